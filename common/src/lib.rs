@@ -1,0 +1,3 @@
+//! What the kernel programs and the agent share.
+
+#![no_std]

@@ -1,0 +1,1 @@
+//! Fair streaming over Wi-Fi meshes.
