@@ -1,0 +1,191 @@
+//! What became of a flow's packets, and the figures drawn from that.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::iter::Sum;
+use std::ops::{AddAssign, Range};
+use std::time::Duration;
+
+use serde::{Serialize, Serializer};
+
+use super::scene::Node;
+
+/// The seconds of a run that count.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Window {
+    pub from: usize,
+    pub to: usize,
+}
+
+impl Window {
+    pub const STANDARD: Self = Self { from: 30, to: 70 };
+
+    pub fn start(self) -> Duration {
+        Duration::from_secs(self.from as u64)
+    }
+
+    pub fn end(self) -> Duration {
+        Duration::from_secs(self.to as u64)
+    }
+
+    /// Packets that are still queued at this time count as lost.
+    pub fn deadline(self) -> Duration {
+        self.end() + Duration::from_secs(30)
+    }
+}
+
+/// Packets received out of packets expected. Serialises as their quotient.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Ratio {
+    pub received: u64,
+    pub expected: u64,
+}
+
+impl Ratio {
+    pub fn of(received: bool) -> Self {
+        Self {
+            received: received.into(),
+            expected: 1,
+        }
+    }
+
+    /// `None` when nothing was sent.
+    pub fn share(self) -> Option<f64> {
+        (self.expected > 0).then(|| self.received as f64 / self.expected as f64)
+    }
+}
+
+impl AddAssign for Ratio {
+    fn add_assign(&mut self, other: Self) {
+        self.received += other.received;
+        self.expected += other.expected;
+    }
+}
+
+impl<'a> Sum<&'a Self> for Ratio {
+    fn sum<I: Iterator<Item = &'a Self>>(ratios: I) -> Self {
+        let mut sum = Self::default();
+        ratios.for_each(|&ratio| sum += ratio);
+        sum
+    }
+}
+
+impl Serialize for Ratio {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.share().serialize(serializer)
+    }
+}
+
+impl fmt::Display for Ratio {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.share() {
+            Some(share) => write!(f, "{share:.3}"),
+            None => f.write_str("-"),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Delivery {
+    /// An index into the scene's flows.
+    pub flow: usize,
+    /// Within the window, as are `members` and `layers`.
+    pub overall: Ratio,
+    pub members: BTreeMap<Node, Ratio>,
+    /// Base layer first.
+    pub layers: Vec<Ratio>,
+    /// From second 0 to the window's end.
+    pub by_second: Vec<Ratio>,
+    pub duplicates: u64,
+}
+
+impl Delivery {
+    pub fn new(flow: usize, layers: usize, window: Window) -> Self {
+        Self {
+            flow,
+            overall: Ratio::default(),
+            members: BTreeMap::new(),
+            layers: vec![Ratio::default(); layers],
+            by_second: vec![Ratio::default(); window.to],
+            duplicates: 0,
+        }
+    }
+
+    pub fn during(&self, seconds: Range<usize>) -> Ratio {
+        self.by_second[seconds].iter().sum()
+    }
+
+    fn absorb(&mut self, other: &Self) {
+        self.overall += other.overall;
+        self.duplicates += other.duplicates;
+        for (&node, &ratio) in &other.members {
+            *self.members.entry(node).or_default() += ratio;
+        }
+        let mine = self.layers.iter_mut().chain(&mut self.by_second);
+        for (ratio, &more) in mine.zip(other.layers.iter().chain(&other.by_second)) {
+            *ratio += more;
+        }
+    }
+}
+
+/// Pools runs of one scene, flow by flow.
+pub fn mean<'a>(runs: impl IntoIterator<Item = &'a [Delivery]>) -> Vec<Delivery> {
+    let mut runs = runs.into_iter();
+    let mut pooled = runs.next().unwrap_or_default().to_vec();
+    for run in runs {
+        pooled.iter_mut().zip(run).for_each(|(a, b)| a.absorb(b));
+    }
+    pooled
+}
+
+/// The lowest delivery within the window.
+pub fn worst(flows: &[Delivery]) -> Option<f64> {
+    let shares = flows.iter().filter_map(|flow| flow.overall.share());
+    shares.min_by(f64::total_cmp)
+}
+
+/// The first second, from `since` on, after which every flow delivers `target` in every stretch
+/// of `span` seconds. `None` if even the last stretch falls short.
+pub fn holds_from(flows: &[Delivery], target: f64, span: usize, since: usize) -> Option<usize> {
+    let last = flows.first()?.by_second.len().checked_sub(span)?;
+    let holds = |&second: &usize| {
+        let shares = flows.iter().map(|flow| flow.during(second..second + span));
+        shares.filter_map(Ratio::share).all(|share| share >= target)
+    };
+    (since..=last).rev().take_while(holds).last()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A flow that receives so many of 10 packets in each second.
+    fn flow(received: &[u64]) -> Delivery {
+        let mut flow = Delivery::new(0, 1, Window { from: 0, to: 0 });
+        flow.by_second
+            .extend(received.iter().map(|&received| Ratio {
+                received,
+                expected: 10,
+            }));
+        flow.overall = flow.during(0..received.len());
+        flow
+    }
+
+    #[test]
+    fn a_target_holds_only_after_the_last_dip() {
+        let flows = [flow(&[10; 8]), flow(&[9, 9, 2, 9, 9, 7, 9, 9])];
+        assert_eq!(holds_from(&flows, 0.8, 2, 0), Some(3));
+        assert_eq!(holds_from(&flows, 0.8, 1, 0), Some(6));
+        assert_eq!(holds_from(&flows, 0.8, 2, 5), Some(5));
+        assert_eq!(holds_from(&flows, 0.95, 2, 0), None);
+        assert_eq!(holds_from(&flows, 0.1, 9, 0), None);
+    }
+
+    #[test]
+    fn seeds_are_averaged_before_the_worst_flow_is_picked() {
+        let runs = [[flow(&[2]), flow(&[8])], [flow(&[10]), flow(&[6])]];
+        let pooled = mean(runs.iter().map(|run| &run[..]));
+        assert_eq!(worst(&pooled), Some(0.6));
+        assert_eq!(pooled[1].by_second[0].share(), Some(0.7));
+    }
+}

@@ -1,0 +1,157 @@
+//! The radio in virtual time: no root, no namespaces, and the same result for the same seed.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use super::{Airtime, Process};
+use crate::lab::scene::{Hop, Node, Scene};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Received {
+    pub time: Duration,
+    pub node: Node,
+    pub from: Node,
+    pub tag: u64,
+}
+
+/// As in real time, a packet enters the air only after the 200 µs tick in which it was sent. So
+/// ns-3 may run ahead to the end of the current tick, and report a tick's receptions together.
+pub struct VirtualRadio {
+    process: Process,
+    nodes: usize,
+    now: Duration,
+    /// The end of the tick that holds `now`.
+    simulated: Duration,
+    pending: VecDeque<Received>,
+}
+
+impl VirtualRadio {
+    pub fn start(scene: &Scene, seed: u64) -> Result<Self> {
+        Ok(Self {
+            process: Process::start(scene, seed, &[])?,
+            nodes: scene.nodes.len(),
+            now: Duration::ZERO,
+            simulated: Duration::ZERO,
+            pending: VecDeque::new(),
+        })
+    }
+
+    pub fn now(&self) -> Duration {
+        self.now
+    }
+
+    /// Queues an IP packet of `ip_len` bytes at `from`, now. A full queue drops it silently.
+    pub fn send(&mut self, from: Node, to: Hop, ip_len: usize, tag: u64) -> Result<()> {
+        self.queue(from, to, ip_len, tag, false)
+    }
+
+    /// Like [`send`](Self::send), but counts towards [`Airtime::control`].
+    pub fn send_control(&mut self, from: Node, to: Hop, ip_len: usize, tag: u64) -> Result<()> {
+        self.queue(from, to, ip_len, tag, true)
+    }
+
+    fn queue(&mut self, from: Node, to: Hop, len: usize, tag: u64, control: bool) -> Result<()> {
+        let highest = from.max(to.unwrap_or(0));
+        ensure!(highest < self.nodes, "there is no node {highest}");
+        ensure!((20..=1500).contains(&len), "no IP packet has {len} bytes");
+        let (to, control) = (to.map_or(-1, |node| node as i64), u8::from(control));
+        self.process
+            .tell(format_args!("s {from} {to} {len} {tag} {control}"))
+    }
+
+    /// Moves the clock to the next reception, or to `until` if none comes sooner.
+    pub fn advance(&mut self, until: Duration) -> Result<Option<Received>> {
+        if self.pending.is_empty() && until > self.simulated {
+            self.simulate(until)?;
+        }
+        let received = self.pending.pop_front_if(|next| next.time <= until);
+        self.now = self.now.max(received.map_or(until, |r| r.time));
+        Ok(received)
+    }
+
+    /// The airtime since the last call.
+    pub fn take_airtime(&mut self) -> Result<Airtime> {
+        self.process.take_airtime()
+    }
+
+    fn simulate(&mut self, until: Duration) -> Result<()> {
+        self.process.tell(format_args!("r {}", until.as_nanos()))?;
+        loop {
+            match self.process.reply()?[..] {
+                [time, node, from, tag] => self.pending.push_back(Received {
+                    time: Duration::from_nanos(time),
+                    node: node as Node,
+                    from: from as Node,
+                    tag,
+                }),
+                [reached] => {
+                    self.simulated = Duration::from_nanos(reached);
+                    return Ok(());
+                }
+                _ => return Err(self.process.nonsense()),
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::lab::scene::RANGE;
+
+    fn radio(nodes: &[[f64; 2]], adjust: impl FnOnce(&mut Scene)) -> VirtualRadio {
+        let mut scene = Scene::load("quiet").unwrap();
+        scene.nodes = nodes.to_vec();
+        adjust(&mut scene);
+        VirtualRadio::start(&scene, 1).unwrap()
+    }
+
+    fn receptions(radio: &mut VirtualRadio) -> Vec<Received> {
+        let until = radio.now() + Duration::from_secs(20);
+        let all = std::iter::from_fn(|| radio.advance(until).unwrap()).collect();
+        assert_eq!(radio.now(), until);
+        all
+    }
+
+    #[test]
+    fn broadcast_reaches_the_range_and_unicast_only_its_addressee() {
+        let nodes = [[0.0, 0.0], [100.0, 0.0], [0.0, RANGE], [-RANGE - 1.0, 0.0]];
+        let mut radio = radio(&nodes, |_| {});
+        radio.send(0, None, 100, 7).unwrap();
+        radio.send(0, Some(2), 100, u64::MAX).unwrap();
+        let heard = receptions(&mut radio);
+        let heard: Vec<_> = heard.iter().map(|r| (r.node, r.from, r.tag)).collect();
+        assert_eq!(heard, [(1, 0, 7), (2, 0, 7), (2, 0, u64::MAX)]);
+    }
+
+    #[test]
+    fn airtime_follows_802_11b() {
+        let mut radio = radio(&[[0.0, 0.0], [100.0, 0.0]], |scene| scene.radio.mbps = 2.0);
+        radio.send_control(0, None, 64, 0).unwrap();
+        radio.send(0, Some(1), 464, 1).unwrap();
+        receptions(&mut radio);
+        let airtime = radio.take_airtime().unwrap();
+        // A 192 µs preamble each, and 36 bytes of MAC, LLC and FCS. Broadcast stays at 1 Mbit/s.
+        let (report, data, ack) = (192.0 + 800.0, 192.0 + 2000.0, 192.0 + 56.0);
+        assert_eq!((airtime.control * 1e6).round(), report);
+        assert_eq!((airtime.control_at_busiest * 1e6).round(), report);
+        assert_eq!((airtime.all * 1e6).round(), report + data + ack);
+    }
+
+    #[test]
+    fn a_full_queue_drops_its_tail_and_noise_takes_its_share() {
+        let mut radio = radio(&[[0.0, 0.0], [100.0, 0.0]], |scene| {
+            scene.radio.queue = 1000;
+            scene.noise.insert(1, 0.2);
+        });
+        for tag in 0..2000 {
+            radio.send(0, Some(1), 100, tag).unwrap();
+        }
+        let heard = receptions(&mut radio);
+        assert!(heard.is_sorted_by_key(|r| r.tag));
+        assert!(heard.iter().all(|r| r.tag < 1000));
+        assert!((750..850).contains(&heard.len()), "{}", heard.len());
+    }
+}
