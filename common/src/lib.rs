@@ -1,3 +1,46 @@
-//! What the kernel programs and the agent share.
+//! What the kernel programs and the agent share: wire formats, map layouts and the per-packet
+//! decision.
+//!
+//! Everything here runs under the eBPF verifier as well as on the host, so nothing allocates,
+//! panics or loops without a constant bound. The crate is internal to FairCast; its wire formats
+//! are stable, and its Rust items are not.
 
 #![no_std]
+#![doc(hidden)]
+
+pub mod class;
+pub mod control;
+pub mod dedup;
+pub mod flow;
+pub mod header;
+pub mod media;
+pub mod report;
+pub mod share;
+pub mod stamp;
+pub mod thin;
+pub mod tuple;
+
+/// A link-layer address.
+pub type Mac = [u8; 6];
+
+#[cfg(feature = "aya")]
+mod pod {
+    use crate::{class, control, dedup, flow};
+
+    macro_rules! pod {
+        ($($layout:ty),*) => {
+            // SAFETY: each is `repr(C)`, made of integers alone, and has no implicit padding.
+            $(unsafe impl aya::Pod for $layout {})*
+        };
+    }
+
+    pod!(
+        class::Classes,
+        control::Control,
+        control::Directive,
+        control::Counters,
+        control::NeighborKey,
+        dedup::Sighting,
+        flow::Flow
+    );
+}

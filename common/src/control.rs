@@ -1,0 +1,137 @@
+//! What the agent tells the kernel, and the counters that it reads back.
+
+use crate::Mac;
+use crate::flow::Flow;
+use crate::share::Share;
+
+/// Mesh and LAN interfaces together. A set of ports is a `u8`.
+pub const MAX_PORTS: usize = 8;
+
+pub const MAX_DIRECTIVES: u32 = 2048;
+pub const MAX_NEIGHBORS: u32 = 256;
+pub const MAX_GROUPS: u32 = 256;
+
+/// The length of an epoch: one turn of the law, and at most one stamp for each flow.
+pub const EPOCH_MILLIS: u64 = 250;
+
+/// The single entry of the `CONTROL` map, rewritten every epoch.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Control {
+    /// `CLOCK_MONOTONIC` in units of 2^20 ns, wrapping. Nothing is dropped, marked or stamped
+    /// after it, so a silent agent leaves a plain router.
+    pub lease: u32,
+    /// A flow that sees a new epoch takes the slow path once, and caches what it learns. Never 0.
+    pub epoch: u16,
+    /// Changes with the classes. Never 0.
+    pub generation: u8,
+    /// The ports to which multicast from a LAN goes, whatever its group.
+    pub lan_default: u8,
+    pub ports: [Port; MAX_PORTS],
+}
+
+impl Control {
+    pub const fn clock(nanos: u64) -> u32 {
+        (nanos >> 20) as u32
+    }
+
+    pub const fn is_leased(&self, nanos: u64) -> bool {
+        // The upper bound keeps a lease from coming back to life when the clock wraps.
+        self.lease.wrapping_sub(Self::clock(nanos)) < 1 << 22
+    }
+
+    #[inline(always)]
+    pub fn port(&self, ifindex: u32) -> Option<(u8, &Port)> {
+        let (slot, port) = (0..).zip(&self.ports).find(|(_, p)| p.ifindex == ifindex)?;
+        (ifindex != 0).then_some((slot, port))
+    }
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Port {
+    /// 0 for an empty slot.
+    pub ifindex: u32,
+    pub mac: Mac,
+    /// The longest IP packet that this port and all its FairCast neighbours take; 0 if it has none.
+    pub multicast_mtu: u16,
+    /// For every unicast media flow that has no directive of its own.
+    pub level: Share,
+    pub flags: u16,
+}
+
+impl Port {
+    /// Frames start with an Ethernet header.
+    pub const ETHERNET: u16 = 1;
+    /// The XDP program on this port runs in the stack, and can redirect to any device.
+    pub const XDP_GENERIC: u16 = 2;
+    /// The driver transmits frames that native XDP redirects to it.
+    pub const XDP_TRANSMIT: u16 = 4;
+    /// A mesh port, not a LAN.
+    pub const MESH: u16 = 8;
+
+    pub const fn has(&self, flag: u16) -> bool {
+        self.flags & flag != 0
+    }
+}
+
+/// How the agent wants one flow treated, in place of its port's level.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Directive {
+    pub level: Share,
+    /// The share of the flow that is gone already, where the agent knows better than the stamps.
+    pub gone: Share,
+    /// The largest window that this TCP flow may advertise, as it stands in the header; 0 for any.
+    pub window: u16,
+    /// One of the constants below.
+    pub action: u8,
+    /// What the stamp carries as lambda.
+    pub lambda: u8,
+}
+
+impl Directive {
+    /// Thin until the loss over all hops is `level`.
+    pub const LEVEL: u8 = 0;
+    /// Drop `level` of what arrives, whatever earlier hops did.
+    pub const COMPOUND: u8 = 1;
+    /// Signal congestion with `level` of the packets: CE where possible, else a drop, never of TCP.
+    pub const SIGNAL: u8 = 2;
+
+    /// For a flow that the agent has not singled out, on a port that stands at `level`.
+    #[inline(always)]
+    pub fn standing(level: Share, flow: &Flow) -> Self {
+        let is_media = !flow.claims_to_respond() && flow.tuple.multicast == 0;
+        let level = if is_media { level } else { Share::NONE };
+        Self {
+            level,
+            lambda: level.to_byte(),
+            ..Self::default()
+        }
+    }
+}
+
+/// The key of the `NEIGHBORS` map, whose value is the longest IP packet that the neighbour takes.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NeighborKey {
+    pub mac: Mac,
+    pub port: u16,
+}
+
+/// The single, per-CPU entry of the `COUNTERS` map. All wrap.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters {
+    /// Packets that passed unseen because the flow table was full.
+    pub untracked: u32,
+    pub stamped: u32,
+    pub stripped: u32,
+    /// Stamps of another version, or that a plain router had carried on.
+    pub disregarded: u32,
+    pub fast_forwarded: u32,
+    pub relayed: u32,
+    pub duplicates: u32,
+    /// Rewrites that the kernel refused; the packet went on as it was.
+    pub errors: u32,
+}

@@ -1,0 +1,87 @@
+//! Duplicate detection for relayed multicast, by hash as in RFC 6621 section 6.
+//!
+//! A packet's digest covers its addresses, identity, length and first bytes. The first FairCast
+//! router renumbers a packet whose digest it has sent before, so digests are unique downstream even
+//! when a stream repeats itself.
+
+use crate::header::Header;
+use crate::tuple::mix;
+
+/// Digests remembered. The oldest make way.
+pub const CAPACITY: u32 = 4096;
+
+/// How long a digest counts, in units of 2^20 ns: longer than a packet waits in a queue.
+const MEMORY: u32 = 8000;
+
+/// The start of an IP payload, zero-filled, with any UDP checksum cleared: checksum offload fills
+/// it in only after the source has taken its digest.
+pub type Excerpt = [u64; 8];
+
+/// A hash of the source and the group.
+#[inline(always)]
+pub fn stream<H: Header>(header: &H) -> u64 {
+    let (src, dst) = header.addresses();
+    (0..4).fold(0, |hash, i| {
+        mix(hash, u64::from(src[i]) << 32 | u64::from(dst[i]))
+    })
+}
+
+#[inline(always)]
+pub fn digest<H: Header>(header: &H, excerpt: &Excerpt) -> u64 {
+    let own = u64::from(header.identity()) << 32 | u64::from(header.packet_len());
+    let hash = mix(stream(header), own);
+    excerpt.iter().fold(hash, |hash, word| mix(hash, *word))
+}
+
+/// The first copy of a packet.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Sighting {
+    /// As [`crate::control::Control::clock`] gives it.
+    pub time: u32,
+    /// All zero for a packet that started here.
+    pub from: [u16; 3],
+    pub ttl: u16,
+}
+
+impl Sighting {
+    /// Whether `later`, which has the same digest, is another copy of this packet.
+    ///
+    /// A router sends each packet once. So the same digest from the same neighbour is a new packet
+    /// from a source without FairCast, unless its TTL shows that it has been round a loop.
+    #[inline(always)]
+    pub fn is_copied_by(&self, later: &Self, unique_identity: bool) -> bool {
+        let [a, b, c] = self.from;
+        let [x, y, z] = later.from;
+        let repeat = (a ^ x) | (b ^ y) | (c ^ z) == 0 && later.ttl >= self.ttl && !unique_identity;
+        !repeat && later.time.wrapping_sub(self.time) < MEMORY
+    }
+}
+
+/// How fast digests are being pushed out.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Turnover {
+    period: u32,
+    current: u32,
+    previous: u32,
+    /// Renumbers repeated packets.
+    pub serial: u32,
+}
+
+impl Turnover {
+    /// Counts a new digest. True while digests may be forgotten in under a second, which is too
+    /// soon to rule out a loop.
+    #[inline(always)]
+    pub fn is_overrun(&mut self, time: u32) -> bool {
+        let period = time >> 9;
+        if period != self.period {
+            let adjacent = period == self.period.wrapping_add(1);
+            self.previous = if adjacent { self.current } else { 0 };
+            self.current = 0;
+            self.period = period;
+        }
+        self.current += 1;
+        self.current.max(self.previous) > CAPACITY / 4
+    }
+}

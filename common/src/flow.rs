@@ -1,0 +1,301 @@
+//! A flow's entry in the kernel, and the decision on each of its packets.
+//!
+//! The kernel alone writes an entry. Counters wrap, and are plain: one flow nearly always stays on
+//! one core, and a count lost to a race is far below any threshold.
+
+use crate::Mac;
+use crate::class::Terms;
+use crate::control::Directive;
+use crate::header::TCP;
+use crate::media::{Inspector, Unit};
+use crate::share::Share;
+use crate::stamp::{self, Be16, Stamp};
+use crate::thin::Thinner;
+use crate::tuple::{Tuple, mix};
+
+/// Epochs for which a stamp speaks for the hop before.
+pub const SAMPLE_LIFE: u16 = 20;
+
+/// A hop leaves a remainder below this to the hop that is already thinning.
+const REMAINDER: Share = Share::percent(3);
+
+/// Layers that drops are counted in: base, middle, top.
+pub const LAYERS: usize = 3;
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Flow {
+    pub rx: Rx,
+    pub tx: Tx,
+    pub thinner: Thinner,
+    pub inspector: Inspector,
+    /// Last and never written, which keeps the written parts of two entries off one cache line.
+    pub tuple: Tuple,
+}
+
+/// The latest stamp that arrived, and what this router knew at that moment.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Sample {
+    /// [`Rx::packets`].
+    pub packets: u32,
+    /// Version 0 until one has arrived.
+    pub stamp: Stamp,
+    pub from: Mac,
+    /// On the stamp's scale, by this router's clock.
+    pub time: u16,
+    pub epoch: u16,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Rx {
+    /// Not counting duplicates.
+    pub packets: u32,
+    pub duplicates: u32,
+    pub sample: Sample,
+    pub epoch: u16,
+    /// [`Directive::window`].
+    pub window_cap: u16,
+    /// The TCP window last advertised, before any cap.
+    pub window: u16,
+    /// The port's slot plus one; 0 until a packet has arrived.
+    pub port: u8,
+    pub _pad: u8,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tx {
+    pub offered: u32,
+    pub sent: u32,
+    /// IP bytes offered.
+    pub bytes: u32,
+    pub dropped: [u32; LAYERS],
+    pub marked: u32,
+    pub epoch: u16,
+    /// The share to drop or mark here.
+    pub drop: Share,
+    /// A stamp is due, in a packet no longer than this; else 0.
+    pub stamp_room: u16,
+    /// The epoch of the last stamp.
+    pub stamp_epoch: u16,
+    pub terms: Terms,
+    pub next_hop: Mac,
+    pub generation: u8,
+    /// The port's slot plus one; 0 until a packet has left.
+    pub port: u8,
+    pub flags: u8,
+    /// Starts at random, and counts changes of next hop.
+    pub run: u8,
+    pub lambda: u8,
+    pub survival: u8,
+    pub _pad: [u8; 2],
+}
+
+impl Tx {
+    /// The first packet of the epoch was ECN-capable.
+    pub const ECN: u8 = 1;
+    pub const QUIC: u8 = 2;
+    /// [`Self::drop`] signals congestion, and does not thin.
+    pub const SIGNAL: u8 = 4;
+    /// The next hop runs FairCast.
+    pub const PEER: u8 = 8;
+    /// The payload is read for its layer.
+    pub const INSPECT: u8 = 16;
+
+    pub const fn has(&self, flag: u8) -> bool {
+        self.flags & flag != 0
+    }
+
+    #[inline(always)]
+    pub fn set(&mut self, flag: u8, on: bool) {
+        self.flags = if on {
+            self.flags | flag
+        } else {
+            self.flags & !flag
+        };
+    }
+}
+
+/// One packet, or one GSO aggregate, on its way out.
+#[derive(Clone, Copy, Debug)]
+pub struct Offer {
+    pub packets: u32,
+    /// IP bytes.
+    pub bytes: u32,
+    pub ecn_capable: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Pass,
+    Mark,
+    Drop,
+}
+
+/// What the slow path has looked up for a flow.
+#[derive(Clone, Copy, Debug)]
+pub struct Route {
+    pub epoch: u16,
+    pub port: u8,
+    pub next_hop: Mac,
+    /// The longest IP packet that the next hop takes; 0 if it does not run FairCast.
+    pub peer_mtu: u16,
+    /// [`Rx::survival`].
+    pub upstream: Share,
+    pub directive: Directive,
+}
+
+/// The key of a multicast flow's entry for one outgoing port. Arrivals count under the bare id.
+pub const fn branch_key(id: u64, ifindex: u32) -> u64 {
+    mix(id, ifindex as u64)
+}
+
+impl Rx {
+    #[inline(always)]
+    pub fn fresh_sample(&self, epoch: u16) -> Option<&Sample> {
+        let fresh = epoch.wrapping_sub(self.sample.epoch) < SAMPLE_LIFE;
+        (fresh && self.sample.stamp.version_run != 0).then_some(&self.sample)
+    }
+
+    /// The share of the flow that earlier hops have let through.
+    #[inline(always)]
+    pub fn survival(&self, epoch: u16) -> Share {
+        self.fresh_sample(epoch)
+            .map_or(Share::ALL, |sample| Share::from_byte(sample.stamp.survival))
+    }
+}
+
+impl Flow {
+    /// Whether the flow has congestion control of its own, as far as its packets show.
+    pub const fn claims_to_respond(&self) -> bool {
+        self.tuple.protocol == TCP || self.tx.has(Tx::ECN | Tx::QUIC)
+    }
+
+    /// Takes in the stamp of a packet that is already counted.
+    #[inline(always)]
+    pub fn sample(&mut self, stamp: Stamp, from: Mac, nanos: u64, epoch: u16) {
+        if stamp.survival != self.rx.sample.stamp.survival {
+            // The next packet out must not drop again what was just dropped upstream.
+            self.tx.epoch = 0;
+        }
+        self.rx.sample = Sample {
+            packets: self.rx.packets,
+            stamp,
+            from,
+            time: stamp::time(nanos),
+            epoch,
+        };
+    }
+
+    /// The slow path: works out what to do with the flow's packets for the rest of the epoch.
+    #[inline(always)]
+    pub fn refresh(&mut self, route: &Route, stamp_len: u16) {
+        let Route { directive, .. } = route;
+        let is_tcp = self.tuple.protocol == TCP;
+        let tx = &mut self.tx;
+        if tx.port != route.port + 1 || tx.next_hop != route.next_hop {
+            tx.port = route.port + 1;
+            tx.next_hop = route.next_hop;
+            tx.run = tx.run.wrapping_add(1);
+        }
+        tx.epoch = route.epoch;
+        tx.lambda = directive.lambda;
+        tx.set(Tx::PEER, route.peer_mtu != 0);
+        tx.set(Tx::SIGNAL, directive.action == Directive::SIGNAL);
+        tx.stamp_room = if is_tcp || tx.stamp_epoch == route.epoch {
+            0
+        } else {
+            route.peer_mtu.saturating_sub(stamp_len)
+        };
+
+        let left = route.upstream.min(directive.gone.rest());
+        let down_to = |loss: Share| loss.rest().over(left).rest();
+        let drop = if directive.action != Directive::LEVEL {
+            directive.level.min(down_to(tx.terms.tolerance))
+        } else if is_tcp {
+            Share::NONE
+        } else {
+            let drop = down_to(tx.terms.loss_at(directive.level, self.tuple.dscp));
+            if left != Share::ALL && drop < REMAINDER {
+                Share::NONE
+            } else {
+                drop
+            }
+        };
+        tx.drop = drop;
+        let thinned = if tx.has(Tx::SIGNAL) {
+            Share::NONE
+        } else {
+            drop
+        };
+        tx.survival = route.upstream.times(thinned.rest()).to_byte();
+        self.thinner.refresh(route.epoch, tx.bytes, drop);
+    }
+
+    /// Counts a packet and decides its fate. `leased` is asked only before a drop or a mark.
+    #[inline(always)]
+    pub fn admit(&mut self, offer: Offer, unit: Unit, leased: impl FnOnce() -> bool) -> Verdict {
+        let tx = &mut self.tx;
+        tx.offered = tx.offered.wrapping_add(offer.packets);
+        tx.bytes = tx.bytes.wrapping_add(offer.bytes);
+        self.thinner.observe(unit, offer.bytes);
+        let mut verdict = Verdict::Pass;
+        if tx.drop != Share::NONE && self.thinner.picks(unit, offer.bytes, tx.drop) && leased() {
+            if tx.has(Tx::SIGNAL) && offer.ecn_capable {
+                tx.marked = tx.marked.wrapping_add(offer.packets);
+                verdict = Verdict::Mark;
+            } else if self.tuple.protocol != TCP {
+                let dropped = match unit.layer() {
+                    0 => &mut tx.dropped[0],
+                    1 => &mut tx.dropped[1],
+                    _ => &mut tx.dropped[2],
+                };
+                *dropped = dropped.wrapping_add(offer.packets);
+                return Verdict::Drop;
+            }
+        }
+        tx.sent = tx.sent.wrapping_add(offer.packets);
+        verdict
+    }
+
+    /// The stamp for the packet just admitted. `rx` is the flow's arriving side.
+    #[inline(always)]
+    pub fn stamp(&self, rx: &Rx, ttl: u8, nanos: u64) -> Stamp {
+        let tx = &self.tx;
+        let (offered, run) = match rx.fresh_sample(tx.epoch) {
+            Some(sample) => {
+                let since = rx.packets.wrapping_sub(sample.packets) as u16;
+                // Every relay of a group passes on the source's run, so that their stamps agree.
+                let own = if self.tuple.multicast == 0 { tx.run } else { 0 };
+                let offered = sample.stamp.offered.get().wrapping_add(since);
+                (offered, sample.stamp.run().wrapping_add(own))
+            }
+            None => (tx.offered as u16, tx.run ^ 8),
+        };
+        Stamp {
+            version_run: stamp::VERSION << 4 | run & 0x0f,
+            ttl,
+            lambda: tx.lambda,
+            survival: tx.survival,
+            sent: Be16::new(tx.sent as u16),
+            offered: Be16::new(offered),
+            time: Be16::new(stamp::time(nanos)),
+        }
+    }
+
+    /// Notes that the epoch's stamp has gone out.
+    #[inline(always)]
+    pub fn stamped(&mut self) {
+        self.tx.stamp_epoch = self.tx.epoch;
+        self.tx.stamp_room = 0;
+    }
+
+    /// Gives a new entry its own phase and run.
+    #[inline(always)]
+    pub fn seed(&mut self, random: u32) {
+        self.thinner.seed(random as u16);
+        self.tx.run = (random >> 16) as u8;
+    }
+}

@@ -1,0 +1,69 @@
+//! The stamp: what one hop tells the next about a flow. `docs/protocol.md` has the layout.
+
+pub const VERSION: u8 = 1;
+
+/// The stamp's clock counts units of 2^18 ns (262 µs), and wraps after 17 s.
+pub const TIME_SHIFT: u32 = 18;
+
+/// A stamp as it is on the wire.
+#[repr(C, align(2))]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stamp {
+    /// The version in the high nibble. The low one is the run, which changes whenever the counts
+    /// stop following on from earlier ones.
+    pub version_run: u8,
+    /// The packet's TTL when stamped. Any other means that a plain router carried the stamp on.
+    pub ttl: u8,
+    /// The flow's lambda at the sender, of 255.
+    pub lambda: u8,
+    /// The share of the flow that FairCast has let through so far, of 255.
+    pub survival: u8,
+    /// Packets sent over this hop, this one included.
+    pub sent: Be16,
+    /// Packets that the flow's first FairCast router has been offered.
+    pub offered: Be16,
+    /// The sender's clock when the packet entered its queue.
+    pub time: Be16,
+}
+
+impl Stamp {
+    pub const LEN: usize = 10;
+
+    pub const fn version(&self) -> u8 {
+        self.version_run >> 4
+    }
+
+    pub const fn run(&self) -> u8 {
+        self.version_run & 0x0f
+    }
+
+    pub fn to_bytes(self) -> [u8; Self::LEN] {
+        // SAFETY: ten bytes of integers with no padding, already in network order.
+        unsafe { core::mem::transmute(self) }
+    }
+
+    pub fn from_bytes(bytes: [u8; Self::LEN]) -> Self {
+        // SAFETY: any ten bytes make a stamp.
+        unsafe { core::mem::transmute(bytes) }
+    }
+}
+
+/// A wrapping 16-bit count in network order.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Be16(u16);
+
+impl Be16 {
+    pub const fn new(value: u16) -> Self {
+        Self(value.to_be())
+    }
+
+    pub const fn get(self) -> u16 {
+        u16::from_be(self.0)
+    }
+}
+
+/// `CLOCK_MONOTONIC` on the stamp's scale.
+pub const fn time(nanos: u64) -> u16 {
+    (nanos >> TIME_SHIFT) as u16
+}
