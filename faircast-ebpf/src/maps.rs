@@ -1,0 +1,91 @@
+//! The maps, and the clock.
+
+use aya_ebpf::Global;
+use aya_ebpf::helpers::generated::{bpf_ktime_get_coarse_ns, bpf_ktime_get_ns};
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray};
+use faircast_common::class::Classes;
+use faircast_common::control::{self, Control, Counters, Directive, NeighborKey};
+use faircast_common::dedup::{self, Sighting, Turnover};
+use faircast_common::flow::Flow;
+
+/// Sized by the agent. Not LRU: a full table must not push out the flows that it is serving.
+#[map]
+pub static FLOWS: HashMap<u64, Flow> = HashMap::with_max_entries(1, 0);
+
+#[map]
+pub static DIRECTIVES: HashMap<u64, Directive> =
+    HashMap::with_max_entries(control::MAX_DIRECTIVES, 0);
+
+#[map]
+pub static NEIGHBORS: HashMap<NeighborKey, u16> =
+    HashMap::with_max_entries(control::MAX_NEIGHBORS, 0);
+
+/// From a group's address to the set of ports that its packets are copied to.
+#[map]
+pub static GROUPS: HashMap<[u32; 4], u8> = HashMap::with_max_entries(control::MAX_GROUPS, 0);
+
+#[map]
+pub static SEEN: LruHashMap<u64, Sighting> = LruHashMap::with_max_entries(dedup::CAPACITY, 0);
+
+#[map]
+pub static TURNOVER: Array<Turnover> = Array::with_max_entries(1, 0);
+
+#[map]
+pub static CLASSES: Array<Classes> = Array::with_max_entries(1, 0);
+
+#[map]
+static CONTROL: Array<Control> = Array::with_max_entries(1, 0);
+
+#[map]
+static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
+
+/// Set at load time from Linux 5.11 on. The verifier removes the branch not taken.
+#[unsafe(no_mangle)]
+static COARSE_CLOCK: Global<u8> = Global::new(0);
+
+/// Borrows a map value for writing.
+#[inline(always)]
+pub fn value<'a, T>(pointer: Option<*mut T>) -> Option<&'a mut T> {
+    // SAFETY: the memory of a preallocated map outlives the program. Another core may write the
+    // same value, but all are plain integers, and no bound or pointer is derived from a second read.
+    pointer.map(|pointer| unsafe { &mut *pointer })
+}
+
+/// Copies a value out of a hash map.
+#[inline(always)]
+pub fn lookup<K, V: Copy>(map: &HashMap<K, V>, key: &K) -> Option<V> {
+    value(map.get_ptr_mut(key)).copied()
+}
+
+#[inline(always)]
+pub fn control() -> Option<&'static Control> {
+    CONTROL.get(0)
+}
+
+/// Adds one to a counter, and returns its new value.
+#[inline(always)]
+pub fn count(counter: impl FnOnce(&mut Counters) -> &mut u32) -> u32 {
+    value(COUNTERS.get_ptr_mut(0))
+        .map(counter)
+        .map_or(0, |count| {
+            *count = count.wrapping_add(1);
+            *count
+        })
+}
+
+#[inline(always)]
+pub fn nanos() -> u64 {
+    // SAFETY: the helper takes no arguments.
+    unsafe { bpf_ktime_get_ns() }
+}
+
+/// The time at the last timer tick, which costs a load and not a read of the hardware.
+#[inline(always)]
+pub fn coarse_nanos() -> u64 {
+    if COARSE_CLOCK.load() == 0 {
+        return nanos();
+    }
+    // SAFETY: the helper takes no arguments.
+    unsafe { bpf_ktime_get_coarse_ns() }
+}
