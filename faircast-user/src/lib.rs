@@ -1,1 +1,5 @@
 //! Fair streaming over Wi-Fi meshes.
+
+#[doc(hidden)]
+pub mod tool;
+pub mod transport;

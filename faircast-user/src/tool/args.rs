@@ -1,0 +1,157 @@
+//! The command line.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, value_parser};
+
+use crate::transport::{Algorithm, HostPort, Key, Options, UdpUrl};
+
+/// Congestion-controlled streams across lossy links
+#[derive(Parser)]
+#[command(name = "faircast", version)]
+pub enum Command {
+    /// Carry datagrams from a local UDP port to `faircast recv`
+    Send(Send),
+    /// Hand the datagrams of `faircast send` to a UDP port
+    Recv(Recv),
+    /// Measure what a path carries
+    Perf(Perf),
+}
+
+#[derive(Args)]
+pub struct Send {
+    /// Where the source sends its datagrams
+    #[arg(long, value_name = "udp://ADDR:PORT")]
+    pub from: UdpUrl,
+    /// The receiver
+    #[arg(long, value_name = "HOST:PORT")]
+    pub to: HostPort,
+    /// Send the allowed rate there as JSON, five times a second, for an encoder to follow
+    #[arg(long, value_name = "udp://ADDR:PORT")]
+    pub rate_to: Option<UdpUrl>,
+    #[command(flatten)]
+    pub key: KeyFile,
+    #[command(flatten)]
+    pub report: Report,
+    #[command(flatten)]
+    pub tuning: Tuning,
+}
+
+#[derive(Args)]
+pub struct Recv {
+    /// Where to wait for the sender; [::] takes IPv4 as well
+    #[arg(long, value_name = "ADDR:PORT", value_parser = parse_listen)]
+    pub listen: SocketAddr,
+    /// Where the player listens
+    #[arg(long, value_name = "udp://ADDR:PORT")]
+    pub to: UdpUrl,
+    #[command(flatten)]
+    pub key: KeyFile,
+    #[command(flatten)]
+    pub report: Report,
+}
+
+#[derive(Args)]
+#[command(group(clap::ArgGroup::new("role").required(true).args(["listen", "to"])))]
+pub struct Perf {
+    /// Be the server; [::] takes IPv4 as well
+    #[arg(long, value_name = "ADDR:PORT", value_parser = parse_listen, conflicts_with_all = ["Tuning", "seconds", "size"])]
+    pub listen: Option<SocketAddr>,
+    /// Exit after serving one client
+    #[arg(long, conflicts_with = "to")]
+    pub once: bool,
+    /// Be the client of this server
+    #[arg(long, value_name = "HOST:PORT")]
+    pub to: Option<HostPort>,
+    /// How long to send
+    #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(1..))]
+    pub seconds: u32,
+    /// The size of each datagram
+    #[arg(long, value_name = "BYTES", default_value_t = 1316, value_parser = value_parser!(u16).range(1..))]
+    pub size: u16,
+    /// Print one JSON object for each test
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub key: KeyFile,
+    #[command(flatten)]
+    pub tuning: Tuning,
+}
+
+#[derive(Args)]
+pub struct KeyFile {
+    /// A secret that both ends share; make one with `head -c 32 /dev/urandom | base64`
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+}
+
+impl KeyFile {
+    pub fn load(&self) -> io::Result<Option<Key>> {
+        self.key_file.as_ref().map(Key::from_file).transpose()
+    }
+}
+
+#[derive(Args)]
+pub struct Report {
+    /// Print the stream's state every second
+    #[arg(long)]
+    pub stats: bool,
+    /// Print it as JSON, with every counter
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Rate control")]
+pub struct Tuning {
+    /// The algorithm
+    #[arg(long, value_name = "NAME", value_enum, default_value_t)]
+    pub cc: Algorithm,
+    /// The most that queueing and retransmission may delay a datagram
+    #[arg(long, value_name = "MS", default_value_t = Options::default().latency.as_millis() as u64)]
+    pub latency_ms: u64,
+    /// Never send lost data again
+    #[arg(long)]
+    pub no_retransmit: bool,
+    /// Never send faster than this, such as 800k or 2.5M
+    #[arg(long, value_name = "RATE", value_parser = parse_rate)]
+    pub max_bps: Option<u64>,
+    /// The largest IP packet; longer datagrams are split
+    #[arg(long, value_name = "BYTES", default_value_t = Options::default().mtu)]
+    pub mtu: u16,
+    /// The discount levels of multfrc-lerd
+    #[arg(long, value_name = "D,D,...", value_delimiter = ',', default_values_t = Options::default().discounts)]
+    pub discounts: Vec<f64>,
+}
+
+impl Tuning {
+    pub fn options(self, key: Option<Key>) -> Options {
+        Options {
+            cc: self.cc,
+            key,
+            latency: Duration::from_millis(self.latency_ms),
+            retransmit: !self.no_retransmit,
+            max_bps: self.max_bps,
+            mtu: self.mtu,
+            discounts: self.discounts,
+        }
+    }
+}
+
+fn parse_listen(text: &str) -> Result<SocketAddr, &'static str> {
+    text.parse()
+        .map_err(|_| "write an address and a port, such as 0.0.0.0:7000 or [::]:7000")
+}
+
+fn parse_rate(text: &str) -> Result<u64, &'static str> {
+    let units = [("k", 1e3), ("K", 1e3), ("M", 1e6), ("G", 1e9), ("", 1.0)];
+    let rate = units
+        .iter()
+        .find_map(|(suffix, unit)| Some(text.strip_suffix(suffix)?.parse::<f64>().ok()? * unit));
+    rate.filter(|rate| rate.is_finite() && *rate > 0.0)
+        .map(|rate| rate as u64)
+        .ok_or("write bits per second, such as 64000, 800k or 2.5M")
+}

@@ -1,0 +1,72 @@
+//! The `faircast` command.
+
+mod args;
+mod perf;
+mod relay;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+use tokio::signal::unix::{SignalKind, signal};
+
+use args::Command;
+
+pub fn main() -> ExitCode {
+    let command = Command::parse();
+    env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("info"))
+        .format(|out, record| writeln!(out, "faircast: {}", record.args()))
+        .init();
+    match run(command) {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever was reading, such as `head`, has seen enough.
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command) -> io::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    let result = runtime.block_on(async {
+        let stop = stop_signal()?;
+        match command {
+            Command::Send(args) => relay::send(args, stop).await,
+            Command::Recv(args) => relay::recv(args, stop).await,
+            Command::Perf(args) => perf::run(args, stop).await,
+        }
+    });
+    // Does not wait for a resolver that hangs.
+    runtime.shutdown_background();
+    result
+}
+
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    let (mut interrupt, mut terminate) = (
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::terminate())?,
+    );
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+fn print_json(value: &impl serde::Serialize) -> io::Result<()> {
+    writeln!(io::stdout(), "{}", serde_json::to_string(value)?)
+}
+
+/// A rate for people, such as `1.25 Mbit/s`.
+pub(crate) fn bitrate(bps: u64) -> String {
+    match bps {
+        ..1_000_000 => format!("{:.0} kbit/s", bps as f64 / 1e3),
+        1_000_000..1_000_000_000 => format!("{:.2} Mbit/s", bps as f64 / 1e6),
+        _ => format!("{:.2} Gbit/s", bps as f64 / 1e9),
+    }
+}

@@ -1,0 +1,90 @@
+//! `faircast send` and `faircast recv`.
+
+use std::io::{self, Write};
+use std::pin::pin;
+use std::time::Duration;
+
+use super::args::{Recv, Report, Send};
+use super::{bitrate, print_json};
+use crate::transport::{RecvConfig, RelayEnd, Relays, SendConfig};
+
+pub async fn send(args: Send, stop: impl Future<Output = ()>) -> io::Result<()> {
+    // A relay would keep trying, but someone at a terminal has more likely mistyped.
+    args.to.resolve().await?;
+    let config = SendConfig {
+        name: None,
+        from: args.from,
+        to: args.to,
+        cc: args.tuning.cc,
+        key_file: args.key.key_file,
+        latency_ms: Some(args.tuning.latency_ms),
+        retransmit: Some(!args.tuning.no_retransmit),
+        max_bps: args.tuning.max_bps,
+        mtu: Some(args.tuning.mtu),
+        discounts: Some(args.tuning.discounts),
+        rate_to: args.rate_to,
+    };
+    run(&[config], &[], args.report, stop).await
+}
+
+pub async fn recv(args: Recv, stop: impl Future<Output = ()>) -> io::Result<()> {
+    let config = RecvConfig {
+        name: None,
+        listen: args.listen,
+        to: args.to,
+        key_file: args.key.key_file,
+    };
+    run(&[], &[config], args.report, stop).await
+}
+
+async fn run(
+    send: &[SendConfig],
+    recv: &[RecvConfig],
+    report: Report,
+    stop: impl Future<Output = ()>,
+) -> io::Result<()> {
+    let mut relays = Relays::default();
+    relays.apply(send, recv).await?;
+    for relay in relays.stats() {
+        log::info!("carrying {} to {}", relay.from, relay.to);
+    }
+    let mut stop = pin!(stop);
+    while tokio::time::timeout(Duration::from_secs(1), &mut stop)
+        .await
+        .is_err()
+    {
+        for relay in relays.stats() {
+            if report.json {
+                print_json(&relay)?;
+            } else if report.stats {
+                writeln!(io::stdout(), "{}", line(&relay.end))?;
+            }
+        }
+    }
+    // Lets a sender say goodbye.
+    relays.apply(&[], &[]).await
+}
+
+fn line(end: &RelayEnd) -> String {
+    match end {
+        RelayEnd::Send(stats) => format!(
+            "{:<13}  allowed {:>13}  rtt {:>6.1} ms  p {:.4}  lost {}  resent {}  dropped {}",
+            stats.state,
+            bitrate(stats.allowed_bps),
+            stats.rtt_ms,
+            stats.loss_event_rate,
+            stats.lost_packets,
+            stats.retransmitted_packets,
+            stats.dropped_datagrams,
+        ),
+        RelayEnd::Recv(stats) => format!(
+            "{:<13}  receiving {:>13}  rtt {:>6.1} ms  p {:.4}  lost {}  skipped {}",
+            stats.state,
+            bitrate(stats.received_bps),
+            stats.rtt_ms,
+            stats.loss_event_rate,
+            stats.lost_packets,
+            stats.skipped_datagrams,
+        ),
+    }
+}

@@ -1,0 +1,128 @@
+//! What an application chooses about a stream.
+
+use std::io::{self, Read};
+use std::path::Path;
+use std::time::Duration;
+use std::{fmt, fs};
+
+use blake2::{Blake2s256, Digest};
+
+use super::{Algorithm, invalid};
+
+/// How a [`Sender`](super::Sender) behaves. The receiver needs none of this but the key.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Options {
+    /// The rate control algorithm.
+    pub cc: Algorithm,
+    /// Without a key the stream is still encrypted, but anyone may pose as either end.
+    pub key: Option<Key>,
+    /// The most that queueing and retransmission may delay a datagram: 20 ms to 10 s.
+    pub latency: Duration,
+    /// Whether lost data is sent again while there is time.
+    pub retransmit: bool,
+    /// A ceiling on the sending rate, in bits of IP per second.
+    pub max_bps: Option<u64>,
+    /// The largest IP packet to send: 576 to 9000 bytes. Longer datagrams are split.
+    pub mtu: u16,
+    /// The discount levels of [`Algorithm::MultfrcLerd`], falling from 1.
+    pub discounts: Vec<f64>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            cc: Algorithm::default(),
+            key: None,
+            latency: Duration::from_millis(500),
+            retransmit: true,
+            max_bps: None,
+            // Holds seven MPEG-TS packets over IPv6, and fits WireGuard or a stamp on Ethernet.
+            mtu: 1420,
+            discounts: vec![1.0, 0.5, 0.2],
+        }
+    }
+}
+
+impl Options {
+    pub(super) fn validate(&self) -> io::Result<()> {
+        let latency = self.latency.as_millis();
+        if !(20..=10_000).contains(&latency) {
+            return Err(invalid(format!(
+                "a latency of {latency} ms is out of range: use 20 to 10000"
+            )));
+        }
+        if !(576..=9000).contains(&self.mtu) {
+            return Err(invalid(format!(
+                "an MTU of {} is out of range: use 576 to 9000",
+                self.mtu
+            )));
+        }
+        if let Some(rate @ ..10_000) = self.max_bps {
+            return Err(invalid(format!(
+                "a maximum rate of {rate} bit/s is too low: use at least 10k"
+            )));
+        }
+        let levels = &self.discounts;
+        if levels.first() != Some(&1.0)
+            || levels.len() > 16
+            || !levels.is_sorted_by(|a, b| a > b && *b >= 0.01)
+        {
+            return Err(invalid(format!(
+                "the discounts {levels:?} are not valid: give up to 16 that fall from 1 to no less than 0.01"
+            )));
+        }
+        Ok(())
+    }
+}
+
+/// A pre-shared key.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Key(pub(super) [u8; 32]);
+
+impl Key {
+    const MIN_LEN: usize = 16;
+    const MAX_LEN: usize = 4096;
+    const HOW: &str = "make one with `head -c 32 /dev/urandom | base64`";
+
+    /// Derives a key from a secret of at least 16 bytes. The secret must be random: whoever
+    /// records a handshake can test guesses at it offline.
+    pub fn new(secret: &[u8]) -> io::Result<Self> {
+        if !(Self::MIN_LEN..=Self::MAX_LEN).contains(&secret.len()) {
+            let (min, max) = (Self::MIN_LEN, Self::MAX_LEN);
+            return Err(invalid(format!(
+                "a key must have {min} to {max} bytes: {}",
+                Self::HOW
+            )));
+        }
+        Ok(Self(
+            Blake2s256::new()
+                .chain_update("faircast key")
+                .chain_update(secret)
+                .finalize()
+                .into(),
+        ))
+    }
+
+    /// Reads the secret from a file, ignoring white space around it.
+    pub fn from_file(path: impl AsRef<Path>) -> io::Result<Self> {
+        let path = path.as_ref();
+        let mut secret = Vec::new();
+        fs::File::open(path)
+            .and_then(|file| file.take(2 * Self::MAX_LEN as u64).read_to_end(&mut secret))
+            .map_err(|error| io::Error::new(error.kind(), format!("{error}: {}", Self::HOW)))
+            .and_then(|_| Self::new(secret.trim_ascii()))
+            .map_err(|error| {
+                io::Error::new(
+                    error.kind(),
+                    format!("key file {}: {error}", path.display()),
+                )
+            })
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Key(..)")
+    }
+}

@@ -1,0 +1,15 @@
+//! Turns datagrams into paced frames and back. Knows nothing of keys or addresses.
+
+mod ecn;
+mod inbound;
+mod label;
+mod outbound;
+mod pacer;
+mod queue;
+mod reassembly;
+mod repair;
+
+pub use ecn::Ecn;
+pub use inbound::Inbound;
+pub use label::{Importance, Label, Labeller};
+pub use outbound::{Outbound, Transmit};

@@ -1,0 +1,55 @@
+//! Spaces packets at the allowed rate (RFC 5348, 4.6).
+
+use std::time::{Duration, Instant};
+
+/// Unused time is saved up for at most one RTT, within these bounds. The lower one covers a late
+/// timer, and the upper one spares short queues.
+const MIN_BURST: Duration = Duration::from_millis(4);
+const MAX_BURST: Duration = Duration::from_millis(10);
+
+pub struct Pacer {
+    /// Bytes that may be sent, or if negative, that were sent ahead of time.
+    credit: f64,
+    updated: Instant,
+}
+
+impl Pacer {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            credit: 0.0,
+            updated: now,
+        }
+    }
+
+    /// When the next packet may go at `rate` bytes per second: never, if that is zero.
+    pub fn next(&self, rate: f64) -> Option<Instant> {
+        let wait = Duration::try_from_secs_f64((-self.credit).max(0.0) / rate).ok()?;
+        self.updated.checked_add(wait)
+    }
+
+    pub fn on_send(&mut self, now: Instant, size: usize, rate: f64, rtt: Duration) {
+        let burst = rate * rtt.clamp(MIN_BURST, MAX_BURST).as_secs_f64();
+        self.credit =
+            (self.credit + rate * (now - self.updated).as_secs_f64()).min(burst) - size as f64;
+        self.updated = now;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_pause_earns_only_a_short_burst() {
+        let start = Instant::now();
+        let (mut pacer, now) = (Pacer::new(start), start + Duration::from_secs(60));
+        let mut burst = 0;
+        while pacer.next(1e6).unwrap() <= now {
+            pacer.on_send(now, 1000, 1e6, Duration::from_millis(5));
+            burst += 1;
+        }
+        assert_eq!(burst, 6);
+        assert_eq!(pacer.next(1e6), Some(now + Duration::from_millis(1)));
+        assert_eq!(pacer.next(0.0), None);
+    }
+}

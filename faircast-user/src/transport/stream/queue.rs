@@ -1,0 +1,215 @@
+//! The send queue. It is bounded in time, and drops whole frames, the least important first.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::{Importance, Label};
+
+/// Shares of the latency. Nothing is shed until the oldest datagram has waited for `PATIENCE`,
+/// since the rate may yet rise. Then the queue is cut until all of it can leave by `TARGET`, which
+/// leaves time to retransmit.
+const PATIENCE: f64 = 0.25;
+const TARGET: f64 = 0.6;
+/// Bounds the memory that a flood can take.
+const MAX_BYTES: usize = 8 << 20;
+const MAX_DATAGRAMS: usize = 16_384;
+/// Frames whose remaining datagrams are refused on arrival.
+const DOOMED_FRAMES: usize = 8;
+
+pub struct Queued {
+    pub bytes: Bytes,
+    pub label: Label,
+    pub since: Instant,
+}
+
+pub struct Queue {
+    items: VecDeque<Queued>,
+    bytes: usize,
+    latency: Duration,
+    doomed: VecDeque<Label>,
+    /// The frame that is partly sent. Dropping the rest would waste what has gone.
+    started: Option<Label>,
+    dropped: u64,
+}
+
+impl Queue {
+    pub fn new(latency: Duration) -> Self {
+        Self {
+            items: VecDeque::new(),
+            bytes: 0,
+            latency,
+            doomed: VecDeque::new(),
+            started: None,
+            dropped: 0,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.items.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.items.is_empty()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn dropped(&self) -> u64 {
+        self.dropped
+    }
+
+    pub fn push(&mut self, now: Instant, bytes: Bytes, label: Label) {
+        if self.doomed.contains(&label) || self.bytes >= MAX_BYTES || self.len() >= MAX_DATAGRAMS {
+            self.dropped += 1;
+            return;
+        }
+        if label.frame.is_some() {
+            // Frame numbers come round again when a source restarts.
+            self.doomed
+                .retain(|doomed| doomed.importance != label.importance);
+        }
+        self.bytes += bytes.len();
+        self.items.push_back(Queued {
+            bytes,
+            label,
+            since: now,
+        });
+    }
+
+    pub fn pop(&mut self) -> Option<Queued> {
+        let item = self.items.pop_front()?;
+        self.bytes -= item.bytes.len();
+        self.started = item.label.frame.map(|_| item.label);
+        Some(item)
+    }
+
+    /// When the oldest datagram expires.
+    pub fn timeout(&self) -> Option<Instant> {
+        self.items.front().map(|item| item.since + self.latency)
+    }
+
+    pub fn expire(&mut self, now: Instant) {
+        while self.timeout().is_some_and(|deadline| deadline <= now) {
+            self.drop_frame(0);
+        }
+    }
+
+    /// Drops what it must for the rest to leave in time at `rate` bytes per second, when each
+    /// datagram costs `overhead` bytes more than its length.
+    pub fn shed(&mut self, now: Instant, rate: f64, overhead: usize) {
+        let latency = self.latency.as_secs_f64();
+        let waited = |item: &Queued| (now - item.since).as_secs_f64();
+        if self
+            .items
+            .front()
+            .is_none_or(|item| waited(item) < PATIENCE * latency)
+        {
+            return;
+        }
+        'again: loop {
+            let mut ahead = 0;
+            let mut victim: Option<(Importance, usize)> = None;
+            for (index, item) in self.items.iter().enumerate() {
+                // Essential data is only ever dropped by expiry.
+                if item.label.importance < Importance::Essential && Some(item.label) != self.started
+                {
+                    victim = victim
+                        .into_iter()
+                        .chain([(item.label.importance, index)])
+                        .min();
+                }
+                if let Some((_, index)) = victim
+                    && waited(item) + ahead as f64 / rate > TARGET * latency
+                {
+                    self.drop_frame(index);
+                    continue 'again;
+                }
+                ahead += item.bytes.len() + overhead;
+            }
+            return;
+        }
+    }
+
+    fn drop_frame(&mut self, index: usize) {
+        let before = self.len();
+        let label = self.items[index].label;
+        if label.frame.is_some() {
+            self.items.retain(|item| item.label != label);
+            self.bytes = self.items.iter().map(|item| item.bytes.len()).sum();
+            self.doomed.truncate(DOOMED_FRAMES - 1);
+            self.doomed.push_front(label);
+        } else if let Some(item) = self.items.remove(index) {
+            self.bytes -= item.bytes.len();
+        }
+        self.dropped += (before - self.len()) as u64;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Importance::{Disposable, Essential, Reference};
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    /// Five frames of two 100-byte datagrams each.
+    fn queue(now: Instant) -> Queue {
+        let mut queue = Queue::new(SECOND);
+        for (frame, importance) in
+            (0..).zip([Essential, Disposable, Reference, Disposable, Reference])
+        {
+            for _ in 0..2 {
+                queue.push(
+                    now,
+                    vec![0; 100].into(),
+                    Label {
+                        importance,
+                        frame: Some(frame),
+                    },
+                );
+            }
+        }
+        queue
+    }
+
+    fn frames(mut queue: Queue) -> Vec<u64> {
+        std::iter::from_fn(|| queue.pop()?.label.frame).collect()
+    }
+
+    #[test]
+    fn sheds_whole_frames_from_the_least_important_up() {
+        let rows: [(f64, &[u64]); 5] = [
+            (4000.0, &[0, 0, 1, 1, 2, 2, 3, 3, 4, 4]),
+            (2500.0, &[0, 0, 2, 2, 3, 3, 4, 4]),
+            (1800.0, &[0, 0, 2, 2, 4, 4]),
+            (1100.0, &[0, 0, 4, 4]),
+            (1.0, &[0, 0]),
+        ];
+        for (rate, left) in rows {
+            let now = Instant::now();
+            let mut queue = queue(now);
+            queue.shed(now + SECOND.mul_f64(0.3), rate, 0);
+            assert_eq!(frames(queue), left, "at {rate} bytes/s");
+        }
+    }
+
+    #[test]
+    fn nothing_outlives_the_latency_and_a_dropped_frame_stays_dropped() {
+        let now = Instant::now();
+        let mut queue = queue(now);
+        queue.expire(now + SECOND);
+        queue.push(
+            now + SECOND,
+            Bytes::new(),
+            Label {
+                importance: Reference,
+                frame: Some(4),
+            },
+        );
+        assert_eq!((queue.len(), queue.bytes(), queue.dropped()), (0, 0, 11));
+    }
+}
