@@ -5,7 +5,9 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::tfrc::Tfrc;
-use super::{Arrival, Cause, Classifier, Controller, Departure, Status, Ticket, round, rto};
+use super::{
+    Arrival, Cause, Classifier, Controller, DELAY_NOISE, Departure, Status, Ticket, round, rto,
+};
 use crate::transport::NetworkState;
 use crate::transport::wire::Feedback;
 
@@ -103,16 +105,16 @@ impl Detector {
     fn identify(&mut self, interval: &Interval, last: &Arrival) -> NetworkState {
         let packets = f64::from(interval.packets);
         // The differences between consecutive delays sum to the difference between the ends.
-        let delay_difference = (last.rott - interval.start_rott) / packets;
+        let rise = last.rott - interval.start_rott;
         let missing = interval.missing as f64;
-        let idd = self.idd.rank(delay_difference);
+        let idd = self.idd.rank(rise / packets);
         let stt = self
             .stt
             .rank(packets / (last.at - interval.start).as_secs_f64());
         let por = self.por.rank(f64::from(interval.out_of_order) / packets);
         let plr = self.plr.rank(missing / (missing + packets));
         match (idd, stt, por, plr) {
-            (Rank::High, Rank::Low, ..) if delay_difference > 0.0 => NetworkState::Congestion,
+            (Rank::High, Rank::Low, ..) if rise > DELAY_NOISE => NetworkState::Congestion,
             (_, _, Rank::High, _) => NetworkState::RouteChange,
             (.., Rank::High) => NetworkState::ChannelError,
             _ => NetworkState::Normal,

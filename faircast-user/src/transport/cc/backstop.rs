@@ -6,16 +6,14 @@
 
 use std::time::Duration;
 
-use super::{Arrival, Cause, Classifier, Extreme};
+use super::{Arrival, Cause, Classifier, DELAY_NOISE, Extreme};
 use crate::transport::NetworkState;
 
 /// A queue counts as full above this share of its recent peak.
 const FULL: f64 = 0.7;
-/// Less delay than this, in seconds, is not a queue.
-const MIN_QUEUE: f64 = 0.001;
 /// Long enough to have seen the queue empty, and short enough for clocks that drift.
 const BASE_SPAN: Duration = Duration::from_secs(30);
-const PEAK_SPAN: Duration = Duration::from_secs(5);
+const PEAK_SPAN: Duration = Duration::from_secs(2);
 /// A policer drops without queueing. No usable radio loses this share for long.
 const MAX_CHANNEL_LOSS: f64 = 0.3;
 /// The loss ratio is averaged over about this many packets.
@@ -48,7 +46,7 @@ impl Backstop {
         }
         let base = self.base.update(packet.at, packet.rott);
         let peak = self.peak.update(packet.at, packet.rott);
-        packet.rott - base > (FULL * (peak - base)).max(MIN_QUEUE)
+        packet.rott - base > (FULL * (peak - base)).max(DELAY_NOISE)
     }
 }
 

@@ -24,6 +24,9 @@ pub use wmpld::{ALPHA, Wmpld};
 use super::NetworkState;
 use super::wire::Feedback;
 
+/// Less delay than this, in seconds, comes from scheduling and not from a queue.
+const DELAY_NOISE: f64 = 0.001;
+
 /// The sender's half of an algorithm.
 pub trait Controller: Send {
     /// The allowed sending rate, in bytes of IP per second.

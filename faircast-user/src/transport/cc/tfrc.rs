@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::{Controller, Departure, Status, Ticket, equation, round, rto};
+use super::{Controller, DELAY_NOISE, Departure, Status, Ticket, equation, round, rto};
 use crate::transport::NetworkState;
 use crate::transport::wire::Feedback;
 
@@ -11,8 +11,6 @@ use crate::transport::wire::Feedback;
 const MAX_BACKOFF: f64 = 64.0;
 /// Weight of the past in `R` (4.3) and `R_sqmean` (4.5).
 const Q: f64 = 0.9;
-/// RTT samples below this many seconds differ by scheduling, not by queueing.
-const RTT_NOISE: f64 = 0.001;
 /// Assumed until the first packet is sent.
 const INITIAL_SIZE: f64 = 1200.0;
 const MAX_UNECHOED: usize = 1 << 16;
@@ -69,7 +67,7 @@ impl Tfrc {
             rate: 0.0,
             size: INITIAL_SIZE,
             rtt: rtt.as_secs_f64().max(1e-6),
-            rtt_sqmean: rtt.as_secs_f64().max(RTT_NOISE).sqrt(),
+            rtt_sqmean: rtt.as_secs_f64().max(DELAY_NOISE).sqrt(),
             damping: 1.0,
             loss_event_rate: 0.0,
             discount: 1.0,
@@ -139,7 +137,7 @@ impl Tfrc {
         self.sent.drain(..index);
 
         let sample = rtt.as_secs_f64().max(1e-6);
-        let root = sample.max(RTT_NOISE).sqrt();
+        let root = sample.max(DELAY_NOISE).sqrt();
         let q = if std::mem::replace(&mut self.heard, true) {
             Q
         } else {

@@ -37,6 +37,9 @@ struct Link {
     repairs: Repairs,
     /// Parts that are cut to size and go next.
     cut: VecDeque<Part>,
+    /// Their mean length, which sets the pace. If a small packet left a shorter pause than a large
+    /// one, the large one after it would meet a full queue more often, and mislead WMPLD.
+    mean_cut: usize,
     next_datagram: u64,
     epoch: Instant,
     last_sent: Instant,
@@ -95,6 +98,7 @@ impl Outbound {
             ecn: Validator::new(now),
             repairs: Repairs::default(),
             cut: VecDeque::new(),
+            mean_cut: 0,
             next_datagram: 0,
             epoch: now,
             last_sent: now,
@@ -280,6 +284,7 @@ impl Outbound {
                     resent: false,
                 })
             })?;
+            let len = whole.bytes.len();
             cut(
                 whole,
                 self.options.mtu.into(),
@@ -287,6 +292,7 @@ impl Outbound {
                 link.controller.next_size(),
                 &mut link.cut,
             );
+            link.mean_cut = len.div_ceil(link.cut.len());
         }
         link.cut.pop_front()
     }
@@ -322,7 +328,8 @@ impl Outbound {
             ecn: Ecn::NotEct,
         };
         if let Some(part) = &part {
-            link.pacer.on_send(now, size, rate, ticket.rtt);
+            link.pacer
+                .on_send(now, self.overhead + link.mean_cut, rate, ticket.rtt);
             link.open_tail = Some((ticket.lane, ticket.seq));
             let fresh = if part.resent {
                 0.0
