@@ -1,0 +1,265 @@
+//! The papers' experiments, in virtual time. docs/rate-control.md says which parameters are theirs.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use faircast::transport::Algorithm::{
+    self, Adtfrc, Biaz, Multfrc, MultfrcLerd, Spike, Spld, Tfrc, Wmpld, Zigzag,
+};
+use faircast::transport::machine;
+use fastrand::Rng;
+
+use super::link::{Channel, Spec, exponential};
+use super::sim::{Contender, Outcome, Scenario, Source, run};
+use super::{Table, percent};
+
+const CLEAN: Channel = Channel::Uniform(0.0);
+
+/// Spans of the given lengths, `apart` seconds from one another on average.
+fn spans(seed: u64, apart: f64, length: Range<f64>) -> Vec<Range<f64>> {
+    let (mut rng, mut time) = (Rng::with_seed(seed), 0.0);
+    let next = || {
+        let start = time + exponential(&mut rng, apart);
+        time = start + length.start + rng.f64() * (length.end - length.start);
+        (start < 300.0).then_some(start..time)
+    };
+    std::iter::from_fn(next).collect()
+}
+
+/// Outages and reordering stand in for moving nodes.
+fn mobile(bps: f64, cross_traffic: bool, source: Source) -> Scenario {
+    let link = Spec {
+        outages: spans(1, 20.0, 0.5..3.0),
+        detours: spans(2, 5.0, 0.05..0.15),
+        ..Spec::new(bps, 0.025, 50, Channel::Uniform(0.05))
+    };
+    let cross = [50.0..250.0, 100.0..200.0, 130.0..170.0].map(|span| (span, 180e3));
+    Scenario {
+        cross: if cross_traffic {
+            cross.into()
+        } else {
+            Vec::new()
+        },
+        ..Scenario::new(link, source, 0.0..300.0)
+    }
+}
+
+fn missed_share(outcome: &Outcome) -> f64 {
+    outcome.score.missed as f64 / outcome.score.losses as f64
+}
+
+pub fn adtfrc(seeds: Range<u64>) {
+    let mut retransmitting = Contender {
+        name: "tfrc, retransmitting".into(),
+        ..Contender::new(Tfrc)
+    };
+    retransmitting.options.retransmit = true;
+    let contenders = [
+        Contender::new(Tfrc),
+        retransmitting,
+        Contender::new(Adtfrc),
+        Contender::published(Adtfrc),
+        Contender::omni(),
+    ];
+    let table = Table::new(
+        "path | algorithm | kbit/s | overflow | delay, ms | classified right | congestion missed, of all losses | of congestion losses | starved, s",
+    );
+    for (path, bps, cross_traffic) in [
+        ("2 Mbit/s", 2e6, false),
+        ("2 Mbit/s, cross traffic", 2e6, true),
+        ("700 kbit/s, cross traffic", 7e5, true),
+    ] {
+        for contender in &contenders {
+            let bulk = run(
+                &mobile(bps, cross_traffic, Source::Greedy(1000)),
+                contender,
+                seeds.clone(),
+            );
+            let video = run(
+                &mobile(bps, cross_traffic, Source::Video(0.3 * bps)),
+                contender,
+                seeds.clone(),
+            );
+            table.row(format_args!(
+                "{path} | {} | {:.0} | {} | {:.0} | {} | {} | {} | {:.0}",
+                contender.name,
+                bulk.throughput() / 1e3,
+                percent(bulk.congestion_loss()),
+                bulk.delay() * 1e3,
+                percent(bulk.accuracy()),
+                percent(missed_share(&bulk)),
+                percent(bulk.score.missed as f64 / bulk.score.congestion as f64),
+                video.starvation(),
+            ));
+        }
+    }
+}
+
+/// The share of the usable capacity, and the mean number of connections.
+fn last_hop_use(cc: Algorithm, loss: f64, seeds: Range<u64>) -> (f64, f64) {
+    let link = Spec::new(1e6, 0.08, 50, Channel::Uniform(loss));
+    let outcome = run(
+        &Scenario::new(link, Source::Greedy(760), 600.0..900.0),
+        &Contender::new(cc),
+        seeds,
+    );
+    (
+        outcome.throughput() / (1e6 * (1.0 - loss)),
+        outcome.connections(),
+    )
+}
+
+pub fn multfrc(seeds: Range<u64>) {
+    let table = Table::new(
+        "error rate | tfrc | multfrc | connections | multfrc-lerd | connections | fewer by",
+    );
+    for loss in [0.01, 0.02, 0.04, 0.08, 0.12, 0.16] {
+        let [(tfrc, _), (plain, many), (lerd, few)] =
+            [Tfrc, Multfrc, MultfrcLerd].map(|cc| last_hop_use(cc, loss, seeds.clone()));
+        let [loss, tfrc, plain, lerd, fewer] =
+            [loss, tfrc, plain, lerd, 1.0 - few / many].map(percent);
+        table.row(format_args!(
+            "{loss} | {tfrc} | {plain} | {many:.1} | {lerd} | {few:.1} | {fewer}"
+        ));
+    }
+}
+
+fn gilbert(byte_error: f64) -> Channel {
+    Channel::Gilbert {
+        byte_error,
+        good: 23.0,
+        bad: 10.0,
+    }
+}
+
+/// A scenario of WMPLD's section 4, and the capacity of its bottleneck.
+fn topology(backbone: bool, flows: usize) -> (Scenario, f64) {
+    let (queue, wired, wireless): (_, f64, _) = if flows == 1 {
+        (12, 260e3, 800e3)
+    } else {
+        (18, 1040e3, 1600e3)
+    };
+    let (shared, last_hop, capacity) = if backbone {
+        (
+            Spec::new(wireless, 0.03, queue, gilbert(0.0002)),
+            None,
+            wireless,
+        )
+    } else {
+        let last_hop = Spec::new(150e3, 0.01, queue, gilbert(0.0002));
+        (
+            Spec::new(wired, 0.02, queue, CLEAN),
+            Some(last_hop),
+            wired.min(150e3 * flows as f64),
+        )
+    };
+    (
+        Scenario {
+            last_hop,
+            flows,
+            ..Scenario::new(shared, Source::Greedy(762), 80.0..400.0)
+        },
+        capacity,
+    )
+}
+
+fn table_1() -> Scenario {
+    Scenario::new(
+        Spec::new(260e3, 0.03, 12, gilbert(0.0002)),
+        Source::Greedy(762),
+        0.0..400.0,
+    )
+}
+
+pub fn wmpld(seeds: Range<u64>) {
+    let table = Table::new("K | throughput | channel loss | congestion loss | classified right");
+    let with_k = [3, 5, 9, 17, u32::MAX].map(|k| Contender {
+        name: if k == u32::MAX {
+            "none, no backstop".into()
+        } else {
+            format!("{k}, no backstop")
+        },
+        classifier: Arc::new(move || Some(Box::new(machine::Wmpld::new(k)))),
+        ..Contender::new(Wmpld)
+    });
+    for contender in with_k.into_iter().chain([Contender {
+        name: "5".into(),
+        ..Contender::new(Wmpld)
+    }]) {
+        let outcome = run(&table_1(), &contender, seeds.clone());
+        let shares = [
+            outcome.throughput() / 260e3,
+            outcome.channel_loss(),
+            outcome.congestion_loss(),
+            outcome.accuracy(),
+        ];
+        table.row(format_args!(
+            "{} | {}",
+            contender.name,
+            shares.map(percent).join(" | ")
+        ));
+    }
+
+    println!("\nThroughput / congestion loss / classified right:\n");
+    let table = Table::new(
+        "algorithm | last hop, 1 flow | last hop, 8 flows | backbone, 1 flow | backbone, 8 flows",
+    );
+    let named = [Tfrc, Biaz, Spld, Spike, Zigzag, Adtfrc, Wmpld].map(Contender::new);
+    for contender in named
+        .into_iter()
+        .chain([Contender::published(Wmpld), Contender::omni()])
+    {
+        let cells = [(false, 1), (false, 8), (true, 1), (true, 8)].map(|(backbone, flows)| {
+            let (scenario, capacity) = topology(backbone, flows);
+            let outcome = run(&scenario, &contender, seeds.clone());
+            [
+                outcome.throughput() / capacity,
+                outcome.congestion_loss(),
+                outcome.accuracy(),
+            ]
+            .map(percent)
+            .join(" / ")
+        });
+        table.row(format_args!("{} | {}", contender.name, cells.join(" | ")));
+    }
+}
+
+/// Every algorithm as shipped, on paths that none of the papers chose.
+pub fn overview(seeds: Range<u64>) {
+    let simple = |bps, delay, queue, channel| {
+        Scenario::new(
+            Spec::new(bps, delay, queue, channel),
+            Source::Greedy(1396),
+            0.0..120.0,
+        )
+    };
+    let paths = [
+        ("clean", simple(4e6, 0.02, 50, CLEAN)),
+        ("1% loss", simple(4e6, 0.02, 50, Channel::Uniform(0.01))),
+        ("10% loss", simple(4e6, 0.02, 50, Channel::Uniform(0.1))),
+        ("bursty bit errors", simple(4e6, 0.02, 50, gilbert(0.0001))),
+        (
+            "3% loss, queue of 5",
+            simple(4e6, 0.02, 5, Channel::Uniform(0.03)),
+        ),
+        ("mobile", mobile(2e6, true, Source::Greedy(1396))),
+    ];
+    println!("Goodput as a share of the link / congestion loss / one-way delay in ms:\n");
+    let names: Vec<_> = paths.iter().map(|(name, _)| *name).collect();
+    let table = Table::new(&format!("algorithm | {}", names.join(" | ")));
+    for cc in [Tfrc, Adtfrc, Multfrc, MultfrcLerd, Wmpld] {
+        let mut contender = Contender::new(cc);
+        contender.options.retransmit = true;
+        let cells = paths.each_ref().map(|(_, scenario)| {
+            let outcome = run(scenario, &contender, seeds.clone());
+            let share = outcome.goodput() / scenario.shared.bps;
+            format!(
+                "{} / {} / {:.0}",
+                percent(share),
+                percent(outcome.congestion_loss()),
+                outcome.delay() * 1e3
+            )
+        });
+        table.row(format_args!("{cc} | {}", cells.join(" | ")));
+    }
+}
