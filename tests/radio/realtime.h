@@ -1,6 +1,6 @@
 // Real time: every node is a TAP device, wlan0, in a network namespace of its own.
 //
-// Prints "ready" once the devices exist. Then each byte on standard input is a command:
+// Once the devices exist, each byte on standard input is a command:
 //
 //   a   print the airtime since the last "a"
 //   l   print the longest lag behind the wall clock since the last "l", in nanoseconds
@@ -70,8 +70,6 @@ class Realtime {
     // the write that delivers it, so relaying stays true to simulated time while it catches up.
     void Serve() {
         using Clock = std::chrono::steady_clock;
-        std::puts("ready");
-        std::fflush(stdout);
         for (Clock::time_point due = Clock::now(); Poll();) {
             due += std::chrono::nanoseconds(TICK_NS);
             std::this_thread::sleep_until(due);

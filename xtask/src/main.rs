@@ -10,16 +10,22 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
+    /// Run scenes on real kernels over a simulated radio, without and with FairCast
+    Lab(lab::cli::Args),
     /// Compare the rate controllers, in virtual time and on real sockets
     Cc(cc::Args),
     /// Find, in virtual time, the best that fixed thinning at the sources can do for a scene
     Best(lab::best::Args),
+    /// Write random 30-node multicast scenes
+    Place(lab::place::Args),
 }
 
 fn main() -> ExitCode {
     let result = match Task::parse() {
+        Task::Lab(args) => lab::cli::run(&args),
         Task::Cc(args) => cc::run(&args),
         Task::Best(args) => lab::best::run(&args),
+        Task::Place(args) => lab::place::run(&args),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -1,7 +1,12 @@
-//! Where things are in the checkout.
+//! Where things are in the checkout, and what is built there on demand.
 
 use std::env;
+use std::fs::{self, File};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
 
 pub fn root() -> &'static Path {
     let xtask = Path::new(env!("CARGO_MANIFEST_DIR"));
@@ -9,5 +14,37 @@ pub fn root() -> &'static Path {
 }
 
 pub fn target() -> PathBuf {
-    env::var_os("CARGO_TARGET_DIR").map_or_else(|| root().join("target"), PathBuf::from)
+    root().join(env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
+}
+
+/// Builds FairCast's binaries, and returns their directory.
+pub fn build_release() -> Result<PathBuf> {
+    let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
+    cargo.args(["build", "--release"]).current_dir(root());
+    let status = cargo.status().context("cannot run cargo")?;
+    ensure!(status.success(), "the build failed; has scripts/setup run?");
+    Ok(target().join("release"))
+}
+
+/// The file that `make` writes from `inputs`. It is made once, however many processes ask.
+pub fn cached(
+    name: &str,
+    inputs: impl Hash,
+    make: impl FnOnce(&Path) -> Result<()>,
+) -> Result<PathBuf> {
+    let mut hasher = DefaultHasher::new();
+    inputs.hash(&mut hasher);
+    let directory = target().join(name);
+    let file = directory.join(format!("{name}-{:016x}", hasher.finish()));
+
+    fs::create_dir_all(&directory)
+        .with_context(|| format!("cannot create {}", directory.display()))?;
+    let lock = File::open(&directory)?;
+    lock.lock()?;
+    if !file.exists() {
+        let partial = directory.join("partial");
+        make(&partial)?;
+        fs::rename(partial, &file)?;
+    }
+    Ok(file)
 }

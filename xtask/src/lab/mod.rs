@@ -1,11 +1,26 @@
 //! The lab: meshes of real kernels and real daemons, joined by a simulated radio.
 
-// The real-time lab, which uses the rest of these modules, is not here yet.
-#![allow(dead_code)]
-
-pub mod best;
+// Free of I/O, or usable without root. Experiments in virtual time build on these.
 pub mod delivery;
 pub mod radio;
+pub mod reference;
 pub mod scene;
 pub mod schedule;
 pub mod tally;
+
+// The commands.
+pub mod best;
+pub mod cli;
+pub mod place;
+
+mod babel;
+mod daemons;
+mod interrupt;
+mod mesh;
+mod privilege;
+mod queue;
+mod report;
+mod run;
+mod traffic;
+mod variant;
+mod video;

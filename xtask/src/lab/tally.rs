@@ -7,7 +7,7 @@ use super::scene::{Node, Scene};
 use super::schedule::Packet;
 
 /// How long the MAC queue keeps a packet.
-const QUEUE_LIFETIME: Duration = Duration::from_secs(10);
+pub const QUEUE_LIFETIME: Duration = Duration::from_secs(10);
 
 pub struct Tally<'a> {
     scene: &'a Scene,

@@ -2,6 +2,7 @@
 
 mod compile;
 mod lockstep;
+mod realtime;
 
 use std::fmt;
 use std::io::{BufRead, BufReader, BufWriter, Write};
@@ -12,7 +13,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::Serialize;
 
+pub use compile::binary;
 pub use lockstep::VirtualRadio;
+pub use realtime::RealRadio;
 
 use super::scene::Scene;
 
@@ -42,7 +45,7 @@ impl Process {
             scene.nodes.iter().enumerate().map(|(node, [x, y])| {
                 format!("{x},{y},{}", scene.noise.get(&node).unwrap_or(&0.0))
             });
-        let mut child = Command::new(compile::binary()?)
+        let mut child = Command::new(binary()?)
             .arg(seed.to_string())
             .arg(radio.mbps.to_string().replace('.', "_"))
             .arg(radio.carrier_sense_dbm.to_string())

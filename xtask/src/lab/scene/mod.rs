@@ -93,10 +93,13 @@ pub struct Stream {
     pub layers: usize,
 }
 
+pub fn in_range([ax, ay]: [f64; 2], [bx, by]: [f64; 2]) -> bool {
+    (ax - bx).hypot(ay - by) <= RANGE
+}
+
 impl Scene {
     pub fn in_range(&self, a: Node, b: Node) -> bool {
-        let ([ax, ay], [bx, by]) = (self.nodes[a], self.nodes[b]);
-        a != b && (ax - bx).hypot(ay - by) <= RANGE
+        a != b && in_range(self.nodes[a], self.nodes[b])
     }
 
     /// The constant-rate flows, each with its index in [`Scene::flows`].

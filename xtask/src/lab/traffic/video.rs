@@ -1,0 +1,92 @@
+//! ffmpeg streams a clip over RTP, and the receiver records it. Decoding waits for the run's end.
+
+use std::fs;
+use std::net::{SocketAddr, UdpSocket};
+use std::ops::Range;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::{Driver, Ends, Sender, drain};
+use crate::lab::run::Outcome;
+use crate::lab::tally::QUEUE_LIFETIME;
+use crate::lab::video::{self, Recording, Video};
+
+const RTP_PORT: u16 = 5004;
+/// The usual choice where a tunnel may lie on the path. It leaves room for the stamp.
+const PACKET_SIZE: usize = 1200;
+
+pub struct Camera {
+    flow: usize,
+    clip: PathBuf,
+    ffmpeg: Sender,
+    rtp: UdpSocket,
+    /// Open only so that sender reports draw no ICMP errors.
+    _rtcp: UdpSocket,
+    recording: Recording,
+    last_arrival: Duration,
+    /// The frames that count.
+    frames: Range<usize>,
+    file: PathBuf,
+}
+
+impl Camera {
+    pub(super) fn prepare(ends: &Ends, kbps: u32) -> Result<Self> {
+        let clip = video::clip(kbps, ends.run.settings.window)?;
+        let address = SocketAddr::new(ends.address.ip(), RTP_PORT);
+        let bind = |port| {
+            let socket = ends
+                .receiver
+                .enter(|| Ok(UdpSocket::bind((address.ip(), port))?));
+            socket.context("two video flows cannot share a receiver")
+        };
+        let rtp = bind(RTP_PORT)?;
+        rtp.set_nonblocking(true)?;
+
+        let length = ends.active.end.saturating_sub(ends.active.start);
+        let mut ffmpeg = ends.sender.command("ffmpeg");
+        ffmpeg.args(["-v", "error", "-re", "-i"]).arg(&clip);
+        ffmpeg.args(["-t", &length.as_secs_f64().to_string(), "-c", "copy"]);
+        // Parameter sets travel with each key frame, as there is no SDP to carry them.
+        ffmpeg.args(["-bsf:v", "h264_mp4toannexb", "-seq", "0", "-f", "rtp"]);
+        ffmpeg.arg(format!("rtp://{address}?pkt_size={PACKET_SIZE}"));
+
+        let frame = |time: Duration| video::frame_at(time.saturating_sub(ends.active.start));
+        Ok(Self {
+            flow: ends.flow,
+            clip,
+            ffmpeg: ends.sender(ffmpeg),
+            rtp,
+            _rtcp: bind(RTP_PORT + 1)?,
+            recording: Recording::default(),
+            last_arrival: ends.active.start,
+            frames: frame(ends.measured.start)..frame(ends.measured.end),
+            file: ends.file("ivf"),
+        })
+    }
+}
+
+impl Driver for Camera {
+    fn step(&mut self, now: Duration) -> Result<()> {
+        self.ffmpeg.step(now)?;
+        drain(&self.rtp, |packet| {
+            self.recording.push(packet);
+            self.last_arrival = now;
+        })
+    }
+
+    fn is_done(&self, now: Duration) -> bool {
+        self.recording.is_past(self.frames.end) || now > self.last_arrival + QUEUE_LIFETIME
+    }
+
+    fn finish(self: Box<Self>, _: Duration, outcome: &mut Outcome) -> Result<()> {
+        if self.frames.is_empty() {
+            return Ok(());
+        }
+        let ivf = self.recording.to_ivf();
+        fs::write(&self.file, ivf.context(format!("flow {}", self.flow))?)?;
+        (outcome.videos).push(Video::new(self.flow, self.clip, self.file, self.frames));
+        Ok(())
+    }
+}
