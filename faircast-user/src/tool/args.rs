@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser, value_parser};
 
-use crate::transport::{Algorithm, HostPort, Key, Options, UdpUrl};
+use crate::transport::{Algorithm, Format, HostPort, Key, Options, UdpUrl};
 
 /// Congestion-controlled streams across lossy links
 #[derive(Parser)]
@@ -29,6 +29,9 @@ pub struct Send {
     /// The receiver
     #[arg(long, value_name = "HOST:PORT")]
     pub to: HostPort,
+    /// What the datagrams hold, which decides those that are dropped first
+    #[arg(long, value_enum, default_value_t)]
+    pub format: Format,
     /// Send the allowed rate there as JSON, five times a second, for an encoder to follow
     #[arg(long, value_name = "udp://ADDR:PORT")]
     pub rate_to: Option<UdpUrl>,
@@ -131,6 +134,7 @@ impl Tuning {
     pub fn options(self, key: Option<Key>) -> Options {
         Options {
             cc: self.cc,
+            format: Format::Opaque,
             key,
             latency: Duration::from_millis(self.latency_ms),
             retransmit: !self.no_retransmit,

@@ -16,6 +16,7 @@ pub async fn send(args: Send, stop: impl Future<Output = ()>) -> io::Result<()> 
         from: args.from,
         to: args.to,
         cc: args.tuning.cc,
+        format: args.format,
         key_file: args.key.key_file,
         latency_ms: Some(args.tuning.latency_ms),
         retransmit: Some(!args.tuning.no_retransmit),

@@ -40,6 +40,7 @@ pub use net::{Receiver, Sender};
 pub use options::{Key, Options};
 pub use relay::{RecvConfig, RelayEnd, RelayStats, Relays, SendConfig};
 pub use stats::{NetworkState, ReceiverStats, SenderStats};
+pub use stream::Format;
 
 pub(crate) use relay::{HostPort, UdpUrl};
 

@@ -7,7 +7,7 @@ use std::{fmt, fs};
 
 use blake2::{Blake2s256, Digest};
 
-use super::{Algorithm, invalid};
+use super::{Algorithm, Format, invalid};
 
 /// How a [`Sender`](super::Sender) behaves. The receiver needs none of this but the key.
 #[derive(Clone, Debug, PartialEq)]
@@ -15,6 +15,8 @@ use super::{Algorithm, invalid};
 pub struct Options {
     /// The rate control algorithm.
     pub cc: Algorithm,
+    /// What the datagrams hold, which decides those that are dropped first.
+    pub format: Format,
     /// Without a key the stream is still encrypted, but anyone may pose as either end.
     pub key: Option<Key>,
     /// The most that queueing and retransmission may delay a datagram: 20 ms to 10 s.
@@ -33,6 +35,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             cc: Algorithm::default(),
+            format: Format::default(),
             key: None,
             latency: Duration::from_millis(500),
             retransmit: true,

@@ -383,6 +383,7 @@ impl<'a> World<'a> {
                 datagram.clone().into(),
                 Label {
                     importance,
+                    rank: 0,
                     frame: Some(frame),
                 },
             );

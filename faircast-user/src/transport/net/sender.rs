@@ -54,7 +54,7 @@ impl Sender {
         }
         let shared = Arc::new(Shared {
             client: Mutex::new(Client::new(Instant::now(), peer, options.clone())),
-            labeller: Mutex::default(),
+            labeller: Mutex::new(Labeller::new(options.format)),
             socket: Socket::new(bind_for(peer)?)?,
             route: Route { peer, local: None },
             work: Notify::new(),

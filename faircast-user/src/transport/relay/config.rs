@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::{HostPort, UdpUrl};
-use crate::transport::{Algorithm, Key, Options, invalid};
+use crate::transport::{Algorithm, Format, Key, Options, invalid};
 
 /// A `[[send]]` table: carries what arrives on a local UDP port to a receiver.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -19,6 +19,8 @@ pub struct SendConfig {
     pub(crate) to: HostPort,
     #[serde(default)]
     pub(crate) cc: Algorithm,
+    #[serde(default)]
+    pub(crate) format: Format,
     pub(crate) key_file: Option<PathBuf>,
     pub(crate) latency_ms: Option<u64>,
     pub(crate) retransmit: Option<bool>,
@@ -64,6 +66,7 @@ impl SendConfig {
         let default = Options::default();
         let options = Options {
             cc: self.cc,
+            format: self.format,
             key: self.key_file.as_ref().map(Key::from_file).transpose()?,
             latency: self
                 .latency_ms

@@ -11,5 +11,5 @@ mod repair;
 
 pub use ecn::Ecn;
 pub use inbound::Inbound;
-pub use label::{Importance, Label, Labeller};
+pub use label::{Format, Importance, Label, Labeller};
 pub use outbound::{Outbound, Transmit};

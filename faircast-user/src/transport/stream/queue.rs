@@ -1,6 +1,7 @@
 //! The send queue. It is bounded in time, and drops whole frames, the least important first.
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -17,6 +18,8 @@ const MAX_BYTES: usize = 8 << 20;
 const MAX_DATAGRAMS: usize = 16_384;
 /// Frames whose remaining datagrams are refused on arrival.
 const DOOMED_FRAMES: usize = 8;
+/// With MPEG-TS a "frame" lasts until the next key picture, which may never come.
+const DOOMED_TIME: Duration = Duration::from_secs(2);
 
 pub struct Queued {
     pub bytes: Bytes,
@@ -28,9 +31,10 @@ pub struct Queue {
     items: VecDeque<Queued>,
     bytes: usize,
     latency: Duration,
-    doomed: VecDeque<Label>,
-    /// The frame that is partly sent. Dropping the rest would waste what has gone.
-    started: Option<Label>,
+    doomed: VecDeque<(Label, Instant)>,
+    /// The frame that is partly sent, and since when it has been queued. Dropping the rest would
+    /// waste what has gone.
+    started: Option<(Label, Instant)>,
     dropped: u64,
 }
 
@@ -63,14 +67,13 @@ impl Queue {
     }
 
     pub fn push(&mut self, now: Instant, bytes: Bytes, label: Label) {
-        if self.doomed.contains(&label) || self.bytes >= MAX_BYTES || self.len() >= MAX_DATAGRAMS {
+        let doomed = self
+            .doomed
+            .iter()
+            .any(|&(doomed, until)| doomed == label && now < until);
+        if doomed || self.bytes >= MAX_BYTES || self.len() >= MAX_DATAGRAMS {
             self.dropped += 1;
             return;
-        }
-        if label.frame.is_some() {
-            // Frame numbers come round again when a source restarts.
-            self.doomed
-                .retain(|doomed| doomed.importance != label.importance);
         }
         self.bytes += bytes.len();
         self.items.push_back(Queued {
@@ -83,7 +86,9 @@ impl Queue {
     pub fn pop(&mut self) -> Option<Queued> {
         let item = self.items.pop_front()?;
         self.bytes -= item.bytes.len();
-        self.started = item.label.frame.map(|_| item.label);
+        if item.label.frame.is_some() && self.started.is_none_or(|(label, _)| label != item.label) {
+            self.started = Some((item.label, item.since));
+        }
         Some(item)
     }
 
@@ -93,8 +98,16 @@ impl Queue {
     }
 
     pub fn expire(&mut self, now: Instant) {
-        while self.timeout().is_some_and(|deadline| deadline <= now) {
-            self.drop_frame(0);
+        while let Some(expired) = self
+            .items
+            .pop_front_if(|item| item.since + self.latency <= now)
+        {
+            self.bytes -= expired.bytes.len();
+            self.dropped += 1;
+            if expired.label.frame.is_some() {
+                self.doom(now, expired.label);
+                self.remove(|item| item.label == expired.label);
+            }
         }
     }
 
@@ -110,42 +123,68 @@ impl Queue {
         {
             return;
         }
-        'again: loop {
-            let mut ahead = 0;
-            let mut victim: Option<(Importance, usize)> = None;
-            for (index, item) in self.items.iter().enumerate() {
-                // Essential data is only ever dropped by expiry.
-                if item.label.importance < Importance::Essential && Some(item.label) != self.started
-                {
-                    victim = victim
-                        .into_iter()
-                        .chain([(item.label.importance, index)])
-                        .min();
-                }
-                if let Some((_, index)) = victim
-                    && waited(item) + ahead as f64 / rate > TARGET * latency
-                {
-                    self.drop_frame(index);
-                    continue 'again;
-                }
-                ahead += item.bytes.len() + overhead;
+        let spared = self
+            .started
+            .filter(|&(_, since)| now - since < self.latency)
+            .map(|(label, _)| label);
+        let mut candidates = BinaryHeap::new();
+        let mut victims = vec![false; self.len()];
+        let mut frames = Vec::new();
+        let mut ahead = 0;
+        for (index, item) in self.items.iter().enumerate() {
+            if frames.contains(&item.label) {
+                victims[index] = true;
+                continue;
             }
-            return;
+            // Essential data is only ever dropped by expiry.
+            if item.label.importance < Importance::Essential && Some(item.label) != spared {
+                candidates.push((
+                    Reverse(item.label.importance),
+                    item.label.rank,
+                    Reverse(index),
+                ));
+            }
+            ahead += item.bytes.len() + overhead;
+            while !victims[index]
+                && waited(item) + ahead as f64 / rate > TARGET * latency
+                && let Some((.., Reverse(first))) = candidates.pop()
+            {
+                let label = self.items[first].label;
+                let last = if label.frame.is_some() && !victims[first] {
+                    index
+                } else {
+                    first
+                };
+                for member in (first..=last).filter(|&member| self.items[member].label == label) {
+                    if !std::mem::replace(&mut victims[member], true) {
+                        ahead -= self.items[member].bytes.len() + overhead;
+                    }
+                }
+                if label.frame.is_some() && !frames.contains(&label) {
+                    frames.push(label);
+                }
+            }
         }
+        frames.into_iter().for_each(|label| self.doom(now, label));
+        let mut victims = victims.into_iter();
+        self.remove(|_| victims.next() == Some(true));
     }
 
-    fn drop_frame(&mut self, index: usize) {
-        let before = self.len();
-        let label = self.items[index].label;
-        if label.frame.is_some() {
-            self.items.retain(|item| item.label != label);
-            self.bytes = self.items.iter().map(|item| item.bytes.len()).sum();
-            self.doomed.truncate(DOOMED_FRAMES - 1);
-            self.doomed.push_front(label);
-        } else if let Some(item) = self.items.remove(index) {
-            self.bytes -= item.bytes.len();
-        }
-        self.dropped += (before - self.len()) as u64;
+    /// Refuses what is still to come of a frame.
+    fn doom(&mut self, now: Instant, label: Label) {
+        self.doomed.truncate(DOOMED_FRAMES - 1);
+        self.doomed.push_front((label, now + DOOMED_TIME));
+    }
+
+    fn remove(&mut self, mut unwanted: impl FnMut(&Queued) -> bool) {
+        self.items.retain(|item| {
+            let unwanted = unwanted(item);
+            if unwanted {
+                self.bytes -= item.bytes.len();
+                self.dropped += 1;
+            }
+            !unwanted
+        });
     }
 }
 
@@ -168,6 +207,7 @@ mod tests {
                     vec![0; 100].into(),
                     Label {
                         importance,
+                        rank: 0,
                         frame: Some(frame),
                     },
                 );
@@ -184,9 +224,9 @@ mod tests {
     fn sheds_whole_frames_from_the_least_important_up() {
         let rows: [(f64, &[u64]); 5] = [
             (4000.0, &[0, 0, 1, 1, 2, 2, 3, 3, 4, 4]),
-            (2500.0, &[0, 0, 2, 2, 3, 3, 4, 4]),
-            (1800.0, &[0, 0, 2, 2, 4, 4]),
-            (1100.0, &[0, 0, 4, 4]),
+            (2800.0, &[0, 0, 2, 2, 3, 3, 4, 4]),
+            (2100.0, &[0, 0, 2, 2, 4, 4]),
+            (1400.0, &[0, 0, 4, 4]),
             (1.0, &[0, 0]),
         ];
         for (rate, left) in rows {
@@ -207,6 +247,7 @@ mod tests {
             Bytes::new(),
             Label {
                 importance: Reference,
+                rank: 0,
                 frame: Some(4),
             },
         );

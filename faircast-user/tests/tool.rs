@@ -1,0 +1,199 @@
+//! The `faircast` command as a user runs it, on loopback.
+
+use std::io::{BufRead, BufReader, Lines};
+use std::net::{SocketAddr, UdpSocket};
+use std::path::PathBuf;
+use std::process::{Child, ChildStdout, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+
+/// Only a broken run waits this long.
+const PATIENCE: Duration = Duration::from_secs(40);
+
+fn faircast(line: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_faircast"));
+    command.args(line.split_whitespace());
+    command
+}
+
+struct Running(Child, Lines<BufReader<ChildStdout>>);
+
+impl Running {
+    fn new(line: &str) -> Self {
+        let mut child = faircast(line)
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
+        let lines = BufReader::new(child.stdout.take().unwrap()).lines();
+        Self(child, lines)
+    }
+
+    /// Reads JSON lines until one satisfies `wanted`.
+    fn until(&mut self, wanted: impl Fn(&Value) -> bool) -> Value {
+        let lines = self.1.by_ref().take(PATIENCE.as_secs() as usize);
+        let mut values = lines.map(|line| serde_json::from_str(&line.unwrap()).unwrap());
+        values.find(wanted).expect("no such line")
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        _ = self.0.kill();
+        _ = self.0.wait();
+    }
+}
+
+fn socket(host: &str) -> (UdpSocket, SocketAddr) {
+    let socket = UdpSocket::bind((host, 0)).unwrap();
+    socket
+        .set_read_timeout(Some(Duration::from_millis(200)))
+        .unwrap();
+    let addr = socket.local_addr().unwrap();
+    (socket, addr)
+}
+
+fn free_port(host: &str) -> SocketAddr {
+    socket(host).1
+}
+
+fn key_file(name: &str, secret: &str) -> String {
+    let path = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join(name);
+    std::fs::write(&path, secret).unwrap();
+    path.display().to_string()
+}
+
+/// Repeats `datagram` until it comes out unchanged at `player`.
+fn carry(datagram: &[u8], input: SocketAddr, player: &UdpSocket) {
+    let (start, mut buf) = (Instant::now(), vec![0; 1 << 16]);
+    while start.elapsed() < PATIENCE {
+        player.send_to(datagram, input).unwrap();
+        while let Ok(len) = player.recv(&mut buf) {
+            if buf[..len] == *datagram {
+                return;
+            }
+        }
+    }
+    panic!("a datagram of {} bytes did not arrive", datagram.len());
+}
+
+#[test]
+fn datagrams_keep_their_boundaries_and_ecn_works_over_both_families() {
+    let key = key_file("shared.key", "0123456789abcdef\n");
+    for (host, any, cc) in [
+        ("127.0.0.1", "0.0.0.0", "adtfrc"),
+        ("::1", "[::]", "wmpld"),
+        ("127.0.0.1", "[::]", "multfrc-lerd"),
+    ] {
+        let ((player, output), input, link) = (socket(host), free_port(host), free_port(host));
+        let (rates, rate_to) = socket(host);
+        let _recv = Running::new(&format!(
+            "recv --listen {any}:{} --to udp://{output} --key-file {key}",
+            link.port()
+        ));
+        let mut send = Running::new(&format!(
+            "send --from udp://{input} --to {link} --cc {cc} --key-file {key} --rate-to udp://{rate_to} --json"
+        ));
+        for len in [1316, 0, 1, 1472, 65_000] {
+            carry(
+                &(0..len).map(|i| (i % 251) as u8).collect::<Vec<_>>(),
+                input,
+                &player,
+            );
+        }
+        let stats =
+            send.until(|stats| stats["ecn"] == true && stats["allowed_bps"].as_u64() > Some(0));
+        assert_eq!(
+            (&stats["cc"], &stats["rejected_packets"]),
+            (&cc.into(), &0.into())
+        );
+
+        let mut buf = [0; 2048];
+        let len = rates.recv(&mut buf).unwrap();
+        assert!(serde_json::from_slice::<Value>(&buf[..len]).unwrap()["allowed_bps"].is_u64());
+    }
+}
+
+#[test]
+fn the_stream_resumes_after_either_end_is_killed() {
+    let ((player, output), input, link) = (
+        socket("127.0.0.1"),
+        free_port("127.0.0.1"),
+        free_port("127.0.0.1"),
+    );
+    let lines = [
+        format!("send --from udp://{input} --to {link}"),
+        format!("recv --listen {link} --to udp://{output}"),
+    ];
+    let mut ends = lines.each_ref().map(|line| Some(Running::new(line)));
+    carry(b"first", input, &player);
+    for (end, line) in ends.iter_mut().zip(&lines) {
+        *end = None;
+        *end = Some(Running::new(line));
+        carry(line.as_bytes(), input, &player);
+    }
+}
+
+#[test]
+fn both_ends_of_perf_count_the_same_bytes() {
+    let link = free_port("127.0.0.1");
+    let mut server = Running::new(&format!("perf --listen {link} --json"));
+    let client = Running::new(&format!(
+        "perf --to {link} --seconds 1 --max-bps 2M --latency-ms 5000 --json"
+    ))
+    .until(|_| true);
+    let served = server.until(|_| true);
+    assert_eq!(served["delivered_bytes"], client["delivered_bytes"]);
+    assert!(
+        (1..2_000_000).contains(&client["goodput_bps"].as_u64().unwrap()),
+        "{client}"
+    );
+}
+
+#[test]
+fn bad_input_is_named_with_its_fix() {
+    let (_taken, busy) = socket("127.0.0.1");
+    let send = format!("send --from udp://{busy} --to {busy}");
+    let rows = [
+        (send.clone(), "choose another port"),
+        (
+            format!("send --from {busy} --to {busy}"),
+            "write udp://127.0.0.1:5000",
+        ),
+        (
+            format!("send --from udp://{busy} --to 127.0.0.1"),
+            "not one host and a port",
+        ),
+        (format!("{send} --cc reno"), "multfrc-lerd"),
+        (format!("{send} --latency-ms 1"), "use 20 to 10000"),
+        (format!("{send} --mtu 100"), "use 576 to 9000"),
+        (format!("{send} --max-bps fast"), "800k"),
+        (format!("{send} --discounts 1,0.2,0.5"), "fall from 1"),
+        (
+            format!("{send} --key-file /nonexistent"),
+            "key file /nonexistent",
+        ),
+        (
+            format!("{send} --key-file {}", key_file("short.key", "hunter2")),
+            "/dev/urandom",
+        ),
+        (
+            format!("recv --listen {busy} --to udp://{busy}"),
+            "another port",
+        ),
+        (
+            format!("perf --listen {busy} --cc tfrc"),
+            "cannot be used with",
+        ),
+        ("perf".into(), "--listen"),
+    ];
+    for (line, fix) in rows {
+        let output = faircast(&line).output().unwrap();
+        let error = String::from_utf8(output.stderr).unwrap();
+        assert!(
+            !output.status.success() && error.contains(fix),
+            "{line}: {error}"
+        );
+    }
+}
