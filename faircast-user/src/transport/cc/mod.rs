@@ -72,7 +72,7 @@ pub trait Classifier: Send {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Departure {
-    /// Bytes of IP.
+    /// Its sample of `s`, in bytes of IP.
     pub size: usize,
     pub probe: bool,
     /// More data is waiting, so it is the rate and not the source that sets the pace.

@@ -301,14 +301,19 @@ impl Outbound {
         let (rate, backlogged) = (self.rate(), self.has_backlog());
         let link = self.link.as_mut()?;
         let size = self.overhead + part.as_ref().map_or(0, |part| part.bytes.len());
-        let ticket = link.controller.on_send(
-            now,
-            Departure {
-                size,
-                probe: part.is_none(),
-                backlogged,
-            },
-        );
+        let mean = self.overhead + link.mean_cut;
+        // The equation is per packet, so cutting a datagram in two would halve the stream's share
+        // beside TCP. `s` stays the datagram's size, up to the mean of a pair that fills the MTU.
+        let segment = match link.controller.next_size() {
+            Some(_) => (2 * mean).min(usize::from(self.options.mtu) * (ALPHA + 1) / (2 * ALPHA)),
+            None => mean,
+        };
+        let departure = Departure {
+            size: segment,
+            probe: part.is_none(),
+            backlogged,
+        };
+        let ticket = link.controller.on_send(now, departure);
         link.last_sent = now;
         self.stats.sent_packets += 1;
         self.stats.sent_bytes += size as u64;
@@ -328,8 +333,7 @@ impl Outbound {
             ecn: Ecn::NotEct,
         };
         if let Some(part) = &part {
-            link.pacer
-                .on_send(now, self.overhead + link.mean_cut, rate, ticket.rtt);
+            link.pacer.on_send(now, mean, rate, ticket.rtt);
             link.open_tail = Some((ticket.lane, ticket.seq));
             let fresh = if part.resent {
                 0.0
