@@ -2,12 +2,17 @@
 
 mod judge;
 mod link;
+mod path;
 mod sim;
+mod sockets;
 mod studies;
+mod video;
 
 use std::fmt;
 
 use anyhow::Result;
+
+use crate::workspace;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -15,6 +20,9 @@ pub struct Args {
     /// In virtual time, how many seeded runs make each figure
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..))]
     seeds: u64,
+    /// On real sockets, how long each stream runs
+    #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u32).range(1..))]
+    seconds: u32,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -27,6 +35,14 @@ enum Study {
     Multfrc,
     /// Virtual time: the loss classifiers on a last hop and a backbone
     Wmpld,
+    /// Real sockets, as root: 2 Mbit/s with 8% random loss
+    Lossy,
+    /// Real sockets, as root: sharing a bottleneck with Linux TCP
+    Tcp,
+    /// Real sockets, as root: ffmpeg's stream, beside SRT
+    Video,
+    /// Real sockets, as root: top speed, beside iperf3
+    Loopback,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -36,6 +52,10 @@ pub fn run(args: &Args) -> Result<()> {
         Study::Adtfrc => studies::adtfrc(seeds),
         Study::Multfrc => studies::multfrc(seeds),
         Study::Wmpld => studies::wmpld(seeds),
+        Study::Lossy => workspace::build_release().and_then(|_| sockets::lossy(args.seconds))?,
+        Study::Tcp => workspace::build_release().and_then(|_| sockets::tcp(args.seconds))?,
+        Study::Video => workspace::build_release().and_then(|_| video::compare(args.seconds))?,
+        Study::Loopback => workspace::build_release().and_then(|_| sockets::loopback())?,
     }
     Ok(())
 }

@@ -77,6 +77,7 @@ pub struct Scenario {
     /// and then its own copy of this one.
     pub last_hop: Option<Spec>,
     pub source: Source,
+    pub mtu: u16,
     /// They start ten seconds apart.
     pub flows: usize,
     /// Unresponsive Poisson traffic on the shared link: when, and how many bits per second.
@@ -91,6 +92,7 @@ impl Scenario {
             shared,
             last_hop: None,
             source,
+            mtu: Options::default().mtu,
             flows: 1,
             cross: Vec::new(),
             measured,
@@ -211,9 +213,11 @@ impl<'a> World<'a> {
         outcome: &'a mut Outcome,
     ) -> Self {
         let (epoch, mut rng) = (Instant::now(), Rng::with_seed(seed));
+        let mut options = contender.options.clone();
+        options.mtu = scenario.mtu;
         let flows = (0..scenario.flows)
             .map(|_| Flow {
-                sender: Outbound::new(epoch, contender.options.clone(), ENVELOPE),
+                sender: Outbound::new(epoch, options.clone(), ENVELOPE),
                 receiver: Inbound::default(),
                 last_hop: scenario
                     .last_hop

@@ -14,6 +14,8 @@ use super::sim::{Contender, Outcome, Scenario, Source, run};
 use super::{Table, percent};
 
 const CLEAN: Channel = Channel::Uniform(0.0);
+/// The size of a large packet in WMPLD's paper.
+const LARGE: u16 = 1016;
 
 /// Spans of the given lengths, `apart` seconds from one another on average.
 fn spans(seed: u64, apart: f64, length: Range<f64>) -> Vec<Range<f64>> {
@@ -157,6 +159,7 @@ fn topology(backbone: bool, flows: usize) -> (Scenario, f64) {
         Scenario {
             last_hop,
             flows,
+            mtu: LARGE,
             ..Scenario::new(shared, Source::Greedy(762), 80.0..400.0)
         },
         capacity,
@@ -164,11 +167,11 @@ fn topology(backbone: bool, flows: usize) -> (Scenario, f64) {
 }
 
 fn table_1() -> Scenario {
-    Scenario::new(
-        Spec::new(260e3, 0.03, 12, gilbert(0.0002)),
-        Source::Greedy(762),
-        0.0..400.0,
-    )
+    let link = Spec::new(260e3, 0.03, 12, gilbert(0.0002));
+    Scenario {
+        mtu: LARGE,
+        ..Scenario::new(link, Source::Greedy(762), 0.0..400.0)
+    }
 }
 
 pub fn wmpld(seeds: Range<u64>) {
