@@ -1,6 +1,6 @@
 // The lab's radio. `cargo xtask` compiles and starts it:
 //
-//   radio SEED MBPS CARRIER_SENSE_DBM QUEUE X,Y,NOISE... [-- NAMESPACE...]
+//   radio SEED MBPS CARRIER_SENSE_DBM QUEUE X,Y,NOISE,SPEED... [-- NAMESPACE...]
 //
 // With a network namespace for each node it runs in real time, and without in virtual time.
 #include "lockstep.h"
@@ -16,8 +16,9 @@ radio::Scene ParseScene(const Arguments& words) {
     radio::Scene scene{words[0], std::stod(words[1]), uint32_t(std::stoul(words[2])), {}};
     for (auto word = words.begin() + 3; word != words.end(); ++word) {
         radio::Site site;
-        if (std::sscanf(word->c_str(), "%lf,%lf,%lf", &site.x, &site.y, &site.noise) != 3) {
-            throw std::runtime_error("expected X,Y,NOISE, not " + *word);
+        if (std::sscanf(word->c_str(), "%lf,%lf,%lf,%lf", &site.x, &site.y, &site.noise,
+                        &site.speed) != 4) {
+            throw std::runtime_error("expected X,Y,NOISE,SPEED, not " + *word);
         }
         scene.sites.push_back(site);
     }
@@ -28,7 +29,7 @@ void Run(const Arguments& words) {
     const auto dashes = std::find(words.begin(), words.end(), "--");
     if (dashes - words.begin() < 5) {
         throw std::runtime_error(
-            "usage: radio SEED MBPS CARRIER_SENSE_DBM QUEUE X,Y,NOISE... [-- NAMESPACE...]");
+            "usage: radio SEED MBPS CARRIER_SENSE_DBM QUEUE X,Y,NOISE,SPEED... [-- NAMESPACE...]");
     }
     ns3::RngSeedManager::SetRun(std::stoull(words[0]));
     ns3::Simulator::SetScheduler(ns3::ObjectFactory("ns3::PriorityQueueScheduler"));

@@ -12,10 +12,12 @@
 #include <ns3/frame-exchange-manager.h>
 #include <ns3/llc-snap-header.h>
 #include <ns3/node.h>
+#include <ns3/pointer.h>
 #include <ns3/propagation-delay-model.h>
 #include <ns3/propagation-loss-model.h>
 #include <ns3/queue-size.h>
 #include <ns3/random-variable-stream.h>
+#include <ns3/random-waypoint-mobility-model.h>
 #include <ns3/simulator.h>
 #include <ns3/string.h>
 #include <ns3/wifi-net-device.h>
@@ -23,6 +25,7 @@
 #include <ns3/yans-wifi-channel.h>
 #include <ns3/yans-wifi-helper.h>
 
+#include <algorithm>
 #include <functional>
 #include <string>
 #include <vector>
@@ -38,6 +41,7 @@ constexpr double TX_POWER_DBM = 7.5;
 struct Site {
     double x, y;
     double noise; // the share of received frames that the host never sees
+    double speed; // metres a second
 };
 
 struct Scene {
@@ -64,6 +68,27 @@ inline size_t NodeOf(Mac48Address address) {
     uint8_t bytes[6];
     address.CopyTo(bytes);
     return (bytes[4] << 8 | bytes[5]) - 1;
+}
+
+// Random waypoints with no pause, inside the rectangle that the nodes span at the start.
+inline Ptr<MobilityModel> Mobility(const Scene& scene, double speed) {
+    if (speed == 0) {
+        return CreateObject<ConstantPositionMobilityModel>();
+    }
+    auto span = [&](double Site::*axis) {
+        auto less = [&](const Site& a, const Site& b) { return a.*axis < b.*axis; };
+        auto [low, high] = std::minmax_element(scene.sites.begin(), scene.sites.end(), less);
+        return PointerValue(CreateObjectWithAttributes<UniformRandomVariable>(
+            "Min", DoubleValue((*low).*axis), "Max", DoubleValue((*high).*axis)));
+    };
+    auto constant = [](double value) {
+        return PointerValue(
+            CreateObjectWithAttributes<ConstantRandomVariable>("Constant", DoubleValue(value)));
+    };
+    auto waypoints = CreateObjectWithAttributes<RandomRectanglePositionAllocator>(
+        "X", span(&Site::x), "Y", span(&Site::y));
+    return CreateObjectWithAttributes<RandomWaypointMobilityModel>(
+        "Speed", constant(speed), "Pause", constant(0), "PositionAllocator", PointerValue(waypoints));
 }
 
 class Mesh {
@@ -129,7 +154,7 @@ class Mesh {
         const StringValue basicRate("DsssRate1Mbps");
 
         auto node = CreateObject<Node>();
-        auto position = CreateObject<ConstantPositionMobilityModel>();
+        auto position = Mobility(scene, site.speed);
         position->SetPosition({site.x, site.y, 0});
         node->AggregateObject(position);
 

@@ -41,10 +41,10 @@ struct Process {
 impl Process {
     fn start(scene: &Scene, seed: u64, more_arguments: &[String]) -> Result<Self> {
         let radio = scene.radio;
-        let sites =
-            scene.nodes.iter().enumerate().map(|(node, [x, y])| {
-                format!("{x},{y},{}", scene.noise.get(&node).unwrap_or(&0.0))
-            });
+        let sites = scene.nodes.iter().enumerate().map(|(node, [x, y])| {
+            let noise = scene.noise.get(&node).unwrap_or(&0.0);
+            format!("{x},{y},{noise},{}", scene.speed)
+        });
         let mut child = Command::new(binary()?)
             .arg(seed.to_string())
             .arg(radio.mbps.to_string().replace('.', "_"))

@@ -22,6 +22,8 @@ const MTU: usize = 1500;
 #[serde(deny_unknown_fields)]
 struct SceneFile {
     nodes: Vec<[f64; 2]>,
+    #[serde(default)]
+    speed: f64,
     radio: Radio,
     #[serde(default)]
     noise: BTreeMap<String, f64>,
@@ -74,6 +76,7 @@ impl Scene {
             name: name.to_owned(),
             noise: noise(file.noise, file.nodes.len())?,
             nodes: file.nodes,
+            speed: file.speed,
             radio: file.radio,
             ipv6: file.ipv6,
             routing: file.routing,
@@ -106,6 +109,14 @@ impl Scene {
         ensure!(
             (-110.0..0.0).contains(&self.radio.carrier_sense_dbm),
             "set carrier_sense_dbm between -110 and 0"
+        );
+        ensure!(
+            (0.0..=100.0).contains(&self.speed),
+            "set speed between 0 and 100 m/s"
+        );
+        ensure!(
+            self.speed == 0.0 || self.routing == Routing::Babel,
+            "fixed routes cannot follow moving nodes; set routing = \"babel\""
         );
         ensure!(self.radio.queue > 0, "set queue to at least 1 packet");
         if let Some(config) = &self.config {

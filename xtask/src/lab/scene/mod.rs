@@ -19,6 +19,8 @@ pub struct Scene {
     pub name: String,
     /// Positions in metres.
     pub nodes: Vec<[f64; 2]>,
+    /// Metres a second at which every node wanders between random waypoints.
+    pub speed: f64,
     pub radio: Radio,
     /// The share of received frames that a node loses, whatever the load.
     pub noise: BTreeMap<Node, f64>,
