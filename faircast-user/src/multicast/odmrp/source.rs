@@ -1,0 +1,73 @@
+//! The root of a tree: a group that enters the mesh at this node.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::advert::{Advert, Route, TreeId, is_newer};
+use super::offer::HOLD;
+use super::pace::{BRISK, Pace, REPEATS};
+
+/// A tree outlasts a pause this long, so that a slow stream does not build one for each packet.
+const PAUSE: Duration = Duration::from_secs(15);
+/// An ended tree's round is kept until every other node has forgotten it.
+const MEMORY: Duration = Duration::from_secs(120);
+
+#[derive(Debug, Default)]
+pub struct Source {
+    pub pace: Pace,
+    active_until: Duration,
+    ended: bool,
+    round: u16,
+}
+
+impl Source {
+    pub fn keep_active(&mut self, now: Duration, rng: &mut Rng) {
+        if now >= self.active_until {
+            self.pace.hurry(now, REPEATS, rng);
+        }
+        self.active_until = now + PAUSE;
+        self.ended = false;
+    }
+
+    pub fn is_forgotten(&self, now: Duration) -> bool {
+        now >= self.active_until + MEMORY
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.ended
+    }
+
+    pub fn hear(&mut self, now: Duration, advert: &Advert, rng: &mut Rng) {
+        // A round from the future, forged or garbled, would make every true one look old.
+        let overtaken = is_newer(advert.round, self.round);
+        if overtaken {
+            self.round = advert.round;
+        }
+        if overtaken || advert.asks && advert.path().len() <= 1 {
+            self.pace.hurry(now, 1, rng);
+        }
+    }
+
+    pub fn speak(&mut self, now: Duration, tree: TreeId, rng: &mut Rng) -> Advert {
+        if now >= self.active_until && !self.ended {
+            self.ended = true;
+            self.pace.hurry(now, REPEATS, rng);
+        }
+        self.round = self.round.wrapping_add(1);
+        let beat = (!self.ended).then_some(BRISK);
+        self.pace.sent(now, beat, false, rng);
+        Advert {
+            tree,
+            round: self.round,
+            ended: self.ended,
+            serial: self.round as u8,
+            route: Some(Route::default()),
+            joins: false,
+            asks: false,
+            hold: HOLD,
+            children: 0,
+            suspect: None,
+        }
+    }
+}

@@ -1,0 +1,355 @@
+//! This node's place in the tree of another node's stream.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use faircast_common::control::NeighborKey;
+use fastrand::Rng;
+
+use super::advert::{Advert, Tag, TreeId, is_newer};
+use super::offer::{HOLD, LAST_RESORT, Offer, RELAY};
+use super::pace::{BRISK, IDLE, Pace, REPEATS, STEADY};
+
+pub const MAX_OFFERS: usize = 32;
+
+/// A tree dies when no new round has arrived for this long.
+const LIFE: Duration = Duration::from_secs(40);
+/// A dead tree's round is kept, so that neighbours that are slower to notice cannot revive it.
+const MEMORY: Duration = Duration::from_secs(90);
+
+/// A relay that is no longer needed carries on while the branch that replaces it forms.
+const OVERLAP: Duration = Duration::from_secs(1);
+
+/// The upstream is asked for an answer after this silence, or when its hold runs this low.
+const SILENCE: Duration = Duration::from_millis(4100);
+const LOW_HOLD: Duration = Duration::from_secs(2);
+/// It is given up after this long without one.
+const PATIENCE: Duration = Duration::from_millis(2750);
+/// An upstream that cannot be replaced is asked at the usual beat after this long.
+const PERSISTENCE: Duration = Duration::from_secs(12);
+/// How long paths through a silent relay are avoided.
+const SUSPICION: Duration = Duration::from_secs(15);
+
+/// A working upstream is compared with the others about this often. Neighbours do so at different
+/// times, or two of them would each move to the relay that the other has just left.
+const REVIEW: Duration = Duration::from_secs(4);
+/// What a move must save: more than the noise in the links' costs, and less than a relay.
+const MARGIN: u32 = RELAY * 3 / 4;
+
+#[derive(Debug)]
+struct Upstream {
+    key: NeighborKey,
+    /// Since when this node has waited for its answer.
+    asked: Option<Duration>,
+    /// Whether it has been sent a reply, and so counts this node as a child.
+    joined: bool,
+    given_up: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Suspect {
+    tag: Tag,
+    until: Duration,
+    /// How many more adverts name it.
+    notices: u8,
+}
+
+#[derive(Debug)]
+pub struct Tree {
+    pub pace: Pace,
+    pub member: bool,
+    tag: Tag,
+    round: u16,
+    /// When the round last advanced.
+    advanced: Duration,
+    ended: bool,
+    serial: u8,
+    offers: BTreeMap<NeighborKey, Offer>,
+    upstream: Option<Upstream>,
+    suspect: Option<Suspect>,
+    review: Duration,
+    /// Whether a child's reply was in force, and whether this node needed the stream at all, when
+    /// it last looked.
+    relaying: bool,
+    needed: bool,
+    forward_until: Duration,
+}
+
+impl Tree {
+    pub fn new(now: Duration, first: &Advert, member: bool, rng: &mut Rng) -> Self {
+        let mut tag = rng.u16(..);
+        while first.path().contains(&tag) {
+            tag = rng.u16(..);
+        }
+        Self {
+            pace: Pace::default(),
+            member,
+            tag,
+            round: first.round,
+            advanced: now,
+            ended: first.ended,
+            serial: rng.u8(..),
+            offers: BTreeMap::new(),
+            upstream: None,
+            suspect: None,
+            review: now,
+            relaying: false,
+            needed: false,
+            forward_until: Duration::ZERO,
+        }
+    }
+
+    pub fn is_alive(&self, now: Duration) -> bool {
+        !self.ended && now < self.advanced + LIFE
+    }
+
+    pub fn is_forgotten(&self, now: Duration) -> bool {
+        now >= self.advanced + MEMORY
+    }
+
+    pub fn is_needed(&self) -> bool {
+        self.needed
+    }
+
+    pub fn forwards(&self, now: Duration) -> bool {
+        now < self.forward_until
+    }
+
+    #[cfg(test)]
+    pub fn offers(&self) -> usize {
+        self.offers.len()
+    }
+
+    pub fn hear(&mut self, now: Duration, from: NeighborKey, advert: Advert, rng: &mut Rng) {
+        if is_newer(advert.round, self.round) {
+            if advert.ended && self.is_alive(now) {
+                self.pace.hurry(now, REPEATS, rng);
+            }
+            (self.round, self.advanced, self.ended) = (advert.round, now, advert.ended);
+        }
+        if self.is_alive(now) && !advert.ended {
+            let from_child = advert.is_reply_to(self.tag);
+            let stranded = advert.asks && advert.route.is_none()
+                || (advert.suspect).is_some_and(|tag| advert.path().contains(&tag));
+            let can_help = self.chosen().is_some_and(|offer| {
+                (advert.suspect).is_none_or(|tag| !offer.advert.path().contains(&tag))
+            });
+            if advert.asks && from_child || stranded && can_help {
+                self.pace.hurry(now, 1, rng);
+            }
+            // A branch that works is not moved on the word of a bystander.
+            let believed = !self.needed || from_child || self.is_upstream(from);
+            if let Some(tag) = advert.suspect.filter(|_| believed) {
+                self.suspect(now, tag, rng);
+            }
+            let moved = self.chosen().filter(|_| self.is_upstream(from));
+            let moved = moved.is_some_and(|offer| offer.advert.path() != advert.path());
+            if moved && self.is_watched() {
+                self.pace.hurry(now, 2, rng);
+            }
+            self.file(now, from, advert);
+        }
+        self.update(now, rng);
+    }
+
+    fn file(&mut self, now: Duration, from: NeighborKey, advert: Advert) {
+        let sender = advert.path().last();
+        self.suspect.take_if(|suspect| Some(&suspect.tag) == sender);
+        if let Some(offer) = self.offers.get_mut(&from) {
+            return offer.renew(now, advert);
+        }
+        if self.offers.len() >= MAX_OFFERS {
+            let spare = (self.offers.iter())
+                .filter(|(key, _)| !self.is_upstream(**key))
+                .min_by_key(|(_, offer)| (offer.advert.is_reply_to(self.tag), offer.heard));
+            if let Some((&key, _)) = spare {
+                self.offers.remove(&key);
+            }
+        }
+        self.offers.insert(from, Offer::new(now, advert));
+    }
+
+    /// Avoids the relay `tag`, unless this node can hear that it is well.
+    fn suspect(&mut self, now: Duration, tag: Tag, rng: &mut Rng) {
+        let is_well = |offer: &Offer| offer.tag() == Some(tag) && now < offer.heard + SILENCE;
+        let is_known = self.suspect.is_some_and(|suspect| suspect.tag == tag);
+        if is_known || tag == self.tag || self.offers.values().any(is_well) {
+            return;
+        }
+        let concerned = (self.chosen()).is_some_and(|offer| offer.advert.path().contains(&tag));
+        self.suspect = Some(Suspect {
+            tag,
+            until: now + SUSPICION,
+            notices: if concerned { REPEATS } else { 0 },
+        });
+        if concerned {
+            self.pace.hurry(now, REPEATS, rng);
+        }
+    }
+
+    /// Brings the node's role and its upstream up to date, and hurries the advert if they change.
+    pub fn update(&mut self, now: Duration, rng: &mut Rng) {
+        if !self.is_alive(now) {
+            self.offers.clear();
+            (self.upstream, self.relaying, self.needed) = (None, false, false);
+            self.forward_until = self.forward_until.min(now + OVERLAP);
+            return;
+        }
+        self.offers.retain(|_, offer| now < offer.heard + LIFE);
+        self.suspect.take_if(|suspect| now >= suspect.until);
+
+        let hold = self.hold(now);
+        let relaying = !hold.is_zero();
+        if relaying || self.relaying {
+            self.forward_until = now + hold + OVERLAP;
+        }
+        let needed = relaying || self.member;
+        if (relaying, needed) != (self.relaying, self.needed) {
+            // Retries see a reply through, but nothing acknowledges a withdrawal.
+            let times = if needed { 2 } else { 2 * REPEATS };
+            self.pace.hurry(now, times, rng);
+            (self.relaying, self.needed) = (relaying, needed);
+        }
+        self.watch_upstream(now, rng);
+        self.choose_upstream(now, rng);
+    }
+
+    fn children(&self) -> impl Iterator<Item = &Offer> {
+        (self.offers.values()).filter(|offer| offer.advert.is_reply_to(self.tag))
+    }
+
+    fn hold(&self, now: Duration) -> Duration {
+        let latest = self.children().map(|child| child.heard).max();
+        latest.map_or(Duration::ZERO, |heard| (heard + HOLD).saturating_sub(now))
+    }
+
+    /// Whether neighbours must learn of a new path at once: it is in use, or a repair is under way.
+    fn is_watched(&self) -> bool {
+        self.needed || self.suspect.is_some()
+    }
+
+    fn is_upstream(&self, key: NeighborKey) -> bool {
+        self.upstream.as_ref().is_some_and(|up| up.key == key)
+    }
+
+    fn chosen(&self) -> Option<&Offer> {
+        self.offers.get(&self.upstream.as_ref()?.key)
+    }
+
+    /// Passive acknowledgement: the upstream's own adverts show that it lives and relays.
+    fn watch_upstream(&mut self, now: Duration, rng: &mut Rng) {
+        let Some(upstream) = &mut self.upstream else {
+            return;
+        };
+        let Some(offer) = self.offers.get_mut(&upstream.key) else {
+            return;
+        };
+        let silent = now >= offer.heard + SILENCE;
+        let lapsing = now + LOW_HOLD >= offer.heard + offer.advert.hold;
+        match upstream.asked {
+            _ if !self.needed || !(silent || lapsing) => {
+                (upstream.asked, upstream.given_up) = (None, false);
+            }
+            None => {
+                upstream.asked = Some(now);
+                self.pace.hurry(now, 1, rng);
+            }
+            Some(since) if now >= since + PATIENCE && !upstream.given_up => {
+                upstream.given_up = true;
+                offer.shun(now);
+                if let Some(tag) = offer.tag() {
+                    self.suspect(now, tag, rng);
+                }
+            }
+            Some(_) => {}
+        }
+    }
+
+    fn price(&self, now: Duration, key: NeighborKey) -> Option<u32> {
+        let offer = self.offers.get(&key)?;
+        let joined = (self.upstream.as_ref()).is_some_and(|up| up.key == key && up.joined);
+        let tainted = (self.suspect).is_some_and(|s| offer.advert.path().contains(&s.tag));
+        Some(offer.price(now, self.tag, joined)? + u32::from(tainted) * LAST_RESORT)
+    }
+
+    fn choose_upstream(&mut self, now: Duration, rng: &mut Rng) {
+        let current = self.upstream.as_ref().map(|up| up.key);
+        let joined = self.upstream.as_ref().is_some_and(|up| up.joined);
+        // A move in the middle of asking would start the wait for a dead relay all over again.
+        let asking = self.upstream.as_ref().is_some_and(|up| up.asked.is_some());
+        let margin = if !joined {
+            1
+        } else if now >= self.review && !asking {
+            self.review = now + REVIEW.mul_f32(0.5 + rng.f32());
+            MARGIN
+        } else {
+            LAST_RESORT / 2
+        };
+        let best = (self.offers.keys())
+            .filter_map(|&key| Some((self.price(now, key)?, key)))
+            .min();
+        let next = match (current.and_then(|key| self.price(now, key)), best) {
+            (Some(price), Some((lowest, _))) if price < lowest + margin => current,
+            _ => best.map(|(_, key)| key),
+        };
+        if next != current {
+            if self.is_watched() || next.is_none() || current.is_none() {
+                self.pace.hurry(now, REPEATS, rng);
+            }
+            self.upstream = next.map(|key| Upstream {
+                key,
+                asked: None,
+                joined: false,
+                given_up: false,
+            });
+            self.watch_upstream(now, rng);
+        }
+    }
+
+    /// `shared` says that this node relays the group for another source as well.
+    pub fn speak(
+        &mut self,
+        now: Duration,
+        tree: TreeId,
+        shared: bool,
+        rng: &mut Rng,
+    ) -> Option<Advert> {
+        let alive = self.is_alive(now);
+        let has_news = self.pace.has_news();
+        let asked = self.upstream.as_ref().and_then(|up| up.asked);
+        let retry = asked.is_some_and(|since| now < since + PERSISTENCE);
+        let beat = match (self.relaying, self.needed) {
+            (true, _) => BRISK,
+            (_, true) => STEADY,
+            _ => IDLE,
+        };
+        self.pace.sent(now, alive.then_some(beat), retry, rng);
+        if !(alive || self.ended && has_news) {
+            return None;
+        }
+
+        let joined = (self.upstream.as_mut())
+            .is_some_and(|upstream| std::mem::replace(&mut upstream.joined, self.needed));
+        let route = (self.chosen()).and_then(|offer| offer.extended(self.tag, joined));
+        // A child is counted for longer than it is served, so that loss does not sway the prices.
+        let children = self.children().filter(|child| !child.is_stale(now));
+        let children = children.count() * usize::from(self.relaying) + usize::from(shared);
+        let suspect = self.suspect.as_mut().and_then(|suspect| {
+            suspect.notices = suspect.notices.checked_sub(1)?;
+            Some(suspect.tag)
+        });
+        self.serial = self.serial.wrapping_add(1);
+        Some(Advert {
+            tree,
+            round: self.round,
+            ended: self.ended,
+            serial: self.serial,
+            joins: self.needed && route.is_some(),
+            asks: asked.is_some() || self.needed && route.is_none(),
+            route,
+            hold: self.hold(now),
+            children: children as u8,
+            suspect,
+        })
+    }
+}
