@@ -18,8 +18,8 @@ pub const EPOCH_MILLIS: u64 = 250;
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Control {
-    /// `CLOCK_MONOTONIC` in units of 2^20 ns, wrapping. Nothing is dropped, marked or stamped
-    /// after it, so a silent agent leaves a plain router.
+    /// `CLOCK_MONOTONIC` in units of 2^20 ns, wrapping. Nothing is thinned, marked or stamped
+    /// after it, so a silent agent leaves a router that only forwards and relays.
     pub lease: u32,
     /// A flow that sees a new epoch takes the slow path once, and caches what it learns. Never 0.
     pub epoch: u16,

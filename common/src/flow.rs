@@ -59,9 +59,13 @@ pub struct Rx {
     pub window_cap: u16,
     /// The TCP window last advertised, before any cap.
     pub window: u16,
+    /// The IP length of the epoch's first packet.
+    pub len: u16,
     /// The port's slot plus one; 0 until a packet has arrived.
     pub port: u8,
-    pub _pad: u8,
+    /// Not 0 if arriving packets need more than counting.
+    pub general: u8,
+    pub _pad: [u8; 2],
 }
 
 #[repr(C)]
@@ -153,6 +157,15 @@ pub const fn branch_key(id: u64, ifindex: u32) -> u64 {
 }
 
 impl Rx {
+    /// Starts an epoch, and forgets a sample long before the wrapping count could revive it.
+    #[inline(always)]
+    pub fn begin(&mut self, epoch: u16) {
+        self.epoch = epoch;
+        if epoch.wrapping_sub(self.sample.epoch) > u16::MAX / 2 {
+            self.sample.stamp.version_run = 0;
+        }
+    }
+
     #[inline(always)]
     pub fn fresh_sample(&self, epoch: u16) -> Option<&Sample> {
         let fresh = epoch.wrapping_sub(self.sample.epoch) < SAMPLE_LIFE;

@@ -12,54 +12,52 @@ use crate::{maps, relay, window};
 /// False for a duplicate.
 #[inline(always)]
 pub fn ingress<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
-    let Some(header) = frame.header::<H>().filter(|_| frame.is_for_us()) else {
-        return true;
-    };
-    if header.may_hold_stamp() || header.is_routed_multicast() {
-        return stamped_or_multicast::<H, LINK>(frame);
+    !frame.is_for_us() || shortcut::<H, LINK>(frame).is_some() || general::<H, LINK>(frame)
+}
+
+#[inline(always)]
+fn shortcut<H: Header, const LINK: u32>(frame: Skb<LINK>) -> Option<()> {
+    let flow = datagram::find(Datagram::plain::<H>(frame)?.id)?;
+    let rx = &mut flow.rx;
+    if rx.epoch != maps::control()?.epoch || rx.general != 0 {
+        return None;
     }
-    if let Some(flow) = count(frame, &header)
-        && flow.rx.window_cap != 0
+    rx.packets = rx.packets.wrapping_add(frame.segments());
+    Some(())
+}
+
+#[inline(never)]
+fn general<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
+    frame.expose::<H>();
+    let mut stamp = Stamp::default();
+    strip::<H, _>(frame, &mut stamp);
+    if is_relayable::<H>(frame) && relay::is_duplicate::<H, LINK>(frame) {
+        maps::count(|c| &mut c.duplicates);
+        if let Some(flow) = Datagram::plain::<H>(frame).and_then(|d| datagram::find(d.id)) {
+            flow.rx.duplicates = flow.rx.duplicates.wrapping_add(1);
+        }
+        return false;
+    }
+    if let Some(datagram) = Datagram::plain::<H>(frame)
+        && let Some(flow) = datagram::find_or_create::<H, _>(frame, datagram.id)
+        && let Some(control) = maps::control()
     {
-        window::cap::<H, LINK>(frame, flow.rx.window_cap);
+        count::<H, _>(frame, flow, control, &stamp);
+        if flow.rx.window_cap != 0 {
+            window::cap::<H, LINK>(frame, flow.rx.window_cap);
+        }
+    }
+    // Tested again, because a flag kept from above would have the verifier walk all this twice.
+    if is_relayable::<H>(frame) {
+        relay::from_mesh::<H, LINK>(frame);
     }
     true
 }
 
 #[inline(always)]
-fn count<H: Header, const LINK: u32>(frame: Skb<LINK>, header: &H) -> Option<&'static mut Flow> {
-    let id = Datagram::parse(frame, header, 0)?.id;
-    let flow = datagram::find_or_create::<H, _>(frame, id)?;
-    flow.rx.packets = flow.rx.packets.wrapping_add(frame.segments());
-    let control = maps::control()?;
-    if flow.rx.epoch != control.epoch {
-        refresh::<H, _>(frame, flow, control, frame.ifindex());
-    }
-    Some(flow)
-}
-
-#[inline(never)]
-fn stamped_or_multicast<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
-    let mut stamp = Stamp::default();
-    strip::<H, _>(frame, &mut stamp);
-    let Some(header) = frame.header::<H>() else {
-        return true;
-    };
-    let relayable = header.is_routed_multicast() && header.is_sound();
-    if relayable && relay::is_duplicate::<H, LINK>(frame) {
-        maps::count(|c| &mut c.duplicates);
-        if let Some(flow) = Datagram::parse(frame, &header, 0).and_then(|d| datagram::find(d.id)) {
-            flow.rx.duplicates = flow.rx.duplicates.wrapping_add(1);
-        }
-        return false;
-    }
-    if let Some(flow) = count(frame, &header) {
-        sample(frame, flow, &stamp);
-    }
-    if relayable {
-        relay::from_mesh::<H, LINK>(frame);
-    }
-    true
+fn is_relayable<H: Header>(frame: impl Frame) -> bool {
+    let header = frame.peek::<H>(0);
+    header.is_some_and(|header| header.is_routed_multicast() && header.is_sound())
 }
 
 /// Removes the packet's stamp, if it has one, and leaves it in `valid` if it is to be believed.
@@ -74,7 +72,7 @@ pub fn strip<H: Header, F: Frame>(frame: F, valid: &mut Stamp) -> bool {
     else {
         return false;
     };
-    if header.packet_len() + H::STAMP_LEN > frame.len() || !frame.remove(&header) {
+    if !frame.holds(header.packet_len() + H::STAMP_LEN) || !frame.remove(&header) {
         return false;
     }
     maps::count(|c| &mut c.stripped);
@@ -86,19 +84,19 @@ pub fn strip<H: Header, F: Frame>(frame: F, valid: &mut Stamp) -> bool {
     true
 }
 
-/// Hands what [`strip`] found to the flow, once the packet is counted.
-#[inline(always)]
-pub fn sample(frame: impl Frame, flow: &mut Flow, stamp: &Stamp) {
+/// Counts a packet, and hands the flow what [`strip`] found in it.
+#[inline(never)]
+pub fn count<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control, stamp: &Stamp) {
+    flow.rx.packets = flow.rx.packets.wrapping_add(frame.segments());
+    if flow.rx.epoch != control.epoch {
+        flow.rx.begin(control.epoch);
+        flow.rx.len = frame.peek::<H>(0).map_or(0, |h| h.packet_len() as u16);
+        flow.rx.port = maps::slot(control, frame.ifindex()).wrapping_add(1);
+        window::refresh::<H>(frame, flow);
+        flow.rx.general = flow.tuple.multicast | u8::from(flow.rx.window_cap != 0);
+    }
     if stamp.version_run != 0 {
         let from = frame::mac(frame.ethernet().src);
         flow.sample(*stamp, from, maps::nanos(), flow.rx.epoch);
     }
-}
-
-/// The arriving side's slow path, once an epoch.
-#[inline(never)]
-pub fn refresh<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control, ifindex: u32) {
-    flow.rx.epoch = control.epoch;
-    flow.rx.port = control.port(ifindex).map_or(0, |(slot, _)| slot + 1);
-    window::refresh::<H>(frame, flow);
 }

@@ -21,17 +21,24 @@ pub struct Datagram {
 }
 
 impl Datagram {
-    /// `stamp_len` is the size of a stamp that is still in the packet but not in `header`.
+    /// Of a packet that holds no stamp.
     #[inline(always)]
-    pub fn parse<H: Header>(frame: impl Frame, header: &H, stamp_len: u32) -> Option<Self> {
-        let [src_port, dst_port, udp_len, _]: [Be16; 4] = frame.peek(H::LEN + stamp_len)?;
+    pub fn plain<H: Header>(frame: impl Frame) -> Option<Self> {
+        let (header, transport): (H, _) = frame.peek_two(0)?;
+        Self::new(&header, transport).filter(|datagram| frame.holds(datagram.len))
+    }
+
+    /// `transport` is what follows the header.
+    #[inline(always)]
+    pub fn new<H: Header>(header: &H, transport: [Be16; 4]) -> Option<Self> {
+        let [src_port, dst_port, udp_len, _] = transport;
         let len = header.packet_len();
         let whole = match header.plain_protocol() {
             UDP => u32::from(udp_len.get()) + H::LEN == len && len >= H::LEN + 8,
             TCP => len >= H::LEN + 20,
             _ => false,
         };
-        (whole && len + stamp_len <= frame.len()).then(|| Self {
+        whole.then(|| Self {
             id: Tuple::new(header, [src_port, dst_port]).id(),
             len,
             tos: header.tos(),

@@ -1,7 +1,7 @@
 //! A packet going out to the mesh: decide its fate, and stamp it when a stamp is due.
 
 use faircast_common::Mac;
-use faircast_common::control::{Control, Directive, NeighborKey};
+use faircast_common::control::{Control, Directive, NeighborKey, Port};
 use faircast_common::flow::{self, Flow, Offer, Route, Tx, Verdict};
 use faircast_common::header::{Header, UDP};
 use faircast_common::media::{self, Format, Unit};
@@ -15,65 +15,78 @@ use crate::relay;
 /// False to drop the packet.
 #[inline(always)]
 pub fn egress<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
-    let attempt = || {
-        let mut header = frame.header::<H>()?;
-        let multicast = header.is_routed_multicast();
-        if multicast {
-            relay::from_host::<H, LINK>(frame);
-            header = frame.peek(0)?;
-        }
-        let datagram = Datagram::parse(frame, &header, 0)?;
-        let key = if multicast {
-            flow::branch_key(datagram.id, frame.ifindex())
-        } else {
-            datagram.id
-        };
-        let flow = datagram::find_or_create::<H, _>(frame, key)?;
-        let shape = || (frame.ifindex(), frame.is_aggregate());
-        Some(send::<H, _>(
-            frame,
-            flow,
-            maps::control()?,
-            datagram,
-            frame.segments(),
-            shape,
-        ))
-    };
-    attempt().unwrap_or(true)
+    // A multicast flow's own entry only counts arrivals, so it never offers the shortcut.
+    if let Some(datagram) = Datagram::plain::<H>(frame)
+        && let Some(flow) = datagram::find(datagram.id)
+        && let Some(control) = maps::control()
+        && is_routine(flow, control, datagram)
+    {
+        return thin(frame, flow, control, datagram);
+    }
+    general::<H, LINK>(frame)
 }
 
-/// For a packet that is ready for its next hop. `shape` gives the outgoing interface and whether
-/// the packet is a GSO aggregate, which only the rarer paths ask. False to drop the packet.
+/// Whether [`thin`] is all that the packet needs.
 #[inline(always)]
+pub fn is_routine(flow: &Flow, control: &Control, datagram: Datagram) -> bool {
+    let tx = &flow.tx;
+    tx.epoch == control.epoch
+        && !tx.has(Tx::INSPECT | Tx::SIGNAL)
+        && datagram.len > tx.stamp_room.into()
+}
+
+/// False to drop the packet.
+#[inline(always)]
+pub fn thin(frame: impl Frame, flow: &mut Flow, control: &Control, datagram: Datagram) -> bool {
+    let offer = Offer {
+        packets: frame.segments(),
+        bytes: datagram.len,
+        ecn_capable: false,
+    };
+    let unit = Unit::marked(datagram.tos >> 2);
+    flow.admit(offer, unit, || is_leased(control)) != Verdict::Drop
+}
+
+#[inline(never)]
+fn general<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
+    frame.expose::<H>();
+    let is_multicast = || frame.peek(0).is_some_and(|h| H::is_routed_multicast(&h));
+    if is_multicast() {
+        relay::from_host::<H, LINK>(frame);
+    }
+    let Some(Datagram { mut id, .. }) = Datagram::plain::<H>(frame) else {
+        return true;
+    };
+    if is_multicast() {
+        id = flow::branch_key(id, frame.ifindex());
+    }
+    match (datagram::find_or_create::<H, _>(frame, id), maps::control()) {
+        (Some(flow), Some(control)) => send::<H, _>(frame, flow, control, frame.ifindex()),
+        _ => true,
+    }
+}
+
+/// For any packet that is ready for its next hop, out of `ifindex`. False to drop it.
+#[inline(never)]
 pub fn send<H: Header, F: Frame>(
     frame: F,
     flow: &mut Flow,
     control: &Control,
-    datagram: Datagram,
-    packets: u32,
-    shape: impl Fn() -> (u32, bool),
+    ifindex: u32,
 ) -> bool {
-    let Datagram { len, tos, .. } = datagram;
     if flow.tx.epoch != control.epoch {
-        refresh::<H, F>(frame, flow, control, shape().0);
+        refresh::<H, F>(frame, flow, control, ifindex);
     }
-    let offer = Offer {
-        packets,
-        bytes: len,
-        ecn_capable: tos & 3 != 0,
+    let Some((len, tos)) = frame.peek::<H>(0).map(|h| (h.packet_len(), h.tos())) else {
+        return true;
     };
-    let verdict = if flow.tx.has(Tx::INSPECT) && !shape().1 {
-        admit_by_content::<H, F>(frame, flow, control, len, tos)
-    } else {
-        flow.admit(offer, Unit::marked(tos >> 2), || is_leased(control))
-    };
-    match verdict {
+    match admit::<H, F>(frame, flow, control, len, tos) {
         Verdict::Pass => {}
         Verdict::Mark => mark::<H, F>(frame),
         Verdict::Drop => return false,
     }
-    if len <= flow.tx.stamp_room.into() && !shape().1 {
-        stamp::<H, F>(frame, flow, control);
+    if len <= flow.tx.stamp_room.into() && !frame.is_aggregate() {
+        stamp::<H, F>(frame, flow, control, ifindex);
     }
     true
 }
@@ -84,25 +97,31 @@ fn is_leased(control: &Control) -> bool {
 }
 
 #[inline(never)]
-fn admit_by_content<H: Header, F: Frame>(
+fn admit<H: Header, F: Frame>(
     frame: F,
     flow: &mut Flow,
     control: &Control,
     len: u32,
     tos: u8,
 ) -> Verdict {
-    let format = Format::from_byte(flow.tx.terms.format);
-    let unit = flow
-        .inspector
-        .inspect(format, &UdpPayload::new::<H>(frame, len));
+    let mut unit = Unit::marked(tos >> 2);
+    if flow.tx.has(Tx::INSPECT) && !frame.is_aggregate() {
+        inspect::<H, F>(frame, flow, len, &mut unit);
+    }
     let offer = Offer {
-        packets: 1,
+        packets: frame.segments(),
         bytes: len,
         ecn_capable: tos & 3 != 0,
     };
-    flow.admit(offer, unit.unwrap_or(Unit::marked(tos >> 2)), || {
-        is_leased(control)
-    })
+    flow.admit(offer, unit, || is_leased(control))
+}
+
+/// Replaces `unit` if the content says more than the marking.
+#[inline(never)]
+fn inspect<H: Header, F: Frame>(frame: F, flow: &mut Flow, len: u32, unit: &mut Unit) {
+    let format = Format::from_byte(flow.tx.terms.format);
+    let payload = UdpPayload::new::<H>(frame, len);
+    flow.inspector.improve(unit, format, &payload);
 }
 
 #[inline(never)]
@@ -128,10 +147,11 @@ fn next_hop(frame: impl Frame) -> Mac {
 }
 
 #[inline(never)]
-fn stamp<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control) {
+fn stamp<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control, ifindex: u32) {
     // The route may have changed within the epoch, to a neighbour that would not strip the stamp.
-    let same_hop = frame::words(next_hop(frame)) == frame::words(flow.tx.next_hop);
-    if same_hop
+    let ([a, b, c], [x, y, z]) = (frame.ethernet().dst, frame::words(flow.tx.next_hop));
+    if maps::port(control, flow.tx.port.wrapping_sub(1)).ifindex == ifindex
+        && (a ^ x) | (b ^ y) | (c ^ z) == 0
         && is_leased(control)
         && let Some(mut header) = frame.peek::<H>(0)
     {
@@ -152,11 +172,17 @@ fn refresh<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control, if
         classify(flow, control.generation);
     }
     recognise::<H, F>(frame, flow);
-    let Some((slot, port)) = control.port(ifindex) else {
+    let slot = maps::slot(control, ifindex);
+    if slot == u8::MAX {
         flow.tx.drop = Share::NONE;
         flow.tx.stamp_room = 0;
         return;
-    };
+    }
+    let Port {
+        level,
+        multicast_mtu,
+        ..
+    } = *maps::port(control, slot);
     let next_hop = next_hop(frame);
     let (key, peer_mtu) = if flow.tuple.multicast == 0 {
         let neighbor = NeighborKey {
@@ -168,10 +194,7 @@ fn refresh<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control, if
             maps::lookup(&NEIGHBORS, &neighbor).unwrap_or(0),
         )
     } else {
-        (
-            flow::branch_key(flow.tuple.id(), ifindex),
-            port.multicast_mtu,
-        )
+        (flow::branch_key(flow.tuple.id(), ifindex), multicast_mtu)
     };
     let route = Route {
         epoch: control.epoch,
@@ -180,7 +203,7 @@ fn refresh<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control, if
         peer_mtu,
         upstream: arrivals(flow).rx.survival(control.epoch),
         directive: maps::lookup(&DIRECTIVES, &key)
-            .unwrap_or_else(|| Directive::standing(port.level, flow)),
+            .unwrap_or_else(|| Directive::standing(level, flow)),
     };
     flow.refresh(&route, H::STAMP_LEN as u16);
 }

@@ -36,12 +36,10 @@ pub fn forward<H: Header>(frame: Xdp) -> Option<u32> {
     if stamped && !arrive::strip::<H, _>(frame, &mut stamp) {
         return None;
     }
-    flow.rx.packets = flow.rx.packets.wrapping_add(1);
-    if flow.rx.epoch != control.epoch {
-        arrive::refresh::<H, _>(frame, flow, control, frame.ifindex());
-    }
-    if stamped {
-        arrive::sample(frame, flow, &stamp);
+    if stamped || flow.rx.epoch != control.epoch {
+        arrive::count::<H, _>(frame, flow, control, &stamp);
+    } else {
+        flow.rx.packets = flow.rx.packets.wrapping_add(1);
     }
 
     let ethernet = Ethernet {
@@ -53,7 +51,12 @@ pub fn forward<H: Header>(frame: Xdp) -> Option<u32> {
     if let Some(header) = maps::value(frame.at::<H>(Xdp::LINK)) {
         header.set_ttl(header.ttl().wrapping_sub(1));
     }
-    if !depart::send::<H, _>(frame, flow, control, datagram, 1, || (route.ifindex, false)) {
+    let pass = if depart::is_routine(flow, control, datagram) {
+        depart::thin(frame, flow, control, datagram)
+    } else {
+        depart::send::<H, _>(frame, flow, control, route.ifindex)
+    };
+    if !pass {
         return Some(XDP_DROP);
     }
     maps::count(|c| &mut c.fast_forwarded);
@@ -74,8 +77,9 @@ fn examine<H: Header>(
     if header.ttl() <= 1 || header.is_routed_multicast() || !header.is_sound() {
         return None;
     }
-    let datagram = Datagram::parse(frame, header, stamp_len)?;
     let transport = H::LEN + stamp_len;
+    let datagram = Datagram::new(header, frame.peek(transport)?)
+        .filter(|datagram| frame.holds(datagram.len + stamp_len))?;
     let protocol = header.plain_protocol();
     let checksum: Be16 = if protocol == TCP {
         frame.peek(transport + 16)?

@@ -45,8 +45,14 @@ pub trait Frame: Copy {
 
     /// The start and end of the bytes that can be read in place.
     fn bounds(self) -> (usize, usize);
-    /// Bytes from the IP header on.
-    fn len(self) -> u32;
+    /// Whether there are `len` bytes from the IP header on.
+    fn holds(self, len: u32) -> bool;
+    /// The interface that the program runs on.
+    fn ifindex(self) -> u32;
+    /// How many packets this is on the wire.
+    fn segments(self) -> u32;
+    /// Whether it is still to be cut into packets, by GSO.
+    fn is_aggregate(self) -> bool;
     /// Copies from anywhere in the packet.
     fn load<T: Copy>(self, offset: u32) -> Option<T>;
     fn set_header<H: Header>(self, header: &H) -> bool;
@@ -68,6 +74,15 @@ pub trait Frame: Copy {
     fn peek<T: Copy>(self, offset: u32) -> Option<T> {
         // SAFETY: in bounds, and the kernel aligns the IP header to 4 where the processor needs it.
         self.at(Self::LINK + offset).map(|at| unsafe { *at })
+    }
+
+    /// Reads two things that follow each other, behind one check.
+    #[inline(always)]
+    fn peek_two<A: Copy, B: Copy>(self, offset: u32) -> Option<(A, B)> {
+        #[repr(C)]
+        #[derive(Clone, Copy)]
+        struct Two<A, B>(A, B);
+        self.peek(offset).map(|Two(a, b)| (a, b))
     }
 
     /// All zero on a link that has no such header.
@@ -128,11 +143,6 @@ impl<const LINK: u32> Skb<LINK> {
         u16::from_be(field!(self.protocol) as u16)
     }
 
-    #[inline(always)]
-    pub fn ifindex(self) -> u32 {
-        field!(self.ifindex)
-    }
-
     /// 0 for a packet that started here.
     #[inline(always)]
     pub fn ingress_ifindex(self) -> u32 {
@@ -146,25 +156,13 @@ impl<const LINK: u32> Skb<LINK> {
         field!(self.pkt_type) <= PACKET_MULTICAST
     }
 
-    /// How many packets this is on the wire.
+    /// Makes the IP header and the ports readable in place, where a driver has left them in a page.
     #[inline(always)]
-    pub fn segments(self) -> u32 {
-        field!(self.gso_segs).max(1)
-    }
-
-    #[inline(always)]
-    pub fn is_aggregate(self) -> bool {
-        field!(self.gso_size) != 0
-    }
-
-    /// The IP header, with what follows it made readable in place too.
-    #[inline(always)]
-    pub fn header<H: Header>(self) -> Option<H> {
+    pub fn expose<H: Header>(self) {
         const TRANSPORT: u32 = 8;
         if self.at::<u8>(LINK + H::LEN + TRANSPORT - 1).is_none() {
             self.pull(H::LEN + TRANSPORT);
         }
-        self.peek(0)
     }
 
     /// Makes the first `len` bytes private and linear, after which storing to them cannot fail.
@@ -254,8 +252,23 @@ impl<const LINK: u32> Frame for Skb<LINK> {
     }
 
     #[inline(always)]
-    fn len(self) -> u32 {
-        field!(self.len).wrapping_sub(LINK)
+    fn holds(self, len: u32) -> bool {
+        LINK + len <= field!(self.len)
+    }
+
+    #[inline(always)]
+    fn ifindex(self) -> u32 {
+        field!(self.ifindex)
+    }
+
+    #[inline(always)]
+    fn segments(self) -> u32 {
+        field!(self.gso_segs).max(1)
+    }
+
+    #[inline(always)]
+    fn is_aggregate(self) -> bool {
+        field!(self.gso_size) != 0
     }
 
     #[inline(always)]
@@ -308,11 +321,6 @@ impl Xdp {
     }
 
     #[inline(always)]
-    pub fn ifindex(self) -> u32 {
-        field!(self.ingress_ifindex)
-    }
-
-    #[inline(always)]
     pub fn store<T: Copy>(self, offset: u32, value: &T) -> bool {
         // SAFETY: in bounds, and aligned as in `peek`.
         self.at::<T>(offset)
@@ -340,9 +348,25 @@ impl Frame for Xdp {
     }
 
     #[inline(always)]
-    fn len(self) -> u32 {
+    fn holds(self, len: u32) -> bool {
+        // In 64 bits throughout: the verifier refuses half of a pointer.
         let (start, end) = self.bounds();
-        ((end - start) as u32).wrapping_sub(ETHERNET)
+        (ETHERNET + len) as usize <= end - start
+    }
+
+    #[inline(always)]
+    fn ifindex(self) -> u32 {
+        field!(self.ingress_ifindex)
+    }
+
+    #[inline(always)]
+    fn segments(self) -> u32 {
+        1
+    }
+
+    #[inline(always)]
+    fn is_aggregate(self) -> bool {
+        false
     }
 
     #[inline(always)]

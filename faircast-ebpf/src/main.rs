@@ -1,8 +1,10 @@
 //! FairCast's data plane. It counts, stamps, thins and relays as the agent's maps say, and knows
 //! nothing of the control law.
 //!
-//! The common path of each program is inlined, and costs one hash lookup. Everything rarer is a
-//! function of its own that parses the packet again, so that it takes no registers from that path.
+//! Each TC program has a general path that handles any packet, and before it a shortcut for a known
+//! flow with nothing due. The shortcut costs one hash lookup, and changes nothing unless it can
+//! finish. The general path starts afresh in a function of its own, so it takes no registers from
+//! the shortcut, and the verifier walks it once.
 
 #![no_std]
 #![no_main]

@@ -5,7 +5,7 @@ use aya_ebpf::helpers::generated::{bpf_ktime_get_coarse_ns, bpf_ktime_get_ns};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray};
 use faircast_common::class::Classes;
-use faircast_common::control::{self, Control, Counters, Directive, NeighborKey};
+use faircast_common::control::{self, Control, Counters, Directive, NeighborKey, Port};
 use faircast_common::dedup::{self, Sighting, Turnover};
 use faircast_common::flow::Flow;
 
@@ -61,6 +61,18 @@ pub fn lookup<K, V: Copy>(map: &HashMap<K, V>, key: &K) -> Option<V> {
 #[inline(always)]
 pub fn control() -> Option<&'static Control> {
     CONTROL.get(0)
+}
+
+/// The slot of an interface in [`Control::ports`], or 255.
+#[inline(never)]
+pub fn slot(control: &Control, ifindex: u32) -> u8 {
+    control.port(ifindex).map_or(u8::MAX, |(slot, _)| slot)
+}
+
+/// The port in a slot. The mask is for the verifier, which may not see a comparison's effect.
+#[inline(always)]
+pub fn port(control: &Control, slot: u8) -> &Port {
+    &control.ports[core::hint::black_box(usize::from(slot)) % control::MAX_PORTS]
 }
 
 /// Adds one to a counter, and returns its new value.

@@ -35,6 +35,16 @@ fn sighting(from: [u16; 3], ttl: u8) -> Sighting {
     }
 }
 
+/// The neighbour that a packet came from. A link without addresses stands for its far end.
+#[inline(always)]
+fn sender<const LINK: u32>(frame: Skb<LINK>) -> [u16; 3] {
+    if LINK == ETHERNET {
+        return frame.ethernet().src;
+    }
+    let ifindex = frame.ifindex();
+    [0, (ifindex >> 16) as u16, ifindex as u16]
+}
+
 /// Remembers a packet, and returns the earlier one with the same digest if there is one. The
 /// insertion is atomic, so of two copies on two cores only one is first.
 #[inline(always)]
@@ -49,7 +59,7 @@ pub fn is_duplicate<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
     let Some(header) = frame.peek::<H>(0) else {
         return false;
     };
-    let copy = sighting(frame.ethernet().src, header.ttl());
+    let copy = sighting(sender(frame), header.ttl());
     if let Some(first) = remember(digest, &copy) {
         if first.is_copied_by(&copy, header.has_unique_identity()) {
             return true;
@@ -108,7 +118,8 @@ fn renumber<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
 /// For multicast on its way out. What arrived on one of the ports is recorded already.
 #[inline(never)]
 pub fn from_host<H: Header, const LINK: u32>(frame: Skb<LINK>) {
-    let arrived = maps::control().is_some_and(|c| c.port(frame.ingress_ifindex()).is_some());
+    let arrived =
+        maps::control().is_some_and(|c| maps::slot(c, frame.ingress_ifindex()) != u8::MAX);
     if !arrived
         && let Some(header) = frame.peek::<H>(0)
         && header.ttl() > 1
@@ -118,72 +129,82 @@ pub fn from_host<H: Header, const LINK: u32>(frame: Skb<LINK>) {
     }
 }
 
-/// The group's entry, if the packet may cross a router. The outer `None` is "may not".
-#[inline(always)]
-fn ports_for<H: Header>(frame: impl Frame, header: &H) -> Option<Option<u8>> {
+/// The ports of the packet's group and `also`; none if it may not cross a router.
+#[inline(never)]
+fn ports_for<H: Header, const LINK: u32>(frame: Skb<LINK>, also: u8) -> u8 {
+    let Some(header) = frame.peek::<H>(0) else {
+        return 0;
+    };
     let (src, group) = header.addresses();
-    let link_local_source = u32::from_be(src[0]) >> 22 == 0xfe80 >> 6;
-    let whole = header.packet_len() <= frame.len();
-    (header.ttl() > 1 && whole && !link_local_source).then(|| maps::lookup(&GROUPS, &group))
+    let link_local_source = if H::VERSION == 4 {
+        u32::from_be(src[3]) >> 16 == 0xa9fe
+    } else {
+        u32::from_be(src[0]) >> 22 == 0xfe80 >> 6
+    };
+    if header.ttl() <= 1 || !frame.holds(header.packet_len()) || link_local_source {
+        return 0;
+    }
+    maps::lookup(&GROUPS, &group).unwrap_or(0) | also
 }
 
-#[inline(never)]
+#[inline(always)]
 pub fn from_mesh<H: Header, const LINK: u32>(frame: Skb<LINK>) {
-    if let Some(Some(ports)) = frame
-        .peek::<H>(0)
-        .and_then(|header| ports_for(frame, &header))
-    {
-        copy_to::<H, LINK>(frame, ports);
+    let ports = ports_for::<H, LINK>(frame, 0);
+    if ports != 0 {
+        copy_to::<H, LINK>(frame, ports, 0);
     }
 }
 
 /// Carries a LAN host's multicast into the mesh. The packet itself always passes.
 #[inline(always)]
 pub fn from_lan<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
-    let attempt = || {
-        let header = frame
-            .header::<H>()
-            .filter(|h| h.is_routed_multicast() && h.is_sound())?;
-        let control = maps::control().filter(|_| frame.is_for_us())?;
-        let (slot, _) = control.port(frame.ifindex())?;
-        let ports = (ports_for(frame, &header)?.unwrap_or(0) | control.lan_default) & !(1 << slot);
-        (ports != 0 && originate::<H, LINK>(frame, header.ttl())).then_some(ports)
-    };
-    if let Some(ports) = attempt() {
-        copy_to::<H, LINK>(frame, ports);
+    frame.expose::<H>();
+    if let Some(header) = frame.peek::<H>(0)
+        && header.is_routed_multicast()
+        && header.is_sound()
+        && frame.is_for_us()
+        && let Some(control) = maps::control()
+        && let ports @ 1.. = ports_for::<H, LINK>(frame, control.lan_default)
+        && originate::<H, LINK>(frame, header.ttl())
+    {
+        copy_to::<H, LINK>(frame, ports, frame.ifindex());
     }
     true
 }
 
-/// Sends a copy, one hop older, out of each of `ports`, and puts the packet back as it was.
+/// Sends a copy, one hop older, out of each of `ports` but the interface `except`, and puts the
+/// packet back as it was.
 #[inline(never)]
-fn copy_to<H: Header, const LINK: u32>(frame: Skb<LINK>, ports: u8) {
+fn copy_to<H: Header, const LINK: u32>(frame: Skb<LINK>, ports: u8, except: u32) {
     let (Some(mut header), Some(control)) = (frame.peek::<H>(0), maps::control()) else {
         return;
     };
     let (arrived, ttl) = (frame.ethernet(), header.ttl());
-    // Not the frame's own: an access point may have turned it into unicast.
-    let dst = frame::words(header.group_mac());
+    let mut leaving = Ethernet {
+        // Not the frame's own: an access point may have turned it into unicast.
+        dst: frame::words(header.group_mac()),
+        ..arrived
+    };
     header.set_ttl(ttl.wrapping_sub(1));
     if !frame.set_header(&header) {
         return;
     }
     for (slot, port) in control.ports.iter().enumerate() {
-        // The kernel can take an Ethernet header off a copy, but not make one.
-        let fits = LINK == ETHERNET || !port.has(Port::ETHERNET);
-        if ports >> slot & 1 == 1 && fits {
-            let src = frame::words(port.mac);
-            if frame.set_ethernet(&Ethernet {
-                dst,
-                src,
-                ..arrived
-            }) && frame.send_copy(port.ifindex)
-            {
-                maps::count(|c| &mut c.relayed);
-            }
+        if ports >> slot & 1 == 1 && port.ifindex != except {
+            copy(frame, port, &mut leaving);
         }
     }
     header.set_ttl(ttl);
     frame.set_header(&header);
     frame.set_ethernet(&arrived);
+}
+
+#[inline(never)]
+fn copy<const LINK: u32>(frame: Skb<LINK>, port: &Port, ethernet: &mut Ethernet) {
+    // The kernel can take an Ethernet header off a copy, but not make one.
+    let fits = LINK == ETHERNET || !port.has(Port::ETHERNET);
+    ethernet.src = frame::words(port.mac);
+    if fits && frame.set_ethernet(ethernet) && frame.send_copy(port.ifindex) {
+        maps::count(|c| &mut c.relayed);
+    }
 }

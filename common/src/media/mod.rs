@@ -138,33 +138,41 @@ impl Inspector {
     const SLIP: u16 = 8;
 
     /// `None` when the payload is not `format`, or the stream has too often not been.
-    #[inline(always)]
     pub fn inspect<P: Payload + ?Sized>(&mut self, format: Format, payload: &P) -> Option<Unit> {
-        let unit = match format {
-            Format::Opaque => return None,
-            Format::H264 | Format::H265 => rtp::parse(payload).and_then(|rtp| {
-                let rank = if rtp.is_control {
-                    Rank::ESSENTIAL
-                } else {
-                    nal::rank(format == Format::H265, payload, rtp.start)?
-                };
-                Some(Unit {
-                    rank,
-                    kind: Unit::FRAMED,
-                    frame: (rtp.timestamp ^ rtp.timestamp >> 16) as u16,
-                })
-            }),
-            Format::Auto | Format::MpegTs => self.ts.rank(payload).map(|rank| Unit {
-                rank,
-                kind: Unit::STREAM,
-                frame: 0,
-            }),
-        };
-        self.doubt = match unit {
-            Some(_) => self.doubt.saturating_sub(1),
-            None => (self.doubt + Self::SLIP).min(8 * Self::SLIP),
-        };
-        unit.filter(|_| self.doubt < Self::SLIP)
+        let mut unit = Unit::marked(0);
+        self.improve(&mut unit, format, payload);
+        unit.is_video().then_some(unit)
+    }
+
+    /// Replaces `unit` with what [`Self::inspect`] finds, if anything. An `Option` would leave
+    /// undefined bytes in a register, which the verifier does not allow.
+    #[inline(always)]
+    pub fn improve<P: Payload + ?Sized>(&mut self, unit: &mut Unit, format: Format, payload: &P) {
+        match format {
+            Format::Opaque => return,
+            Format::H264 | Format::H265 => {
+                if let Some(rtp) = rtp::parse(payload)
+                    && let Some(rank) = rtp.rank(format == Format::H265, payload)
+                {
+                    let frame = (rtp.timestamp ^ rtp.timestamp >> 16) as u16;
+                    return self.accept(unit, rank, Unit::FRAMED, frame);
+                }
+            }
+            Format::Auto | Format::MpegTs => {
+                if let Some(rank) = self.ts.rank(payload) {
+                    return self.accept(unit, rank, Unit::STREAM, 0);
+                }
+            }
+        }
+        self.doubt = (self.doubt + Self::SLIP).min(8 * Self::SLIP);
+    }
+
+    #[inline(always)]
+    fn accept(&mut self, unit: &mut Unit, rank: Rank, kind: u8, frame: u16) {
+        self.doubt = self.doubt.saturating_sub(1);
+        if self.doubt < Self::SLIP {
+            *unit = Unit { rank, kind, frame };
+        }
     }
 }
 

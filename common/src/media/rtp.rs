@@ -1,6 +1,6 @@
 //! The RTP header (RFC 3550 section 5.1).
 
-use super::Payload;
+use super::{Payload, Rank, nal};
 
 pub struct Rtp {
     pub timestamp: u32,
@@ -8,6 +8,16 @@ pub struct Rtp {
     pub start: u32,
     /// RTCP on the same port (RFC 5761).
     pub is_control: bool,
+}
+
+impl Rtp {
+    #[inline(always)]
+    pub fn rank<P: Payload + ?Sized>(&self, h265: bool, payload: &P) -> Option<Rank> {
+        if self.is_control {
+            return Some(Rank::ESSENTIAL);
+        }
+        nal::rank(h265, payload, self.start)
+    }
 }
 
 #[inline(always)]

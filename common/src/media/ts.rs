@@ -38,20 +38,14 @@ impl Demux {
     #[inline(always)]
     pub fn rank<P: Payload + ?Sized>(&mut self, payload: &P) -> Option<Rank> {
         let mut at = start(payload)?;
-        let mut ranks = 0_u8;
+        let mut best = Rank(7);
         for _ in 0..MAX_CELLS {
-            ranks |= 1 << self.cell(payload, at)?.0;
+            best = Rank(best.0.min(self.cell(payload, at)?.0));
             at += CELL;
             if at >= payload.size() {
                 break;
             }
         }
-        let best = match ranks {
-            _ if ranks & 1 != 0 => Rank::ESSENTIAL,
-            _ if ranks & 2 != 0 => Rank::KEY,
-            _ if ranks & 4 != 0 => Rank::REFERENCE,
-            _ => Rank(7),
-        };
         (self.video[0] != 0).then_some(best)
     }
 
