@@ -3,6 +3,9 @@
 #[cfg(feature = "agent")]
 #[doc(hidden)]
 pub mod multicast;
+#[cfg(feature = "agent")]
+#[doc(hidden)]
+pub mod plane;
 #[doc(hidden)]
 pub mod tool;
 pub mod transport;

@@ -11,8 +11,6 @@ use crate::transport::NetworkState;
 
 /// A queue counts as full above this share of its recent peak.
 const FULL: f64 = 0.7;
-/// Or above this many seconds: more would only use up the time for retransmission.
-const MAX_QUEUE: f64 = 0.1;
 /// Long enough to have seen the queue empty, and short enough for clocks that drift.
 const BASE_SPAN: Duration = Duration::from_secs(30);
 const PEAK_SPAN: Duration = Duration::from_secs(2);
@@ -48,7 +46,7 @@ impl Backstop {
         }
         let base = self.base.update(packet.at, packet.rott);
         let peak = self.peak.update(packet.at, packet.rott);
-        packet.rott - base > (FULL * (peak - base)).clamp(DELAY_NOISE, MAX_QUEUE)
+        packet.rott - base > (FULL * (peak - base)).max(DELAY_NOISE)
     }
 }
 

@@ -1,0 +1,169 @@
+//! Putting the programs on an interface, beside whatever else is there.
+
+use std::io;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+use anyhow::{Context, Result, anyhow};
+use aya::programs::tc::{SchedClassifierLink, TcAttachOptions};
+use aya::programs::{LinkOrder, SchedClassifier, TcAttachType};
+
+use super::xdp::FastPath;
+use super::{Plane, clsact, errno, explain, sys};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// A mesh interface whose frames have an Ethernet header.
+    Ethernet,
+    /// A mesh interface with no link header: WireGuard, PPP or tun.
+    RawIp,
+    /// An Ethernet interface whose hosts' multicast is carried into the mesh.
+    Lan,
+}
+
+impl Role {
+    /// Ingress first, so that a stamp is stripped from the moment that any can be invited.
+    fn programs(self) -> &'static [(&'static str, TcAttachType)] {
+        use TcAttachType::{Egress, Ingress};
+        match self {
+            Self::Ethernet => &[("faircast_in", Ingress), ("faircast_out", Egress)],
+            Self::RawIp => &[("faircast_ip_in", Ingress), ("faircast_ip_out", Egress)],
+            Self::Lan => &[("faircast_lan", Ingress)],
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hook {
+    /// From Linux 6.6 on. The kernel detaches it when the agent dies.
+    Tcx,
+    Clsact,
+}
+
+/// The programs on one interface. Dropping it detaches them.
+pub struct Attachment {
+    ifindex: u32,
+    hook: Hook,
+    fast_path: Option<FastPath>,
+    filters: Vec<Filter>,
+    /// Last, so that it is released after the rest.
+    _claim: UnixDatagram,
+}
+
+struct Filter {
+    program: u32,
+    egress: bool,
+    _link: SchedClassifierLink,
+}
+
+impl Plane {
+    /// To attach an interface again, first drop its old [`Attachment`].
+    pub fn attach(&mut self, name: &str, role: Role) -> Result<Attachment> {
+        // Asking the kernel finds TCX where a vendor has backported it, or configured it out.
+        let hook = match sys::tcx_programs(ifindex(name)?, false) {
+            Ok(_) => Hook::Tcx,
+            Err(_) => Hook::Clsact,
+        };
+        self.attach_by(hook, name, role)
+    }
+
+    pub fn attach_by(&mut self, hook: Hook, name: &str, role: Role) -> Result<Attachment> {
+        let ifindex = ifindex(name)?;
+        let mut attachment = Attachment {
+            ifindex,
+            hook,
+            fast_path: None,
+            filters: Vec::new(),
+            _claim: claim(name, ifindex)?,
+        };
+        for (program, _) in role.programs() {
+            self.program(program)?;
+        }
+        if hook == Hook::Clsact {
+            let roles = [Role::Ethernet, Role::RawIp, Role::Lan].map(Role::programs);
+            let ours = roles.into_iter().flatten().map(|(program, _)| *program);
+            clsact::prepare(name, ifindex, ours)?;
+        }
+        for &(program, direction) in role.programs() {
+            let program: &mut SchedClassifier = self.program(program)?.try_into()?;
+            let link = match hook {
+                Hook::Tcx => attach_first(program, name, direction),
+                Hook::Clsact => clsact::attach(program, name, direction),
+            };
+            attachment.filters.push(Filter {
+                _link: link.map_err(|error| explain(error, &format!("cannot attach to {name}")))?,
+                program: program.info()?.id(),
+                egress: direction == TcAttachType::Egress,
+            });
+        }
+        if self.fast_path && role == Role::Ethernet {
+            let program = self.program("faircast_xdp")?.try_into()?;
+            let fast_path = FastPath::attach(program, ifindex).map_err(|e| match errno(&e) {
+                Some(libc::EBUSY | libc::EEXIST) => {
+                    anyhow!("{name} has another XDP program; remove it, or run without --fast-path")
+                }
+                _ => explain(e, &format!("cannot attach XDP to {name}")),
+            })?;
+            attachment.fast_path = Some(fast_path);
+        }
+        sys::release_free_memory();
+        Ok(attachment)
+    }
+}
+
+impl Attachment {
+    pub fn ifindex(&self) -> u32 {
+        self.ifindex
+    }
+
+    pub fn hook(&self) -> Hook {
+        self.hook
+    }
+
+    /// False once a program has been removed, or the interface has gone.
+    pub fn is_intact(&self) -> bool {
+        let programs = match self.hook {
+            Hook::Tcx => sys::tcx_programs,
+            Hook::Clsact => clsact::programs,
+        };
+        let is_attached = |filter: &Filter| {
+            programs(self.ifindex, filter.egress).is_ok_and(|ids| ids.contains(&filter.program))
+        };
+        let mut fast_path = self.fast_path.iter();
+        self.filters.iter().all(is_attached) && fast_path.all(|f| f.is_attached().unwrap_or(false))
+    }
+
+    /// The XDP flags of the interface's `Port`, as they are now; 0 without the fast path.
+    pub fn xdp_flags(&self) -> u16 {
+        self.fast_path.as_ref().map_or(0, FastPath::flags)
+    }
+}
+
+fn ifindex(name: &str) -> Result<u32> {
+    sys::ifindex(name).with_context(|| format!("no interface {name}; `ip link` lists them"))
+}
+
+/// In front, where no verdict of another program can hide a packet. Ours never end the chain,
+/// unless they drop.
+fn attach_first(
+    program: &mut SchedClassifier,
+    name: &str,
+    direction: TcAttachType,
+) -> Result<SchedClassifierLink> {
+    let first = TcAttachOptions::TcxOrder(LinkOrder::first());
+    let id = program.attach_with_options(name, direction, first)?;
+    Ok(program.take_link(id)?)
+}
+
+/// An abstract socket name is a lock that belongs to the network namespace, needs no file system,
+/// and is released however its holder ends.
+fn claim(name: &str, ifindex: u32) -> Result<UnixDatagram> {
+    let lock = format!("faircast/{ifindex}");
+    let address = SocketAddr::from_abstract_name(&lock)?;
+    UnixDatagram::bind_addr(&address).map_err(|error| match error.kind() {
+        io::ErrorKind::AddrInUse => anyhow!(
+            "another faircastd is running on {name}; stop it first (`ss -xap src @{lock}` names it)"
+        ),
+        _ => anyhow!("cannot lock {name}: {error}"),
+    })
+}

@@ -1,0 +1,89 @@
+//! Classic TC filters, for kernels before 6.6. They outlive the process that made them.
+
+use std::io;
+
+use anyhow::{Context, Result, bail};
+use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle};
+use aya::programs::{SchedClassifier, TcAttachType};
+
+use super::netlink::{self, Netlink};
+
+/// Not one that the kernel hands out, so that removing ours never removes a successor.
+const HANDLE: TcHandle = TcHandle::new(0xfa1, 0xca57);
+
+const TC_H_CLSACT: u32 = 0xffff_fff1;
+const TC_H_INGRESS_HOOK: u32 = 0xffff_fff2;
+const TCMSG_LEN: usize = 20;
+const TCA_BPF_ID: u16 = 11;
+
+/// Makes sure of the qdisc, and removes filters with these names, which a dead agent left.
+pub fn prepare<'a>(name: &str, ifindex: u32, stale: impl Iterator<Item = &'a str>) -> Result<()> {
+    match qdisc(ifindex)?.as_deref() {
+        None => tc::qdisc_add_clsact(name).with_context(|| {
+            format!("cannot add a clsact qdisc to {name}; is the sch_ingress module installed?")
+        })?,
+        Some(b"clsact\0") => {}
+        // It would take an egress filter without complaint, and run it on ingress.
+        Some(_) => bail!(
+            "{name} has an ingress qdisc, which has no egress hook; replace it with clsact, \
+             which takes the same filters, or use Linux 6.6 or later"
+        ),
+    }
+    for program in stale {
+        for direction in [TcAttachType::Ingress, TcAttachType::Egress] {
+            // Nearly always "not found". A filter that does stay makes `attach` fail.
+            let _ = tc::qdisc_detach_program(name, direction, program);
+        }
+    }
+    Ok(())
+}
+
+/// As near the front as possible. A priority that another kind of filter holds is refused.
+pub fn attach(
+    program: &mut SchedClassifier,
+    name: &str,
+    direction: TcAttachType,
+) -> Result<SchedClassifierLink> {
+    let mut priority = 1;
+    loop {
+        let options = TcAttachOptions::Netlink(NlOptions {
+            priority,
+            handle: HANDLE,
+            classid: None,
+        });
+        match program.attach_with_options(name, direction, options) {
+            Ok(id) => return Ok(program.take_link(id)?),
+            Err(_) if priority < 16 => priority += 1,
+            Err(error) => return Err(error.into()),
+        }
+    }
+}
+
+/// The ids of the eBPF filters on one side of an interface.
+pub fn programs(ifindex: u32, egress: bool) -> io::Result<Vec<u32>> {
+    let request = tcmsg(ifindex, TC_H_INGRESS_HOOK + u32::from(egress));
+    let filters = Netlink::open(libc::NETLINK_ROUTE)?.dump(libc::RTM_GETTFILTER, &request)?;
+    let id = |filter: &Vec<u8>| {
+        let attributes = filter.get(TCMSG_LEN..)?;
+        netlink::find(attributes, libc::TCA_KIND).filter(|kind| kind == b"bpf\0")?;
+        let options = netlink::find(attributes, libc::TCA_OPTIONS)?;
+        netlink::word(netlink::find(options, TCA_BPF_ID)?)
+    };
+    Ok(filters.iter().filter_map(id).collect())
+}
+
+/// The kind of qdisc in the interface's ingress slot.
+fn qdisc(ifindex: u32) -> io::Result<Option<Vec<u8>>> {
+    let request = tcmsg(ifindex, TC_H_CLSACT);
+    let qdiscs = Netlink::open(libc::NETLINK_ROUTE)?.dump(libc::RTM_GETQDISC, &request)?;
+    Ok(qdiscs.iter().find_map(|qdisc| {
+        let (header, attributes) = qdisc.split_at_checked(TCMSG_LEN)?;
+        let same = header[4..8] == request[4..8] && header[12..16] == request[12..16];
+        let kind = netlink::find(attributes, libc::TCA_KIND)?;
+        (same && kind != b"noop\0").then(|| kind.to_vec())
+    }))
+}
+
+fn tcmsg(ifindex: u32, parent: u32) -> Vec<u8> {
+    [0, ifindex, 0, parent, 0].map(u32::to_ne_bytes).concat()
+}

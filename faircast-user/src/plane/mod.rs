@@ -1,0 +1,241 @@
+//! The agent's handle on the kernel: loads the programs, attaches them, and works their maps.
+
+mod attach;
+mod batch;
+mod clsact;
+mod netlink;
+mod sys;
+mod xdp;
+
+use std::io;
+use std::os::fd::AsFd;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use aya::maps::{Array, HashMap, IterableMap, Map, MapData, MapError, PerCpuArray};
+use aya::programs::Program;
+use aya::util::KernelVersion;
+use aya::{Ebpf, EbpfLoader, Pod, VerifierLogLevel};
+use aya_log::EbpfLogger;
+use faircast_common::class::Classes;
+use faircast_common::control::{Control, Counters, Directive, NeighborKey};
+use faircast_common::flow::Flow;
+
+pub use self::attach::{Attachment, Hook, Role};
+pub use self::sys::monotonic_nanos;
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/faircast-ebpf"));
+
+pub const PROGRAMS: [&str; 6] = [
+    "faircast_in",
+    "faircast_out",
+    "faircast_ip_in",
+    "faircast_ip_out",
+    "faircast_lan",
+    "faircast_xdp",
+];
+
+pub type Logger = EbpfLogger<&'static dyn log::Log>;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub max_flows: u32,
+    pub fast_path: bool,
+}
+
+pub struct Plane {
+    ebpf: Ebpf,
+    fast_path: bool,
+    logger: Option<Logger>,
+    /// Programs refer to maps by descriptor, so each must stay open until the last has loaded.
+    _log_ring: Map,
+    control: Array<MapData, Control>,
+    classes: Array<MapData, Classes>,
+    counters: PerCpuArray<MapData, Counters>,
+    flows: HashMap<MapData, u64, Flow>,
+    directives: HashMap<MapData, u64, Directive>,
+    neighbors: HashMap<MapData, NeighborKey, u16>,
+    groups: HashMap<MapData, [u32; 4], u8>,
+}
+
+impl Plane {
+    /// Creates the maps. Each program is loaded when an interface first needs it.
+    pub fn load(options: Options) -> Result<Self> {
+        ensure!(options.max_flows != 0, "max_flows must be at least 1");
+        ensure!(
+            kernel_is_at_least(5, 8),
+            "this kernel is too old; FairCast needs Linux 5.8 or later"
+        );
+        ensure!(
+            !options.fast_path || kernel_is_at_least(5, 18),
+            "--fast-path needs Linux 5.18 or later; run without it"
+        );
+        sys::raise_memlock();
+        let coarse_clock = u8::from(kernel_is_at_least(5, 11));
+        let mut ebpf = EbpfLoader::new()
+            .btf(None)
+            .verifier_log_level(VerifierLogLevel::default())
+            .override_global("COARSE_CLOCK", &coarse_clock, true)
+            .map_max_entries("FLOWS", options.max_flows)
+            // The programs log a line now and then; one page holds dozens.
+            .map_max_entries("AYA_LOGS", 1)
+            .load(OBJECT)
+            .map_err(|error| explain(error, "cannot create the eBPF maps"))?;
+
+        let log_ring = keep_log_ring(&mut ebpf)?;
+        let mut plane = Self {
+            fast_path: options.fast_path,
+            logger: Some(EbpfLogger::init(&mut ebpf)?),
+            _log_ring: log_ring,
+            control: take(&mut ebpf, "CONTROL")?,
+            classes: take(&mut ebpf, "CLASSES")?,
+            counters: take(&mut ebpf, "COUNTERS")?,
+            flows: take(&mut ebpf, "FLOWS")?,
+            directives: take(&mut ebpf, "DIRECTIVES")?,
+            neighbors: take(&mut ebpf, "NEIGHBORS")?,
+            groups: take(&mut ebpf, "GROUPS")?,
+            ebpf,
+        };
+        plane.set_classes(&Classes::default())?;
+        plane.set_control(&Control {
+            epoch: u16::MAX,
+            generation: u8::MAX,
+            ..Control::default()
+        })?;
+        // aya reads the kernel's BTF, several megabytes, before it can be told not to.
+        sys::release_free_memory();
+        Ok(plane)
+    }
+
+    /// One of [`PROGRAMS`], loaded.
+    pub fn program(&mut self, name: &str) -> Result<&mut Program> {
+        let program = self.ebpf.program_mut(name);
+        let program = program.with_context(|| format!("the eBPF object has no {name}"))?;
+        if program.fd().is_err() {
+            match program {
+                Program::SchedClassifier(program) => program.load(),
+                Program::Xdp(program) => program.load(),
+                _ => bail!("{name} is neither a TC nor an XDP program"),
+            }
+            .map_err(|error| explain(error, &format!("the kernel refused {name}")))?;
+        }
+        Ok(program)
+    }
+
+    /// The programs' diagnostics. Call `flush` on it whenever it is readable.
+    pub fn take_logger(&mut self) -> Option<Logger> {
+        self.logger.take()
+    }
+
+    pub fn set_control(&mut self, control: &Control) -> Result<()> {
+        let written = self.control.set(0, control, 0);
+        written.context("cannot write the control map")
+    }
+
+    /// Flows take up new classes when [`Control::generation`] changes.
+    pub fn set_classes(&mut self, classes: &Classes) -> Result<()> {
+        let written = self.classes.set(0, classes, 0);
+        written.context("cannot write the classes")
+    }
+
+    pub fn set_directive(&mut self, key: u64, directive: Option<Directive>) -> Result<()> {
+        set(&mut self.directives, key, directive, "directive")
+    }
+
+    pub fn set_neighbor(&mut self, key: NeighborKey, mtu: Option<u16>) -> Result<()> {
+        set(&mut self.neighbors, key, mtu, "neighbour")
+    }
+
+    pub fn set_group(&mut self, group: [u32; 4], ports: Option<u8>) -> Result<()> {
+        set(&mut self.groups, group, ports, "group")
+    }
+
+    /// Summed over all CPUs.
+    pub fn counters(&self) -> Result<Counters> {
+        let cpus = self.counters.get(&0, 0).context("cannot read counters")?;
+        let sum = |of: fn(&Counters) -> u32| cpus.iter().map(of).fold(0, u32::wrapping_add);
+        Ok(Counters {
+            untracked: sum(|c| c.untracked),
+            stamped: sum(|c| c.stamped),
+            stripped: sum(|c| c.stripped),
+            disregarded: sum(|c| c.disregarded),
+            fast_forwarded: sum(|c| c.fast_forwarded),
+            relayed: sum(|c| c.relayed),
+            duplicates: sum(|c| c.duplicates),
+            errors: sum(|c| c.errors),
+        })
+    }
+
+    pub fn flow(&self, key: u64) -> Option<Flow> {
+        self.flows.get(&key, 0).ok()
+    }
+
+    /// Visits each flow once, however the table changes meanwhile.
+    pub fn for_each_flow(&self, visit: impl FnMut(u64, &Flow)) -> Result<()> {
+        batch::for_each(self.flows.map().fd().as_fd(), visit).context("cannot read the flow table")
+    }
+
+    /// Keys that are not there are skipped.
+    pub fn remove_flows(&mut self, keys: &[u64]) {
+        batch::remove(self.flows.map().fd().as_fd(), keys);
+    }
+}
+
+/// True too if the version cannot be read: the kernel then speaks for itself.
+fn kernel_is_at_least(major: u8, minor: u8) -> bool {
+    KernelVersion::current().map_or(true, |v| v >= KernelVersion::new(major, minor, 0))
+}
+
+fn take<M: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<M> {
+    let map = ebpf.take_map(name);
+    let map = map.with_context(|| format!("the eBPF object has no {name}"))?;
+    M::try_from(map).with_context(|| format!("{name} has the wrong layout"))
+}
+
+/// Takes the log's ring, and leaves a second descriptor of it for the logger.
+fn keep_log_ring(ebpf: &mut Ebpf) -> Result<Map> {
+    let Some(Map::RingBuf(ring)) = ebpf.map_mut("AYA_LOGS") else {
+        bail!("the eBPF object has no log");
+    };
+    let copy = MapData::from_fd(ring.fd().as_fd().try_clone_to_owned()?)?;
+    Ok(Map::RingBuf(std::mem::replace(ring, copy)))
+}
+
+fn set<K: Pod, V: Pod>(
+    map: &mut HashMap<MapData, K, V>,
+    key: K,
+    value: Option<V>,
+    what: &str,
+) -> Result<()> {
+    let result = match value {
+        Some(value) => map.insert(key, value, 0),
+        None => map.remove(&key),
+    };
+    let Err(error) = result.map_err(anyhow::Error::new) else {
+        return Ok(());
+    };
+    match errno(&error) {
+        Some(libc::ENOENT) => Ok(()),
+        Some(libc::E2BIG) => bail!("the {what} table is full"),
+        _ => Err(error.context(format!("cannot write the {what} table"))),
+    }
+}
+
+fn errno(error: &anyhow::Error) -> Option<i32> {
+    let mut causes = error.chain();
+    causes.find_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error())
+}
+
+/// One line, with the fix where there is one. The whole error, which may hold the verifier's log,
+/// goes to the debug log.
+fn explain(error: impl Into<anyhow::Error>, what: &str) -> anyhow::Error {
+    let error = error.into();
+    log::debug!("{what}: {error:#}");
+    match errno(&error) {
+        Some(libc::EPERM) => anyhow!(
+            "{what}: not permitted; run as root, or with CAP_BPF, CAP_NET_ADMIN and CAP_PERFMON"
+        ),
+        Some(libc::ENOSYS) => anyhow!("{what}: this kernel has no eBPF; enable CONFIG_BPF_SYSCALL"),
+        Some(libc::ENOMEM) => anyhow!("{what}: out of memory; lower max_flows"),
+        _ => anyhow!("{what}: {}; RUST_LOG=debug shows more", error.root_cause()),
+    }
+}

@@ -1,0 +1,138 @@
+//! Attaching to interfaces, by TCX and by the filters that older kernels have.
+
+use std::process::Command;
+
+use anyhow::Result;
+use aya::programs::tc::{NlOptions, TcAttachOptions};
+use aya::programs::{SchedClassifier, TcAttachType};
+use faircast::plane::{Hook, Options, Plane, Role};
+use faircast_common::control::Port;
+use faircast_tests::netns::Netns;
+use faircast_tests::process;
+
+/// Runs `test` in a namespace that holds both ends of a veth pair, `near` and `far`.
+fn with_pair(fast_path: bool, test: impl FnOnce(&mut Plane) -> Result<()> + Send) -> Result<()> {
+    let netns = Netns::new()?;
+    netns.veth("near", &netns, "far")?;
+    netns.enter(|| test(&mut plane(fast_path)?))
+}
+
+fn plane(fast_path: bool) -> Result<Plane> {
+    Plane::load(Options {
+        max_flows: 16,
+        fast_path,
+    })
+}
+
+/// In the calling thread's namespace.
+fn run(line: &str) -> Result<String> {
+    let mut words = line.split(' ');
+    process::output(Command::new(words.next().unwrap_or_default()).args(words))
+}
+
+fn refusal<T>(result: Result<T>) -> String {
+    result.err().expect("a refusal").to_string()
+}
+
+#[test]
+fn every_program_leaves_the_verifier_room_to_spare() -> Result<()> {
+    const LIMIT: u32 = 1_000_000;
+    let mut plane = plane(true)?;
+    // Programs must still load once the logger has been taken and dropped.
+    drop(plane.take_logger());
+    for name in faircast::plane::PROGRAMS {
+        let walked = plane.program(name)?.info()?.verified_instruction_count();
+        assert!(walked.is_some_and(|n| n < LIMIT / 5), "{name}: {walked:?}");
+    }
+    Ok(())
+}
+
+#[test]
+fn an_interface_has_one_agent_at_a_time() -> Result<()> {
+    with_pair(false, |first| {
+        let mut second = plane(false)?;
+        let held = first.attach("near", Role::Lan)?;
+        let message = refusal(second.attach("near", Role::Lan));
+        assert!(message.starts_with("another faircastd"), "{message}");
+        assert!(held.is_intact());
+        assert!(second.attach("far", Role::Lan)?.is_intact());
+        drop(held);
+        assert!(second.attach("near", Role::Lan)?.is_intact());
+        assert!(refusal(second.attach("none", Role::Lan)).starts_with("no interface none"));
+        Ok(())
+    })
+}
+
+#[test]
+fn an_attachment_notices_that_its_interface_has_gone() -> Result<()> {
+    with_pair(false, |plane| {
+        let near = plane.attach("near", Role::Lan)?;
+        let far = plane.attach_by(Hook::Clsact, "far", Role::Lan)?;
+        run("ip link del near")?;
+        assert!(!near.is_intact() && !far.is_intact());
+        Ok(())
+    })
+}
+
+#[test]
+fn filters_are_swept_and_removed_without_touching_others() -> Result<()> {
+    with_pair(false, |plane| {
+        let ours = || Ok::<_, anyhow::Error>(filters()?.matches("name faircast_").count());
+        run("tc qdisc add dev near clsact")?;
+        run("tc filter add dev near ingress prio 1 u32 match u8 0 0 classid 1:7")?;
+        let before = filters()?;
+
+        // What a killed agent leaves: a filter, and no claim.
+        let lan: &mut SchedClassifier = plane.program("faircast_lan")?.try_into()?;
+        let options = NlOptions {
+            priority: 9,
+            ..Default::default()
+        };
+        let options = TcAttachOptions::Netlink(options);
+        let stale = lan.attach_with_options("near", TcAttachType::Ingress, options)?;
+        std::mem::forget(lan.take_link(stale)?);
+        assert_eq!(ours()?, 1);
+
+        let attachment = plane.attach_by(Hook::Clsact, "near", Role::Ethernet)?;
+        assert!(attachment.is_intact());
+        assert_eq!(ours()?, 2);
+        run("tc filter del dev near egress")?;
+        assert!(!attachment.is_intact());
+        drop(attachment);
+        assert_eq!(filters()?, before);
+        Ok(())
+    })
+}
+
+fn filters() -> Result<String> {
+    Ok(run("tc filter show dev near ingress")? + &run("tc filter show dev near egress")?)
+}
+
+#[test]
+fn filters_refuse_an_ingress_qdisc_that_would_run_them_backwards() -> Result<()> {
+    with_pair(false, |plane| {
+        run("tc qdisc add dev near ingress")?;
+        let message = refusal(plane.attach_by(Hook::Clsact, "near", Role::Lan));
+        assert!(message.contains("replace it with clsact"), "{message}");
+        Ok(())
+    })
+}
+
+#[test]
+fn xdp_flags_follow_the_driver() -> Result<()> {
+    with_pair(true, |plane| {
+        let near = plane.attach("near", Role::Ethernet)?;
+        assert!(near.is_intact());
+        assert_eq!(near.xdp_flags(), 0);
+        let far = plane.attach("far", Role::Ethernet)?;
+        assert_eq!(near.xdp_flags(), Port::XDP_TRANSMIT);
+        drop(far);
+        assert_eq!(near.xdp_flags(), 0);
+
+        run("ip link add bridge0 up type bridge")?;
+        let bridge = plane.attach("bridge0", Role::Ethernet)?;
+        assert!(bridge.is_intact());
+        assert_eq!(bridge.xdp_flags(), Port::XDP_GENERIC);
+        Ok(())
+    })
+}
