@@ -2,19 +2,19 @@
 //! a fixed share, with full knowledge and no overhead. It is the yardstick for a control law.
 
 use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use super::delivery::{self, Delivery, Window};
+use super::delivery::{self, Delivery, Ratio, Window};
 use super::radio::VirtualRadio;
-use super::scene::{Flow, Scene};
-use super::schedule::schedule;
+use super::scene::{Node, Scene};
+use super::schedule::{Packet, schedule};
 use super::tally::Tally;
 
 /// The search sees only this seed, and the figures come from others, so that luck is not reported.
 const SEARCH_SEED: u64 = 0;
-/// Short runs are enough to rank candidates, as long as queues fill before they count.
-const TRIAL: Window = Window { from: 8, to: 24 };
+const TRIAL: Window = Window { from: 5, to: 20 };
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -37,7 +37,7 @@ pub fn run(args: &Args) -> Result<()> {
             "{name} runs real programs, which virtual time cannot; use `cargo xtask lab`"
         );
         let show = |label: &str, keep: &[Percent]| -> Result<()> {
-            let runs = (1..=args.seeds).map(|seed| simulate(&scene, seed, keep, Window::STANDARD));
+            let runs = (1..=args.seeds).map(|seed| measure(&scene, seed, keep));
             let runs = runs.collect::<Result<Vec<_>>>()?;
             let flows = delivery::mean(runs.iter().map(Vec::as_slice));
             let each: Vec<_> = flows.iter().map(|flow| flow.overall.to_string()).collect();
@@ -51,7 +51,10 @@ pub fn run(args: &Args) -> Result<()> {
         };
         show("plain", &vec![100; scene.flows.len()])?;
         if !args.plain {
-            show("best", &search(&scene)?)?;
+            show(
+                "best",
+                &climb(scene.flows.len(), |keep| trial(&scene, keep))?,
+            )?;
         }
     }
     Ok(())
@@ -59,52 +62,100 @@ pub fn run(args: &Args) -> Result<()> {
 
 type Percent = i32;
 
-/// Forwards the scene's flows with no control at all, after each source has kept its share.
-fn simulate(scene: &Scene, seed: u64, keep: &[Percent], window: Window) -> Result<Vec<Delivery>> {
-    let packets = schedule(scene, seed, window.deadline());
-    let mut tally = Tally::new(scene, &packets, window);
-    let mut radio = VirtualRadio::start(scene, seed)?;
-    let mut seen = HashSet::new();
+/// The scene's flows, forwarded with no control at all once each source has kept its share.
+struct Mesh<'a> {
+    scene: &'a Scene,
+    packets: &'a [Packet],
+    keep: &'a [Percent],
+    radio: VirtualRadio,
+    due: usize,
+    seen: HashSet<(usize, Node)>,
+}
 
-    let mut handle = |radio: &mut VirtualRadio, tally: &mut Tally, id: usize, node| {
-        if !seen.insert((id, node)) {
-            return Ok(());
-        }
-        tally.record(id, node, radio.now());
-        let flow = &scene.flows[packets[id].flow];
-        match (flow.next_hop(node), flow.stream()) {
-            (Some(to), Some(stream)) => radio.send(node, to, scene.ip_len(stream), id as u64),
-            _ => Ok(()),
-        }
-    };
-    for (id, packet) in packets.iter().enumerate() {
-        while let Some(received) = radio.advance(packet.at)? {
-            handle(&mut radio, &mut tally, received.tag as usize, received.node)?;
-        }
-        if tally.is_final(packet.at) {
-            return Ok(tally.deliveries());
-        }
-        let share = keep[packet.flow] as usize;
-        if packet.seq * share % 100 < share {
-            let source = scene.flows[packet.flow].source();
-            handle(&mut radio, &mut tally, id, source)?;
+impl<'a> Mesh<'a> {
+    fn start(
+        scene: &'a Scene,
+        seed: u64,
+        packets: &'a [Packet],
+        keep: &'a [Percent],
+    ) -> Result<Self> {
+        Ok(Self {
+            scene,
+            packets,
+            keep,
+            radio: VirtualRadio::start(scene, seed)?,
+            due: 0,
+            seen: HashSet::new(),
+        })
+    }
+
+    /// Runs until a packet reaches a node for the first time. `None` once `until` has come.
+    fn next_arrival(&mut self, until: Duration) -> Result<Option<(usize, Node)>> {
+        loop {
+            let next = self.packets.get(self.due).filter(|next| next.at < until);
+            if let Some(received) = self.radio.advance(next.map_or(until, |next| next.at))? {
+                let (id, node) = (received.tag as usize, received.node);
+                if self.forward(id, node)? {
+                    return Ok(Some((id, node)));
+                }
+            } else if let Some(packet) = next {
+                let share = self.keep[packet.flow] as usize;
+                if packet.seq * share % 100 < share {
+                    self.forward(self.due, self.scene.flows[packet.flow].source())?;
+                }
+                self.due += 1;
+            } else {
+                return Ok(None);
+            }
         }
     }
-    while let Some(received) = radio.advance(window.deadline())? {
-        handle(&mut radio, &mut tally, received.tag as usize, received.node)?;
+
+    /// Whether the packet was new to the node.
+    fn forward(&mut self, id: usize, node: Node) -> Result<bool> {
+        let flow = &self.scene.flows[self.packets[id].flow];
+        let new = self.seen.insert((id, node));
+        if new && let (Some(to), Some(stream)) = (flow.next_hop(node), flow.stream()) {
+            let len = self.scene.ip_len(stream);
+            self.radio.send(node, to, len, id as u64)?;
+        }
+        Ok(new)
+    }
+}
+
+/// Delivery exactly as the lab counts it.
+fn measure(scene: &Scene, seed: u64, keep: &[Percent]) -> Result<Vec<Delivery>> {
+    let window = Window::STANDARD;
+    let packets = schedule(scene, seed, window.deadline());
+    let mut tally = Tally::new(scene, &packets, window);
+    let mut mesh = Mesh::start(scene, seed, &packets, keep)?;
+    while !tally.is_final(mesh.radio.now())
+        && let Some((id, node)) = mesh.next_arrival(window.deadline())?
+    {
+        tally.record(id, node, mesh.radio.now());
     }
     Ok(tally.deliveries())
 }
 
-fn search(scene: &Scene) -> Result<Vec<Percent>> {
-    let steady = |flow: &Flow| flow.start.is_zero() && flow.stop.is_none();
-    let short = scene.radio.queue <= 50 && scene.flows.iter().all(steady);
-    let window = if short { TRIAL } else { Window::STANDARD };
-    climb(scene.flows.len(), |keep| {
-        let flows = simulate(scene, SEARCH_SEED, keep, window)?;
-        let share = |flow: &Delivery| flow.overall.share().unwrap_or(1.0);
-        Ok(flows.iter().map(share).collect())
-    })
+/// A quick estimate of each flow's delivery with every flow switched on. It counts by the time of
+/// arrival, because in so short a run a queue that is still filling would hide an overload.
+fn trial(scene: &Scene, keep: &[Percent]) -> Result<Vec<f64>> {
+    let mut scene = scene.clone();
+    for flow in &mut scene.flows {
+        (flow.start, flow.stop) = (Duration::ZERO, None);
+    }
+    let packets = schedule(&scene, SEARCH_SEED, TRIAL.end());
+    let mut flows = vec![Ratio::default(); scene.flows.len()];
+    for packet in packets.iter().filter(|packet| packet.at >= TRIAL.start()) {
+        flows[packet.flow].expected += scene.flows[packet.flow].receivers().len() as u64;
+    }
+    let mut mesh = Mesh::start(&scene, SEARCH_SEED, &packets, keep)?;
+    while let Some((id, node)) = mesh.next_arrival(TRIAL.end())? {
+        let flow = packets[id].flow;
+        if mesh.radio.now() >= TRIAL.start() && scene.flows[flow].receivers().contains(&node) {
+            flows[flow].received += 1;
+        }
+    }
+    Ok(flows.iter().map(|f| f.share().unwrap_or(1.0)).collect())
 }
 
 /// Looks for the shares that give the highest least delivery. It is a local search, so what it
@@ -135,10 +186,15 @@ fn climb(
     };
 
     let mut best = better(vec![100; flows], -1.0)?.expect("any delivery beats -1");
+    // First one share for all, which is close to the answer where flows are alike.
     for share in (1..10).rev() {
         best = better(vec![share * 10; flows], best.score)?.unwrap_or(best);
     }
-    for step in [16, 8, 4, 2, 1] {
+    for step in [5, -5, 2, -2] {
+        let keep = best.keep.iter().map(|share| (share + step).min(100));
+        best = better(keep.collect(), best.score)?.unwrap_or(best);
+    }
+    for step in [9, 3, 1] {
         'improving: loop {
             // Steps for the worst flow, and for all the others.
             for (own, others) in [(1, 0), (0, -1), (-1, -1), (1, 1), (0, 1), (-1, 0)] {
@@ -178,12 +234,11 @@ mod tests {
     #[test]
     fn the_middle_lane_starves_until_all_three_are_thinned() {
         let scene = Scene::load("three-lanes").unwrap();
-        let shares = |keep| {
-            let flows = simulate(&scene, 1, &[keep; 3], TRIAL).unwrap();
-            [0, 1, 2].map(|flow| flows[flow].overall.share().unwrap())
+        let shares = |keep| trial(&scene, &[keep; 3]).unwrap();
+        let [top, middle, bottom] = shares(100)[..] else {
+            panic!("three flows");
         };
-        let [top, middle, bottom] = shares(100);
-        assert!(top > 0.9 && bottom > 0.9, "{top} {bottom}");
+        assert!(top > 0.85 && bottom > 0.85, "{top} {bottom}");
         assert!((0.2..0.4).contains(&middle), "{middle}");
         for share in shares(66) {
             assert!((share - 0.66).abs() < 0.01, "{share}");
