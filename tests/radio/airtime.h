@@ -22,20 +22,16 @@ class Airtime {
         }
     };
 
-    explicit Airtime(size_t nodes) : m_sensedBy(nodes), m_controlAt(nodes) {}
+    explicit Airtime(size_t nodes) : m_controlAt(nodes) {}
 
-    void Senses(size_t listener, size_t sender) { m_sensedBy[sender].push_back(listener); }
-
-    void Add(size_t sender, int64_t ns, bool control) {
+    void Sent(int64_t ns, bool control) {
         m_totals.all += ns;
-        if (!control) {
-            return;
-        }
-        m_totals.control += ns;
-        for (size_t listener : m_sensedBy[sender]) {
-            m_controlAt[listener] += ns;
-            m_totals.controlAtBusiest = std::max(m_totals.controlAtBusiest, m_controlAt[listener]);
-        }
+        m_totals.control += control ? ns : 0;
+    }
+
+    void SensedControl(size_t node, int64_t ns) {
+        m_controlAt[node] += ns;
+        m_totals.controlAtBusiest = std::max(m_totals.controlAtBusiest, m_controlAt[node]);
     }
 
     // The totals since the last call.
@@ -45,7 +41,6 @@ class Airtime {
     }
 
   private:
-    std::vector<std::vector<size_t>> m_sensedBy;
     std::vector<int64_t> m_controlAt;
     Totals m_totals;
 };

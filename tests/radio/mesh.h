@@ -95,29 +95,20 @@ class Mesh {
   public:
     std::function<void(size_t node, const Frame&)> onReceive;
 
-    explicit Mesh(const Scene& scene) : m_airtime(scene.sites.size()) {
+    explicit Mesh(const Scene& scene)
+        : m_carrierSenseDbm(scene.carrierSenseDbm), m_airtime(scene.sites.size()) {
         Config::SetDefault("ns3::WifiMacQueue::MaxSize",
                            QueueSizeValue(QueueSize(PACKETS, scene.queuePackets)));
         Config::SetDefault("ns3::WifiMacQueue::MaxDelay", TimeValue(Seconds(10)));
 
-        auto loss = CreateObject<TwoRayGroundPropagationLossModel>();
-        loss->SetFrequency(2.412e9);
-        loss->SetHeightAboveZ(1.5);
+        m_loss->SetFrequency(2.412e9);
+        m_loss->SetHeightAboveZ(1.5);
         auto channel = CreateObject<YansWifiChannel>();
-        channel->SetPropagationLossModel(loss);
+        channel->SetPropagationLossModel(m_loss);
         channel->SetPropagationDelayModel(CreateObject<ConstantSpeedPropagationDelayModel>());
 
         for (const Site& site : scene.sites) {
             AddStation(scene, site, channel);
-        }
-        for (size_t a = 0; a < Size(); a++) {
-            for (size_t b = 0; b < Size(); b++) {
-                double dbm = loss->CalcRxPower(TX_POWER_DBM, m_stations[a].position,
-                                               m_stations[b].position);
-                if (dbm >= scene.carrierSenseDbm) {
-                    m_airtime.Senses(a, b);
-                }
-            }
         }
     }
 
@@ -203,11 +194,22 @@ class Mesh {
 
     void Transmitting(size_t node, WifiConstPsduMap psdus, WifiTxVector vector, double) {
         Ptr<const WifiPsdu> psdu = psdus.begin()->second;
-        FlowIdTag control;
-        Time duration = WifiPhy::CalculateTxDuration(psdu, vector, WIFI_PHY_BAND_2_4GHZ);
-        m_airtime.Add(node, duration.GetNanoSeconds(), psdu->GetPayload(0)->PeekPacketTag(control));
+        const int64_t ns =
+            WifiPhy::CalculateTxDuration(psdu, vector, WIFI_PHY_BAND_2_4GHZ).GetNanoSeconds();
+        FlowIdTag tag;
+        const bool control = psdu->GetPayload(0)->PeekPacketTag(tag);
+        m_airtime.Sent(ns, control);
+        for (size_t listener = 0; control && listener < Size(); listener++) {
+            const double dbm = m_loss->CalcRxPower(TX_POWER_DBM, m_stations[node].position,
+                                                   m_stations[listener].position);
+            if (dbm >= m_carrierSenseDbm) {
+                m_airtime.SensedControl(listener, ns);
+            }
+        }
     }
 
+    const double m_carrierSenseDbm;
+    Ptr<TwoRayGroundPropagationLossModel> m_loss = CreateObject<TwoRayGroundPropagationLossModel>();
     std::vector<Station> m_stations;
     Airtime m_airtime;
     Ptr<UniformRandomVariable> m_random = CreateObject<UniformRandomVariable>();

@@ -36,6 +36,10 @@ pub fn run(args: &Args) -> Result<()> {
             scene.streams().count() == scene.flows.len(),
             "{name} runs real programs, which virtual time cannot; use `cargo xtask lab`"
         );
+        ensure!(
+            scene.speed == 0.0,
+            "the nodes of {name} move, and virtual time has only fixed routes; use `cargo xtask lab`"
+        );
         let show = |label: &str, keep: &[Percent]| -> Result<()> {
             let runs = (1..=args.seeds).map(|seed| measure(&scene, seed, keep));
             let runs = runs.collect::<Result<Vec<_>>>()?;
@@ -197,7 +201,7 @@ fn climb(
     for step in [9, 3, 1] {
         'improving: loop {
             // Steps for the worst flow, and for all the others.
-            for (own, others) in [(1, 0), (0, -1), (-1, -1), (1, 1), (0, 1), (-1, 0)] {
+            for (own, others) in [(1, -1), (1, 0), (0, -1), (-1, -1), (1, 1), (-1, 0)] {
                 let keep = best.keep.iter().enumerate().map(|(flow, share)| {
                     (share + step * if flow == best.worst { own } else { others }).min(100)
                 });

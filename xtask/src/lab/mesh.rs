@@ -103,7 +103,8 @@ fn configuration(scene: &Scene, node: Node, routes: &BTreeMap<Node, Node>) -> Re
         writeln!(ip, "address add {own}/24 broadcast + {dev}")?;
         writeln!(ip, "route add 224.0.0.0/4 {dev}")?;
     }
-    for peer in (0..scene.nodes.len()).filter(|&peer| scene.in_range(node, peer)) {
+    let may_meet = |&peer: &Node| scene.in_range(node, peer) || scene.speed > 0.0 && peer != node;
+    for peer in (0..scene.nodes.len()).filter(may_meet) {
         for address in [address(scene, peer), link_local(peer)] {
             writeln!(ip, "neighbor add {address} lladdr {} {dev}", mac(peer))?;
         }

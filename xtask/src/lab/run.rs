@@ -108,7 +108,7 @@ impl Run<'_> {
         outcome: &mut Outcome,
     ) -> Result<Duration> {
         let window = self.settings.window;
-        let radio: &mut RealRadio = &mut network.mesh.radio;
+        let radio = &mut network.mesh.radio;
         radio.take_lag()?;
         let start = Instant::now();
 

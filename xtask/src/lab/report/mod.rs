@@ -114,11 +114,11 @@ impl<'a> Report<'a> {
         warnings
     }
 
-    /// The second in which the last flow to stop before the window's end does so.
+    /// The second in which the last flow to stop well before the window's end does so.
     fn last_stop(&self) -> Option<usize> {
         let stops = self.scene.flows.iter().filter_map(|flow| flow.stop);
-        let stop = stops.filter(|&stop| stop < self.window.end()).max();
-        stop.map(whole_seconds)
+        let early = |stop: &usize| stop + RECOVERED.1 <= self.window.to;
+        stops.map(whole_seconds).filter(early).max()
     }
 
     fn summarise(&self, runs: Vec<Outcome>) -> Summary {
