@@ -3,10 +3,10 @@
 
 use std::ffi::{CStr, OsStr};
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::process::CommandExt;
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::sync::Arc;
 use std::{panic, ptr, thread};
 
@@ -89,12 +89,8 @@ impl Netns {
 
     fn feed(&self, program: &str, arguments: &[&str], input: &str) -> Result<()> {
         let mut command = self.command(program);
-        command.args(arguments).stdin(Stdio::piped());
-        command.stdout(Stdio::null()).stderr(Stdio::piped());
-        let mut child = process::start(&mut command)?;
-        // A program that stops reading has failed, and its own message says more than EPIPE.
-        let _ = writeln!(child.stdin.take().expect("piped"), "{input}");
-        process::succeeded(&command, child.wait_with_output()?).map(drop)
+        process::output_with_input(command.args(arguments), |to| Ok(writeln!(to, "{input}")?))?;
+        Ok(())
     }
 }
 

@@ -1,7 +1,7 @@
 //! Child processes that do not outlive their owner.
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
@@ -106,12 +106,33 @@ impl Drop for Process {
 
 /// Runs `command` to its end and returns what it printed. Fails, quoting it, if it fails.
 pub fn output(command: &mut Command) -> Result<String> {
-    command.stdin(Stdio::null());
-    let child = start(command.stdout(Stdio::piped()).stderr(Stdio::piped()))?;
-    succeeded(command, child.wait_with_output()?)
+    output_with_input(command, |_| Ok(()))
 }
 
-pub(crate) fn start(command: &mut Command) -> Result<Child> {
+/// Like [`output`], while `feed` writes to the command's standard input.
+pub fn output_with_input(
+    command: &mut Command,
+    feed: impl FnOnce(&mut dyn Write) -> Result<()> + Send,
+) -> Result<String> {
+    command.stdin(Stdio::piped());
+    let mut child = start(command.stdout(Stdio::piped()).stderr(Stdio::piped()))?;
+    let mut input = child.stdin.take().expect("piped");
+    thread::scope(|scope| {
+        let feeder = scope.spawn(move || feed(&mut input));
+        let printed = succeeded(command, child.wait_with_output()?);
+        match feeder.join().expect("the feeder does not panic") {
+            // A program that stops reading has failed, and its own message says more.
+            Err(error) if printed.is_err() && error.downcast_ref().is_some_and(is_epipe) => printed,
+            fed => fed.and(printed),
+        }
+    })
+}
+
+fn is_epipe(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::BrokenPipe
+}
+
+fn start(command: &mut Command) -> Result<Child> {
     command.spawn().map_err(|error| {
         let hint = match error.kind() {
             io::ErrorKind::NotFound => " (scripts/setup installs the tools)",
@@ -121,7 +142,7 @@ pub(crate) fn start(command: &mut Command) -> Result<Child> {
     })
 }
 
-pub(crate) fn succeeded(command: &Command, output: Output) -> Result<String> {
+fn succeeded(command: &Command, output: Output) -> Result<String> {
     let complaint = String::from_utf8_lossy(&output.stderr);
     let complaint: Vec<_> = complaint.lines().take(3).collect();
     ensure!(

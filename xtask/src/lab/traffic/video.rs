@@ -48,8 +48,7 @@ impl Camera {
         let mut ffmpeg = ends.sender.command("ffmpeg");
         ffmpeg.args(["-v", "error", "-re", "-i"]).arg(&clip);
         ffmpeg.args(["-t", &length.as_secs_f64().to_string(), "-c", "copy"]);
-        // Parameter sets travel with each key frame, as there is no SDP to carry them.
-        ffmpeg.args(["-bsf:v", "h264_mp4toannexb", "-seq", "0", "-f", "rtp"]);
+        ffmpeg.args(["-seq", "0", "-f", "rtp"]);
         ffmpeg.arg(format!("rtp://{address}?pkt_size={PACKET_SIZE}"));
 
         let frame = |time: Duration| video::frame_at(time.saturating_sub(ends.active.start));

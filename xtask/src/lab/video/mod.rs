@@ -1,9 +1,8 @@
 //! The test clip, and how much of it a viewer would have seen.
 
+mod player;
 mod rtp;
 
-use std::ffi::OsStr;
-use std::fs;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -13,6 +12,7 @@ use anyhow::{Context, Result, ensure};
 use faircast_tests::process;
 use serde::Serialize;
 
+use player::Player;
 pub use rtp::Recording;
 
 use super::delivery::{Ratio, Window};
@@ -49,10 +49,11 @@ pub fn frame_at(time: Duration) -> usize {
 pub fn clip(kbps: u32, window: Window) -> Result<PathBuf> {
     let seconds = window.deadline().as_secs();
     // x264's defaults, which include B-frames, with the capped rate and fixed GOP of a live stream.
+    // Parameter sets travel with each key frame, as there is no SDP to carry them.
     let arguments = format!(
         "-f lavfi -i testsrc2=size={WIDTH}x{HEIGHT}:rate={FPS},scroll=horizontal=0.002 \
          -t {seconds} -c:v libx264 -b:v {kbps}k -maxrate {kbps}k -bufsize {kbps}k \
-         -g {GOP} -sc_threshold 0 -threads 1 -f mp4 -y"
+         -g {GOP} -sc_threshold 0 -x264-params repeat-headers=1 -threads 1 -f mp4 -y"
     );
     workspace::cached("clip", &arguments, |output| {
         eprintln!("encoding {seconds} s of video at {kbps} kbit/s");
@@ -76,31 +77,41 @@ impl Video {
 
     /// Takes seconds of CPU, so it must not run beside a real-time radio.
     pub fn decode(&mut self) -> Result<()> {
-        let [received, sent] = [0, 1].map(|input| player(input, &self.frames));
-        let graph =
-            format!("{received},split[a][b]; {sent},split[c][d]; [b][d]ssim=stats_file=-,nullsink");
-        let sums = ["received.md5", "sent.md5"].map(|name| self.recording.with_extension(name));
-        let mut ffmpeg = ffmpeg();
-        ffmpeg.args(input(&self.recording)).args(input(&self.clip));
-        ffmpeg.args(["-filter_complex", &graph]);
-        for (pad, file) in ["[a]", "[c]"].into_iter().zip(&sums) {
-            ffmpeg.args(["-map", pad, "-f", "framemd5", "-y"]).arg(file);
-        }
-        let statistics = process::output(&mut ffmpeg)?;
-
+        let statistics = self
+            .compare()
+            .context(self.recording.display().to_string())?;
         let ssim = |line: &str| line.split_once("All:")?.1.split(' ').next()?.parse().ok();
         self.ssim_by_frame = statistics.lines().filter_map(ssim).collect();
-        let (received, sent) = (checksums(&sums[0])?, checksums(&sums[1])?);
+        // The PSNR is infinite exactly when no sample differs.
+        for line in statistics.lines().filter(|line| line.contains("psnr_avg:")) {
+            self.intact += Ratio::of(line.contains("psnr_avg:inf"));
+        }
         ensure!(
-            [received.len(), sent.len(), self.ssim_by_frame.len()] == [self.frames.len(); 3],
-            "ffmpeg did not play all of {}",
+            [self.ssim_by_frame.len(), self.intact.expected as usize] == [self.frames.len(); 2],
+            "ffmpeg did not compare all of {}",
             self.recording.display()
         );
         self.ssim = self.ssim_by_frame.iter().sum::<f64>() / self.frames.len() as f64;
-        for (received, sent) in received.iter().zip(&sent) {
-            self.intact += Ratio::of(received == sent);
-        }
         Ok(())
+    }
+
+    /// A line of SSIM and a line of PSNR for each frame, against the clip itself.
+    fn compare(&self) -> Result<String> {
+        let Range { start, end } = self.frames;
+        let graph = format!(
+            "[1]trim=start_frame={start}:end_frame={end},settb=1/{FPS},setpts=N,split[a][b];\
+             [0][a]ssim=stats_file=-[shown];[shown][b]psnr=stats_file=-"
+        );
+        let mut ffmpeg = ffmpeg_reading_pictures();
+        ffmpeg.arg("-i").arg(&self.clip);
+        ffmpeg.args(["-filter_complex", &graph, "-f", "null", "-"]);
+        process::output_with_input(&mut ffmpeg, |pictures| {
+            let mut player = Player::open(&self.recording)?;
+            for frame in start..end {
+                pictures.write_all(player.picture_at(frame)?)?;
+            }
+            player.finish()
+        })
     }
 }
 
@@ -115,51 +126,90 @@ pub fn side_by_side(videos: &[(String, &Video)], png: &Path) -> Result<()> {
     let typical = (0..frames.len()).min_by(|&a, &b| oddness(a).total_cmp(&oddness(b)));
     let frame = frames.start + typical.unwrap_or(0);
 
-    let mut ffmpeg = ffmpeg();
-    let (mut graph, mut pads) = (String::new(), String::new());
-    for (index, (caption, video)) in videos.iter().enumerate() {
-        ffmpeg.args(input(&video.recording));
-        graph += &format!(
-            "{},pad=iw+8:ih+40:4:36:white,\
-             drawtext=text='{caption}':expansion=none:fontsize=18:x=(w-tw)/2:y=10[v{index}];",
-            player(index, &(frame..frame + 1))
-        );
-        pads += &format!("[v{index}]");
-    }
-    graph += &match videos.len() {
-        1 => format!("{pads}null"),
-        count => format!("{pads}hstack={count}"),
-    };
-    ffmpeg.args(["-filter_complex", &graph, "-frames:v", "1", "-y"]);
-    process::output(ffmpeg.arg(png)).map(drop)
+    let mut filters = vec!["pad=iw+8:ih+40:4:36:white".to_owned()];
+    filters.extend(videos.iter().enumerate().map(|(index, (caption, _))| {
+        format!(
+            "drawtext=text='{caption}':expansion=none:fontsize=18:x=(w-tw)/2:y=10:\
+             enable='eq(n,{index})'"
+        )
+    }));
+    filters.push(format!("tile={}x1", videos.len()));
+    let mut ffmpeg = ffmpeg_reading_pictures();
+    ffmpeg.args(["-vf", &filters.join(","), "-frames:v", "1", "-y"]);
+    process::output_with_input(ffmpeg.arg(png), |pictures| {
+        videos.iter().try_for_each(|(_, video)| {
+            Ok(pictures.write_all(Player::open(&video.recording)?.picture_at(frame)?)?)
+        })
+    })?;
+    Ok(())
 }
 
 fn ffmpeg() -> Command {
     let mut ffmpeg = Command::new("ffmpeg");
-    // A damaged stream is the point here, however much of it fails to decode.
-    ffmpeg.args(["-v", "fatal", "-copyts", "-max_error_rate", "1"]);
+    ffmpeg.args(["-v", "error"]);
     ffmpeg
 }
 
-/// One thread conceals errors the same way every time, and guessed timestamps would be wrong.
-fn input(path: &Path) -> impl Iterator<Item = &OsStr> {
-    let flags = ["-threads", "1", "-fflags", "+nofillin", "-i"].map(OsStr::new);
-    flags.into_iter().chain([path.as_os_str()])
+fn ffmpeg_reading_pictures() -> Command {
+    let mut ffmpeg = ffmpeg();
+    ffmpeg.args(format!("-f rawvideo -s {WIDTH}x{HEIGHT} -framerate {FPS} -i -").split(' '));
+    ffmpeg
 }
 
-/// Filters that show `frames` as a player would, holding the last picture where one is missing.
-fn player(input: usize, frames: &Range<usize>) -> String {
-    format!(
-        "[{input}]fps={FPS}:start_time=0,tpad=stop=-1:stop_mode=clone,\
-         trim=start_frame={}:end_frame={},setpts=N/{FPS}/TB",
-        frames.start, frames.end
-    )
-}
+#[cfg(test)]
+mod tests {
+    use std::fs;
 
-fn checksums(framemd5: &Path) -> Result<Vec<String>> {
-    let text = fs::read_to_string(framemd5)?;
-    fs::remove_file(framemd5)?;
-    let frames = text.lines().filter(|line| !line.starts_with('#'));
-    let sums = frames.filter_map(|line| line.rsplit(' ').next());
-    Ok(sums.map(String::from).collect())
+    use super::*;
+
+    /// Scores the clip's first 20 s after the loss of some whole frames.
+    fn without(name: &str, is_lost: impl Fn(usize, &[u8]) -> bool) -> Video {
+        let clip = clip(50, Window { from: 0, to: 5 }).unwrap();
+        let mut ffprobe = Command::new("ffprobe");
+        ffprobe.args(["-v", "error", "-of", "csv=p=0", "-show_entries"]);
+        let listing = process::output(ffprobe.arg("packet=pts_time,size,pos").arg(&clip)).unwrap();
+        let mp4 = fs::read(&clip).unwrap();
+
+        let mut frames = Vec::new();
+        for line in listing.lines() {
+            let fields: Vec<f64> = line.split(',').map(|n| n.parse().unwrap()).collect();
+            let number = (fields[0] * FPS as f64).round() as usize;
+            let mut rest = &mp4[fields[2] as usize..][..fields[1] as usize];
+            let lost = is_lost(number, &rest[4..]);
+            let mut units = Vec::new();
+            while let Some((&len, tail)) = rest.split_first_chunk() {
+                let unit;
+                (unit, rest) = tail.split_at(u32::from_be_bytes(len) as usize);
+                units.extend([0, 0, 0, 1].iter().chain(unit));
+            }
+            frames.extend((!lost).then_some((number as u32, units)));
+        }
+        let recording = clip.with_file_name(name);
+        fs::write(&recording, rtp::ivf(&frames)).unwrap();
+        let mut video = Video::new(0, clip, recording, 0..10 * GOP);
+        video.decode().unwrap();
+        video
+    }
+
+    #[test]
+    fn a_lost_key_frame_costs_its_group_of_pictures() {
+        let lost = [GOP, 3 * GOP, 4 * GOP, 7 * GOP];
+        let video = without("no-keys.ivf", |number, _| lost.contains(&number));
+        // Each of the three gaps may also strand the two pictures in the decoder's reorder buffer.
+        let intact = video.intact.received as usize;
+        assert!((6 * GOP - 3 * 2..=6 * GOP).contains(&intact), "{intact}");
+    }
+
+    #[test]
+    fn a_frame_that_nothing_refers_to_costs_only_itself() {
+        let lost = std::cell::Cell::new(0);
+        let video = without("no-leaves.ivf", |number, unit| {
+            let is_leaf = unit[0] == 0x01 && number < 10 * GOP;
+            lost.set(lost.get() + u64::from(is_leaf));
+            is_leaf
+        });
+        assert!(lost.get() > 50, "the clip has B-frames");
+        assert_eq!(video.intact.received, video.intact.expected - lost.get());
+        assert!((0.8..1.0).contains(&video.ssim), "{}", video.ssim);
+    }
 }

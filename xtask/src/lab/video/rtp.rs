@@ -79,29 +79,34 @@ impl Recording {
         Some((timestamp.wrapping_sub(self.origin?) + TICKS_PER_FRAME / 2) / TICKS_PER_FRAME)
     }
 
-    /// IVF is the simplest container that keeps each frame's place in time. ffplay plays it.
     pub fn to_ivf(&self) -> Result<Vec<u8>> {
         ensure!(
             self.origin.is_some(),
             "none of the first key frame arrived; start the video before the other load"
         );
         let frames = self.frames.iter().filter(|(_, units)| !units.is_empty());
-        let mut ivf = b"DKIF\0\0\x20\0H264".to_vec();
-        ivf.extend([WIDTH, HEIGHT].map(u16::to_le_bytes).as_flattened());
-        let (rate, scale, count, unused) = (FPS as u32, 1, frames.clone().count() as u32, 0);
-        ivf.extend(
-            [rate, scale, count, unused]
-                .map(u32::to_le_bytes)
-                .as_flattened(),
-        );
-        for (timestamp, units) in frames {
-            let number = self.number(*timestamp).expect("the origin is known");
-            ivf.extend((units.len() as u32).to_le_bytes());
-            ivf.extend(u64::from(number).to_le_bytes());
-            ivf.extend(units);
-        }
-        Ok(ivf)
+        let numbered =
+            frames.filter_map(|(time, units)| Some((self.number(*time)?, units.clone())));
+        Ok(ivf(&numbered.collect::<Vec<_>>()))
     }
+}
+
+/// IVF is the simplest container that keeps each frame's number. ffplay plays it.
+pub(super) fn ivf(frames: &[(u32, Vec<u8>)]) -> Vec<u8> {
+    let mut ivf = b"DKIF\0\0\x20\0H264".to_vec();
+    ivf.extend([WIDTH, HEIGHT].map(u16::to_le_bytes).as_flattened());
+    let (rate, scale, count, unused) = (FPS as u32, 1, frames.len() as u32, 0);
+    ivf.extend(
+        [rate, scale, count, unused]
+            .map(u32::to_le_bytes)
+            .as_flattened(),
+    );
+    for (number, units) in frames {
+        ivf.extend((units.len() as u32).to_le_bytes());
+        ivf.extend(u64::from(*number).to_le_bytes());
+        ivf.extend(units);
+    }
+    ivf
 }
 
 #[cfg(test)]
