@@ -1,9 +1,11 @@
 //! Who wants which group, and who relays it. `docs/multicast.md` is the manual.
 
+mod membership;
 mod odmrp;
 
 use std::net::IpAddr;
 
+pub use membership::{Link, Listeners, Membership};
 pub use odmrp::Odmrp;
 
 /// Whether `address` is a group whose scope is wider than one link.
