@@ -10,6 +10,7 @@ pub const MAX_PORTS: usize = 8;
 pub const MAX_DIRECTIVES: u32 = 2048;
 pub const MAX_NEIGHBORS: u32 = 256;
 pub const MAX_GROUPS: u32 = 256;
+pub const MAX_SOURCES: u32 = 32;
 
 /// The length of an epoch: one turn of the law, and at most one stamp for each flow.
 pub const EPOCH_MILLIS: u64 = 250;

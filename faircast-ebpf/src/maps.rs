@@ -25,6 +25,11 @@ pub static NEIGHBORS: HashMap<NeighborKey, u16> =
 #[map]
 pub static GROUPS: HashMap<[u32; 4], u8> = HashMap::with_max_entries(control::MAX_GROUPS, 0);
 
+/// From each group that has entered the mesh here to one of its sources. The agent empties it.
+#[map]
+pub static SOURCES: HashMap<[u32; 4], [u32; 4]> =
+    HashMap::with_max_entries(control::MAX_SOURCES, 0);
+
 #[map]
 pub static SEEN: LruHashMap<u64, Sighting> = LruHashMap::with_max_entries(dedup::CAPACITY, 0);
 

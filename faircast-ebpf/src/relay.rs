@@ -6,7 +6,7 @@ use faircast_common::dedup::{self, Excerpt, Sighting};
 use faircast_common::header::{Header, UDP};
 
 use crate::frame::{self, ETHERNET, Ethernet, Frame, Skb};
-use crate::maps::{self, GROUPS, SEEN, TURNOVER};
+use crate::maps::{self, GROUPS, SEEN, SOURCES, TURNOVER};
 
 #[inline(never)]
 fn digest<H: Header, const LINK: u32>(frame: Skb<LINK>) -> u64 {
@@ -87,8 +87,8 @@ fn is_detour(stream: u64, copy: &Sighting) -> bool {
 /// Records a packet that enters the mesh here, and renumbers it if it repeats an earlier one.
 /// False if it is one that this router has already carried.
 #[inline(never)]
-fn originate<H: Header, const LINK: u32>(frame: Skb<LINK>, ttl: u8) -> bool {
-    let own = sighting([0; 3], ttl);
+fn originate<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
+    let own = sighting([0; 3], frame.peek::<H>(0).map_or(0, |header| header.ttl()));
     let Some(first) = remember(digest::<H, LINK>(frame), &own) else {
         return true;
     };
@@ -115,43 +115,22 @@ fn renumber<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
     frame.set_header(&header)
 }
 
-/// For multicast on its way out. What arrived on one of the ports is recorded already.
-#[inline(never)]
+/// For multicast on its way out. A program sends on one interface, so the group's other ports get
+/// copies. What arrived on one of the ports is recorded already.
+#[inline(always)]
 pub fn from_host<H: Header, const LINK: u32>(frame: Skb<LINK>) {
     let arrived =
         maps::control().is_some_and(|c| maps::slot(c, frame.ingress_ifindex()) != u8::MAX);
-    if !arrived
-        && let Some(header) = frame.peek::<H>(0)
-        && header.ttl() > 1
-        && header.is_sound()
-    {
-        originate::<H, LINK>(frame, header.ttl());
+    if !arrived && may_cross::<H, LINK>(frame) && originate::<H, LINK>(frame) {
+        note_source::<H, LINK>(frame);
+        copy_to::<H, LINK>(frame, ports_for::<H, LINK>(frame), frame.ifindex());
     }
-}
-
-/// The ports of the packet's group and `also`; none if it may not cross a router.
-#[inline(never)]
-fn ports_for<H: Header, const LINK: u32>(frame: Skb<LINK>, also: u8) -> u8 {
-    let Some(header) = frame.peek::<H>(0) else {
-        return 0;
-    };
-    let (src, group) = header.addresses();
-    let link_local_source = if H::VERSION == 4 {
-        u32::from_be(src[3]) >> 16 == 0xa9fe
-    } else {
-        u32::from_be(src[0]) >> 22 == 0xfe80 >> 6
-    };
-    if header.ttl() <= 1 || !frame.holds(header.packet_len()) || link_local_source {
-        return 0;
-    }
-    maps::lookup(&GROUPS, &group).unwrap_or(0) | also
 }
 
 #[inline(always)]
 pub fn from_mesh<H: Header, const LINK: u32>(frame: Skb<LINK>) {
-    let ports = ports_for::<H, LINK>(frame, 0);
-    if ports != 0 {
-        copy_to::<H, LINK>(frame, ports, 0);
+    if may_cross::<H, LINK>(frame) {
+        copy_to::<H, LINK>(frame, ports_for::<H, LINK>(frame), 0);
     }
 }
 
@@ -159,24 +138,64 @@ pub fn from_mesh<H: Header, const LINK: u32>(frame: Skb<LINK>) {
 #[inline(always)]
 pub fn from_lan<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
     frame.expose::<H>();
-    if let Some(header) = frame.peek::<H>(0)
-        && header.is_routed_multicast()
-        && header.is_sound()
+    if frame.peek(0).is_some_and(|h| H::is_routed_multicast(&h))
         && frame.is_for_us()
+        && may_cross::<H, LINK>(frame)
         && let Some(control) = maps::control()
-        && let ports @ 1.. = ports_for::<H, LINK>(frame, control.lan_default)
-        && originate::<H, LINK>(frame, header.ttl())
     {
-        copy_to::<H, LINK>(frame, ports, frame.ifindex());
+        let ports = ports_for::<H, LINK>(frame) | control.lan_default;
+        // A stream that stays on its LAN must not push the mesh's digests out.
+        let is_new = match ports {
+            0 => SEEN.get_ptr(digest::<H, LINK>(frame)).is_none(),
+            _ => originate::<H, LINK>(frame),
+        };
+        if is_new {
+            note_source::<H, LINK>(frame);
+            copy_to::<H, LINK>(frame, ports, frame.ifindex());
+        }
     }
     true
+}
+
+/// Whether a packet for a routed group may cross a router.
+#[inline(never)]
+fn may_cross<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
+    let Some(header) = frame.peek::<H>(0) else {
+        return false;
+    };
+    let (src, _) = header.addresses();
+    let link_local_source = if H::VERSION == 4 {
+        u32::from_be(src[3]) >> 16 == 0xa9fe
+    } else {
+        u32::from_be(src[0]) >> 22 == 0xfe80 >> 6
+    };
+    header.ttl() > 1 && !link_local_source && header.is_sound() && frame.holds(header.packet_len())
+}
+
+#[inline(never)]
+fn ports_for<H: Header, const LINK: u32>(frame: Skb<LINK>) -> u8 {
+    let group = frame.peek::<H>(0).map(|header| header.addresses().1);
+    group.and_then(|g| maps::lookup(&GROUPS, &g)).unwrap_or(0)
+}
+
+/// Tells the agent that the group enters the mesh here. The flow table cannot: it has no entry for
+/// fragments, nor for a LAN's stream that nobody has asked for yet.
+#[inline(never)]
+fn note_source<H: Header, const LINK: u32>(frame: Skb<LINK>) {
+    if let Some((source, group)) = frame.peek::<H>(0).map(|header| header.addresses())
+        && SOURCES.get_ptr(group).is_none()
+    {
+        // A full table has room again after this epoch.
+        let _ = SOURCES.insert(group, source, BPF_NOEXIST.into());
+    }
 }
 
 /// Sends a copy, one hop older, out of each of `ports` but the interface `except`, and puts the
 /// packet back as it was.
 #[inline(never)]
 fn copy_to<H: Header, const LINK: u32>(frame: Skb<LINK>, ports: u8, except: u32) {
-    let (Some(mut header), Some(control)) = (frame.peek::<H>(0), maps::control()) else {
+    let (1.., Some(mut header), Some(control)) = (ports, frame.peek::<H>(0), maps::control())
+    else {
         return;
     };
     let (arrived, ttl) = (frame.ethernet(), header.ttl());

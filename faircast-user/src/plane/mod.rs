@@ -55,6 +55,7 @@ pub struct Plane {
     directives: HashMap<MapData, u64, Directive>,
     neighbors: HashMap<MapData, NeighborKey, u16>,
     groups: HashMap<MapData, [u32; 4], u8>,
+    sources: HashMap<MapData, [u32; 4], [u32; 4]>,
 }
 
 impl Plane {
@@ -93,6 +94,7 @@ impl Plane {
             directives: take(&mut ebpf, "DIRECTIVES")?,
             neighbors: take(&mut ebpf, "NEIGHBORS")?,
             groups: take(&mut ebpf, "GROUPS")?,
+            sources: take(&mut ebpf, "SOURCES")?,
             ebpf,
         };
         plane.set_classes(&Classes::default())?;
@@ -147,6 +149,16 @@ impl Plane {
 
     pub fn set_group(&mut self, group: [u32; 4], ports: Option<u8>) -> Result<()> {
         set(&mut self.groups, group, ports, "group")
+    }
+
+    /// Each group that has entered the mesh here since the last call, and one of its sources.
+    pub fn take_sources(&mut self) -> Result<Vec<([u32; 4], [u32; 4])>> {
+        let sources: Result<Vec<_>, _> = self.sources.iter().collect();
+        let sources = sources.context("cannot read the source table")?;
+        for &(group, _) in &sources {
+            set(&mut self.sources, group, None, "source")?;
+        }
+        Ok(sources)
     }
 
     /// Summed over all CPUs.

@@ -25,7 +25,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use faircast_common::Mac;
-use faircast_common::control::NeighborKey;
+use faircast_common::control::{MAX_SOURCES, NeighborKey};
 use faircast_common::report::Record;
 use fastrand::Rng;
 
@@ -35,8 +35,7 @@ use self::source::Source;
 use self::tree::Tree;
 use super::is_routed_group;
 
-/// Groups that enter the mesh at this node, and trees of other nodes.
-const MAX_SOURCES: usize = 32;
+/// Of other nodes' streams.
 const MAX_TREES: usize = 128;
 
 /// No record is added to a report that has this many bytes of them.
@@ -104,7 +103,7 @@ impl Odmrp {
         let member = self.members.contains(&id.group);
         if id.origin == self.origin {
             if let Some(source) = self.sources.get_mut(&id.group) {
-                source.hear(now, &advert, &mut self.rng);
+                source.hear(now, from, &advert, &mut self.rng);
             }
         } else if self.trees.contains_key(&id) || self.make_room_for_tree(now, member) {
             (self.trees.entry(id))
@@ -158,6 +157,12 @@ impl Odmrp {
             .filter(move |&group| previous.replace(group) != Some(group))
     }
 
+    /// The groups that enter the mesh here, and that a neighbour has asked for.
+    pub fn requested(&self, now: Duration) -> impl Iterator<Item = IpAddr> {
+        let sources = self.sources.iter();
+        sources.filter_map(move |(&group, source)| source.is_wanted(now).then_some(group))
+    }
+
     fn paces(&self) -> impl Iterator<Item = (TreeId, &pace::Pace)> {
         let origin = self.origin;
         let own = self.sources.iter();
@@ -176,9 +181,9 @@ impl Odmrp {
     }
 
     fn has_room_for_source(&mut self, group: IpAddr) -> bool {
-        if self.sources.len() >= MAX_SOURCES && !self.sources.contains_key(&group) {
+        if self.sources.len() >= MAX_SOURCES as usize && !self.sources.contains_key(&group) {
             self.sources.retain(|_, source| !source.has_ended());
-            return self.sources.len() < MAX_SOURCES;
+            return self.sources.len() < MAX_SOURCES as usize;
         }
         true
     }

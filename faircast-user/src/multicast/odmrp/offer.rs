@@ -4,8 +4,13 @@ use std::time::Duration;
 
 use super::advert::{Advert, MAX_HOPS, Route, Tag};
 
+/// Neighbours remembered for one tree.
+pub const MAX_OFFERS: usize = 32;
+
 /// A relay carries on for this long after a reply.
 pub const HOLD: Duration = Duration::from_secs(8);
+/// A relay that is no longer needed carries on while the branch that replaces it forms.
+pub const OVERLAP: Duration = Duration::from_secs(1);
 
 /// An offer this old is a last resort: even an idle neighbour has spoken three times since.
 const STALE: Duration = Duration::from_secs(19);

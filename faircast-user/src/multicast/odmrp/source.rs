@@ -1,11 +1,13 @@
 //! The root of a tree: a group that enters the mesh at this node.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
+use faircast_common::control::NeighborKey;
 use fastrand::Rng;
 
 use super::advert::{Advert, Route, TreeId, is_newer};
-use super::offer::HOLD;
+use super::offer::{HOLD, MAX_OFFERS, OVERLAP};
 use super::pace::{BRISK, Pace, REPEATS};
 
 /// A tree outlasts a pause this long, so that a slow stream does not build one for each packet.
@@ -19,6 +21,8 @@ pub struct Source {
     active_until: Duration,
     ended: bool,
     round: u16,
+    /// Until when each neighbour's reply holds.
+    children: BTreeMap<NeighborKey, Duration>,
 }
 
 impl Source {
@@ -38,13 +42,28 @@ impl Source {
         self.ended
     }
 
-    pub fn hear(&mut self, now: Duration, advert: &Advert, rng: &mut Rng) {
+    pub fn is_wanted(&self, now: Duration) -> bool {
+        !self.ended && self.children.values().any(|&until| now < until + OVERLAP)
+    }
+
+    pub fn hear(&mut self, now: Duration, from: NeighborKey, advert: &Advert, rng: &mut Rng) {
+        self.children.retain(|_, until| now < *until + OVERLAP);
+        let is_child = advert.joins && advert.path().len() == 1;
+        if let Some(until) = self.children.get_mut(&from) {
+            *until = if is_child {
+                now + HOLD
+            } else {
+                now.min(*until)
+            };
+        } else if is_child && self.children.len() < MAX_OFFERS {
+            self.children.insert(from, now + HOLD);
+        }
         // A round from the future, forged or garbled, would make every true one look old.
         let overtaken = is_newer(advert.round, self.round);
         if overtaken {
             self.round = advert.round;
         }
-        if overtaken || advert.asks && advert.path().len() <= 1 {
+        if overtaken || advert.asks && (is_child || advert.route.is_none()) {
             self.pace.hurry(now, 1, rng);
         }
     }
@@ -57,6 +76,7 @@ impl Source {
         self.round = self.round.wrapping_add(1);
         let beat = (!self.ended).then_some(BRISK);
         self.pace.sent(now, beat, false, rng);
+        let until = self.children.values().max().unwrap_or(&now);
         Advert {
             tree,
             round: self.round,
@@ -65,7 +85,7 @@ impl Source {
             route: Some(Route::default()),
             joins: false,
             asks: false,
-            hold: HOLD,
+            hold: until.saturating_sub(now),
             children: 0,
             suspect: None,
         }

@@ -7,18 +7,13 @@ use faircast_common::control::NeighborKey;
 use fastrand::Rng;
 
 use super::advert::{Advert, Tag, TreeId, is_newer};
-use super::offer::{HOLD, LAST_RESORT, Offer, RELAY};
+use super::offer::{HOLD, LAST_RESORT, MAX_OFFERS, OVERLAP, Offer, RELAY};
 use super::pace::{BRISK, IDLE, Pace, REPEATS, STEADY};
-
-pub const MAX_OFFERS: usize = 32;
 
 /// A tree dies when no new round has arrived for this long.
 const LIFE: Duration = Duration::from_secs(40);
 /// A dead tree's round is kept, so that neighbours that are slower to notice cannot revive it.
 const MEMORY: Duration = Duration::from_secs(90);
-
-/// A relay that is no longer needed carries on while the branch that replaces it forms.
-const OVERLAP: Duration = Duration::from_secs(1);
 
 /// The upstream is asked for an answer after this silence, or when its hold runs this low.
 const SILENCE: Duration = Duration::from_millis(4100);

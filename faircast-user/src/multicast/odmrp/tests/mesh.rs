@@ -160,9 +160,19 @@ impl Mesh {
             .is_some_and(|first| self.reach(first, |_| true).len() == up().count())
     }
 
+    pub fn is_requested(&self, source: usize, group: IpAddr) -> bool {
+        self.nodes[source]
+            .odmrp
+            .requested(self.now)
+            .any(|g| g == group)
+    }
+
     /// The share of the members that a chain of relays joins to `source`.
     pub fn coverage(&self, source: usize, group: IpAddr) -> f32 {
         let relays = self.relays(group);
+        if !self.is_requested(source, group) {
+            return 0.0;
+        }
         let reached = self.reach(source, |node| relays.contains(&node));
         let members = || {
             (0..self.nodes.len())

@@ -70,7 +70,7 @@ fn the_members_leave() {
         mesh = streaming(mesh, 1..4);
         mesh.run(20);
         mesh.nodes.iter_mut().for_each(|node| node.joined.clear());
-        Some(mesh.time_until(|mesh| mesh.relays(VIDEO).is_empty()))
+        Some(mesh.time_until(|mesh| mesh.relays(VIDEO).is_empty() && !mesh.is_requested(0, VIDEO)))
     });
 }
 
@@ -231,7 +231,7 @@ fn a_babbling_neighbour_costs_bounded_memory_and_airtime() {
     }
     let node = &mesh.nodes[1];
     assert_eq!(node.odmrp.trees.len(), MAX_TREES);
-    assert!((node.odmrp.trees.values()).all(|tree| tree.offers() <= tree::MAX_OFFERS));
+    assert!((node.odmrp.trees.values()).all(|tree| tree.offers() <= offer::MAX_OFFERS));
     assert!(node.reports <= 2 * 65 + 21 && node.bytes <= node.reports as usize * 900);
     mesh.run(60);
     assert!(is_served(&mesh));
