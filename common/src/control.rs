@@ -3,6 +3,7 @@
 use crate::Mac;
 use crate::flow::Flow;
 use crate::share::Share;
+use crate::stamp::Stamp;
 
 /// Mesh and LAN interfaces together. A set of ports is a `u8`.
 pub const MAX_PORTS: usize = 8;
@@ -106,7 +107,11 @@ impl Directive {
         let level = if is_media { level } else { Share::NONE };
         Self {
             level,
-            lambda: level.to_byte(),
+            lambda: if flow.claims_to_respond() {
+                Stamp::RESPONSIVE
+            } else {
+                level.to_byte()
+            },
             ..Self::default()
         }
     }

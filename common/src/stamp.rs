@@ -28,6 +28,8 @@ pub struct Stamp {
 
 impl Stamp {
     pub const LEN: usize = 10;
+    /// In place of lambda: the flow has congestion control, and its queue is of its own making.
+    pub const RESPONSIVE: u8 = 255;
 
     pub const fn version(&self) -> u8 {
         self.version_run >> 4

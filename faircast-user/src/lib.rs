@@ -1,6 +1,9 @@
 //! Fair streaming over Wi-Fi meshes.
 
-#[cfg(feature = "agent")]
+#[cfg(feature = "mesh")]
+#[doc(hidden)]
+pub mod mesh;
+#[cfg(feature = "mesh")]
 #[doc(hidden)]
 pub mod multicast;
 #[cfg(feature = "agent")]

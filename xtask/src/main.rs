@@ -1,5 +1,6 @@
 mod cc;
 mod lab;
+mod model;
 mod workspace;
 
 use std::process::ExitCode;
@@ -12,6 +13,8 @@ use clap::Parser;
 enum Task {
     /// Run scenes on real kernels over a simulated radio, without and with FairCast
     Lab(lab::cli::Args),
+    /// Run scenes in virtual time, with the real law
+    Model(model::Args),
     /// Compare the rate controllers, in virtual time and on real sockets
     Cc(cc::Args),
     /// Find, in virtual time, the best that fixed thinning at the sources can do for a scene
@@ -23,6 +26,7 @@ enum Task {
 fn main() -> ExitCode {
     let result = match Task::parse() {
         Task::Lab(args) => lab::cli::run(&args),
+        Task::Model(args) => model::run(&args),
         Task::Cc(args) => cc::run(&args),
         Task::Best(args) => lab::best::run(&args),
         Task::Place(args) => lab::place::run(&args),

@@ -13,8 +13,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::Serialize;
 
+pub use self::lockstep::{Received, VirtualRadio};
 pub use compile::binary;
-pub use lockstep::VirtualRadio;
 pub use realtime::RealRadio;
 
 use super::scene::Scene;

@@ -1,0 +1,181 @@
+//! The complaints in force at this router, and which of them to pass on, and when.
+//!
+//! Each complaint is flooded a few hops from its origin. A router passes on only those that no
+//! other one outdoes in both lambda and reach, so its reports stay small however many complain.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use faircast_common::Mac;
+
+use super::records::{Cause, Complaint};
+use super::tune;
+
+const MAX_HEARD: usize = 256;
+const MAX_PASSED_ON: usize = 6;
+
+type Key = (Mac, Cause, u32);
+
+#[derive(Clone, Copy, Debug)]
+struct Entry {
+    complaint: Complaint,
+    /// When this sequence number was first heard.
+    heard: Duration,
+    /// The sequence number and lambda that this router last sent, and when.
+    told: Option<(u8, f32, Duration)>,
+    own: bool,
+}
+
+impl Entry {
+    fn told_lambda(&self) -> f32 {
+        self.told.map_or(0.0, |(_, lambda, _)| lambda)
+    }
+}
+
+#[derive(Default)]
+pub struct Gossip {
+    entries: BTreeMap<Key, Entry>,
+    sequence: u8,
+}
+
+fn key(complaint: &Complaint) -> Key {
+    // A router has one queue complaint, whichever flow it names at the moment.
+    let subject = match complaint.cause {
+        Cause::Queue | Cause::Paper => 0,
+        Cause::Link | Cause::Collision => complaint.subject,
+    };
+    (complaint.origin, complaint.cause, subject)
+}
+
+/// Whether everyone who obeys `a` has no need to hear `b`.
+fn outdoes(a: &Complaint, b: &Complaint) -> bool {
+    let same_demand = a.cause == b.cause
+        && match a.cause {
+            Cause::Queue | Cause::Paper => true,
+            Cause::Link => false,
+            Cause::Collision => a.subject == b.subject,
+        };
+    same_demand
+        && a.hops_left >= b.hops_left
+        && (a.lambda, a.hops_left, a.origin) > (b.lambda, b.hops_left, b.origin)
+}
+
+impl Gossip {
+    pub fn hear(&mut self, now: Duration, mut complaint: Complaint) {
+        let Some(hops_left) = complaint.hops_left.checked_sub(1) else {
+            return;
+        };
+        complaint.hops_left = hops_left;
+        let full = self.entries.len() >= MAX_HEARD;
+        match self.entries.get_mut(&key(&complaint)) {
+            Some(entry) => match complaint.sequence.wrapping_sub(entry.complaint.sequence) as i8 {
+                1.. => {
+                    // The copy that comes first has not always come the shortest way.
+                    (entry.complaint, entry.heard) = (complaint, now);
+                }
+                0 => entry.complaint.hops_left = entry.complaint.hops_left.max(hops_left),
+                _ => {}
+            },
+            None if full => {}
+            None => self.insert(now, complaint, false),
+        }
+    }
+
+    fn insert(&mut self, heard: Duration, complaint: Complaint, own: bool) {
+        let told = self
+            .entries
+            .get(&key(&complaint))
+            .and_then(|entry| entry.told);
+        let entry = Entry {
+            complaint,
+            heard,
+            told,
+            own,
+        };
+        self.entries.insert(key(&complaint), entry);
+    }
+
+    /// Replaces this router's own complaints. One that is left out is withdrawn, by lambda 0.
+    pub fn set_own(&mut self, now: Duration, complaints: impl IntoIterator<Item = Complaint>) {
+        let life = Duration::from_secs_f32(tune("LIFE", 4.0));
+        self.entries.retain(|_, entry| now < entry.heard + life);
+        for entry in self.entries.values_mut().filter(|entry| entry.own) {
+            entry.complaint.lambda = 0.0;
+        }
+        for complaint in complaints {
+            let stronger = self.entries.get(&key(&complaint));
+            if stronger.is_none_or(|entry| entry.complaint.lambda < complaint.lambda) {
+                self.insert(now, complaint, true);
+            }
+        }
+    }
+
+    pub fn in_force(&self) -> impl Iterator<Item = &Complaint> {
+        let all = self.entries.values().map(|entry| &entry.complaint);
+        all.filter(|complaint| complaint.lambda > 0.0)
+    }
+
+    pub fn strongest(&self, cause: Cause) -> Option<&Complaint> {
+        let all = self.in_force().filter(|complaint| complaint.cause == cause);
+        all.max_by(|a, b| a.lambda.total_cmp(&b.lambda))
+    }
+
+    pub fn level(&self, cause: Cause) -> f32 {
+        self.strongest(cause)
+            .map_or(0.0, |complaint| complaint.lambda)
+    }
+
+    /// Whether neighbours should hear of it: it is in force, or they believe it to be stronger.
+    fn matters(&self, entry: &Entry) -> bool {
+        let claimed = Complaint {
+            lambda: entry.complaint.lambda.max(entry.told_lambda()),
+            ..entry.complaint
+        };
+        let withdrawing = entry.own && entry.told.is_some() && entry.complaint.lambda == 0.0;
+        claimed.hops_left > 0
+            && (claimed.lambda > 0.0 || withdrawing)
+            && !self.in_force().any(|other| outdoes(other, &claimed))
+    }
+
+    /// Whether there is news worth a report of its own.
+    pub fn has_news(&self, now: Duration) -> bool {
+        self.entries.values().any(|entry| {
+            let Complaint {
+                sequence, lambda, ..
+            } = entry.complaint;
+            let news = entry.told.is_none_or(|(told_sequence, told_lambda, at)| {
+                let age = now.saturating_sub(at).as_secs_f32();
+                let moved = (lambda - told_lambda).abs() > tune("MOVED", 0.03);
+                if entry.own {
+                    moved || age >= tune("REFRESH", 1.0)
+                } else {
+                    sequence != told_sequence && (moved || age >= 0.7 * tune("REFRESH", 1.0))
+                }
+            });
+            news && self.matters(entry)
+        })
+    }
+
+    /// The complaints for a report that is going out now.
+    pub fn tell(&mut self, now: Duration) -> Vec<Complaint> {
+        let mut chosen: Vec<_> = self
+            .entries
+            .values()
+            .filter(|e| self.matters(e))
+            .copied()
+            .collect();
+        chosen.sort_by(|a, b| b.complaint.lambda.total_cmp(&a.complaint.lambda));
+        chosen.truncate(MAX_PASSED_ON);
+        if chosen.iter().any(|entry| entry.own) {
+            self.sequence = self.sequence.wrapping_add(1);
+        }
+        for entry in &mut chosen {
+            if entry.own {
+                entry.complaint.sequence = self.sequence;
+            }
+            entry.told = Some((entry.complaint.sequence, entry.complaint.lambda, now));
+            self.entries.insert(key(&entry.complaint), *entry);
+        }
+        chosen.into_iter().map(|entry| entry.complaint).collect()
+    }
+}

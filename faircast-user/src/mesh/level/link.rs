@@ -1,0 +1,129 @@
+//! What the stamps from one neighbour say about the hop, over all its flows.
+
+use crate::mesh::meter::{Interval, Losses, TICK, smooth};
+use crate::mesh::tune;
+
+/// The delay's floor rises by this share of the time, to follow two drifting clocks.
+const DRIFT: f32 = 200e-6;
+
+/// One epoch's evidence.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Reading {
+    /// The time that it covers.
+    pub seconds: f32,
+    pub hop: Losses,
+    /// Queueing delay, in seconds.
+    pub delay: f32,
+    /// Packets wait behind each other at the sender.
+    pub backlog: bool,
+    /// The time in which the sender queued what arrived in `seconds`.
+    queued_over: f32,
+    /// The sender's lambda at that time.
+    lambda: f32,
+    /// The time in which the sources offered as many packets as arrived.
+    pub served: f32,
+}
+
+impl Reading {
+    /// The seconds by which the link falls behind what `level` lets through.
+    ///
+    /// These packets were queued long ago, under another level. Correcting for that takes the queue's
+    /// own delay out of the control loop.
+    pub fn excess(&self, level: f32) -> f32 {
+        let lost = if self.backlog {
+            self.hop.lost / self.hop.sent
+        } else {
+            0.0
+        };
+        let since = if self.backlog {
+            (1.0 - self.lambda) / (1.0 - level.min(0.9))
+        } else {
+            1.0
+        };
+        self.seconds - self.queued_over * (1.0 - lost) * since
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Link {
+    /// The shortest transit seen, in ticks, and the fraction of a tick by which it has drifted.
+    floor: Option<(u16, f32)>,
+    /// This epoch's intervals, each weighted by the packets sent in it.
+    sum: Reading,
+    weight: f32,
+    /// Packets a second.
+    rate: f32,
+    /// Seconds since the last reading.
+    pub silent: f32,
+    pub delay: f32,
+    pub loss: Losses,
+    mean_delay: f32,
+}
+
+impl Link {
+    /// The interval's queueing delay, in seconds.
+    pub fn delay_of(&mut self, interval: &Interval) -> f32 {
+        let (floor, _) = self.floor.get_or_insert((interval.transit, 0.0));
+        // Three quarters of the clock's range count as later.
+        if interval.transit.wrapping_sub(*floor) > 3 << 14 {
+            *floor = interval.transit;
+        }
+        f32::from(interval.transit.wrapping_sub(*floor)) * TICK
+    }
+
+    pub fn add(&mut self, interval: &Interval) {
+        let delay = self.delay_of(interval);
+        let weight = interval.hop.sent.sqrt();
+        let received = interval.hop.sent - interval.hop.lost;
+        self.weight += weight;
+        self.sum.hop.add(interval.hop);
+        self.sum.seconds += weight * interval.arrived_over;
+        self.sum.queued_over += weight * interval.queued_over;
+        self.sum.served += weight * interval.queued_over * received / interval.offered;
+        self.sum.delay += weight * delay;
+        self.sum.lambda += weight * interval.lambda;
+    }
+
+    /// Closes an epoch of `seconds`.
+    pub fn take(&mut self, seconds: f32) -> Option<Reading> {
+        if let Some((floor, drift)) = &mut self.floor {
+            *drift += DRIFT * seconds / TICK;
+            *floor = floor.wrapping_add(*drift as u16);
+            *drift = drift.fract();
+        }
+        self.silent += seconds;
+        self.loss.fade(seconds, 4.0);
+        let (sum, weight) = (
+            std::mem::take(&mut self.sum),
+            std::mem::take(&mut self.weight),
+        );
+        if sum.seconds <= 0.0 {
+            return None;
+        }
+        // Many slow flows report on the same stretch of time, one after another.
+        let scale = ((self.silent + seconds) * weight / sum.seconds).min(1.0) / weight;
+        let received = sum.hop.sent - sum.hop.lost;
+        smooth(&mut self.rate, received / self.silent, self.silent, 1.0);
+        self.delay = sum.delay / weight;
+        smooth(
+            &mut self.mean_delay,
+            self.delay,
+            self.silent,
+            tune("DMEM", 0.5),
+        );
+        self.silent = 0.0;
+        self.loss.add(sum.hop);
+        // Little's law gives the queue in packets, which means the same at any bit rate.
+        let waiting = self.mean_delay * self.rate;
+        Some(Reading {
+            seconds: sum.seconds * scale,
+            hop: sum.hop,
+            delay: self.delay,
+            backlog: waiting > tune("BACKLOG", 1.0) && self.mean_delay > 0.003
+                || self.mean_delay > 0.2,
+            queued_over: sum.queued_over * scale,
+            lambda: sum.lambda / weight,
+            served: sum.served * scale,
+        })
+    }
+}

@@ -1,0 +1,252 @@
+//! The `level` law. Lambda is a common level of loss: every flow in reach is thinned, once, until
+//! it has lost that much. `docs/law.md` gives the reasoning.
+
+mod link;
+mod queue;
+mod scope;
+mod trial;
+
+use std::collections::BTreeMap;
+
+use faircast_common::Mac;
+use faircast_common::control::NeighborKey;
+
+use self::link::Link;
+use self::scope::Scope;
+use self::trial::Trial;
+use super::gossip::Gossip;
+use super::meter::{Interval, Losses, Meter};
+use super::records::{self, Cause, Complaint};
+use super::tune;
+
+const MAX_LEVEL: f32 = 0.85;
+/// Seconds without a stamp after which a link is idle, and after which it is forgotten.
+const IDLE: f32 = 1.5;
+const FORGET: f32 = 600.0;
+const MAX_WATCHED: usize = 256;
+
+/// The heaviest flow on a link, in whose name the link complains.
+#[derive(Clone, Copy, Debug, Default)]
+struct Sufferer {
+    id: u64,
+    rate: f32,
+    path_loss: f32,
+}
+
+/// Loss without a backlog, of one link's unicast flows or of one group.
+#[derive(Clone, Debug, Default)]
+struct Collisions {
+    trial: Trial,
+    sufferer: Sufferer,
+    /// This epoch's.
+    hop: Losses,
+    silent: f32,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Watch {
+    link: Link,
+    scope: Scope,
+    sufferer: Sufferer,
+    backlog: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Subject {
+    Link(NeighborKey),
+    Group(u64),
+}
+
+/// How an incoming link is doing.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Health {
+    pub loss: Option<f32>,
+    /// Seconds.
+    pub delay: f32,
+    /// What this router asks for on its behalf.
+    pub lambda: f32,
+    /// Yielding has been found not to help.
+    pub tolerated: bool,
+}
+
+#[derive(Default)]
+pub struct Level {
+    links: BTreeMap<NeighborKey, Watch>,
+    collisions: BTreeMap<Subject, Collisions>,
+}
+
+fn bounded<K: Ord, V: Default>(map: &mut BTreeMap<K, V>, key: K) -> Option<&mut V> {
+    (map.len() < MAX_WATCHED || map.contains_key(&key)).then(|| map.entry(key).or_default())
+}
+
+impl Sufferer {
+    fn consider(&mut self, other: Self) {
+        if other.id == self.id || other.rate > self.rate {
+            *self = other;
+        }
+    }
+}
+
+impl Level {
+    pub fn observe(&mut self, id: u64, meter: &Meter, interval: &Interval) {
+        let sufferer = Sufferer {
+            id,
+            rate: meter.source_rate(),
+            path_loss: meter.path.share().unwrap_or(0.0),
+        };
+        let Some(watch) = bounded(&mut self.links, interval.from) else {
+            return;
+        };
+        if interval.responsive {
+            watch.link.delay = watch.link.delay_of(interval);
+            return;
+        }
+        watch.link.add(interval);
+        watch.sufferer.consider(sufferer);
+        let subject = if meter.is_multicast() {
+            Subject::Group(id)
+        } else {
+            Subject::Link(interval.from)
+        };
+        if !watch.backlog
+            && let Some(collisions) = bounded(&mut self.collisions, subject)
+        {
+            collisions.hop.add(interval.hop);
+            collisions.sufferer.consider(sufferer);
+            collisions.silent = 0.0;
+        }
+    }
+
+    /// Closes an epoch of `seconds`, and returns this router's complaints, made from `blank`.
+    pub fn complain(
+        &mut self,
+        seconds: f32,
+        gossip: &Gossip,
+        blank: Complaint,
+        port_mac: impl Fn(u16) -> Option<Mac>,
+    ) -> Vec<Complaint> {
+        let mut complaints = Vec::new();
+        let in_force = gossip.level(Cause::Queue);
+        let on_behalf = |sufferer: &mut Sufferer, cause, lambda, hops_left| {
+            let complaint = Complaint {
+                cause,
+                lambda,
+                hops_left,
+                rate: sufferer.rate,
+                subject: records::short_id(sufferer.id),
+                ..blank
+            };
+            // A flow that has stopped gives up its place to the next.
+            sufferer.rate *= 0.95;
+            complaint
+        };
+        for (from, watch) in &mut self.links {
+            if let Some(reading) = watch.link.take(seconds) {
+                watch.backlog = reading.backlog;
+                watch.scope.update(&reading, in_force);
+                if tune("TRACE", 0.0) > 1.0 && reading.backlog {
+                    eprintln!(
+                        "   {}<{} d {:.2} lost {:.0}/{:.0} sv {:.2} {:?}",
+                        blank.origin[5],
+                        from.mac[5],
+                        reading.delay,
+                        reading.hop.lost,
+                        reading.hop.sent,
+                        reading.served / reading.seconds,
+                        watch.scope.demand()
+                    );
+                }
+            } else if watch.link.silent > IDLE + watch.link.delay {
+                watch.scope.idle(seconds);
+            }
+            let (cause, lambda) = watch.scope.demand().unwrap_or((Cause::Queue, 0.0));
+            let mut complaint =
+                on_behalf(&mut watch.sufferer, cause, lambda, tune("REACH", 3.0) as u8);
+            if cause == Cause::Link {
+                // The sender knows this router by the port that it faces.
+                complaint.origin = port_mac(from.port).unwrap_or(blank.origin);
+                (complaint.subject, complaint.hops_left) = (records::short_mac(from.mac), 1);
+            }
+            complaints.push(complaint);
+        }
+        for (subject, watch) in &mut self.collisions {
+            watch.silent += seconds;
+            let id = records::short_id(watch.sufferer.id);
+            let ours = |c: &&Complaint| c.cause == Cause::Collision && c.subject == id;
+            let rivals = gossip
+                .in_force()
+                .filter(ours)
+                .map(|c| c.lambda)
+                .fold(in_force, f32::max);
+            let prior = match subject {
+                Subject::Group(_) => tune("PRIORM", 1.0),
+                Subject::Link(_) => tune("PRIORU", -2.0),
+            };
+            let hop = std::mem::take(&mut watch.hop);
+            watch
+                .trial
+                .update(seconds, hop, watch.sufferer.path_loss, rivals, prior);
+            let lambda = if watch.silent < 2.0 * IDLE {
+                watch.trial.lambda
+            } else {
+                0.0
+            };
+            complaints.push(on_behalf(
+                &mut watch.sufferer,
+                Cause::Collision,
+                lambda,
+                tune("CREACH", 2.0) as u8,
+            ));
+        }
+        self.links.retain(|_, watch| watch.link.silent < FORGET);
+        self.collisions.retain(|_, watch| watch.silent < FORGET);
+        complaints.retain(|complaint| complaint.lambda > 0.0);
+        complaints
+    }
+
+    pub fn health(&self, from: NeighborKey) -> Option<Health> {
+        let watch = self.links.get(&from)?;
+        let trial = self
+            .collisions
+            .get(&Subject::Link(from))
+            .map(|watch| &watch.trial);
+        let queue = watch.scope.demand().map_or(0.0, |(_, lambda)| lambda);
+        Some(Health {
+            loss: watch.link.loss.share(),
+            delay: watch.link.delay,
+            lambda: trial.map_or(0.0, |trial| trial.lambda).max(queue),
+            tolerated: watch.scope.is_tolerating() || trial.is_some_and(|trial| trial.tolerating),
+        })
+    }
+}
+
+/// The complaint that a departing media flow has to follow, with its lambda reduced to what this
+/// flow owes. `rate` is what its source offers, in bytes a second.
+pub fn demand(complaints: &[Complaint], id: u64, meter: &Meter, rate: f32) -> Option<Complaint> {
+    let id = records::short_id(id);
+    let multicast = meter.is_multicast();
+    let named = complaints
+        .iter()
+        .filter(|c| c.cause == Cause::Collision && c.subject == id);
+    let own_loss = named.map(|c| c.lambda).fold(0.0, f32::max);
+    let owed = |complaint: &Complaint| match complaint.cause {
+        Cause::Queue if multicast && f32::from(complaint.hops_left) < tune("MHOPS", 1.0) => 0.0,
+        Cause::Queue => complaint.lambda,
+        Cause::Link if multicast || meter.entry.tx.next_hop == complaint.origin => complaint.lambda,
+        // A light flow is seldom the one in the way, and one that suffers too owes only the rest.
+        Cause::Collision if rate > tune("HEAVY", 0.75) * complaint.rate => {
+            if complaint.subject == id {
+                0.0
+            } else {
+                complaint.lambda - tune("OWN", 1.0) * own_loss
+            }
+        }
+        _ => 0.0,
+    };
+    let all = complaints.iter().map(|c| Complaint {
+        lambda: owed(c),
+        ..*c
+    });
+    all.filter(|c| c.lambda > 0.0)
+        .max_by(|a, b| a.lambda.total_cmp(&b.lambda))
+}

@@ -1,0 +1,147 @@
+//! Whether yielding helps an overflowing link, and so who should be asked to yield.
+//!
+//! The measure is service: the share of what the sources offer that crosses the link. Yielding helps
+//! if service is higher with it than without. This plays the part of the adaptive threshold of
+//! eq. 18: a link that yielding does not help learns to tolerate its loss.
+
+use super::link::Reading;
+use super::queue::Gradient;
+use crate::mesh::meter::smooth;
+use crate::mesh::records::Cause;
+
+/// Seconds before a change of level is judged.
+const TRIAL: f32 = 7.0;
+/// Seconds without a complaint in which service is measured afresh.
+const REST: f32 = 4.0;
+/// A smaller rise of the level says too little.
+const MIN_RISE: f32 = 0.1;
+/// The first and the longest wait, in seconds, before tolerated loss is questioned again.
+const PATIENCE: [f32; 2] = [60.0, 960.0];
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+enum Phase {
+    #[default]
+    Quiet,
+    /// The neighbourhood is asked. Service was `before`, at level `from`.
+    Wide { before: f32, from: f32 },
+    /// The neighbours' yielding gained nothing, so the link is too slow by itself. Only its own
+    /// flows are thinned, which at least drops the right packets.
+    Narrow { before: f32 },
+    /// Service fell to `during` while yielding at `lambda`: is it any better without?
+    Resting { during: f32, lambda: f32 },
+    /// It is: the loss is the link's own.
+    Tolerating { service: f32 },
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Scope {
+    gradient: Gradient,
+    phase: Phase,
+    /// Seconds in this phase.
+    age: f32,
+    patience: f32,
+    /// Service as a mean of `Reading::served` over one of `Reading::seconds`: recent, and settled.
+    recent: [f32; 2],
+    settled: [f32; 2],
+}
+
+fn ratio([served, seconds]: [f32; 2]) -> f32 {
+    (served / seconds.max(1e-6)).min(1.0)
+}
+
+impl Scope {
+    pub fn demand(&self) -> Option<(Cause, f32)> {
+        let cause = match self.phase {
+            Phase::Wide { .. } => Cause::Queue,
+            Phase::Narrow { .. } => Cause::Link,
+            _ => return None,
+        };
+        Some((cause, self.gradient.lambda))
+    }
+
+    pub fn is_tolerating(&self) -> bool {
+        matches!(self.phase, Phase::Tolerating { .. })
+    }
+
+    /// For an epoch in which no stamp arrived for long enough to take the link for idle.
+    pub fn idle(&mut self, seconds: f32) {
+        self.gradient.relax(seconds);
+        if self.demand().is_some_and(|(_, lambda)| lambda == 0.0) {
+            self.enter(Phase::Quiet);
+        }
+    }
+
+    pub fn update(&mut self, reading: &Reading, in_force: f32) {
+        for (means, memory) in [(&mut self.recent, 0.7), (&mut self.settled, 2.5)] {
+            let fade = memory / (memory + reading.seconds);
+            *means = [
+                means[0] * fade + reading.served,
+                means[1] * fade + reading.seconds,
+            ];
+        }
+        self.age += reading.seconds;
+        if !matches!(self.phase, Phase::Resting { .. } | Phase::Tolerating { .. }) {
+            self.gradient.update(reading, in_force);
+        }
+        if let Some(next) = self.next(in_force) {
+            self.enter(next);
+        } else if let Phase::Wide { before, .. } = &mut self.phase
+            && self.age < 1.0
+        {
+            // Nobody has yielded yet, and the fall that set off the complaint is still showing.
+            *before = before.min(ratio(self.recent));
+        }
+        if self.phase == Phase::Quiet {
+            smooth(&mut self.patience, 0.0, reading.seconds, PATIENCE[1]);
+        }
+    }
+
+    fn next(&mut self, in_force: f32) -> Option<Phase> {
+        let (recent, settled) = (ratio(self.recent), ratio(self.settled));
+        let lambda = self.gradient.lambda;
+        let wide = |before: f32| Phase::Wide {
+            before,
+            from: in_force,
+        };
+        match self.phase {
+            Phase::Quiet => (lambda > 0.0).then(|| wide(recent)),
+            Phase::Wide { .. } | Phase::Narrow { .. } if lambda == 0.0 => Some(Phase::Quiet),
+            Phase::Wide { before, from } if self.age > TRIAL && lambda > from + MIN_RISE => {
+                let gain = settled - before;
+                if gain < -0.08 {
+                    Some(Phase::Resting {
+                        during: settled,
+                        lambda,
+                    })
+                } else {
+                    (gain < 0.02).then_some(Phase::Narrow { before: settled })
+                }
+            }
+            Phase::Narrow { before } if settled < before - 0.08 => Some(Phase::Wide {
+                before: settled,
+                from: 0.0,
+            }),
+            Phase::Resting { during, lambda } if self.age > REST => {
+                if recent > during + 0.05 {
+                    self.patience = (2.0 * self.patience).clamp(PATIENCE[0], PATIENCE[1]);
+                    Some(Phase::Tolerating { service: recent })
+                } else {
+                    self.gradient.lambda = lambda;
+                    Some(wide(recent))
+                }
+            }
+            Phase::Tolerating { service } => {
+                let worse = self.age > REST && settled < service - 0.15;
+                (worse || self.age > self.patience).then_some(Phase::Quiet)
+            }
+            _ => None,
+        }
+    }
+
+    fn enter(&mut self, phase: Phase) {
+        if matches!(phase, Phase::Resting { .. }) {
+            self.gradient = Gradient::default();
+        }
+        (self.phase, self.age) = (phase, 0.0);
+    }
+}

@@ -1,0 +1,268 @@
+//! Turns a flow's counters and stamps into rates, loss and delay.
+
+use std::time::Duration;
+
+use faircast_common::control::NeighborKey;
+use faircast_common::flow::{Flow, LAYERS, Sample, Tx};
+use faircast_common::header::UDP;
+use faircast_common::share::Share;
+use faircast_common::stamp::{Stamp, TIME_SHIFT};
+
+use super::responsive::Brake;
+
+/// Seconds in one unit of a stamp's clock.
+pub const TICK: f32 = (1 << TIME_SHIFT) as f32 * 1e-9;
+/// Seconds over which rates are averaged.
+const RATE_MEMORY: f32 = 1.0;
+/// Seconds over which loss is averaged.
+const LOSS_MEMORY: f32 = 4.0;
+/// Two stamps further apart are not compared, because their clocks may have wrapped.
+const MAX_GAP: Duration = Duration::from_secs(8);
+/// Relays of one group whose stamps are followed at once.
+const MAX_UPSTREAMS: usize = 4;
+
+/// Packets lost out of packets sent, with old ones fading.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Losses {
+    pub sent: f32,
+    pub lost: f32,
+}
+
+impl Losses {
+    pub fn add(&mut self, other: Self) {
+        self.sent += other.sent;
+        self.lost += other.lost;
+    }
+
+    pub fn fade(&mut self, seconds: f32, memory: f32) {
+        let kept = memory / (memory + seconds);
+        self.sent *= kept;
+        self.lost *= kept;
+    }
+
+    pub fn share(&self) -> Option<f32> {
+        (self.sent >= 1.0).then(|| (self.lost / self.sent).clamp(0.0, 1.0))
+    }
+}
+
+/// Moves `mean` towards a `value` that held for `seconds`.
+pub fn smooth(mean: &mut f32, value: f32, seconds: f32, memory: f32) {
+    *mean += (value - *mean) * seconds / (seconds + memory);
+}
+
+/// What happened to a flow on one hop between two of its stamps.
+#[derive(Clone, Copy, Debug)]
+pub struct Interval {
+    pub from: NeighborKey,
+    /// After de-duplication, so another relay's copies can make it negative.
+    pub hop: Losses,
+    /// Packets that the flow's source offered meanwhile.
+    pub offered: f32,
+    /// Seconds between the stamps when they were queued, and when they arrived.
+    pub queued_over: f32,
+    pub arrived_over: f32,
+    /// Arrival time less queueing time, in ticks: the delay plus the offset of the two clocks.
+    pub transit: u16,
+    /// The flow's lambda at the sender when the second stamp was queued.
+    pub lambda: f32,
+    /// The flow has congestion control, and its loss does not belie that.
+    pub responsive: bool,
+}
+
+/// Counts since the flow was first seen.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Totals {
+    pub received: u64,
+    pub duplicates: u64,
+    pub offered: u64,
+    pub dropped: [u64; LAYERS],
+    pub marked: u64,
+}
+
+/// One entry of the kernel's flow table, followed over time.
+#[derive(Clone, Debug, Default)]
+pub struct Meter {
+    /// As last read, except that a tally may stand in for the kernel's sample.
+    pub entry: Flow,
+    pub totals: Totals,
+    /// Packets a second.
+    pub rx_rate: f32,
+    pub tx_rate: f32,
+    /// Bytes a second offered for sending: smoothed, and in the last epoch alone.
+    pub byte_rate: f32,
+    pub latest_byte_rate: f32,
+    /// On the hop to this router.
+    pub hop: Losses,
+    /// From the source to this router, FairCast's own drops included.
+    pub path: Losses,
+    pub last_received: Duration,
+    pub last_sent: Duration,
+    /// The sample comes from a tally, which the kernel knows nothing of.
+    pub tallied: bool,
+    pub brake: Brake,
+    /// The kernel's sample as last read.
+    stamped: Sample,
+    upstreams: Vec<(Sample, Duration)>,
+    age: f32,
+}
+
+impl Meter {
+    pub fn new(now: Duration) -> Self {
+        Self {
+            last_received: now,
+            last_sent: now,
+            ..Self::default()
+        }
+    }
+
+    /// Takes in the entry as it is `seconds` after the last reading.
+    pub fn read(&mut self, now: Duration, seconds: f32, entry: &Flow) -> Option<Interval> {
+        let old = std::mem::replace(&mut self.entry, *entry);
+        let grow = |total: &mut u64, new: u32, old: u32| {
+            *total += u64::from(new.wrapping_sub(old));
+            new.wrapping_sub(old) as f32
+        };
+        let (totals, rx, tx) = (&mut self.totals, &entry.rx, &entry.tx);
+        let received = grow(&mut totals.received, rx.packets, old.rx.packets);
+        let duplicates = grow(&mut totals.duplicates, rx.duplicates, old.rx.duplicates);
+        let offered = grow(&mut totals.offered, tx.offered, old.tx.offered);
+        grow(&mut totals.marked, tx.marked, old.tx.marked);
+        for (layer, total) in totals.dropped.iter_mut().enumerate() {
+            grow(total, tx.dropped[layer], old.tx.dropped[layer]);
+        }
+        if received + duplicates > 0.0 {
+            self.last_received = now;
+        }
+        if offered > 0.0 {
+            self.last_sent = now;
+        }
+
+        // A young flow's rate is its mean so far.
+        let memory = self.age.min(RATE_MEMORY);
+        self.age += seconds;
+        self.latest_byte_rate = tx.bytes.wrapping_sub(old.tx.bytes) as f32 / seconds;
+        smooth(&mut self.rx_rate, received / seconds, seconds, memory);
+        smooth(&mut self.tx_rate, offered / seconds, seconds, memory);
+        smooth(&mut self.byte_rate, self.latest_byte_rate, seconds, memory);
+        self.hop.fade(seconds, LOSS_MEMORY);
+        self.path.fade(seconds, LOSS_MEMORY);
+
+        if rx.sample == self.stamped {
+            self.entry.rx.sample = old.rx.sample;
+            return None;
+        }
+        self.stamped = rx.sample;
+        self.tallied = false;
+        self.compare(now, rx.sample)
+    }
+
+    /// Takes in a sample made from a tally.
+    pub fn tally(&mut self, now: Duration, sample: Sample) -> Option<Interval> {
+        let current = self
+            .entry
+            .rx
+            .fresh_sample(sample.epoch)
+            .filter(|_| self.tallied);
+        let downstream = current.is_some_and(|current| sample.stamp.ttl < current.stamp.ttl);
+        if downstream && self.is_multicast() {
+            return None;
+        }
+        self.entry.rx.sample = sample;
+        self.tallied = true;
+        self.compare(now, sample)
+    }
+
+    fn compare(&mut self, now: Duration, new: Sample) -> Option<Interval> {
+        let from = NeighborKey {
+            mac: new.from,
+            port: self.entry.rx.port.checked_sub(1)?.into(),
+        };
+        let follows = |(old, at): &(Sample, Duration)| {
+            now < *at + MAX_GAP && old.stamp.run() == new.stamp.run()
+        };
+        self.upstreams.retain(follows);
+        let same_sender = self
+            .upstreams
+            .iter()
+            .position(|(old, _)| old.from == new.from);
+        let old = same_sender.map(|index| self.upstreams.remove(index).0);
+        // A unicast flow that comes back to a neighbour has been counted elsewhere meanwhile.
+        let others = if self.is_multicast() {
+            MAX_UPSTREAMS - 1
+        } else {
+            0
+        };
+        self.upstreams.truncate(others);
+        self.upstreams.reserve_exact(1);
+        self.upstreams.insert(0, (new, now));
+        let old = old?;
+
+        // The counts have 16 bits. What is missing fits them even when what was sent does not.
+        let received = new.packets.wrapping_sub(old.packets);
+        let missing = |new: u16, old: u16| {
+            f32::from(new.wrapping_sub(old).wrapping_sub(received as u16) as i16)
+        };
+        let losses = |lost: f32| Losses {
+            sent: received as f32 + lost,
+            lost,
+        };
+        let hop = losses(missing(new.stamp.sent.get(), old.stamp.sent.get()));
+        let path = losses(missing(new.stamp.offered.get(), old.stamp.offered.get()));
+        let queued_over = new.stamp.time.get().wrapping_sub(old.stamp.time.get());
+        // Out of order, or read while the kernel was writing it.
+        if hop.sent <= 0.0 || path.sent <= 0.0 || queued_over > 3 << 14 || received > 1 << 30 {
+            return None;
+        }
+        self.hop.add(hop);
+        self.path.add(path);
+        let responsive = new.stamp.lambda == Stamp::RESPONSIVE;
+        let heedless = self.hop.sent > 30.0 && self.hop.share() > Some(0.25);
+        Some(Interval {
+            from,
+            hop,
+            offered: path.sent,
+            queued_over: f32::from(queued_over) * TICK,
+            arrived_over: f32::from(new.time.wrapping_sub(old.time)) * TICK,
+            transit: new.time.wrapping_sub(new.stamp.time.get()),
+            lambda: if responsive {
+                0.0
+            } else {
+                Share::from_byte(new.stamp.lambda).to_f32()
+            },
+            responsive: responsive && !heedless,
+        })
+    }
+
+    pub fn is_multicast(&self) -> bool {
+        self.entry.tuple.multicast != 0
+    }
+
+    pub fn is_sending(&self, now: Duration) -> bool {
+        self.entry.tx.port != 0 && now < self.last_sent + Duration::from_secs(2)
+    }
+
+    pub fn idle_for(&self, now: Duration) -> Duration {
+        now.saturating_sub(self.last_received.max(self.last_sent))
+    }
+
+    /// Whether the next hop would like stamps, and has had none for a second.
+    pub fn needs_tally(&self, now: Duration) -> bool {
+        let tx = &self.entry.tx;
+        self.entry.tuple.protocol == UDP
+            && tx.has(Tx::PEER)
+            && self.is_sending(now)
+            && tx.epoch != 0
+            && tx.epoch.wrapping_sub(tx.stamp_epoch) > 3
+    }
+
+    /// The bytes a second that the flow's source offers, as far as this router can tell.
+    pub fn source_rate(&self) -> f32 {
+        let delivered = 1.0 - self.path.share().unwrap_or(0.0);
+        let rate = if self.entry.rx.port == 0 {
+            self.byte_rate
+        } else {
+            self.rx_rate * f32::from(self.entry.rx.len)
+        };
+        rate / delivered.max(0.1)
+    }
+}

@@ -1,0 +1,325 @@
+//! One router's share of FairCast, with no I/O: flow entries, reports and the time come in, and
+//! orders for the kernel and reports go out. The daemon and the virtual-time model both run it.
+
+mod gossip;
+mod level;
+mod meter;
+mod neighbors;
+mod orders;
+mod pacer;
+mod paper;
+mod records;
+mod reports;
+mod responsive;
+
+use std::collections::{BTreeSet, HashMap};
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::Duration;
+
+use faircast_common::Mac;
+use faircast_common::control::{EPOCH_MILLIS, MAX_PORTS, NeighborKey};
+use faircast_common::flow::Flow;
+use faircast_common::tuple;
+
+use self::gossip::Gossip;
+pub use self::level::Health;
+use self::level::Level;
+use self::meter::Interval;
+pub use self::meter::Meter;
+pub use self::neighbors::Neighbor;
+use self::neighbors::Neighbors;
+pub use self::orders::Orders;
+use self::pacer::Pacer;
+use self::paper::Paper;
+pub use self::records::{Cause, Complaint, short_id};
+pub use self::reports::ReportCounts;
+use crate::multicast::Odmrp;
+
+pub const EPOCH: Duration = Duration::from_millis(EPOCH_MILLIS);
+/// A flow's entry is freed after this long without a packet.
+const FLOW_LIFE: Duration = Duration::from_secs(10);
+
+pub(crate) fn tune(name: &'static str, default: f32) -> f32 {
+    thread_local!(static C: std::cell::RefCell<HashMap<usize, f32>> = Default::default());
+    C.with_borrow_mut(|c| {
+        *c.entry(name.as_ptr() as usize).or_insert_with(|| {
+            std::env::var(format!("T_{name}")).map_or(default, |v| v.parse().unwrap())
+        })
+    })
+}
+
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    clap::ValueEnum,
+    serde::Serialize,
+    serde::Deserialize,
+)]
+#[serde(rename_all = "lowercase")]
+pub enum Law {
+    /// Thin every flow in reach to one common level of loss
+    #[default]
+    Level,
+    /// The FairCast paper's law as printed, for comparison
+    Paper,
+}
+
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    clap::ValueEnum,
+    serde::Serialize,
+    serde::Deserialize,
+)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    /// Thin flows when neighbours suffer
+    #[default]
+    Enforce,
+    /// Measure, stamp and relay, but never drop, and never ask others to
+    Observe,
+}
+
+/// A mesh interface that is up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Interface {
+    pub mac: Mac,
+    pub mtu: u16,
+    pub address: Option<Ipv4Addr>,
+}
+
+pub struct Router {
+    law: Law,
+    mode: Mode,
+    ports: [Option<Interface>; MAX_PORTS],
+    /// The groups that this router or its LANs receive.
+    members: BTreeSet<IpAddr>,
+    /// By the key of the kernel's entry.
+    meters: HashMap<u64, Meter>,
+    /// The groups that this router has been sending lately.
+    carried: BTreeSet<IpAddr>,
+    neighbors: Neighbors,
+    gossip: Gossip,
+    level: Level,
+    paper: Paper,
+    /// With on-demand multicast.
+    odmrp: Option<Odmrp>,
+    seed: u64,
+    pacer: Pacer,
+    outbox: reports::Outbox,
+    counts: ReportCounts,
+    epoch: u16,
+    /// When the last epoch closed.
+    closed: Duration,
+}
+
+impl Router {
+    /// Times are `CLOCK_MONOTONIC`, which the kernel's stamps share.
+    pub fn new(now: Duration, law: Law, mode: Mode, seed: u64) -> Self {
+        Self {
+            law,
+            mode,
+            ports: [None; MAX_PORTS],
+            members: BTreeSet::new(),
+            meters: HashMap::new(),
+            carried: BTreeSet::new(),
+            neighbors: Neighbors::default(),
+            gossip: Gossip::default(),
+            level: Level::default(),
+            paper: Paper::default(),
+            odmrp: None,
+            seed,
+            pacer: Pacer::new(seed),
+            outbox: reports::Outbox::default(),
+            counts: ReportCounts::default(),
+            epoch: 1,
+            closed: now,
+        }
+    }
+
+    pub fn set_policy(&mut self, law: Law, mode: Mode) {
+        (self.law, self.mode) = (law, mode);
+    }
+
+    pub fn set_on_demand(&mut self, on: bool) {
+        self.odmrp = on.then(|| self.odmrp.take().unwrap_or_else(|| Odmrp::new(!self.seed)));
+    }
+
+    pub fn set_port(&mut self, now: Duration, slot: u8, interface: Option<Interface>) {
+        let port = &mut self.ports[usize::from(slot)];
+        if std::mem::replace(port, interface) == interface {
+            return;
+        }
+        match interface {
+            Some(_) => self.greet(now),
+            None => self.neighbors.forget_port(slot),
+        }
+    }
+
+    pub fn set_members(&mut self, members: BTreeSet<IpAddr>) {
+        self.members = members;
+    }
+
+    fn seconds_open(&self, now: Duration) -> f32 {
+        now.saturating_sub(self.closed).as_secs_f32().max(1e-3)
+    }
+
+    /// Takes in one entry of the flow table. Every entry is read before each [`Self::close_epoch`].
+    pub fn read(&mut self, now: Duration, key: u64, entry: &Flow) {
+        // The kernel is still filling it in.
+        if entry.tuple.protocol == 0 {
+            return;
+        }
+        let seconds = self.seconds_open(now);
+        let meter = self.meters.entry(key).or_insert_with(|| Meter::new(now));
+        if let Some(interval) = meter.read(now, seconds, entry) {
+            self.neighbors.refresh(interval.from, now);
+            self.observe(key, &interval);
+        }
+    }
+
+    fn observe(&mut self, id: u64, interval: &Interval) {
+        let meter = &self.meters[&id];
+        // A router that only overhears a group has no claim to it.
+        let group = tuple::address(meter.entry.tuple.dst);
+        if meter.is_multicast() && !self.members.contains(&group) && !self.carried.contains(&group)
+        {
+            return;
+        }
+        self.level.observe(id, meter, interval);
+        if self.law == Law::Paper && !interval.responsive {
+            self.paper.observe(id, interval);
+        }
+    }
+
+    /// Runs the law, once every [`EPOCH`].
+    pub fn close_epoch(&mut self, now: Duration) -> Orders {
+        let seconds = self.seconds_open(now);
+        self.closed = now;
+        self.neighbors.expire(now);
+        let idle = self
+            .meters
+            .extract_if(|_, meter| meter.idle_for(now) > FLOW_LIFE);
+        let expired = idle.map(|(key, _)| key).collect();
+        let branches = self
+            .meters
+            .values()
+            .filter(|m| m.is_multicast() && m.is_sending(now));
+        self.carried = branches
+            .map(|meter| tuple::address(meter.entry.tuple.dst))
+            .collect();
+
+        self.update_odmrp(now);
+        self.complain(now, seconds);
+        self.prepare_reports(now);
+        self.epoch = self.epoch.checked_add(1).unwrap_or(1);
+        self.orders(now, seconds, expired)
+    }
+
+    fn update_odmrp(&mut self, now: Duration) {
+        let Some(mut odmrp) = self.odmrp.take() else {
+            return;
+        };
+        let sources: Vec<_> = self
+            .sources(now)
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .collect();
+        let ports = (0..)
+            .zip(&self.ports)
+            .filter_map(|(slot, port)| Some((slot, (*port)?.mac)));
+        odmrp.set_local(now, &sources, &self.members, &ports.collect::<Vec<_>>());
+        self.odmrp = Some(odmrp);
+    }
+
+    /// The source and group of each stream that enters the mesh here.
+    pub fn sources(&self, now: Duration) -> impl Iterator<Item = (IpAddr, IpAddr)> {
+        let branches = self
+            .meters
+            .values()
+            .filter(move |m| m.is_multicast() && m.is_sending(now));
+        let own = branches.filter(|meter| self.trunk(meter).entry.rx.port == 0);
+        own.map(|meter| {
+            (
+                meter.entry.tuple.source().ip(),
+                meter.entry.tuple.destination().ip(),
+            )
+        })
+    }
+
+    /// The groups that on-demand multicast has chosen this router to relay.
+    pub fn forwarding(&self, now: Duration) -> impl Iterator<Item = IpAddr> {
+        self.odmrp
+            .iter()
+            .flat_map(move |odmrp| odmrp.forwarding(now))
+    }
+
+    fn complain(&mut self, now: Duration, seconds: f32) {
+        let Some(first) = self.ports.iter().flatten().next() else {
+            return self.gossip.set_own(now, []);
+        };
+        let blank = Complaint::blank(Cause::Queue, first.mac, first.address);
+        // The links are watched under either law, for the operator's sake.
+        let port_mac = |slot: u16| Some((*self.ports.get(usize::from(slot))?)?.mac);
+        let mut complaints = self.level.complain(seconds, &self.gossip, blank, port_mac);
+        if self.law == Law::Paper {
+            let received = self.paper_lambda();
+            let own = self
+                .paper
+                .complain(seconds, self.meters.values(), received, blank);
+            complaints = Vec::from_iter(own);
+        }
+        if self.mode == Mode::Observe {
+            complaints.clear();
+        }
+        self.gossip.set_own(now, complaints);
+    }
+
+    fn paper_lambda(&self) -> Option<Complaint> {
+        let heard: Vec<_> = self.gossip.in_force().copied().collect();
+        self.paper
+            .received(&heard, |complaint| self.is_own(complaint.origin))
+    }
+
+    pub fn is_own(&self, mac: Mac) -> bool {
+        self.ports.iter().flatten().any(|port| port.mac == mac)
+    }
+
+    pub fn meters(&self) -> &HashMap<u64, Meter> {
+        &self.meters
+    }
+
+    pub fn neighbors(&self) -> impl Iterator<Item = (NeighborKey, &Neighbor)> {
+        self.neighbors.iter()
+    }
+
+    pub fn neighbor(&self, key: NeighborKey) -> Option<&Neighbor> {
+        self.neighbors.get(key)
+    }
+
+    /// The longest multicast packet that may leave `slot` with a stamp in it; 0 if none may.
+    pub fn multicast_mtu(&self, slot: u8) -> u16 {
+        let own = self.ports[usize::from(slot)].map_or(0, |port| port.mtu);
+        self.neighbors.least_mtu(slot).unwrap_or(0).min(own)
+    }
+
+    pub fn health(&self, from: NeighborKey) -> Option<Health> {
+        self.level.health(from)
+    }
+
+    pub fn complaints(&self) -> impl Iterator<Item = &Complaint> {
+        self.gossip.in_force()
+    }
+
+    pub fn report_counts(&self) -> ReportCounts {
+        self.counts
+    }
+}

@@ -1,0 +1,249 @@
+//! From the complaints in force to what the kernel should do with each flow.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use faircast_common::control::{Directive, MAX_DIRECTIVES};
+use faircast_common::flow::Tx;
+use faircast_common::header::TCP;
+use faircast_common::share::Share;
+use faircast_common::stamp::Stamp;
+
+use super::meter::Meter;
+use super::records::{self, Cause, Complaint};
+use super::responsive::{Pace, Pressure};
+use super::{Law, Mode, Router, level, tune};
+
+/// A responsive flow slower than this, in bytes a second, is not counted when air is shared out.
+const TRICKLE: f32 = 1000.0;
+
+#[derive(Clone, Debug, Default)]
+pub struct Orders {
+    pub epoch: u16,
+    /// For every unicast media flow without a directive.
+    pub level: Share,
+    /// All that should be in the kernel's map.
+    pub directives: BTreeMap<u64, Directive>,
+    /// Entries to free.
+    pub expired: Vec<u64>,
+}
+
+/// The complaints that this router obeys, gathered once for all flows.
+pub struct Demands {
+    complaints: Vec<Complaint>,
+    paper: Option<Complaint>,
+}
+
+impl Demands {
+    fn strongest(&self) -> Option<Complaint> {
+        let wide = self.complaints.iter().filter(|c| c.cause != Cause::Link);
+        let wide = wide
+            .chain(&self.paper)
+            .max_by(|a, b| a.lambda.total_cmp(&b.lambda));
+        wide.or(self.complaints.first()).copied()
+    }
+}
+
+fn responds(meter: &Meter) -> bool {
+    meter.entry.claims_to_respond() && !meter.brake.heedless
+}
+
+impl Router {
+    pub fn demands(&self) -> Demands {
+        let obeys = |law| self.mode == Mode::Enforce && self.law == law;
+        let addressed = |c: &&Complaint| match c.cause {
+            Cause::Paper => false,
+            Cause::Link => self
+                .ports
+                .iter()
+                .flatten()
+                .any(|p| records::short_mac(p.mac) == c.subject),
+            Cause::Queue | Cause::Collision => true,
+        };
+        let complaints = self
+            .gossip
+            .in_force()
+            .filter(addressed)
+            .filter(|_| obeys(Law::Level));
+        Demands {
+            complaints: complaints.copied().collect(),
+            paper: self.paper_lambda().filter(|_| obeys(Law::Paper)),
+        }
+    }
+
+    /// The complaint that a departing flow yields to, with the lambda that it owes.
+    pub fn demand(&self, demands: &Demands, meter: &Meter) -> Option<Complaint> {
+        if demands.complaints.is_empty() && demands.paper.is_none() {
+            return None;
+        }
+        let id = meter.entry.tuple.id();
+        if responds(meter) {
+            return demands.strongest();
+        }
+        match demands.paper {
+            Some(received) => self.paper.must_yield(id, &received).then_some(received),
+            None => level::demand(
+                &demands.complaints,
+                id,
+                meter,
+                self.trunk(meter).source_rate(),
+            ),
+        }
+    }
+
+    /// The meter of a flow's arrivals, which for multicast is not that of a branch.
+    pub fn trunk<'a>(&'a self, meter: &'a Meter) -> &'a Meter {
+        let trunk = meter
+            .is_multicast()
+            .then(|| self.meters.get(&meter.entry.tuple.id()));
+        trunk
+            .flatten()
+            .filter(|trunk| trunk.entry.rx.port != 0)
+            .unwrap_or(meter)
+    }
+
+    pub(super) fn orders(&mut self, now: Duration, seconds: f32, expired: Vec<u64>) -> Orders {
+        let demands = self.demands();
+        self.brake(now, seconds, &demands);
+        let queues = demands
+            .complaints
+            .iter()
+            .filter(|c| c.cause == Cause::Queue);
+        let level = Share::from_f32(queues.map(|c| c.lambda).fold(0.0, f32::max));
+
+        let mut wanted = Vec::new();
+        for (&key, meter) in self
+            .meters
+            .iter()
+            .filter(|(_, meter)| meter.entry.tx.port != 0)
+        {
+            let directive = self.directive(&demands, meter);
+            if directive != Directive::standing(level, &meter.entry) {
+                wanted.push((meter.byte_rate, key, directive));
+            }
+        }
+        // Each may need a second directive, for its acknowledgements.
+        let room = MAX_DIRECTIVES as usize / 2;
+        if wanted.len() > room {
+            wanted.select_nth_unstable_by(room, |a, b| b.0.total_cmp(&a.0));
+            wanted.truncate(room);
+        }
+        let mut directives = BTreeMap::from_iter(wanted.iter().map(|&(_, key, d)| (key, d)));
+        for (_, key, _) in wanted {
+            let Meter { entry, brake, .. } = &self.meters[&key];
+            if brake.window > 0.0 {
+                let acknowledgements = directives.entry(entry.tuple.reversed().id()).or_default();
+                acknowledgements.window = brake.window as u16;
+            }
+        }
+        Orders {
+            epoch: self.epoch,
+            level,
+            directives,
+            expired,
+        }
+    }
+
+    fn directive(&self, demands: &Demands, meter: &Meter) -> Directive {
+        if responds(meter) {
+            let action = if meter.brake.signal > 0.0 || meter.brake.window > 0.0 {
+                Directive::SIGNAL
+            } else {
+                Directive::LEVEL
+            };
+            return Directive {
+                level: Share::from_f32(meter.brake.signal),
+                action,
+                lambda: Stamp::RESPONSIVE,
+                ..Directive::default()
+            };
+        }
+        let owed = self
+            .demand(demands, meter)
+            .map_or(0.0, |complaint| complaint.lambda);
+        let level = Share::from_f32(owed);
+        let (action, lambda) = match self.law {
+            Law::Paper if level != Share::NONE => (Directive::COMPOUND, self.paper_stamp(meter)),
+            Law::Paper => (Directive::LEVEL, self.paper_stamp(meter)),
+            Law::Level => (Directive::LEVEL, level.to_byte()),
+        };
+        Directive {
+            level,
+            gone: self.gone(meter, level),
+            window: 0,
+            action,
+            lambda,
+        }
+    }
+
+    fn paper_stamp(&self, meter: &Meter) -> u8 {
+        let lambda = Share::from_f32(self.paper.lambda(meter.entry.tuple.id()));
+        lambda.to_byte().min(Stamp::RESPONSIVE - 1)
+    }
+
+    /// What the flow has lost before this router, where the kernel cannot tell.
+    fn gone(&self, meter: &Meter, level: Share) -> Share {
+        let trunk = self.trunk(meter);
+        let tallied = trunk.entry.rx.survival(self.epoch).rest();
+        let tallied = if trunk.tallied { tallied } else { Share::NONE };
+        // Nothing resends a group's frames, so what the air has taken counts towards the level.
+        if meter.is_multicast() && level != Share::NONE && self.law == Law::Level {
+            tallied.max(Share::from_f32(
+                tune("GONE", 1.0) * trunk.path.share().unwrap_or(0.0),
+            ))
+        } else {
+            tallied
+        }
+    }
+
+    fn brake(&mut self, now: Duration, seconds: f32, demands: &Demands) {
+        let braked = |meter: &Meter| {
+            let tx = &meter.entry.tx;
+            meter.entry.claims_to_respond() && tx.port != 0 && tx.terms.tolerance != Share::NONE
+        };
+        let strongest = demands.strongest();
+        let concerned = self.meters.iter().filter(|(_, meter)| {
+            meter.brake.is_on() || strongest.is_some() && braked(meter) && meter.is_sending(now)
+        });
+        let keys: Vec<u64> = concerned.map(|(key, _)| *key).collect();
+        let weight = |meter: &Meter| f32::from(meter.entry.tx.terms.weight) / 256.0;
+        let busy = keys
+            .iter()
+            .map(|key| &self.meters[key])
+            .filter(|meter| meter.byte_rate > TRICKLE);
+        let rivals = busy.count().max(1) as f32;
+        for key in keys {
+            let meter = &self.meters[&key];
+            let tuple = meter.entry.tuple;
+            let left = self
+                .trunk(meter)
+                .entry
+                .rx
+                .survival(self.epoch)
+                .to_f32()
+                .max(0.1);
+            let acknowledgements = || self.meters.get(&tuple.reversed().id());
+            let pace = Pace {
+                rate: meter.byte_rate / left,
+                latest: meter.latest_byte_rate / left,
+                packets: meter.tx_rate,
+                ecn: meter.entry.tx.has(Tx::ECN),
+                window: (tuple.protocol == TCP)
+                    .then(|| acknowledgements().map_or(0, |meter| meter.entry.rx.window)),
+            };
+            let pressure = strongest
+                .filter(|_| braked(meter))
+                .map(|complaint| Pressure {
+                    level: complaint.lambda,
+                    share: tune("SHARE", 0.7)
+                        * complaint.rate
+                        * (1.0 - complaint.lambda)
+                        * weight(meter)
+                        / rivals,
+                });
+            if let Some(meter) = self.meters.get_mut(&key) {
+                meter.brake.update(seconds, pressure, pace);
+            }
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! The `paper` law: eq. 1, eq. 18 and Algorithms 1 and 2 of "FairCast: Fair Multi-Media Streaming
+//! in Ad Hoc Networks through Local Congestion Control", as printed, for comparison.
+//!
+//! The paper gives no constants. It also has a node count its own failed transmissions, which Linux
+//! does not show, so a hop's loss is counted at the router that the hop leads to.
+
+use std::collections::HashMap;
+
+use super::meter::{Interval, Losses, Meter};
+use super::records::{self, Cause, Complaint};
+
+/// Delta t, in seconds.
+const INTERVAL: f32 = 1.0;
+const GAMMA: f32 = 0.05;
+const ALPHA: f32 = 0.5;
+const K1: f32 = 0.01;
+const K2: f32 = 0.01;
+const FIRST_THRESHOLD: f32 = 0.05;
+/// "A lambda can be propagated two hops from each node."
+const REACH: u8 = 2;
+
+#[derive(Clone, Copy, Debug)]
+struct State {
+    lambda: f32,
+    threshold: f32,
+    drop_rate: f32,
+    hop: Losses,
+    /// The flow's totals when the interval began.
+    offered: u64,
+    dropped: u64,
+}
+
+impl Default for State {
+    fn default() -> Self {
+        Self {
+            lambda: 0.0,
+            threshold: FIRST_THRESHOLD,
+            drop_rate: 0.0,
+            hop: Losses::default(),
+            offered: 0,
+            dropped: 0,
+        }
+    }
+}
+
+impl State {
+    /// One interval, in which `failed` of `routed` packets were lost or dropped.
+    fn update(&mut self, routed: f32, failed: f32, competing: f32) {
+        // Algorithm 1, with the projection of eq. 1.
+        if failed > 0.0 {
+            self.drop_rate = (1.0 - ALPHA) * failed / routed + ALPHA * self.drop_rate;
+            self.lambda = (self.lambda + GAMMA * (self.drop_rate - self.threshold)).clamp(0.0, 1.0);
+        }
+        // Eq. 18, with eq. 22 and 23.
+        self.threshold = if competing > self.lambda {
+            (self.threshold + K1).min(1.0)
+        } else {
+            (self.threshold - K2 * (1.0 - failed / routed)).max(0.0)
+        };
+    }
+}
+
+#[derive(Default)]
+pub struct Paper {
+    flows: HashMap<u64, State>,
+    elapsed: f32,
+    /// The highest lambda read from a stamp in this interval and in the last, and its flow.
+    stamped: [Option<Complaint>; 2],
+}
+
+impl Paper {
+    pub fn observe(&mut self, id: u64, interval: &Interval) {
+        self.flows.entry(id).or_default().hop.add(interval.hop);
+        if interval.lambda > self.stamped[0].map_or(0.0, |c| c.lambda) {
+            self.stamped[0] = Some(Complaint {
+                lambda: interval.lambda,
+                subject: records::short_id(id),
+                ..Complaint::blank(Cause::Paper, interval.from.mac, None)
+            });
+        }
+    }
+
+    /// Lambda_r of Algorithm 2: the highest that has been received and has not expired.
+    pub fn received(
+        &self,
+        heard: &[Complaint],
+        own: impl Fn(&Complaint) -> bool,
+    ) -> Option<Complaint> {
+        let heard = heard.iter().filter(|c| c.cause == Cause::Paper && !own(c));
+        let all = heard.chain(self.stamped.iter().flatten());
+        all.max_by(|a, b| a.lambda.total_cmp(&b.lambda)).copied()
+    }
+
+    /// Closes an epoch of `seconds`, and returns the highest local lambda.
+    pub fn complain<'a>(
+        &mut self,
+        seconds: f32,
+        meters: impl Iterator<Item = &'a Meter>,
+        received: Option<Complaint>,
+        blank: Complaint,
+    ) -> Option<Complaint> {
+        self.elapsed += seconds;
+        if self.elapsed >= INTERVAL {
+            self.elapsed %= INTERVAL;
+            self.stamped = [None, self.stamped[0]];
+            self.close_interval(meters, received);
+        }
+        let (&id, state) = self
+            .flows
+            .iter()
+            .max_by(|a, b| a.1.lambda.total_cmp(&b.1.lambda).then(a.0.cmp(b.0)))?;
+        (state.lambda > 0.0).then_some(Complaint {
+            cause: Cause::Paper,
+            hops_left: REACH,
+            lambda: state.lambda,
+            subject: records::short_id(id),
+            ..blank
+        })
+    }
+
+    fn close_interval<'a>(
+        &mut self,
+        meters: impl Iterator<Item = &'a Meter>,
+        received: Option<Complaint>,
+    ) {
+        let mut totals = HashMap::<u64, (u64, u64)>::new();
+        for meter in meters {
+            let (offered, dropped) = totals.entry(meter.entry.tuple.id()).or_default();
+            *offered += meter.totals.offered;
+            *dropped += meter.totals.dropped.iter().sum::<u64>();
+        }
+        self.flows.retain(|id, _| totals.contains_key(id));
+        for (id, (offered, dropped)) in totals {
+            let state = self.flows.entry(id).or_default();
+            let hop = std::mem::take(&mut state.hop);
+            let routed = hop.sent.max(offered.saturating_sub(state.offered) as f32);
+            let failed = hop.lost.max(0.0) + dropped.saturating_sub(state.dropped) as f32;
+            (state.offered, state.dropped) = (offered, dropped);
+            if routed > 0.0 {
+                let rival = received.filter(|c| c.subject != records::short_id(id));
+                state.update(routed, failed.min(routed), rival.map_or(0.0, |c| c.lambda));
+            }
+        }
+    }
+
+    pub fn lambda(&self, id: u64) -> f32 {
+        self.flows.get(&id).map_or(0.0, |state| state.lambda)
+    }
+
+    /// The condition of Algorithm 2.
+    pub fn must_yield(&self, id: u64, received: &Complaint) -> bool {
+        let state = self.flows.get(&id).copied().unwrap_or_default();
+        state.lambda < received.lambda
+            && state.lambda < state.threshold
+            && received.subject != records::short_id(id)
+    }
+}

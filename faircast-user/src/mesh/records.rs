@@ -1,0 +1,129 @@
+//! The bodies of the records that the laws exchange. `docs/protocol.md` has the layouts.
+
+use std::net::Ipv4Addr;
+
+use bytes::{Buf, BufMut};
+use faircast_common::Mac;
+use faircast_common::share::Share;
+use faircast_common::stamp::Stamp;
+
+/// What a complaint asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Cause {
+    /// A queue overflows. Every flow in reach, the sufferer too, is to lose lambda in all.
+    Queue = 0,
+    /// As `Queue`, but only the flows on the link that `subject` names.
+    Link = 1,
+    /// Frames collide. Flows at least as heavy as the sufferer are to come down to lambda.
+    Collision = 2,
+    /// The lambda of the paper's law.
+    Paper = 3,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Complaint {
+    pub cause: Cause,
+    /// How much further it may be relayed.
+    pub hops_left: u8,
+    /// Counts the origin's complaints, so that the newest wins whichever way it comes.
+    pub sequence: u8,
+    pub lambda: f32,
+    /// What the suffering flow offers, in bytes a second; 5% steps on the wire.
+    pub rate: f32,
+    /// The suffering flow as [`short_id`]; for [`Cause::Link`], the sender as [`short_mac`].
+    pub subject: u32,
+    pub origin: Mac,
+    /// For the operator's eyes only.
+    pub address: Option<Ipv4Addr>,
+}
+
+pub fn short_id(id: u64) -> u32 {
+    id as u32
+}
+
+pub fn short_mac([_, _, low @ ..]: Mac) -> u32 {
+    u32::from_be_bytes(low)
+}
+
+/// Steps of the rate's byte for each doubling.
+const RATE_STEPS: f32 = 8.0;
+
+impl Complaint {
+    /// One that asks for nothing.
+    pub fn blank(cause: Cause, origin: Mac, address: Option<Ipv4Addr>) -> Self {
+        Self {
+            cause,
+            hops_left: 0,
+            sequence: 0,
+            lambda: 0.0,
+            rate: 0.0,
+            subject: 0,
+            origin,
+            address,
+        }
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut body = Vec::with_capacity(19);
+        body.put_u8((self.cause as u8) << 4 | self.hops_left & 0x0f);
+        body.put_u8(self.sequence);
+        body.put_u16(Share::from_f32(self.lambda).0);
+        body.put_u8((self.rate.log2() * RATE_STEPS).round() as u8);
+        body.put_u32(self.subject);
+        body.put_slice(&self.origin);
+        body.extend(self.address.iter().flat_map(Ipv4Addr::octets));
+        body
+    }
+
+    /// `None` if it is too short, or has a cause that this version does not know.
+    pub fn decode(mut body: &[u8]) -> Option<Self> {
+        let first = body.try_get_u8().ok()?;
+        let causes = [Cause::Queue, Cause::Link, Cause::Collision, Cause::Paper];
+        Some(Self {
+            cause: *causes.get(usize::from(first >> 4))?,
+            hops_left: first & 0x0f,
+            sequence: body.try_get_u8().ok()?,
+            lambda: Share(body.try_get_u16().ok()?).to_f32(),
+            rate: (f32::from(body.try_get_u8().ok()?) / RATE_STEPS).exp2(),
+            subject: body.try_get_u32().ok()?,
+            origin: take(&mut body)?,
+            address: take::<4>(&mut body)
+                .map(Ipv4Addr::from)
+                .filter(|a| !a.is_unspecified()),
+        })
+    }
+}
+
+/// A stamp for a flow whose packets have no room for one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tally {
+    pub flow: u64,
+    pub next_hop: Mac,
+    /// Its TTL starts at 255 and falls with each hop, which tells upstream from downstream.
+    pub stamp: Stamp,
+}
+
+impl Tally {
+    pub fn encode(&self) -> Vec<u8> {
+        [
+            &self.flow.to_be_bytes()[..],
+            &self.next_hop,
+            &self.stamp.to_bytes(),
+        ]
+        .concat()
+    }
+
+    pub fn decode(mut body: &[u8]) -> Option<Self> {
+        Some(Self {
+            flow: body.try_get_u64().ok()?,
+            next_hop: take(&mut body)?,
+            stamp: Stamp::from_bytes(take(&mut body)?),
+        })
+    }
+}
+
+fn take<const N: usize>(body: &mut &[u8]) -> Option<[u8; N]> {
+    let (first, rest) = body.split_first_chunk()?;
+    *body = rest;
+    Some(*first)
+}

@@ -1,0 +1,249 @@
+//! A router's reports: reading its neighbours', and putting together its own.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use faircast_common::control::NeighborKey;
+use faircast_common::flow::{Rx, Sample};
+use faircast_common::report::{self, Header, Record, kind};
+use faircast_common::stamp;
+
+use super::meter::Meter;
+use super::neighbors::Neighbor;
+use super::records::{Complaint, Tally};
+use super::{Router, tune};
+
+/// A report with this many stays well within any MTU.
+const MAX_TALLIES: usize = 16;
+/// How often flows without stamps are tallied, while someone complains and while nobody does.
+const TALLY_BUSY: Duration = Duration::from_millis(700);
+const TALLY_QUIET: Duration = Duration::from_millis(1900);
+/// A port that comes up greets this many times, because broadcasts get lost.
+const GREETINGS: u8 = 2;
+const ANSWER_SPREAD: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ReportCounts {
+    pub sent: u64,
+    pub received: u64,
+    /// Malformed, or of an unknown version.
+    pub rejected: u64,
+}
+
+#[derive(Default)]
+pub struct Outbox {
+    /// With the slot of the port that each leaves by.
+    tallies: Vec<(u8, Tally)>,
+    tallied: Duration,
+    greetings: u8,
+}
+
+fn put(report: &mut Vec<u8>, kind: u8, body: &[u8]) {
+    if let Ok(len) = u8::try_from(body.len()) {
+        report.extend([kind, len]);
+        report.extend(body);
+    }
+}
+
+fn news_spread() -> Duration {
+    Duration::from_secs_f32(tune("SPREAD", 0.08))
+}
+
+impl Router {
+    /// Takes in a datagram that arrived on the port in `slot`. `arrivals` reads a flow's arriving
+    /// side from the kernel.
+    pub fn receive(
+        &mut self,
+        now: Duration,
+        slot: u8,
+        address: IpAddr,
+        bytes: &[u8],
+        arrivals: impl Fn(u64) -> Option<Rx>,
+    ) -> Result<(), report::Error> {
+        let (header, records) = report::parse(bytes).inspect_err(|_| self.counts.rejected += 1)?;
+        let from = NeighborKey {
+            mac: header.mac,
+            port: slot.into(),
+        };
+        let neighbor = Neighbor {
+            address,
+            mtu: header.mtu,
+            heard: now,
+        };
+        // Broadcasts loop back to their sender.
+        if self.is_own(header.mac) || !self.neighbors.hear(from, neighbor) {
+            return Ok(());
+        }
+        self.counts.received += 1;
+        for Record { kind, body } in records {
+            match kind {
+                kind::COMPLAINT => {
+                    let heard = Complaint::decode(body).filter(|c| !self.is_own(c.origin));
+                    heard
+                        .into_iter()
+                        .for_each(|complaint| self.gossip.hear(now, complaint));
+                }
+                kind::TALLY => {
+                    if let Some(tally) = Tally::decode(body) {
+                        self.hear_tally(now, from, tally, &arrivals);
+                    }
+                }
+                kind::GREETING => self.pacer.soon(now, ANSWER_SPREAD),
+                _ => self
+                    .odmrp
+                    .iter_mut()
+                    .for_each(|odmrp| odmrp.receive(now, from, Record { kind, body })),
+            }
+        }
+        if self.gossip.has_news(now) {
+            self.pacer.soon(now, news_spread());
+        }
+        Ok(())
+    }
+
+    fn hear_tally(
+        &mut self,
+        now: Duration,
+        from: NeighborKey,
+        tally: Tally,
+        arrivals: impl Fn(u64) -> Option<Rx>,
+    ) {
+        let to_us = self.is_own(tally.next_hop);
+        let meter = self
+            .meters
+            .get_mut(&tally.flow)
+            .filter(|meter| to_us || meter.is_multicast());
+        let (Some(meter), stamp::VERSION) = (meter, tally.stamp.version()) else {
+            return;
+        };
+        let interval = arrivals(tally.flow).and_then(|rx| {
+            let sample = Sample {
+                packets: rx.packets,
+                stamp: tally.stamp,
+                from: from.mac,
+                time: stamp::time(now.as_nanos() as u64),
+                epoch: self.epoch,
+            };
+            meter.tally(now, sample)
+        });
+        if let Some(interval) = interval {
+            self.observe(tally.flow, &interval);
+        }
+    }
+
+    pub(super) fn greet(&mut self, now: Duration) {
+        self.outbox.greetings = GREETINGS;
+        self.pacer.soon(now, news_spread());
+    }
+
+    /// At the end of an epoch, while the counts are fresh.
+    pub(super) fn prepare_reports(&mut self, now: Duration) {
+        if self.gossip.has_news(now) {
+            self.pacer.soon(now, Duration::ZERO);
+        }
+        let busy = self.gossip.in_force().next().is_some();
+        if now < self.outbox.tallied + if busy { TALLY_BUSY } else { TALLY_QUIET } {
+            return;
+        }
+        let mut due: Vec<_> = self
+            .meters
+            .values()
+            .filter(|meter| meter.needs_tally(now))
+            .collect();
+        due.sort_by(|a, b| b.byte_rate.total_cmp(&a.byte_rate));
+        let tallies = due
+            .into_iter()
+            .take(MAX_TALLIES)
+            .map(|meter| self.tally(now, meter));
+        self.outbox.tallies = tallies.collect();
+        if !self.outbox.tallies.is_empty() {
+            self.outbox.tallied = now;
+        }
+    }
+
+    fn tally(&self, now: Duration, meter: &Meter) -> (u8, Tally) {
+        let (entry, trunk) = (&meter.entry, self.trunk(meter));
+        let upstream = trunk
+            .entry
+            .rx
+            .fresh_sample(self.epoch)
+            .filter(|_| trunk.tallied);
+        let ttl = upstream.map_or(u8::MAX, |sample| sample.stamp.ttl.saturating_sub(1));
+        let tally = Tally {
+            flow: entry.tuple.id(),
+            next_hop: entry.tx.next_hop,
+            stamp: entry.stamp(&trunk.entry.rx, ttl, now.as_nanos() as u64),
+        };
+        (entry.tx.port - 1, tally)
+    }
+
+    /// When [`Self::reports`] next has something. A tally cannot wait: its count would go stale.
+    pub fn deadline(&self) -> Duration {
+        let own = if self.outbox.tallies.is_empty() {
+            self.pacer.due()
+        } else {
+            self.closed
+        };
+        let odmrp = self.odmrp.as_ref().and_then(|odmrp| odmrp.deadline());
+        odmrp.map_or(own, |due| due.min(own))
+    }
+
+    /// The reports to broadcast now, each with its port's slot.
+    pub fn reports(&mut self, now: Duration) -> Vec<(u8, Vec<u8>)> {
+        if now < self.deadline() {
+            return Vec::new();
+        }
+        let mut shared = Vec::new();
+        for (kind, body) in self.odmrp.iter_mut().flat_map(|odmrp| odmrp.poll(now)) {
+            put(&mut shared, kind, &body);
+        }
+        if shared.is_empty() && self.outbox.tallies.is_empty() && now < self.pacer.due() {
+            return Vec::new();
+        }
+        for complaint in self.gossip.tell(now) {
+            put(&mut shared, kind::COMPLAINT, &complaint.encode());
+        }
+        self.pacer.sent(now, now >= self.pacer.due());
+        if self.outbox.greetings > 0 {
+            self.outbox.greetings -= 1;
+            put(&mut shared, kind::GREETING, &[]);
+            if self.outbox.greetings > 0 {
+                self.pacer.soon(now + ANSWER_SPREAD, ANSWER_SPREAD);
+            }
+        }
+        let tallies = std::mem::take(&mut self.outbox.tallies);
+        let mut reports = self.headers(|port_mtu| port_mtu);
+        for (slot, report) in &mut reports {
+            report.extend(&shared);
+            for (_, tally) in tallies.iter().filter(|(port, _)| port == slot) {
+                put(report, kind::TALLY, &tally.encode());
+            }
+        }
+        self.counts.sent += reports.len() as u64;
+        reports
+    }
+
+    /// Tells the neighbours to stop stamping.
+    pub fn farewells(&self) -> Vec<(u8, Vec<u8>)> {
+        self.headers(|_| 0)
+    }
+
+    fn headers(&self, mtu: impl Fn(u16) -> u16) -> Vec<(u8, Vec<u8>)> {
+        let ports = (0..)
+            .zip(&self.ports)
+            .filter_map(|(slot, port)| Some((slot, (*port)?)));
+        ports
+            .map(|(slot, port)| {
+                (
+                    slot,
+                    Header {
+                        mac: port.mac,
+                        mtu: mtu(port.mtu),
+                    }
+                    .to_bytes()
+                    .to_vec(),
+                )
+            })
+            .collect()
+    }
+}

@@ -1,0 +1,123 @@
+//! Terms for flows with congestion control of their own: TCP, QUIC and ECN-capable UDP.
+//!
+//! Thinning would collapse them, and left alone they would take the air that media flows give up.
+//! So while anyone in reach complains, each is held to an allowance that starts at its own rate and
+//! falls towards the rate of the stream that suffers. It is held there by signals that its sender
+//! understands.
+
+use super::tune;
+
+/// Seconds without a complaint after which a flow is free again.
+const RELEASE: f32 = 8.0;
+/// Seconds for which a flow may ignore signals.
+const GRACE: f32 = 3.0;
+/// Bytes a second that are never taken away: a few full packets.
+const LEAST: f32 = 4000.0;
+
+/// What the neighbourhood asks of responsive flows.
+#[derive(Clone, Copy, Debug)]
+pub struct Pressure {
+    pub level: f32,
+    /// Each one's fair share, in bytes a second.
+    pub share: f32,
+}
+
+/// A flow as the brake sees it.
+#[derive(Clone, Copy, Debug)]
+pub struct Pace {
+    /// Bytes a second: smoothed, and in the last epoch alone.
+    pub rate: f32,
+    pub latest: f32,
+    /// Packets a second.
+    pub packets: f32,
+    pub ecn: bool,
+    /// For TCP, the window that its receiver advertises; 0 if the acknowledgements go another way.
+    pub window: Option<u16>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Brake {
+    /// Bytes a second; 0 while the flow is free.
+    allowance: f32,
+    /// Bytes by which the flow is ahead of its allowance.
+    ahead: f32,
+    /// Seconds for which it has been ahead, and its rate when that began.
+    overdue: f32,
+    rate_when_told: f32,
+    calm: f32,
+    /// The share of packets to mark, or to drop if the flow is QUIC without ECN.
+    pub signal: f32,
+    /// The cap on the receiver's window; 0 for none.
+    pub window: f32,
+    /// The flow has ignored its signals, and is thinned like any stream.
+    pub heedless: bool,
+}
+
+impl Brake {
+    pub fn is_on(&self) -> bool {
+        self.allowance > 0.0
+    }
+
+    pub fn update(&mut self, seconds: f32, pressure: Option<Pressure>, pace: Pace) {
+        match pressure {
+            Some(Pressure { level, share }) => {
+                let share = share.max(LEAST);
+                let start = if self.is_on() {
+                    self.allowance.min(2.0 * pace.rate.max(share))
+                } else {
+                    pace.rate
+                };
+                let lowered = start * (-seconds * (tune("BRAKE", 0.3) + 2.0 * level)).exp();
+                // A flow below its share keeps what it has, but does not grow into the freed air.
+                self.allowance = lowered.max(share.min(start)).max(share / 2.0);
+                self.calm = 0.0;
+            }
+            None if self.is_on() && self.calm < RELEASE => {
+                self.calm += seconds;
+                self.allowance *= (seconds * 0.1 * self.calm).exp();
+            }
+            None => return *self = Self::default(),
+        }
+        let bucket = self.allowance;
+        self.ahead =
+            (self.ahead + (pace.latest - self.allowance) * seconds).clamp(-bucket / 2.0, bucket);
+        let ahead = self.ahead > 0.0;
+        if !ahead {
+            (self.overdue, self.rate_when_told) = (0.0, 0.0);
+        } else {
+            self.overdue += seconds;
+            self.rate_when_told = self.rate_when_told.max(pace.rate);
+        }
+        let speeding = ahead && pace.latest > self.allowance;
+        self.signal = match pressure {
+            // One signal in the first epoch, and twice as many in each that follows.
+            Some(Pressure { level, .. }) if speeding => {
+                let one = 1.0 / (pace.packets * seconds).max(1.0);
+                (2.0 * self.signal).max(one).min(level.max(0.05))
+            }
+            _ => 0.0,
+        };
+        match pace.window {
+            Some(advertised) => self.squeeze(speeding, ahead, advertised, pace.ecn),
+            None if self.heedless => {
+                self.heedless = pace.rate > 0.6 * self.rate_when_told && ahead || pressure.is_none()
+            }
+            None => self.heedless = self.overdue > GRACE && pace.rate > 0.8 * self.rate_when_told,
+        }
+    }
+
+    /// Steers the cap by the rate that results, so the window's scale need not be known.
+    fn squeeze(&mut self, speeding: bool, ahead: bool, advertised: u16, ecn: bool) {
+        let advertised = f32::from(advertised);
+        if speeding && (!ecn || self.overdue > GRACE / 2.0) && advertised > 0.0 {
+            let current = if self.window > 0.0 {
+                self.window.min(advertised)
+            } else {
+                advertised
+            };
+            self.window = (current * tune("SQUEEZE", 0.7)).max(1.0);
+        } else if !ahead && self.window > 0.0 {
+            self.window = (self.window * tune("OPEN", 1.15)).min(f32::from(u16::MAX));
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! A stand-in for one node's eBPF programs: the same entries and decisions, without the bytes.
+
+use std::collections::{BTreeMap, HashSet};
+use std::time::Duration;
+
+use faircast::mesh::{Orders, Router};
+use faircast_common::Mac;
+use faircast_common::class::Terms;
+use faircast_common::control::{Directive, NeighborKey};
+use faircast_common::flow::{self, Flow, Offer, Route, Verdict};
+use faircast_common::media::Unit;
+use faircast_common::stamp::Stamp;
+use faircast_common::tuple::Tuple;
+
+pub const MTU: u16 = 1500;
+const IFINDEX: u32 = 2;
+
+#[derive(Clone, Copy)]
+pub struct Packet {
+    /// Its place in the schedule.
+    pub id: usize,
+    pub tuple: Tuple,
+    pub dscp: u8,
+    /// IP bytes, without the stamp.
+    pub len: u16,
+    pub stamp_len: u16,
+    pub stamp: Option<Stamp>,
+}
+
+pub struct Kernel {
+    pub flows: BTreeMap<u64, Flow>,
+    pub orders: Orders,
+    seen: HashSet<usize>,
+    rng: fastrand::Rng,
+}
+
+impl Kernel {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            flows: BTreeMap::new(),
+            orders: Orders::default(),
+            seen: HashSet::new(),
+            rng: fastrand::Rng::with_seed(seed),
+        }
+    }
+
+    fn entry(&mut self, key: u64, tuple: Tuple) -> &mut Flow {
+        self.flows.entry(key).or_insert_with(|| {
+            let mut flow = Flow {
+                tuple,
+                ..Flow::default()
+            };
+            flow.tx.terms = Terms::DEFAULT;
+            flow.seed(self.rng.u32(..));
+            flow
+        })
+    }
+
+    /// False for a duplicate.
+    pub fn arrive(&mut self, now: Duration, packet: &Packet, from: Mac) -> bool {
+        let (first, epoch) = (self.seen.insert(packet.id), self.orders.epoch);
+        let flow = self.entry(packet.tuple.id(), packet.tuple);
+        if !first {
+            flow.rx.duplicates += 1;
+            return false;
+        }
+        flow.rx.packets += 1;
+        (flow.rx.port, flow.rx.len) = (1, packet.len);
+        if let Some(stamp) = packet.stamp {
+            flow.sample(stamp, from, now.as_nanos() as u64, epoch);
+        }
+        true
+    }
+
+    /// The packet as it goes on the air, unless it is dropped.
+    pub fn depart(
+        &mut self,
+        now: Duration,
+        mut packet: Packet,
+        next_hop: Mac,
+        router: &Router,
+    ) -> Option<Packet> {
+        self.seen.insert(packet.id);
+        let (id, epoch, level) = (packet.tuple.id(), self.orders.epoch, self.orders.level);
+        let (key, peer_mtu) = if packet.tuple.multicast == 0 {
+            let neighbor = router.neighbor(NeighborKey {
+                mac: next_hop,
+                port: 0,
+            });
+            (id, neighbor.map_or(0, |neighbor| neighbor.mtu))
+        } else {
+            (flow::branch_key(id, IFINDEX), router.multicast_mtu(0))
+        };
+        let rx = self.flows.get(&id).map(|flow| flow.rx).unwrap_or_default();
+        let directive = self.orders.directives.get(&key).copied();
+        let flow = self.entry(key, packet.tuple);
+        if flow.tx.epoch != epoch {
+            let route = Route {
+                epoch,
+                port: 0,
+                next_hop,
+                peer_mtu,
+                upstream: rx.survival(epoch),
+                directive: directive.unwrap_or(Directive::standing(level, flow)),
+            };
+            flow.refresh(&route, packet.stamp_len);
+        }
+        let offer = Offer {
+            packets: 1,
+            bytes: packet.len.into(),
+            ecn_capable: false,
+        };
+        if flow.admit(offer, Unit::marked(packet.dscp), || true) == Verdict::Drop {
+            return None;
+        }
+        let due = packet.len <= flow.tx.stamp_room;
+        packet.stamp = due.then(|| flow.stamp(&rx, 0, now.as_nanos() as u64));
+        if due {
+            flow.stamped();
+        }
+        Some(packet)
+    }
+}
