@@ -104,10 +104,7 @@ fn datagrams_keep_their_boundaries_and_ecn_works_over_both_families() {
         }
         let stats =
             send.until(|stats| stats["ecn"] == true && stats["allowed_bps"].as_u64() > Some(0));
-        assert_eq!(
-            (&stats["cc"], &stats["rejected_packets"]),
-            (&cc.into(), &0.into())
-        );
+        assert_eq!(stats["cc"], cc);
 
         let mut buf = [0; 2048];
         let len = rates.recv(&mut buf).unwrap();

@@ -77,7 +77,7 @@ pub struct SenderStats {
     pub marked_packets: u64,
     /// Payload that reached the receiver whole and in time.
     pub delivered_bytes: u64,
-    /// Packets that were forged, replayed or malformed.
+    /// Packets that were forged, replayed, malformed, or of no current session.
     pub rejected_packets: u64,
     /// Handshakes completed.
     pub sessions: u64,
@@ -113,7 +113,7 @@ pub struct ReceiverStats {
     pub skipped_datagrams: u64,
     /// Datagrams dropped because the application did not read them.
     pub unread_datagrams: u64,
-    /// Packets that were forged, replayed or malformed.
+    /// Packets that were forged, replayed, malformed, or of no current session.
     pub rejected_packets: u64,
     /// Handshakes completed.
     pub sessions: u64,
