@@ -28,12 +28,12 @@ impl Terms {
         number: 0,
     };
 
-    /// The level at which unclassified EF traffic starts to yield.
+    /// The level at which EF traffic starts to yield, unless its class gives it a weight.
     const VOICE_SPARED: Share = Share::percent(45);
 
     /// The total loss that a flow accepts when its neighbourhood stands at `level`.
     pub fn loss_at(&self, level: Share, dscp: u8) -> Share {
-        let level = if dscp == DSCP_EF && self.number == 0 {
+        let level = if dscp == DSCP_EF && self.weight == Self::DEFAULT.weight {
             level.0.saturating_sub(Self::VOICE_SPARED.0)
         } else {
             level.0

@@ -1,5 +1,11 @@
 //! Fair streaming over Wi-Fi meshes.
 
+#[cfg(feature = "agent")]
+#[doc(hidden)]
+pub mod agent;
+#[cfg(feature = "agent")]
+#[doc(hidden)]
+pub mod ctl;
 #[cfg(feature = "mesh")]
 #[doc(hidden)]
 pub mod mesh;

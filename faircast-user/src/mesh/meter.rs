@@ -79,6 +79,12 @@ pub struct Totals {
     pub marked: u64,
 }
 
+impl Totals {
+    pub fn all_dropped(&self) -> u64 {
+        self.dropped.iter().sum()
+    }
+}
+
 /// One entry of the kernel's flow table, followed over time.
 #[derive(Clone, Debug, Default)]
 pub struct Meter {
@@ -173,10 +179,7 @@ impl Meter {
     }
 
     fn compare(&mut self, now: Duration, new: Sample) -> Option<Interval> {
-        let from = NeighborKey {
-            mac: new.from,
-            port: self.entry.rx.port.checked_sub(1)?.into(),
-        };
+        let from = self.upstream()?;
         let follows = |(old, at): &(Sample, Duration)| {
             now < *at + MAX_GAP && old.stamp.run() == new.stamp.run()
         };
@@ -230,6 +233,14 @@ impl Meter {
                 Share::from_byte(new.stamp.lambda).to_f32()
             },
             responsive: responsive && !heedless,
+        })
+    }
+
+    /// The neighbour whose stamp came last.
+    pub fn upstream(&self) -> Option<NeighborKey> {
+        Some(NeighborKey {
+            mac: self.entry.rx.sample.from,
+            port: self.entry.rx.port.checked_sub(1)?.into(),
         })
     }
 

@@ -28,11 +28,10 @@ use self::meter::Interval;
 pub use self::meter::Meter;
 pub use self::neighbors::Neighbor;
 use self::neighbors::Neighbors;
-pub use self::orders::Orders;
+pub use self::orders::{Demands, Orders};
 use self::pacer::Pacer;
 use self::paper::Paper;
 pub use self::records::{Cause, Complaint, short_id};
-pub use self::reports::ReportCounts;
 use crate::multicast::Odmrp;
 
 pub const EPOCH: Duration = Duration::from_millis(EPOCH_MILLIS);
@@ -96,6 +95,17 @@ pub struct Interface {
     pub address: Option<Ipv4Addr>,
 }
 
+/// Since the router started.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counts {
+    pub dropped: u64,
+    pub marked: u64,
+    pub reports_sent: u64,
+    pub reports_received: u64,
+    /// Malformed, or of an unknown version.
+    pub reports_rejected: u64,
+}
+
 pub struct Router {
     law: Law,
     mode: Mode,
@@ -115,7 +125,7 @@ pub struct Router {
     seed: u64,
     pacer: Pacer,
     outbox: reports::Outbox,
-    counts: ReportCounts,
+    counts: Counts,
     epoch: u16,
     /// When the last epoch closed.
     closed: Duration,
@@ -139,7 +149,7 @@ impl Router {
             seed,
             pacer: Pacer::new(seed),
             outbox: reports::Outbox::default(),
-            counts: ReportCounts::default(),
+            counts: Counts::default(),
             epoch: 1,
             closed: now,
         }
@@ -180,7 +190,11 @@ impl Router {
         }
         let seconds = self.seconds_open(now);
         let meter = self.meters.entry(key).or_insert_with(|| Meter::new(now));
-        if let Some(interval) = meter.read(now, seconds, entry) {
+        let before = meter.totals;
+        let interval = meter.read(now, seconds, entry);
+        self.counts.dropped += meter.totals.all_dropped() - before.all_dropped();
+        self.counts.marked += meter.totals.marked - before.marked;
+        if let Some(interval) = interval {
             self.neighbors.refresh(interval.from, now);
             self.observe(key, &interval);
         }
@@ -319,7 +333,7 @@ impl Router {
         self.gossip.in_force()
     }
 
-    pub fn report_counts(&self) -> ReportCounts {
+    pub fn counts(&self) -> Counts {
         self.counts
     }
 }

@@ -146,7 +146,7 @@ impl Router {
 
     fn directive(&self, demands: &Demands, meter: &Meter) -> Directive {
         if responds(meter) {
-            let action = if meter.brake.signal > 0.0 || meter.brake.window > 0.0 {
+            let action = if meter.brake.is_holding() {
                 Directive::SIGNAL
             } else {
                 Directive::LEVEL

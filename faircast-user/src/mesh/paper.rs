@@ -127,7 +127,7 @@ impl Paper {
         for meter in meters {
             let (offered, dropped) = totals.entry(meter.entry.tuple.id()).or_default();
             *offered += meter.totals.offered;
-            *dropped += meter.totals.dropped.iter().sum::<u64>();
+            *dropped += meter.totals.all_dropped();
         }
         self.flows.retain(|id, _| totals.contains_key(id));
         for (id, (offered, dropped)) in totals {

@@ -22,14 +22,6 @@ const TALLY_QUIET: Duration = Duration::from_millis(1900);
 const GREETINGS: u8 = 2;
 const ANSWER_SPREAD: Duration = Duration::from_millis(500);
 
-#[derive(Clone, Copy, Debug, Default)]
-pub struct ReportCounts {
-    pub sent: u64,
-    pub received: u64,
-    /// Malformed, or of an unknown version.
-    pub rejected: u64,
-}
-
 #[derive(Default)]
 pub struct Outbox {
     /// With the slot of the port that each leaves by.
@@ -60,7 +52,8 @@ impl Router {
         bytes: &[u8],
         arrivals: impl Fn(u64) -> Option<Rx>,
     ) -> Result<(), report::Error> {
-        let (header, records) = report::parse(bytes).inspect_err(|_| self.counts.rejected += 1)?;
+        let (header, records) =
+            report::parse(bytes).inspect_err(|_| self.counts.reports_rejected += 1)?;
         let from = NeighborKey {
             mac: header.mac,
             port: slot.into(),
@@ -74,7 +67,7 @@ impl Router {
         if self.is_own(header.mac) || !self.neighbors.hear(from, neighbor) {
             return Ok(());
         }
-        self.counts.received += 1;
+        self.counts.reports_received += 1;
         for Record { kind, body } in records {
             match kind {
                 kind::COMPLAINT => {
@@ -219,7 +212,7 @@ impl Router {
                 put(report, kind::TALLY, &tally.encode());
             }
         }
-        self.counts.sent += reports.len() as u64;
+        self.counts.reports_sent += reports.len() as u64;
         reports
     }
 

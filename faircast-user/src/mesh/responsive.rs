@@ -58,6 +58,10 @@ impl Brake {
         self.allowance > 0.0
     }
 
+    pub fn is_holding(&self) -> bool {
+        self.signal > 0.0 || self.window > 0.0
+    }
+
     pub fn update(&mut self, seconds: f32, pressure: Option<Pressure>, pace: Pace) {
         match pressure {
             Some(Pressure { level, share }) => {

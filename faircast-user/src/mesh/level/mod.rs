@@ -161,7 +161,7 @@ impl Level {
             }
             let (cause, lambda) = watch.scope.demand().unwrap_or((Cause::Queue, 0.0));
             let mut complaint =
-                on_behalf(&mut watch.sufferer, cause, lambda, tune("REACH", 3.0) as u8);
+                on_behalf(&mut watch.sufferer, cause, lambda, tune("REACH", 4.0) as u8);
             if cause == Cause::Link {
                 // The sender knows this router by the port that it faces.
                 complaint.origin = port_mac(from.port).unwrap_or(blank.origin);
@@ -230,7 +230,7 @@ pub fn demand(complaints: &[Complaint], id: u64, meter: &Meter, rate: f32) -> Op
         .filter(|c| c.cause == Cause::Collision && c.subject == id);
     let own_loss = named.map(|c| c.lambda).fold(0.0, f32::max);
     let owed = |complaint: &Complaint| match complaint.cause {
-        Cause::Queue if multicast && f32::from(complaint.hops_left) < tune("MHOPS", 1.0) => 0.0,
+        Cause::Queue if multicast && f32::from(complaint.hops_left) < tune("MHOPS", 2.0) => 0.0,
         Cause::Queue => complaint.lambda,
         Cause::Link if multicast || meter.entry.tx.next_hop == complaint.origin => complaint.lambda,
         // A light flow is seldom the one in the way, and one that suffers too owes only the rest.

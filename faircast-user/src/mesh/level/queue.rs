@@ -11,7 +11,9 @@ use crate::mesh::tune;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Gradient {
     pub lambda: f32,
-    /// Seconds for which the link has shown neither loss nor backlog.
+    /// Lambda as it was a moment ago.
+    trail: f32,
+    /// Seconds for which the link has shown no backlog.
     calm: f32,
     /// Seconds for which the delay has been too long to be a burst.
     standing: f32,
@@ -25,7 +27,7 @@ impl Gradient {
     /// `in_force` is the level that the neighbourhood already stands at.
     pub fn update(&mut self, reading: &Reading, in_force: f32) {
         let Reading { seconds, delay, .. } = *reading;
-        self.overflow.fade(seconds, 2.0);
+        self.overflow.fade(seconds, 1.5);
         self.overflow.add(Losses {
             sent: reading.hop.sent,
             lost: if reading.backlog {
@@ -40,41 +42,57 @@ impl Gradient {
         } else {
             0.0
         };
-        let excess = reading.excess(self.lambda.max(in_force));
-        smooth(&mut self.excess, excess / seconds, seconds, 1.0);
+        let level = self.lambda.max(in_force);
+        let excess = reading.excess(level) * (1.0 - level);
+        smooth(
+            &mut self.excess,
+            excess / seconds,
+            seconds,
+            tune("XMEM", 1.0),
+        );
 
-        let overflowing = self.overflow.lost >= tune("LOST", 2.5)
-            && self.overflow.share().is_some_and(|loss| loss > 0.03);
+        let overflowing =
+            self.overflow.lost >= tune("LOST", 2.5) && self.overflow.share() > Some(0.03);
         let suffering = overflowing || self.standing >= tune("STANDING", 0.7);
-        if self.lambda == 0.0 {
-            if !suffering {
-                return;
-            }
+        if self.lambda == 0.0 && suffering {
             // A running start: the excess that built up before it was certain.
-            self.lambda = (in_force + tune("START", 0.3) * self.excess.max(0.0)).max(0.01);
+            self.lambda = (in_force + tune("START", 0.35) * self.excess.max(0.0))
+                .max(self.trail)
+                .max(0.01);
             self.calm = 0.0;
-            return;
-        }
-        if suffering && self.excess > 0.0 {
-            // Asking for less than is in force already would change nothing.
+        } else if suffering || delay > target && in_force > 0.0 {
+            // Asking for less than is in force would change nothing. The margin lets two routers
+            // that follow each other come down.
             self.lambda = self.lambda.max(in_force - tune("TRACK", 0.02));
         }
-        let drain = ((delay - target) / tune("DRAIN", 8.0)).min(tune("MAXDRAIN", 0.08));
-        let step = tune("GAMMA", 0.25) * (excess * (1.0 - self.lambda) + drain * seconds);
-        self.lambda += step.clamp(-tune("MAXSTEP", 0.1), tune("MAXSTEP", 0.1));
-        if reading.backlog {
-            self.calm = 0.0;
-        } else {
-            self.relax(seconds);
+        if self.lambda > 0.0 {
+            let drain = ((delay - target) / tune("DRAIN", 5.0)).min(tune("MAXDRAIN", 0.1));
+            // Long strides while far off, short ones once the error is mostly noise.
+            let gamma = tune("GAMMA", 0.08) + tune("BOOST", 0.3) * self.excess.abs().min(0.6);
+            self.lambda += (gamma * (excess + drain * seconds)).clamp(-0.1, 0.1);
         }
-        self.lambda = self.lambda.clamp(0.0, super::MAX_LEVEL);
+        if !reading.backlog {
+            return self.relax(seconds);
+        }
+        if self.calm > tune("HOLD", 3.0) && self.lambda > 0.0 {
+            // The queue answers late, so the search has gone too far.
+            self.lambda = self.lambda.max(self.trail);
+        }
+        self.calm = 0.0;
+        self.settle(seconds);
     }
 
     /// An empty queue does not say how much room there is, so the level falls ever faster until a
     /// queue returns.
     pub fn relax(&mut self, seconds: f32) {
         self.calm += seconds;
-        let speed = tune("RELAX", 0.004) * (self.calm / tune("DOUBLE", 0.9)).min(8.0).exp2();
-        self.lambda = (self.lambda - speed * seconds).max(0.0);
+        let doublings = (self.calm - tune("HOLD", 3.0)) / tune("DOUBLE", 0.55);
+        self.lambda -= tune("RELAX", 0.005) * doublings.clamp(0.0, 7.0).exp2() * seconds;
+        self.settle(seconds);
+    }
+
+    fn settle(&mut self, seconds: f32) {
+        self.lambda = self.lambda.clamp(0.0, super::MAX_LEVEL);
+        smooth(&mut self.trail, self.lambda, seconds, tune("TRAIL", 2.0));
     }
 }

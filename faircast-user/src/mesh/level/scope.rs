@@ -13,8 +13,10 @@ use crate::mesh::records::Cause;
 const TRIAL: f32 = 7.0;
 /// Seconds without a complaint in which service is measured afresh.
 const REST: f32 = 4.0;
-/// A smaller rise of the level says too little.
-const MIN_RISE: f32 = 0.1;
+/// A lower level changes too little to judge by.
+const MIN_LEVEL: f32 = 0.1;
+/// Stands in for service that was never measured unaided: only a poor result is then questioned.
+const UNKNOWN: f32 = 0.35;
 /// The first and the longest wait, in seconds, before tolerated loss is questioned again.
 const PATIENCE: [f32; 2] = [60.0, 960.0];
 
@@ -22,8 +24,8 @@ const PATIENCE: [f32; 2] = [60.0, 960.0];
 enum Phase {
     #[default]
     Quiet,
-    /// The neighbourhood is asked. Service was `before`, at level `from`.
-    Wide { before: f32, from: f32 },
+    /// The neighbourhood is asked. Unaided, service was `before`.
+    Wide { before: f32 },
     /// The neighbours' yielding gained nothing, so the link is too slow by itself. Only its own
     /// flows are thinned, which at least drops the right packets.
     Narrow { before: f32 },
@@ -39,6 +41,8 @@ pub struct Scope {
     phase: Phase,
     /// Seconds in this phase.
     age: f32,
+    /// Seconds for which a level has been in force.
+    aided: f32,
     patience: f32,
     /// Service as a mean of `Reading::served` over one of `Reading::seconds`: recent, and settled.
     recent: [f32; 2],
@@ -80,6 +84,11 @@ impl Scope {
             ];
         }
         self.age += reading.seconds;
+        self.aided = if in_force > MIN_LEVEL {
+            self.aided + reading.seconds
+        } else {
+            0.0
+        };
         if !matches!(self.phase, Phase::Resting { .. } | Phase::Tolerating { .. }) {
             self.gradient.update(reading, in_force);
         }
@@ -99,14 +108,16 @@ impl Scope {
     fn next(&mut self, in_force: f32) -> Option<Phase> {
         let (recent, settled) = (ratio(self.recent), ratio(self.settled));
         let lambda = self.gradient.lambda;
-        let wide = |before: f32| Phase::Wide {
-            before,
-            from: in_force,
-        };
+        let wide = |before: f32| Phase::Wide { before };
         match self.phase {
-            Phase::Quiet => (lambda > 0.0).then(|| wide(recent)),
+            // With a level in force, there is no telling what the link would carry unaided.
+            Phase::Quiet => {
+                (lambda > 0.0).then(|| wide(if self.aided < 1.5 { recent } else { UNKNOWN }))
+            }
             Phase::Wide { .. } | Phase::Narrow { .. } if lambda == 0.0 => Some(Phase::Quiet),
-            Phase::Wide { before, from } if self.age > TRIAL && lambda > from + MIN_RISE => {
+            Phase::Wide { before }
+                if self.age > TRIAL && lambda > MIN_LEVEL && lambda >= in_force =>
+            {
                 let gain = settled - before;
                 if gain < -0.08 {
                     Some(Phase::Resting {
@@ -117,10 +128,8 @@ impl Scope {
                     (gain < 0.02).then_some(Phase::Narrow { before: settled })
                 }
             }
-            Phase::Narrow { before } if settled < before - 0.08 => Some(Phase::Wide {
-                before: settled,
-                from: 0.0,
-            }),
+            Phase::Narrow { before } if settled < before - 0.06 => Some(wide(recent)),
+            Phase::Narrow { .. } if self.age > REST && in_force > MIN_LEVEL => Some(wide(UNKNOWN)),
             Phase::Resting { during, lambda } if self.age > REST => {
                 if recent > during + 0.05 {
                     self.patience = (2.0 * self.patience).clamp(PATIENCE[0], PATIENCE[1]);

@@ -1,0 +1,67 @@
+//! The command line, and how it overrides the config file.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+
+use super::config::{Config, Group};
+use crate::mesh::{Law, Mode};
+
+/// Shares a Wi-Fi mesh fairly among streams. Run it on every router.
+#[derive(Clone, Debug, clap::Parser)]
+#[command(name = "faircastd", version)]
+pub struct Args {
+    /// A mesh interface; repeat for several
+    #[arg(long = "iface", value_name = "IFACE", num_args = 1..)]
+    interfaces: Vec<String>,
+    /// A TOML file with flow classes and other settings; flags override it
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Where faircastctl finds this daemon [default: /run/faircastd.sock]
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+    /// [default: enforce]
+    #[arg(long, value_enum)]
+    mode: Option<Mode>,
+    /// [default: level]
+    #[arg(long, value_enum)]
+    law: Option<Law>,
+    /// Relay a multicast group; repeat for several
+    #[arg(long, value_name = "GROUP")]
+    relay: Vec<Group>,
+    /// Forward between mesh interfaces in XDP, past the firewall and the qdisc
+    #[arg(long)]
+    fast_path: bool,
+    /// Start even if no interface exists yet
+    #[arg(long)]
+    wait: bool,
+}
+
+impl Args {
+    /// Reads the file, if there is one, and lays the flags over it.
+    pub fn config(&self) -> Result<Config> {
+        let mut config = self
+            .config
+            .as_deref()
+            .map(Config::load)
+            .transpose()?
+            .unwrap_or_default();
+        if !self.interfaces.is_empty() {
+            config.interfaces.clone_from(&self.interfaces);
+        }
+        if let Some(socket) = &self.socket {
+            config.socket.clone_from(socket);
+        }
+        config.mode = self.mode.unwrap_or(config.mode);
+        config.law = self.law.unwrap_or(config.law);
+        config.multicast.relay.extend(&self.relay);
+        config.fast_path |= self.fast_path;
+        config.wait |= self.wait;
+        ensure!(
+            !config.interfaces.is_empty(),
+            "no mesh interface is named; run, for example, faircastd --iface wlan0"
+        );
+        config.check()?;
+        Ok(config)
+    }
+}

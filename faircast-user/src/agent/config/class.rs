@@ -1,0 +1,255 @@
+//! `[[class]]`: which flows, and on what terms.
+
+use std::fmt;
+use std::net::IpAddr;
+
+use anyhow::{Result, ensure};
+use faircast_common::class::{self as kernel, Prefix, Terms};
+use faircast_common::header::{TCP, UDP};
+use faircast_common::media::Format;
+use faircast_common::share::Share;
+use faircast_common::tuple;
+use ipnet::IpNet;
+use serde::Deserialize;
+use toml::Value;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Class {
+    pub name: Option<String>,
+    source: Option<Network>,
+    destination: Option<Network>,
+    port: Option<Ports>,
+    protocol: Option<Protocol>,
+    dscp: Option<Dscp>,
+    tolerance: Option<Tolerance>,
+    weight: Option<Weight>,
+    #[serde(default)]
+    exempt: bool,
+    payload: Option<Payload>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
+#[serde(rename_all = "lowercase")]
+enum Protocol {
+    #[serde(alias = "UDP")]
+    Udp,
+    #[serde(alias = "TCP")]
+    Tcp,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Payload {
+    Auto,
+    Opaque,
+    #[serde(alias = "H264", alias = "H.264")]
+    H264,
+    #[serde(alias = "H265", alias = "H.265", alias = "hevc")]
+    H265,
+    #[serde(alias = "mpeg-ts")]
+    Mpegts,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "String")]
+struct Network(IpNet);
+
+impl TryFrom<String> for Network {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let network = text
+            .parse()
+            .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        network.map(|network| Self(network.trunc())).map_err(|_| {
+            format!("`{text}` is not an address or a prefix, such as 10.0.0.1 or fd00::/8")
+        })
+    }
+}
+
+impl Network {
+    fn prefix(self) -> Prefix {
+        let mut mask = tuple::words(self.0.netmask());
+        if self.0.addr().is_ipv4() {
+            mask[..3].fill(u32::MAX);
+        }
+        Prefix {
+            bits: tuple::words(self.0.addr()),
+            mask,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "Value")]
+struct Ports([u16; 2]);
+
+impl TryFrom<Value> for Ports {
+    type Error = &'static str;
+
+    fn try_from(value: Value) -> Result<Self, Self::Error> {
+        let text = plain(&value);
+        let (first, last) = text.split_once('-').unwrap_or((&text, &text));
+        match (first.trim().parse(), last.trim().parse()) {
+            (Ok(first @ 1..), Ok(last)) if first <= last => Ok(Self([first, last])),
+            _ => Err("a port is a number from 1 to 65535, or a range such as \"5004-5010\""),
+        }
+    }
+}
+
+/// A string without its quotes, or a whole number.
+fn plain(value: &Value) -> String {
+    match value {
+        Value::String(text) => text.clone(),
+        Value::Integer(number) => number.to_string(),
+        _ => String::new(),
+    }
+}
+
+/// A set of code points, as bits.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "Value")]
+struct Dscp(u64);
+
+fn code_point(value: &Value) -> Option<u8> {
+    let text = plain(value).to_ascii_uppercase();
+    match *text.as_bytes() {
+        [b'E', b'F'] => Some(tuple::DSCP_EF),
+        [b'B', b'E'] => Some(0),
+        [b'L', b'E'] => Some(1),
+        [b'C', b'S', class @ b'0'..=b'7'] => Some((class - b'0') << 3),
+        [b'A', b'F', class @ b'1'..=b'4']
+        | [b'A', b'F', class @ b'1'..=b'4', b'1'..=b'3' | b'X'] => Some((class - b'0') << 3 | 2),
+        _ => text.parse().ok().filter(|&number| number < 64),
+    }
+}
+
+impl TryFrom<Value> for Dscp {
+    type Error = &'static str;
+
+    fn try_from(value: Value) -> Result<Self, Self::Error> {
+        let values = value
+            .as_array()
+            .map_or(std::slice::from_ref(&value), Vec::as_slice);
+        let add = |set: u64, value| Some(set | 1 << tuple::dscp_class(code_point(value)?));
+        let set = values.iter().try_fold(0, add).filter(|&set| set != 0);
+        set.map(Self).ok_or(
+            "a DSCP is a name such as \"EF\", \"AF41\" or \"CS1\", a number from 0 to 63, or a list of them",
+        )
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "f64")]
+pub struct Tolerance(pub Share);
+
+impl TryFrom<f64> for Tolerance {
+    type Error = &'static str;
+
+    fn try_from(share: f64) -> Result<Self, Self::Error> {
+        let valid = (0.0..=1.0)
+            .contains(&share)
+            .then(|| Self(Share::from_f32(share as f32)));
+        valid.ok_or("a tolerance is a share from 0 to 1, such as 0.3 for 30%")
+    }
+}
+
+/// In 256ths.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "f64")]
+struct Weight(u16);
+
+impl TryFrom<f64> for Weight {
+    type Error = &'static str;
+
+    fn try_from(weight: f64) -> Result<Self, Self::Error> {
+        let valid = (0.1..=100.0)
+            .contains(&weight)
+            .then(|| Self((weight * 256.0).round() as u16));
+        valid.ok_or("a weight is a number from 0.1 to 100; 2 halves a flow's loss")
+    }
+}
+
+impl Class {
+    pub fn check(&self) -> Result<()> {
+        ensure!(
+            !self.exempt || self.tolerance.is_none() && self.weight.is_none(),
+            "an exempt flow loses nothing; remove `exempt`, or `tolerance` and `weight`"
+        );
+        if let (Some(Network(source)), Some(Network(destination))) = (self.source, self.destination)
+        {
+            ensure!(
+                source.addr().is_ipv4() == destination.addr().is_ipv4(),
+                "no packet goes from {source} to {destination}; use one class for each IP version"
+            );
+        }
+        ensure!(
+            self.protocol != Some(Protocol::Tcp) || self.payload.is_none(),
+            "only UDP payloads are read; remove `payload`"
+        );
+        Ok(())
+    }
+
+    /// `inherited` holds the terms that the class leaves unsaid.
+    pub fn compile(&self, inherited: Terms) -> kernel::Class {
+        let dscp = self.dscp.map_or(u64::MAX, |dscp| dscp.0);
+        let format = match self.payload {
+            None | Some(Payload::Auto) => Format::Auto,
+            Some(Payload::Opaque) => Format::Opaque,
+            Some(Payload::H264) => Format::H264,
+            Some(Payload::H265) => Format::H265,
+            Some(Payload::Mpegts) => Format::MpegTs,
+        };
+        kernel::Class {
+            src: self.source.map(Network::prefix).unwrap_or_default(),
+            dst: self.destination.map(Network::prefix).unwrap_or_default(),
+            dscp: [dscp as u32, (dscp >> 32) as u32],
+            ports: self.port.map_or([0, u16::MAX], |ports| ports.0),
+            terms: Terms {
+                tolerance: self.tolerance(Tolerance(inherited.tolerance)),
+                weight: self.weight.map_or(inherited.weight, |weight| weight.0),
+                format: format as u8,
+                ..inherited
+            },
+            protocol: match self.protocol {
+                None => 0,
+                Some(Protocol::Udp) => UDP,
+                Some(Protocol::Tcp) => TCP,
+            },
+            ..kernel::Class::default()
+        }
+    }
+
+    fn tolerance(&self, default: Tolerance) -> Share {
+        if self.exempt {
+            Share::NONE
+        } else {
+            self.tolerance.unwrap_or(default).0
+        }
+    }
+
+    pub fn describe(&self, default: Tolerance) -> String {
+        let lower = |value: &dyn fmt::Debug| format!("{value:?}").to_lowercase();
+        let points = |set: u64| Vec::from_iter((0..64).filter(|point| set >> point & 1 == 1));
+        let parts = [
+            self.protocol.map(|protocol| lower(&protocol)),
+            self.source.map(|network| format!("from {}", network.0)),
+            self.destination.map(|network| format!("to {}", network.0)),
+            self.port.map(|Ports([first, last])| match first == last {
+                true => format!("port {first}"),
+                false => format!("ports {first}-{last}"),
+            }),
+            self.dscp.map(|dscp| format!("DSCP {:?}", points(dscp.0))),
+            self.payload
+                .map(|payload| format!("payload {}", lower(&payload))),
+            self.weight
+                .map(|weight| format!("weight {:.2}", f32::from(weight.0) / 256.0)),
+            Some(match self.tolerance(default) {
+                Share::NONE => "exempt".to_owned(),
+                share => format!("loses at most {:.0}%", 100.0 * share.to_f32()),
+            }),
+        ];
+        Vec::from_iter(parts.into_iter().flatten()).join(", ")
+    }
+}

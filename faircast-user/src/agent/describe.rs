@@ -1,0 +1,193 @@
+//! From the router's state to the snapshots.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use faircast_common::Mac;
+use faircast_common::control::{NeighborKey, Port as KernelPort};
+use faircast_common::flow::Tx;
+use faircast_common::header::TCP;
+use faircast_common::share::Share;
+
+use super::config::Config;
+use super::ports::Port;
+use super::snapshot::{self, State};
+use crate::mesh::{Cause, Complaint, Demands, Meter, Router, short_id};
+use crate::plane::Hook;
+
+/// Loss on one hop beyond which a flow is shown as suffering.
+const NOTICEABLE: f32 = 0.05;
+
+pub struct View<'a> {
+    pub now: Duration,
+    pub router: &'a Router,
+    pub ports: &'a [Port],
+    pub config: &'a Config,
+}
+
+fn mac(mac: Mac) -> String {
+    mac.map(|byte| format!("{byte:02x}")).join(":")
+}
+
+/// Three decimals are more than any of these figures is good for.
+fn round(value: f32) -> f32 {
+    (value * 1000.0).round() / 1000.0
+}
+
+fn asker(complaint: &Complaint) -> String {
+    complaint
+        .address
+        .map_or_else(|| mac(complaint.origin), |address| address.to_string())
+}
+
+impl View<'_> {
+    fn port_name(&self, slot: usize) -> Option<String> {
+        self.ports.get(slot).map(|port| port.name.clone())
+    }
+
+    pub fn interfaces(&self) -> Vec<snapshot::Interface> {
+        let describe = |port: &Port| {
+            let attached = port.attached.as_ref();
+            let tc = attached.map(|attached| match attached.attachment.hook() {
+                Hook::Tcx => "tcx",
+                Hook::Clsact => "clsact",
+            });
+            let flags = port.kernel_port();
+            let fast = self.config.fast_path
+                && flags.has(KernelPort::MESH)
+                && flags.has(KernelPort::ETHERNET);
+            let xdp = fast.then_some(match flags {
+                _ if flags.has(KernelPort::XDP_GENERIC) => "xdp (generic)",
+                _ if flags.has(KernelPort::XDP_TRANSMIT) => "xdp",
+                _ => "xdp (receive only)",
+            });
+            let here = |key: NeighborKey| key.port == u16::from(port.slot);
+            snapshot::Interface {
+                name: port.name.clone(),
+                role: if port.mesh { "mesh" } else { "lan" }.to_owned(),
+                state: attached
+                    .map_or("missing", |a| if a.link.up { "up" } else { "down" })
+                    .to_owned(),
+                hooks: tc.into_iter().chain(xdp).map(str::to_owned).collect(),
+                neighbors: self
+                    .router
+                    .neighbors()
+                    .filter(|(key, _)| here(*key))
+                    .count(),
+                trouble: port.trouble.clone(),
+            }
+        };
+        self.ports.iter().map(describe).collect()
+    }
+
+    pub fn requests(&self) -> Vec<snapshot::Request> {
+        let describe = |complaint: &Complaint| {
+            let mut meters = self.router.meters().iter();
+            let sufferer = meters.find(|(key, _)| short_id(**key) == complaint.subject);
+            snapshot::Request {
+                from: asker(complaint),
+                own: self.router.is_own(complaint.origin),
+                cause: format!("{:?}", complaint.cause).to_lowercase(),
+                lambda: round(complaint.lambda),
+                flow: sufferer.map(|(_, meter)| {
+                    let tuple = meter.entry.tuple;
+                    format!("{} > {}", tuple.source(), tuple.destination())
+                }),
+            }
+        };
+        let mut requests: Vec<_> = self.router.complaints().map(describe).collect();
+        requests.sort_by(|a, b| b.lambda.total_cmp(&a.lambda));
+        requests
+    }
+
+    /// Worst state first, then heaviest. A relayed group has a row for each interface it leaves by.
+    pub fn flows(&self) -> Vec<snapshot::Flow> {
+        let meters = || self.router.meters().values();
+        let departs = |meter: &Meter| meter.entry.tx.port != 0;
+        let branches = meters().filter(|meter| meter.is_multicast() && departs(meter));
+        let relayed: HashSet<_> = branches.map(|meter| meter.entry.tuple).collect();
+        let rows = meters().filter(|meter| departs(meter) || !relayed.contains(&meter.entry.tuple));
+        let demands = self.router.demands();
+        let mut flows: Vec<_> = rows.map(|meter| self.flow(&demands, meter)).collect();
+        flows.sort_by_key(|flow| (flow.state, u64::MAX - flow.rate_bps, flow.source));
+        flows
+    }
+
+    fn flow(&self, demands: &Demands, meter: &Meter) -> snapshot::Flow {
+        let (tuple, tx, trunk) = (meter.entry.tuple, &meter.entry.tx, self.router.trunk(meter));
+        let slot = usize::from(tx.port).checked_sub(1);
+        let health = trunk.upstream().and_then(|from| self.router.health(from));
+        let upstream = trunk.entry.rx.survival(trunk.entry.rx.epoch);
+        let here = if tx.has(Tx::SIGNAL) {
+            Share::NONE
+        } else {
+            tx.drop
+        };
+        let yielded = upstream.times(here.rest()).rest().to_f32();
+        let loss = trunk.hop.share();
+        let named = |c: &Complaint| {
+            self.router.is_own(c.origin)
+                && c.cause != Cause::Link
+                && c.subject == short_id(tuple.id())
+        };
+        let lossy = trunk.hop.lost >= 2.0 && loss > Some(NOTICEABLE);
+        let state = match () {
+            () if meter.idle_for(self.now) > Duration::from_secs(2) => State::Idle,
+            () if lossy && health.is_some_and(|health| health.tolerated) => State::Tolerating,
+            () if lossy || self.router.complaints().any(named) => State::Suffering,
+            () if yielded > 0.005 => State::Yielding,
+            () if meter.brake.is_holding() => State::Slowed,
+            () if slot.is_some() && tx.terms.tolerance == Share::NONE => State::Exempt,
+            () => State::Ok,
+        };
+        let demand = self
+            .router
+            .demand(demands, meter)
+            .filter(|_| yielded > 0.005 || state == State::Slowed);
+        let (rate_pps, byte_rate) = match slot {
+            Some(_) => (meter.tx_rate, meter.byte_rate),
+            None => (meter.rx_rate, meter.rx_rate * f32::from(meter.entry.rx.len)),
+        };
+        let dropped = meter.totals.all_dropped();
+        snapshot::Flow {
+            protocol: if tuple.protocol == TCP { "tcp" } else { "udp" }.to_owned(),
+            source: tuple.source(),
+            destination: tuple.destination(),
+            dscp: tuple.dscp,
+            class: slot.map(|_| self.config.class_name(tx.terms.number)),
+            interface: slot.and_then(|slot| self.port_name(slot)),
+            state,
+            rate_pps: round(rate_pps),
+            rate_bps: (8.0 * byte_rate) as u64,
+            loss: loss.map(round),
+            delay_ms: loss.and(health).map(|health| round(1000.0 * health.delay)),
+            yielded: round(yielded),
+            requested_by: demand.as_ref().map(asker),
+            received: trunk.totals.received,
+            sent: meter.totals.offered.saturating_sub(dropped),
+            dropped,
+            dropped_by_layer: meter.totals.dropped,
+            marked: meter.totals.marked,
+            duplicates: trunk.totals.duplicates,
+        }
+    }
+
+    pub fn neighbors(&self) -> Vec<snapshot::Neighbor> {
+        let rows = self.router.neighbors().map(|(key, neighbor)| {
+            let health = self.router.health(key).unwrap_or_default();
+            let theirs = self.router.complaints().filter(|c| c.origin == key.mac);
+            snapshot::Neighbor {
+                interface: self.port_name(key.port.into()).unwrap_or_default(),
+                address: Some(neighbor.address).filter(|address| !address.is_unspecified()),
+                mac: mac(key.mac),
+                mtu: neighbor.mtu,
+                heard_s: round(self.now.saturating_sub(neighbor.heard).as_secs_f32()),
+                loss: health.loss.map(round),
+                delay_ms: health.loss.map(|_| round(1000.0 * health.delay)),
+                asking: round(health.lambda),
+                lambda: round(theirs.map(|c| c.lambda).fold(0.0, f32::max)),
+            }
+        });
+        rows.collect()
+    }
+}

@@ -1,0 +1,176 @@
+//! The interfaces that the config names, kept attached as they come, go and change.
+
+use std::fs;
+
+use anyhow::{Context, Result, bail};
+use faircast_common::Mac;
+use faircast_common::control::Port as KernelPort;
+use log::{info, warn};
+use tokio::sync::mpsc;
+
+use super::config::Config;
+use super::links::Link;
+use super::reports::{Heard, ReportSocket};
+use crate::mesh::Interface;
+use crate::plane::{Attachment, Plane, Role};
+
+pub struct Port {
+    pub name: String,
+    pub slot: u8,
+    /// A mesh interface, not a LAN.
+    pub mesh: bool,
+    pub attached: Option<Attached>,
+    /// Why the port is not working, kept so that it is logged once.
+    pub trouble: Option<String>,
+}
+
+pub struct Attached {
+    pub link: Link,
+    pub attachment: Attachment,
+    socket: Option<ReportSocket>,
+    /// Names this router in reports on a link that has no addresses.
+    stand_in: Mac,
+}
+
+/// One for each mesh and LAN interface, in slot order.
+pub fn from_config(config: &Config) -> Vec<Port> {
+    let mesh = config.interfaces.iter().map(|name| (name, true));
+    let lans = config.multicast.lan.iter().map(|name| (name, false));
+    let port = |((name, mesh), slot): ((&String, bool), u8)| Port {
+        name: name.clone(),
+        slot,
+        mesh,
+        attached: None,
+        trouble: None,
+    };
+    mesh.chain(lans).zip(0..).map(port).collect()
+}
+
+impl Port {
+    /// Brings the port in line with `links`. An interface that is not there is no error.
+    pub fn sync(
+        &mut self,
+        links: &[Link],
+        plane: &mut Plane,
+        inbox: &mpsc::Sender<Heard>,
+    ) -> Result<()> {
+        let Some(link) = links.iter().find(|link| link.name == self.name) else {
+            self.attached = None;
+            self.note("there is no such interface; waiting for it".to_owned());
+            return Ok(());
+        };
+        match &mut self.attached {
+            Some(old) if old.link.ifindex == link.ifindex && old.attachment.is_intact() => {
+                old.link = link.clone();
+            }
+            stale => {
+                *stale = None;
+                self.attached = Some(self.attach(link, plane, inbox)?);
+                self.trouble = None;
+                info!("attached to {}", self.name);
+                self.warn_of_reverse_path_filter();
+            }
+        }
+        Ok(())
+    }
+
+    fn attach(
+        &self,
+        link: &Link,
+        plane: &mut Plane,
+        inbox: &mpsc::Sender<Heard>,
+    ) -> Result<Attached> {
+        let role = match (self.mesh, link.is_ethernet()) {
+            (true, true) => Role::Ethernet,
+            (false, true) => Role::Lan,
+            (true, false) if link.is_raw_ip() => Role::RawIp,
+            _ => bail!(
+                "{} is of link type {}, which FairCast cannot read; name an Ethernet or Wi-Fi interface",
+                link.name,
+                link.kind
+            ),
+        };
+        let attachment = plane.attach(&link.name, role)?;
+        let socket = self
+            .mesh
+            .then(|| ReportSocket::open(&link.name, self.slot, inbox.clone()));
+        let socket = socket
+            .transpose()
+            .with_context(|| format!("cannot open the report socket on {}", link.name))?;
+        let [a, b, c, d, e, ..] = super::daemon::random_seed().to_be_bytes();
+        Ok(Attached {
+            link: link.clone(),
+            attachment,
+            socket,
+            stand_in: [0x02, a, b, c, d, e],
+        })
+    }
+
+    fn warn_of_reverse_path_filter(&self) {
+        let strict = |name: &str| {
+            let setting = fs::read_to_string(format!("/proc/sys/net/ipv4/conf/{name}/rp_filter"));
+            setting.is_ok_and(|value| value.trim() == "1")
+        };
+        if self.mesh && (strict("all") || strict(&self.name)) {
+            let name = &self.name;
+            warn!(
+                "{name}: strict rp_filter may discard reports and multicast; set it to 0 for all and {name}"
+            );
+        }
+    }
+
+    pub fn note(&mut self, trouble: String) {
+        if self.trouble.as_ref() != Some(&trouble) {
+            warn!("{}: {trouble}", self.name);
+            self.trouble = Some(trouble);
+        }
+    }
+
+    pub fn send(&mut self, report: &[u8]) {
+        let socket = self
+            .attached
+            .as_ref()
+            .and_then(|attached| attached.socket.as_ref());
+        match socket.map(|socket| socket.send(report)) {
+            Some(Ok(())) => self.trouble = None,
+            // A full queue is what the report was about.
+            Some(Err(error))
+                if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::ENOBUFS)) => {}
+            Some(Err(error)) => self.note(format!("cannot send reports: {error}")),
+            None => {}
+        }
+    }
+
+    /// As the law sees it.
+    pub fn interface(&self) -> Option<Interface> {
+        let Attached { link, stand_in, .. } = self.attached.as_ref()?;
+        (self.mesh && link.up).then_some(Interface {
+            mac: if link.is_ethernet() {
+                link.mac
+            } else {
+                *stand_in
+            },
+            mtu: link.mtu,
+            address: link.address,
+        })
+    }
+
+    /// As the kernel programs see it, without what the law adds.
+    pub fn kernel_port(&self) -> KernelPort {
+        let Some(Attached {
+            link, attachment, ..
+        }) = &self.attached
+        else {
+            return KernelPort::default();
+        };
+        let flag = |flag: u16, on: bool| if on { flag } else { 0 };
+        KernelPort {
+            ifindex: link.ifindex,
+            mac: link.mac,
+            flags: flag(KernelPort::ETHERNET, link.is_ethernet())
+                | flag(KernelPort::MESH, self.mesh)
+                | attachment.xdp_flags(),
+            ..KernelPort::default()
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! What the daemon shows of itself. These are the JSON that `faircastctl --json` prints, so fields
+//! may be added but never renamed or removed. Shares run from 0 to 1.
+
+use std::net::{IpAddr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+use crate::mesh::{Law, Mode};
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Status {
+    pub version: String,
+    pub uptime_s: u64,
+    pub mode: Mode,
+    pub law: Law,
+    pub interfaces: Vec<Interface>,
+    pub flow_count: usize,
+    pub max_flows: u32,
+    /// The highest lambda among the requests.
+    pub level: f32,
+    /// Those in force here, this router's own included.
+    pub requests: Vec<Request>,
+    /// The heaviest of the flows that suffer or yield.
+    pub flows: Vec<Flow>,
+    pub groups: Vec<Group>,
+    pub counters: Counters,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Interface {
+    pub name: String,
+    /// `mesh` or `lan`.
+    pub role: String,
+    /// `up`, `down` or `missing`.
+    pub state: String,
+    pub hooks: Vec<String>,
+    pub neighbors: usize,
+    pub trouble: Option<String>,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Request {
+    /// The asking router's address, or its MAC if it has none.
+    pub from: String,
+    pub own: bool,
+    /// `queue`, `link`, `collision` or `paper`.
+    pub cause: String,
+    pub lambda: f32,
+    /// The flow that suffers, if it passes this router.
+    pub flow: Option<String>,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Group {
+    pub group: IpAddr,
+    /// Any of `source`, `relay` and `member`; none if the group is only overheard.
+    pub roles: Vec<String>,
+    pub received: u64,
+    pub duplicates: u64,
+}
+
+/// Since the daemon started.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
+pub struct Counters {
+    pub dropped: u64,
+    pub marked: u64,
+    pub stamped: u64,
+    pub stripped: u64,
+    pub disregarded: u64,
+    pub fast_forwarded: u64,
+    pub relayed: u64,
+    pub duplicates: u64,
+    pub untracked: u64,
+    pub errors: u64,
+    pub reports_sent: u64,
+    pub reports_received: u64,
+    pub reports_rejected: u64,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Flows {
+    pub flows: Vec<Flow>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    /// It loses packets on its way here, or this router complains on its behalf.
+    Suffering,
+    /// It is being thinned, here or before.
+    Yielding,
+    /// It has congestion control, and is being held back.
+    Slowed,
+    /// It loses packets that yielding has been found not to save.
+    Tolerating,
+    Ok,
+    Exempt,
+    Idle,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Flow {
+    pub protocol: String,
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+    pub dscp: u8,
+    /// Known only where the flow leaves by a mesh interface, as is `interface`.
+    pub class: Option<String>,
+    pub interface: Option<String>,
+    pub state: State,
+    pub rate_pps: f32,
+    pub rate_bps: u64,
+    /// Involuntary, on the hop to this router.
+    pub loss: Option<f32>,
+    /// Queueing on that hop.
+    pub delay_ms: Option<f32>,
+    /// What FairCast takes of the flow, up to and including this router.
+    pub yielded: f32,
+    pub requested_by: Option<String>,
+    pub received: u64,
+    pub sent: u64,
+    pub dropped: u64,
+    /// Base layer first.
+    pub dropped_by_layer: [u64; 3],
+    pub marked: u64,
+    pub duplicates: u64,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Neighbors {
+    pub neighbors: Vec<Neighbor>,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Neighbor {
+    pub interface: String,
+    pub address: Option<IpAddr>,
+    pub mac: String,
+    pub mtu: u16,
+    pub heard_s: f32,
+    /// On the hop from the neighbour to this router, as are `delay_ms` and `asking`.
+    pub loss: Option<f32>,
+    pub delay_ms: Option<f32>,
+    /// The lambda that this router asks for because of that hop.
+    pub asking: f32,
+    /// The lambda that the neighbour itself asks for.
+    pub lambda: f32,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Reloaded {
+    pub classes: usize,
+}

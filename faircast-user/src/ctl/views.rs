@@ -1,0 +1,224 @@
+//! The snapshots, for people.
+
+use super::table::{duration, millis, name, or_dash, percent, table};
+use crate::agent::config::Config;
+use crate::agent::snapshot::{Flow, Flows, Group, Interface, Neighbors, Reloaded, Request, Status};
+use crate::tool::bitrate;
+
+pub fn status(status: &Status) -> String {
+    let counters = &status.counters;
+    let mood = match status.requests.first() {
+        Some(request) => format!(
+            "Congested: the level is {}, asked by {}.",
+            percent(status.level),
+            asker(request)
+        ),
+        None => "No router in reach is asking for air.".to_owned(),
+    };
+    let mut sections = vec![
+        format!(
+            "faircastd {}, up {}, mode {}, law {}, {} of at most {} flows\n{mood}\n",
+            status.version,
+            duration(status.uptime_s),
+            name(status.mode),
+            name(status.law),
+            status.flow_count,
+            status.max_flows,
+        ),
+        interfaces(&status.interfaces),
+    ];
+    if !status.requests.is_empty() {
+        sections.push(requests(&status.requests));
+    }
+    if !status.flows.is_empty() {
+        sections.push(flow_table(&status.flows));
+    }
+    if !status.groups.is_empty() {
+        sections.push(groups(&status.groups));
+    }
+    let mut totals = format!(
+        "Packets: {} dropped, {} marked, {} stamped, {} stripped",
+        counters.dropped, counters.marked, counters.stamped, counters.stripped
+    );
+    let rarer = [
+        (counters.fast_forwarded, "forwarded in XDP"),
+        (counters.relayed, "relayed"),
+        (counters.duplicates, "duplicates suppressed"),
+        (counters.disregarded, "stamps disregarded"),
+        (counters.untracked, "untracked (raise max_flows)"),
+        (counters.errors, "rewrites refused"),
+    ];
+    for (count, what) in rarer.into_iter().filter(|(count, _)| *count > 0) {
+        totals += &format!(", {count} {what}");
+    }
+    sections.push(format!(
+        "{totals}\nReports: {} sent, {} received, {} rejected\n",
+        counters.reports_sent, counters.reports_received, counters.reports_rejected
+    ));
+    sections.join("\n")
+}
+
+fn interfaces(interfaces: &[Interface]) -> String {
+    let rows = interfaces.iter().map(|interface| {
+        let trouble = interface
+            .trouble
+            .iter()
+            .map(|trouble| format!(": {trouble}"));
+        [
+            interface.name.clone(),
+            interface.role.clone(),
+            interface.hooks.join(", "),
+            interface.neighbors.to_string(),
+            interface.state.clone() + &String::from_iter(trouble),
+        ]
+    });
+    table(["INTERFACE", "ROLE", "HOOKS", ">NEIGHBORS", "STATE"], rows)
+}
+
+fn asker(request: &Request) -> String {
+    if request.own {
+        "this router".to_owned()
+    } else {
+        request.from.clone()
+    }
+}
+
+fn requests(requests: &[Request]) -> String {
+    let rows = requests.iter().map(|request| {
+        [
+            asker(request),
+            percent(request.lambda),
+            request.cause.clone(),
+            or_dash(request.flow.as_ref()),
+        ]
+    });
+    table(["REQUEST FROM", ">LEVEL", "CAUSE", "FOR"], rows)
+}
+
+fn groups(groups: &[Group]) -> String {
+    let rows = groups.iter().map(|group| {
+        let roles = if group.roles.is_empty() {
+            "overheard".to_owned()
+        } else {
+            group.roles.join(", ")
+        };
+        [
+            group.group.to_string(),
+            roles,
+            group.received.to_string(),
+            group.duplicates.to_string(),
+        ]
+    });
+    table(["GROUP", "ROLE", ">RECEIVED", ">DUPLICATES"], rows)
+}
+
+pub fn flows(Flows { flows }: &Flows) -> String {
+    if flows.is_empty() {
+        return "No flows have crossed a mesh interface in the last 10 s.\n".to_owned();
+    }
+    flow_table(flows)
+}
+
+fn flow_table(flows: &[Flow]) -> String {
+    let rows = flows.iter().map(|flow| {
+        let branch = flow
+            .interface
+            .as_ref()
+            .filter(|_| flow.destination.ip().is_multicast());
+        let branch = branch
+            .map(|interface| format!(" on {interface}"))
+            .unwrap_or_default();
+        [
+            format!(
+                "{} {} > {}{branch}",
+                flow.protocol, flow.source, flow.destination
+            ),
+            or_dash(flow.class.as_ref()),
+            name(flow.state),
+            bitrate(flow.rate_bps),
+            or_dash(flow.loss.map(percent)),
+            or_dash(flow.delay_ms.map(millis)),
+            percent(flow.yielded),
+            flow.dropped_by_layer
+                .map(|count| count.to_string())
+                .join("/"),
+            or_dash(flow.requested_by.as_ref()),
+        ]
+    });
+    let headings = [
+        "FLOW",
+        "CLASS",
+        "STATE",
+        ">RATE",
+        ">LOSS",
+        ">DELAY",
+        ">YIELDS",
+        ">DROPS BASE/MID/TOP",
+        "ASKED BY",
+    ];
+    table(headings, rows)
+}
+
+pub fn neighbors(Neighbors { neighbors }: &Neighbors) -> String {
+    if neighbors.is_empty() {
+        return "No neighbour runs FairCast. If one should, allow UDP port 6797 in both firewalls.\n".to_owned();
+    }
+    let rows = neighbors.iter().map(|neighbor| {
+        [
+            or_dash(neighbor.address),
+            neighbor.mac.clone(),
+            neighbor.interface.clone(),
+            format!("{:.0} s ago", neighbor.heard_s),
+            or_dash(neighbor.loss.map(percent)),
+            or_dash(neighbor.delay_ms.map(millis)),
+            percent(neighbor.asking),
+            percent(neighbor.lambda),
+        ]
+    });
+    table(
+        [
+            "NEIGHBOR",
+            "MAC",
+            "INTERFACE",
+            ">HEARD",
+            ">LOSS IN",
+            ">DELAY IN",
+            ">WE ASK",
+            ">IT ASKS",
+        ],
+        rows,
+    )
+}
+
+pub fn reloaded(Reloaded { classes }: &Reloaded) -> String {
+    format!("Reloaded. Classes in force: {classes}.\n")
+}
+
+pub fn config(config: &Config) -> String {
+    let list = |names: &[String]| or_dash((!names.is_empty()).then(|| names.join(" ")));
+    let relayed: Vec<_> = config
+        .multicast
+        .relay
+        .iter()
+        .map(|group| group.0.to_string())
+        .collect();
+    let mut text = format!(
+        "The file is valid.\ninterfaces {}, mode {}, law {}, fast path {}, at most {} flows, tolerance {}\n\
+         multicast: on demand {}, relay {}, LANs {}\n",
+        list(&config.interfaces),
+        name(config.mode),
+        name(config.law),
+        config.fast_path,
+        config.max_flows,
+        percent(config.classes().default.tolerance.to_f32()),
+        config.multicast.on_demand,
+        list(&relayed),
+        list(&config.multicast.lan),
+    );
+    text.extend(
+        config
+            .describe_classes()
+            .map(|class| format!("class {class}\n")),
+    );
+    text
+}
