@@ -25,9 +25,9 @@ pub static NEIGHBORS: HashMap<NeighborKey, u16> =
 #[map]
 pub static GROUPS: HashMap<[u32; 4], u8> = HashMap::with_max_entries(control::MAX_GROUPS, 0);
 
-/// From each group that has entered the mesh here to one of its sources. The agent empties it.
+/// The set of groups that have entered the mesh here. The agent empties it.
 #[map]
-pub static SOURCES: HashMap<[u32; 4], [u32; 4]> =
+pub static SOURCES: HashMap<[u32; 4], u8> =
     HashMap::with_max_entries(control::MAX_SOURCES, 0);
 
 #[map]

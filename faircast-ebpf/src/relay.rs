@@ -182,11 +182,11 @@ fn ports_for<H: Header, const LINK: u32>(frame: Skb<LINK>) -> u8 {
 /// fragments, nor for a LAN's stream that nobody has asked for yet.
 #[inline(never)]
 fn note_source<H: Header, const LINK: u32>(frame: Skb<LINK>) {
-    if let Some((source, group)) = frame.peek::<H>(0).map(|header| header.addresses())
+    if let Some((_, group)) = frame.peek::<H>(0).map(|header| header.addresses())
         && SOURCES.get_ptr(group).is_none()
     {
         // A full table has room again after this epoch.
-        let _ = SOURCES.insert(group, source, BPF_NOEXIST.into());
+        let _ = SOURCES.insert(group, 0, BPF_NOEXIST.into());
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use faircast_common::control::{self as kernel, Control, Directive, NeighborKey};
-use faircast_common::report;
+use faircast_common::{report, tuple};
 use log::{info, warn};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
@@ -16,7 +16,7 @@ use super::args::Args;
 use super::config::Config;
 use super::control::{Request, Server};
 use super::describe::View;
-use super::groups;
+use super::groups::Groups;
 use super::links::Links;
 use super::mirror::Mirror;
 use super::ports::{self, Port};
@@ -42,6 +42,7 @@ struct Daemon {
     router: Router,
     links: Links,
     ports: Vec<Port>,
+    multicast: Groups,
     inbox: mpsc::Sender<Heard>,
     generation: u8,
     directives: Mirror<u64, Directive>,
@@ -148,6 +149,7 @@ impl Daemon {
             config,
             plane,
             links,
+            multicast: Groups::default(),
             inbox,
             generation: 0,
             directives: Mirror::default(),
@@ -236,9 +238,12 @@ impl Daemon {
         let now = now();
         self.plane
             .for_each_flow(|key, flow| self.router.read(now, key, flow))?;
+        let entered = self.plane.take_sources()?.into_iter().map(tuple::address);
+        self.multicast
+            .update(now, &self.config, &self.ports, entered, &mut self.router);
         let orders = self.router.close_epoch(now);
         self.plane.remove_flows(&orders.expired);
-        let groups = groups::entries(now, &self.config, &self.router, &self.ports);
+        let groups = self.multicast.entries();
         let written = [
             self.directives.sync(&orders.directives, |key, value| {
                 self.plane.set_directive(key, value)
@@ -262,6 +267,7 @@ impl Daemon {
             lease: Control::clock(lease.as_nanos() as u64),
             epoch,
             generation: self.generation,
+            lan_default: self.multicast.lan_default(),
             ..Control::default()
         };
         for (entry, port) in control.ports.iter_mut().zip(&self.ports) {
@@ -362,7 +368,7 @@ impl Daemon {
             level: requests.first().map_or(0.0, |request| request.lambda),
             requests,
             flows,
-            groups: groups::describe(view.now, &self.config, &self.router),
+            groups: self.multicast.describe(&self.router),
             counters: snapshot::Counters {
                 dropped: counts.dropped,
                 marked: counts.marked,

@@ -1,6 +1,6 @@
 //! Which multicast groups the kernel copies where.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -10,55 +10,125 @@ use super::config::Config;
 use super::ports::Port;
 use super::snapshot;
 use crate::mesh::Router;
+use crate::multicast::{Link, Listeners, Membership};
 
-fn relayed(now: Duration, config: &Config, router: &Router) -> BTreeSet<IpAddr> {
-    let fixed = config.multicast.relay.iter().map(|group| group.0);
-    fixed.chain(router.forwarding(now)).collect()
+/// How long after its last packet a group counts as entering the mesh here.
+const SOURCE_LIFE: Duration = Duration::from_secs(2);
+
+/// What this node does for one group.
+#[derive(Clone, Copy, Debug, Default)]
+struct Roles {
+    source: bool,
+    /// A neighbour has asked for what enters the mesh here.
+    requested: bool,
+    relay: bool,
+    listeners: Listeners,
 }
 
-/// The entries of the `GROUPS` map.
-pub fn entries(
-    now: Duration,
-    config: &Config,
-    router: &Router,
-    ports: &[Port],
-) -> BTreeMap<[u32; 4], u8> {
-    let mesh = ports.iter().filter(|port| port.interface().is_some());
-    let mesh = mesh.fold(0, |set, port| set | 1 << port.slot);
-    relayed(now, config, router)
-        .into_iter()
-        .map(|group| (tuple::words(group), mesh))
-        .collect()
+#[derive(Default)]
+pub struct Groups {
+    membership: Membership,
+    /// When each was last seen entering the mesh here.
+    sources: BTreeMap<IpAddr, Duration>,
+    roles: BTreeMap<IpAddr, Roles>,
+    links: Vec<Link>,
+    on_demand: bool,
 }
 
-pub fn describe(now: Duration, config: &Config, router: &Router) -> Vec<snapshot::Group> {
-    let relayed = relayed(now, config, router);
-    let sourced: BTreeSet<_> = router.sources(now).map(|(_, group)| group).collect();
-    let meters = || {
-        router
-            .meters()
-            .values()
-            .filter(|meter| meter.is_multicast())
-    };
-    let heard = meters().map(|meter| meter.entry.tuple.destination().ip());
-    let groups: BTreeSet<_> = heard.chain(relayed.iter().copied()).collect();
-    let describe = |group: IpAddr| {
-        let totals = || {
-            meters()
-                .filter(|m| m.entry.tuple.destination().ip() == group)
-                .map(|m| m.totals)
-        };
-        let roles = [("source", &sourced), ("relay", &relayed)];
-        snapshot::Group {
-            group,
-            roles: roles
-                .iter()
-                .filter(|(_, set)| set.contains(&group))
-                .map(|(role, _)| (*role).to_owned())
-                .collect(),
-            received: totals().map(|totals| totals.received).sum(),
-            duplicates: totals().map(|totals| totals.duplicates).sum(),
+impl Groups {
+    /// Runs once an epoch. `entered` is the groups that have entered the mesh here since the last.
+    pub fn update(
+        &mut self,
+        now: Duration,
+        config: &Config,
+        ports: &[Port],
+        entered: impl Iterator<Item = IpAddr>,
+        router: &mut Router,
+    ) {
+        let config = &config.multicast;
+        self.on_demand = config.on_demand;
+        self.links = ports.iter().filter_map(link).collect();
+        let routes = config.on_demand || !config.relay.is_empty() || !config.lan.is_empty();
+        let listeners = self.membership.poll(now, &self.links, routes);
+        router.set_members(listeners.keys().copied().collect());
+        self.sources.retain(|_, seen| now < *seen + SOURCE_LIFE);
+        for group in entered {
+            self.sources.insert(group, now);
+            router.note_source(group);
         }
-    };
-    groups.into_iter().map(describe).collect()
+
+        let roles = &mut self.roles;
+        roles.clear();
+        for (group, listeners) in listeners {
+            roles.entry(group).or_default().listeners = listeners;
+        }
+        for &group in self.sources.keys() {
+            roles.entry(group).or_default().source = true;
+        }
+        for group in router.requested(now) {
+            roles.entry(group).or_default().requested = true;
+        }
+        let fixed = config.relay.iter().map(|group| group.0);
+        for group in fixed.chain(router.forwarding(now)) {
+            roles.entry(group).or_default().relay = true;
+        }
+    }
+
+    fn mesh_ports(&self) -> u8 {
+        let mesh = self.links.iter().filter(|link| link.is_mesh);
+        mesh.fold(0, |set, link| set | 1 << link.slot)
+    }
+
+    /// The entries of the `GROUPS` map.
+    pub fn entries(&self) -> BTreeMap<[u32; 4], u8> {
+        let entry = |(&group, roles): (&IpAddr, &Roles)| {
+            // A source with one port has nothing to copy, and need not relay other sources.
+            let copies = roles.relay || roles.requested && self.links.len() > 1;
+            let ports = roles.listeners.lans | if copies { self.mesh_ports() } else { 0 };
+            (ports != 0).then(|| (tuple::words(group), ports))
+        };
+        self.roles.iter().filter_map(entry).collect()
+    }
+
+    /// Without queries and replies there is no telling who wants a LAN's stream, so all go out.
+    pub fn lan_default(&self) -> u8 {
+        if self.on_demand { 0 } else { self.mesh_ports() }
+    }
+
+    /// Each group that this node has a role in, or hears.
+    pub fn describe(&self, router: &Router) -> Vec<snapshot::Group> {
+        let row = |group: IpAddr| {
+            let roles = self.roles.get(&group).copied().unwrap_or_default();
+            let names = [
+                ("source", roles.source),
+                ("relay", roles.relay),
+                ("member", roles.listeners.local),
+                ("lan", roles.listeners.lans != 0),
+            ];
+            let held = names.into_iter().filter(|(_, holds)| *holds);
+            snapshot::Group {
+                group,
+                roles: held.map(|(name, _)| name.to_owned()).collect(),
+                received: 0,
+                duplicates: 0,
+            }
+        };
+        let mut rows: BTreeMap<_, _> = self.roles.keys().map(|&g| (g, row(g))).collect();
+        for meter in router.meters().values().filter(|m| m.is_multicast()) {
+            let group = meter.entry.tuple.destination().ip();
+            let row = rows.entry(group).or_insert_with(|| row(group));
+            row.received += meter.totals.received;
+            row.duplicates += meter.totals.duplicates;
+        }
+        rows.into_values().collect()
+    }
+}
+
+fn link(port: &Port) -> Option<Link> {
+    let link = &port.attached.as_ref()?.link;
+    link.up.then_some(Link {
+        slot: port.slot,
+        ifindex: link.ifindex,
+        is_mesh: port.mesh,
+    })
 }

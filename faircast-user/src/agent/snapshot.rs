@@ -53,7 +53,7 @@ pub struct Request {
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Group {
     pub group: IpAddr,
-    /// Any of `source`, `relay` and `member`; none if the group is only overheard.
+    /// Any of `source`, `relay`, `member` and `lan`; none if the group is only overheard.
     pub roles: Vec<String>,
     pub received: u64,
     pub duplicates: u64,

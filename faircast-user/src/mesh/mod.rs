@@ -112,6 +112,8 @@ pub struct Router {
     ports: [Option<Interface>; MAX_PORTS],
     /// The groups that this router or its LANs receive.
     members: BTreeSet<IpAddr>,
+    /// The groups that have entered the mesh here in this epoch.
+    sources: BTreeSet<IpAddr>,
     /// By the key of the kernel's entry.
     meters: HashMap<u64, Meter>,
     /// The groups that this router has been sending lately.
@@ -139,6 +141,7 @@ impl Router {
             mode,
             ports: [None; MAX_PORTS],
             members: BTreeSet::new(),
+            sources: BTreeSet::new(),
             meters: HashMap::new(),
             carried: BTreeSet::new(),
             neighbors: Neighbors::default(),
@@ -176,6 +179,10 @@ impl Router {
 
     pub fn set_members(&mut self, members: BTreeSet<IpAddr>) {
         self.members = members;
+    }
+
+    pub fn note_source(&mut self, group: IpAddr) {
+        self.sources.insert(group);
     }
 
     fn seconds_open(&self, now: Duration) -> f32 {
@@ -239,34 +246,18 @@ impl Router {
     }
 
     fn update_odmrp(&mut self, now: Duration) {
-        let Some(mut odmrp) = self.odmrp.take() else {
-            return;
-        };
-        let sources: Vec<_> = self
-            .sources(now)
-            .collect::<BTreeSet<_>>()
-            .into_iter()
-            .collect();
-        let ports = (0..)
-            .zip(&self.ports)
-            .filter_map(|(slot, port)| Some((slot, (*port)?.mac)));
-        odmrp.set_local(now, &sources, &self.members, &ports.collect::<Vec<_>>());
-        self.odmrp = Some(odmrp);
+        let sources = std::mem::take(&mut self.sources);
+        if let Some(odmrp) = &mut self.odmrp {
+            let macs = self.ports.iter().flatten().map(|port| port.mac);
+            odmrp.set_local(now, &sources, &self.members, macs.collect());
+        }
     }
 
-    /// The source and group of each stream that enters the mesh here.
-    pub fn sources(&self, now: Duration) -> impl Iterator<Item = (IpAddr, IpAddr)> {
-        let branches = self
-            .meters
-            .values()
-            .filter(move |m| m.is_multicast() && m.is_sending(now));
-        let own = branches.filter(|meter| self.trunk(meter).entry.rx.port == 0);
-        own.map(|meter| {
-            (
-                meter.entry.tuple.source().ip(),
-                meter.entry.tuple.destination().ip(),
-            )
-        })
+    /// The groups that enter the mesh here, and that on-demand multicast has found a member for.
+    pub fn requested(&self, now: Duration) -> impl Iterator<Item = IpAddr> {
+        self.odmrp
+            .iter()
+            .flat_map(move |odmrp| odmrp.requested(now))
     }
 
     /// The groups that on-demand multicast has chosen this router to relay.

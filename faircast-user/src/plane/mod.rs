@@ -55,7 +55,7 @@ pub struct Plane {
     directives: HashMap<MapData, u64, Directive>,
     neighbors: HashMap<MapData, NeighborKey, u16>,
     groups: HashMap<MapData, [u32; 4], u8>,
-    sources: HashMap<MapData, [u32; 4], [u32; 4]>,
+    sources: HashMap<MapData, [u32; 4], u8>,
 }
 
 impl Plane {
@@ -151,11 +151,11 @@ impl Plane {
         set(&mut self.groups, group, ports, "group")
     }
 
-    /// Each group that has entered the mesh here since the last call, and one of its sources.
-    pub fn take_sources(&mut self) -> Result<Vec<([u32; 4], [u32; 4])>> {
-        let sources: Result<Vec<_>, _> = self.sources.iter().collect();
+    /// The groups that have entered the mesh here since the last call.
+    pub fn take_sources(&mut self) -> Result<Vec<[u32; 4]>> {
+        let sources: Result<Vec<_>, _> = self.sources.keys().collect();
         let sources = sources.context("cannot read the source table")?;
-        for &(group, _) in &sources {
+        for &group in &sources {
             set(&mut self.sources, group, None, "source")?;
         }
         Ok(sources)

@@ -250,7 +250,11 @@ impl Run<'_> {
         let host = &mut self.hosts[node];
         let now = self.radio.now();
         let hop = match flow.route {
-            Route::Multicast { group, source, .. } if self.on_demand && node != source => host
+            Route::Multicast { group, source, .. } if node == source => {
+                host.router.note_source(group);
+                flow.next_hop(node)
+            }
+            Route::Multicast { group, .. } if self.on_demand => host
                 .router
                 .forwarding(now + host.skew)
                 .any(|relayed| relayed == group)

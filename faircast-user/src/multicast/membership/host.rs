@@ -1,8 +1,8 @@
 //! The groups that programs on this node have joined.
 //!
 //! Linux delivers a group only on the interfaces where somebody has joined it, and the one copy of
-//! a packet that survives de-duplication may come by any mesh port. So the agent repeats each join
-//! on the other mesh ports, and the program's socket then receives from them all.
+//! a packet that survives de-duplication may come by any port. So the agent repeats each join
+//! on the other ports, and the program's socket then receives from them all.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv6Addr};
@@ -33,8 +33,8 @@ impl Host {
         self.joins.iter().map(|&(group, _)| group)
     }
 
-    /// Reads the joins. Those on interfaces other than `mesh` are repeated only if `everywhere`.
-    pub fn poll(&mut self, mesh: &[u32], everywhere: bool) {
+    /// Reads the joins. Those on interfaces other than `ports` are repeated only if `everywhere`.
+    pub fn poll(&mut self, ports: &[u32], everywhere: bool) {
         // A kernel without one of the families has no file for it.
         let read = |name| fs::read_to_string(format!("/proc/thread-self/net/{name}"));
         let [v4, v6] = ["igmp", "igmp6"].map(|name| read(name).unwrap_or_default());
@@ -46,15 +46,16 @@ impl Host {
             .collect();
 
         let missing: BTreeSet<Join> = (self.joins.iter())
-            .filter(|(_, ifindex)| everywhere || mesh.contains(ifindex))
-            .flat_map(|&(group, _)| mesh.iter().map(move |&ifindex| (group, ifindex)))
+            .filter(|(_, ifindex)| everywhere || ports.contains(ifindex))
+            .flat_map(|&(group, _)| ports.iter().map(move |&ifindex| (group, ifindex)))
             .filter(|join| !self.joins.contains(join))
             .take(MAX_REPEATS)
             .collect();
         self.repeats.retain(|join, _| missing.contains(join));
         for (group, ifindex) in missing {
             self.repeats.entry((group, ifindex)).or_insert_with(|| {
-                let warn = |error: &_| log::warn!("cannot join {group} on a mesh port: {error}");
+                let warn =
+                    |error: &_| log::warn!("cannot join {group} on every interface: {error}");
                 join(group, ifindex).inspect_err(warn).ok()
             });
         }

@@ -65,9 +65,8 @@ impl Membership {
         links: &[Link],
         routes: bool,
     ) -> BTreeMap<IpAddr, Listeners> {
-        let mesh = links.iter().filter(|link| link.is_mesh);
-        let mesh: Vec<_> = mesh.map(|link| link.ifindex).collect();
-        self.host.poll(&mesh, routes);
+        let ports: Vec<_> = links.iter().map(|link| link.ifindex).collect();
+        self.host.poll(&ports, routes);
         let mut groups = BTreeMap::<_, Listeners>::new();
         for group in self.host.groups() {
             groups.entry(group).or_default().local = true;

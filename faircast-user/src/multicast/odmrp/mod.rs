@@ -68,19 +68,19 @@ impl Odmrp {
         }
     }
 
-    /// Tells the node its streams (source and group), its groups and its ports. Timeouts are
-    /// noticed here, so call it every epoch.
+    /// Tells the node the groups that have entered the mesh here lately, those that it receives,
+    /// and its ports' addresses. Timeouts are noticed here, so call it every epoch.
     pub fn set_local(
         &mut self,
         now: Duration,
-        sources: &[(IpAddr, IpAddr)],
+        sources: &BTreeSet<IpAddr>,
         members: &BTreeSet<IpAddr>,
-        macs: &[(u8, Mac)],
+        macs: Vec<Mac>,
     ) {
-        self.macs = macs.iter().map(|&(_, mac)| mac).collect();
+        self.macs = macs;
         self.members.clone_from(members);
         self.sources.retain(|_, source| !source.is_forgotten(now));
-        for &(_, group) in sources {
+        for &group in sources {
             if is_routed_group(group) && self.has_room_for_source(group) {
                 let source = self.sources.entry(group).or_default();
                 source.keep_active(now, &mut self.rng);

@@ -1,7 +1,7 @@
 //! Nodes on a graph whose links lose broadcasts, in virtual time.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use faircast_common::control::{EPOCH_MILLIS, NeighborKey};
@@ -15,7 +15,7 @@ const EPOCH: Duration = Duration::from_millis(EPOCH_MILLIS);
 pub struct Node {
     pub odmrp: Odmrp,
     pub up: bool,
-    pub sends: Vec<IpAddr>,
+    pub sends: BTreeSet<IpAddr>,
     pub joined: BTreeSet<IpAddr>,
     /// Who hears this node, and the share of its reports that each loses.
     pub links: Vec<(usize, f32)>,
@@ -41,7 +41,7 @@ impl Mesh {
         let node = |_| Node {
             odmrp: Odmrp::new(rng.u64(..)),
             up: true,
-            sends: Vec::new(),
+            sends: BTreeSet::new(),
             joined: BTreeSet::new(),
             links: Vec::new(),
             reports: 0,
@@ -86,9 +86,7 @@ impl Mesh {
     /// Runs one epoch.
     pub fn step(&mut self) {
         for (i, node) in self.nodes.iter_mut().enumerate() {
-            let source = IpAddr::from(Ipv4Addr::new(10, 0, 0, i as u8));
-            let sources: Vec<_> = node.sends.iter().map(|&group| (source, group)).collect();
-            (node.odmrp).set_local(self.now, &sources, &node.joined, &[(0, key(i).mac)]);
+            (node.odmrp).set_local(self.now, &node.sends, &node.joined, vec![key(i).mac]);
             node.deadline = node.odmrp.deadline();
         }
         let end = self.now + EPOCH;

@@ -18,7 +18,7 @@ fn seeds() -> std::ops::Range<u64> {
 
 /// Node 0 sends video to `members`.
 fn streaming(mut mesh: Mesh, members: impl IntoIterator<Item = usize>) -> Mesh {
-    mesh.nodes[0].sends.push(VIDEO);
+    mesh.nodes[0].sends.insert(VIDEO);
     for member in members {
         mesh.nodes[member].joined.insert(VIDEO);
     }
@@ -116,7 +116,7 @@ fn two_groups_are_served_steadily_and_cheaply() {
         ] = [0.0; 5];
         for seed in seeds() {
             let mut mesh = streaming(Mesh::random(seed, loss), 1..10);
-            mesh.nodes[10].sends.push(AUDIO);
+            mesh.nodes[10].sends.insert(AUDIO);
             (11..14).for_each(|i| mesh.nodes[i].joined = [AUDIO].into());
             mesh.run(30);
             (mesh.nodes.iter_mut()).for_each(|node| (node.reports, node.bytes) = (0, 0));
@@ -208,7 +208,7 @@ fn a_source_resumes_after_any_pause() {
         mesh.run(10);
         mesh.nodes[0].sends.clear();
         mesh.run(pause);
-        mesh.nodes[0].sends.push(VIDEO);
+        mesh.nodes[0].sends.insert(VIDEO);
         assert!(mesh.time_until(is_served) <= 1.0, "after {pause} s");
     }
 }
