@@ -1,4 +1,5 @@
 //! Support for the tests and the lab.
 
+pub mod binaries;
 pub mod netns;
 pub mod process;

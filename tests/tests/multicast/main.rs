@@ -1,0 +1,8 @@
+//! Multicast through the real daemon, between network namespaces.
+
+mod lan;
+mod mesh;
+mod on_demand;
+mod relay;
+mod traffic;
+mod video;

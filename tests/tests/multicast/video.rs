@@ -1,0 +1,74 @@
+//! Unmodified ffmpeg at both ends.
+
+use std::fs;
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::Result;
+use faircast_tests::process::{self, Process};
+
+use crate::mesh::{CHAIN, Mesh, Node, ON_DEMAND, wait};
+
+const URL: &str = "udp://239.77.0.1:5004?ttl=16&pkt_size=1316&buffer_size=1000000";
+const FRAMES: usize = 100;
+
+/// The words of `line`, with `FILE` standing for that file of the node.
+fn ffmpeg(node: &Node, line: &str, file: &str) -> Command {
+    let mut command = node.netns.command("ffmpeg");
+    command.args(["-nostdin", "-loglevel", "error"]);
+    command.args(line.split(' ').map(|word| match word {
+        "FILE" => node.file(file),
+        word => word.into(),
+    }));
+    command
+}
+
+/// The hash of each picture, from ffmpeg's `framemd5` format.
+fn pictures(listing: &str) -> Vec<&str> {
+    let frames = listing.lines().filter(|line| !line.starts_with('#'));
+    frames.filter_map(|line| line.rsplit(' ').next()).collect()
+}
+
+#[test]
+fn ffmpeg_multicasts_over_three_hops_to_two_members() -> Result<()> {
+    let fork = [&CHAIN[..], &[(2, 4)]].concat();
+    let mesh = Mesh::radio(&fork)?.start(ON_DEMAND, &[])?;
+    for node in &mesh.nodes {
+        node.netns.ip("route add 239.0.0.0/8 dev wlan0")?;
+    }
+    let (source, viewers) = (&mesh.nodes[0], &mesh.nodes[3..]);
+    let encode = "-f lavfi -i testsrc=size=320x240:rate=25 -t 40 -c:v mpeg2video -g 10 FILE";
+    process::output(&mut ffmpeg(source, encode, "clip.ts"))?;
+    let sent = process::output(&mut ffmpeg(source, "-i FILE -f framemd5 -", "clip.ts"))?;
+
+    let play = format!(
+        "-probesize 100000 -i {URL} -fps_mode passthrough -frames:v {FRAMES} -f framemd5 FILE"
+    );
+    let start = |node, line: &str, file| {
+        Process::spawn(&mut ffmpeg(node, line, file), &node.file("ffmpeg.log"))
+    };
+    let players = viewers.iter().map(|node| start(node, &play, "frames"));
+    let players = players.collect::<Result<Vec<_>>>()?;
+    let _camera = start(
+        source,
+        &format!("-re -i FILE -c copy -f mpegts {URL}"),
+        "clip.ts",
+    )?;
+
+    for (node, mut player) in viewers.iter().zip(players) {
+        wait("a player", Duration::from_secs(40), || {
+            player.has_finished()
+        })?;
+        let seen = fs::read_to_string(node.file("frames"))?;
+        let seen = pictures(&seen);
+        assert_eq!(seen.len(), FRAMES);
+        // A player that tunes in between key frames may show a few broken pictures first.
+        let settled = &seen[10..];
+        assert!(
+            pictures(&sent)
+                .windows(settled.len())
+                .any(|run| run == settled)
+        );
+    }
+    Ok(())
+}
