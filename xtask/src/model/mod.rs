@@ -27,8 +27,8 @@ pub struct Args {
     /// Runs behind each figure
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..))]
     seeds: u64,
-    /// Count delivery from second 30 to this one
-    #[arg(long, default_value_t = 70, value_parser = clap::value_parser!(u16).range(31..))]
+    /// The second at which measuring ends; it starts at 3/7 of that
+    #[arg(long, default_value_t = 70, value_parser = clap::value_parser!(u16).range(5..))]
     seconds: u16,
     /// Also show each flow's delivery in steps of 5 s
     #[arg(long)]
@@ -45,7 +45,7 @@ fn shares(ratios: impl Iterator<Item = impl ToString>, separator: &str) -> Strin
 pub fn run(args: &Args) -> Result<()> {
     let window = Window {
         to: args.seconds.into(),
-        ..Window::STANDARD
+        from: usize::from(args.seconds) * 3 / 7,
     };
     for name in &args.scenes {
         let scene = Scene::load(name)?;

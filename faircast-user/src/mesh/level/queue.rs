@@ -13,6 +13,8 @@ pub struct Gradient {
     pub lambda: f32,
     /// Lambda as it was a moment ago.
     trail: f32,
+    /// The level that the link has begun to feel.
+    felt: f32,
     /// Seconds for which the link has shown no backlog.
     calm: f32,
     /// Seconds for which the delay has been too long to be a burst.
@@ -51,6 +53,8 @@ impl Gradient {
             tune("XMEM", 1.0),
         );
 
+        smooth(&mut self.felt, level, seconds, tune("FELT", 1.5));
+
         let overflowing =
             self.overflow.lost >= tune("LOST", 2.5) && self.overflow.share() > Some(0.03);
         let suffering = overflowing || self.standing >= tune("STANDING", 0.7);
@@ -66,10 +70,12 @@ impl Gradient {
             self.lambda = self.lambda.max(in_force - tune("TRACK", 0.02));
         }
         if self.lambda > 0.0 {
-            let drain = ((delay - target) / tune("DRAIN", 5.0)).min(tune("MAXDRAIN", 0.1));
+            let drain = ((delay - target) / tune("DRAIN", 5.0)).min(tune("MAXDRAIN", 0.06));
             // Long strides while far off, short ones once the error is mostly noise.
             let gamma = tune("GAMMA", 0.08) + tune("BOOST", 0.3) * self.excess.abs().min(0.6);
-            self.lambda += (gamma * (excess + drain * seconds)).clamp(-0.1, 0.1);
+            // What the neighbours have been asked, but have yet to do, is as good as done.
+            let pending = tune("PRED", 1.4) * (level - self.felt);
+            self.lambda += (gamma * (excess + (drain - pending) * seconds)).clamp(-0.1, 0.1);
         }
         if !reading.backlog {
             return self.relax(seconds);
