@@ -45,6 +45,7 @@ pub struct Sample {
     /// On the stamp's scale, by this router's clock.
     pub time: u16,
     pub epoch: u16,
+    pub _pad: u16,
 }
 
 #[repr(C)]
@@ -199,6 +200,7 @@ impl Flow {
             from,
             time: stamp::time(nanos),
             epoch,
+            _pad: 0,
         };
     }
 
@@ -277,15 +279,21 @@ impl Flow {
     #[inline(always)]
     pub fn stamp(&self, rx: &Rx, ttl: u8, nanos: u64) -> Stamp {
         let tx = &self.tx;
-        let (offered, run) = match rx.fresh_sample(tx.epoch) {
+        let time = stamp::time(nanos);
+        let (offered, origin_time, run) = match rx.fresh_sample(tx.epoch) {
             Some(sample) => {
                 let since = rx.packets.wrapping_sub(sample.packets) as u16;
                 // Every relay of a group passes on the source's run, so that their stamps agree.
                 let own = if self.tuple.multicast == 0 { tx.run } else { 0 };
                 let offered = sample.stamp.offered.get().wrapping_add(since);
-                (offered, sample.stamp.run().wrapping_add(own))
+                let origin_time = sample
+                    .stamp
+                    .origin_time
+                    .get()
+                    .wrapping_add(time.wrapping_sub(sample.time));
+                (offered, origin_time, sample.stamp.run().wrapping_add(own))
             }
-            None => (tx.offered as u16, tx.run ^ 8),
+            None => (tx.offered as u16, time, tx.run ^ 8),
         };
         Stamp {
             version_run: stamp::VERSION << 4 | run & 0x0f,
@@ -294,7 +302,8 @@ impl Flow {
             survival: tx.survival,
             sent: Be16::new(tx.sent as u16),
             offered: Be16::new(offered),
-            time: Be16::new(stamp::time(nanos)),
+            time: Be16::new(time),
+            origin_time: Be16::new(origin_time),
         }
     }
 

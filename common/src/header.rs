@@ -47,6 +47,7 @@ pub struct Ipv6 {
 pub struct Option4 {
     kind: [u8; 2],
     stamp: Stamp,
+    reserved: Be16,
 }
 
 /// The IPv6 hop-by-hop header that holds a stamp and nothing else.
@@ -56,7 +57,6 @@ pub struct Option6 {
     next: u8,
     kind: [u8; 3],
     stamp: Stamp,
-    pad: [u8; 2],
 }
 
 /// What differs between the two families.
@@ -128,13 +128,19 @@ impl Option4 {
     /// What the option, the longer IHL and the longer packet add to the header's sum.
     #[inline]
     fn sum(&self) -> u16 {
-        let Self { kind, stamp } = self;
+        let Self {
+            kind,
+            stamp,
+            reserved,
+        } = self;
         let words = u32::from(u16::from_be_bytes(*kind))
             + u32::from(u16::from_be_bytes([stamp.version_run, stamp.ttl]))
             + u32::from(u16::from_be_bytes([stamp.lambda, stamp.survival]))
             + u32::from(stamp.sent.get())
             + u32::from(stamp.offered.get())
-            + u32::from(stamp.time.get());
+            + u32::from(stamp.time.get())
+            + u32::from(stamp.origin_time.get())
+            + u32::from(reserved.get());
         fold(words + ((Ipv4::STAMP_LEN / 4) << 8) + Ipv4::STAMP_LEN)
     }
 }
@@ -246,6 +252,7 @@ impl Header for Ipv4 {
         let option = Option4 {
             kind: Option4::KIND,
             stamp,
+            reserved: Be16::new(0),
         };
         self.version_ihl = Self::STAMPED;
         self.len = Be16::new(self.len.get().wrapping_add(Self::STAMP_LEN as u16));
@@ -273,8 +280,6 @@ impl Header for Ipv4 {
 impl Option6 {
     /// The header's length in units of 8 after the first, then the option's type and length.
     const KIND: [u8; 3] = [1, EXPERIMENT, Stamp::LEN as u8];
-    /// An empty PadN.
-    const PAD: [u8; 2] = [1, 0];
 }
 
 impl Ipv6 {
@@ -364,7 +369,6 @@ impl Header for Ipv6 {
             next: self.next,
             kind: Option6::KIND,
             stamp,
-            pad: Option6::PAD,
         };
         self.next = HOP_BY_HOP;
         self.payload_len = Be16::new(self.payload_len.get().wrapping_add(Self::STAMP_LEN as u16));
@@ -378,8 +382,7 @@ impl Header for Ipv6 {
 
     #[inline]
     fn remove_stamp(&mut self, option: &Option6) -> Option<Stamp> {
-        let ours = option.kind == Option6::KIND && option.pad == Option6::PAD;
-        if !ours || self.packet_len() < Self::LEN + Self::STAMP_LEN {
+        if option.kind != Option6::KIND || self.packet_len() < Self::LEN + Self::STAMP_LEN {
             return None;
         }
         self.next = option.next;

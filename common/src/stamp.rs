@@ -24,10 +24,12 @@ pub struct Stamp {
     pub offered: Be16,
     /// The sender's clock when the packet entered its queue.
     pub time: Be16,
+    /// The first router's clock when the packet entered its queue there.
+    pub origin_time: Be16,
 }
 
 impl Stamp {
-    pub const LEN: usize = 10;
+    pub const LEN: usize = 12;
     /// In place of lambda: the flow has congestion control, and its queue is of its own making.
     pub const RESPONSIVE: u8 = 255;
 
@@ -40,12 +42,12 @@ impl Stamp {
     }
 
     pub fn to_bytes(self) -> [u8; Self::LEN] {
-        // SAFETY: ten bytes of integers with no padding, already in network order.
+        // SAFETY: twelve bytes of integers with no padding, already in network order.
         unsafe { core::mem::transmute(self) }
     }
 
     pub fn from_bytes(bytes: [u8; Self::LEN]) -> Self {
-        // SAFETY: any ten bytes make a stamp.
+        // SAFETY: any twelve bytes make a stamp.
         unsafe { core::mem::transmute(bytes) }
     }
 }

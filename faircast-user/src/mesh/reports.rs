@@ -116,6 +116,7 @@ impl Router {
                 from: from.mac,
                 time: stamp::time(now.as_nanos() as u64),
                 epoch: self.epoch,
+                ..Sample::default()
             };
             meter.tally(now, sample)
         });

@@ -8,11 +8,14 @@ use faircast_common::Mac;
 use faircast_common::class::Terms;
 use faircast_common::control::{Directive, NeighborKey};
 use faircast_common::flow::{self, Flow, Offer, Route, Verdict};
+use faircast_common::header::{Header, Ipv4};
 use faircast_common::media::Unit;
 use faircast_common::stamp::Stamp;
 use faircast_common::tuple::Tuple;
 
 pub const MTU: u16 = 1500;
+/// The same in IPv6.
+pub const STAMP_LEN: u16 = Ipv4::STAMP_LEN as u16;
 const IFINDEX: u32 = 2;
 
 #[derive(Clone, Copy)]
@@ -23,7 +26,6 @@ pub struct Packet {
     pub dscp: u8,
     /// IP bytes, without the stamp.
     pub len: u16,
-    pub stamp_len: u16,
     pub stamp: Option<Stamp>,
 }
 
@@ -103,7 +105,7 @@ impl Kernel {
                 upstream: rx.survival(epoch),
                 directive: directive.unwrap_or(Directive::standing(level, flow)),
             };
-            flow.refresh(&route, packet.stamp_len);
+            flow.refresh(&route, STAMP_LEN);
         }
         let offer = Offer {
             packets: 1,

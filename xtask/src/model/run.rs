@@ -11,7 +11,7 @@ use faircast_common::header::UDP;
 use faircast_common::tuple::{self, Tuple};
 
 use super::Args;
-use super::kernel::{Kernel, MTU, Packet};
+use super::kernel::{Kernel, MTU, Packet, STAMP_LEN};
 use crate::lab::delivery::{Delivery, Window};
 use crate::lab::radio::{Airtime, Received, VirtualRadio};
 use crate::lab::scene::{Node, Route, Scene};
@@ -239,7 +239,6 @@ impl Run<'_> {
             },
             dscp: AF41 + 2 * scheduled.layer as u8,
             len: self.scene.ip_len(stream) as u16,
-            stamp_len: if self.scene.ipv6 { 16 } else { 12 },
             stamp: None,
         };
         self.forward(flow.source(), packet)
@@ -272,7 +271,7 @@ impl Run<'_> {
             self.last_drop = Some(now.saturating_sub(WARM_UP));
             return Ok(());
         };
-        let len = packet.len + packet.stamp.map_or(0, |_| packet.stamp_len);
+        let len = packet.len + packet.stamp.map_or(0, |_| STAMP_LEN);
         self.frames.push(Frame::Data(packet));
         self.radio
             .send(node, to, len.into(), self.frames.len() as u64 - 1)
