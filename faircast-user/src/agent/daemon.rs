@@ -22,7 +22,7 @@ use super::mirror::Mirror;
 use super::ports::{self, Port};
 use super::reports::Heard;
 use super::snapshot::{self, State};
-use crate::mesh::{EPOCH, Router};
+use crate::mesh::{EPOCH, Outgoing, Router};
 use crate::plane::{self, Plane};
 
 /// How long the kernel goes on obeying an agent that has fallen silent.
@@ -322,9 +322,9 @@ impl Daemon {
         }
     }
 
-    fn send(&mut self, reports: Vec<(u8, Vec<u8>)>) {
-        for (slot, report) in reports {
-            self.ports[usize::from(slot)].send(&report);
+    fn send(&mut self, reports: Vec<Outgoing>) {
+        for report in reports {
+            self.ports[usize::from(report.slot)].send(&report);
         }
     }
 

@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 use super::config::Config;
 use super::links::Link;
 use super::reports::{Heard, ReportSocket};
-use crate::mesh::Interface;
+use crate::mesh::{Interface, Outgoing};
 use crate::plane::{Attachment, Plane, Role};
 
 pub struct Port {
@@ -126,12 +126,10 @@ impl Port {
         }
     }
 
-    pub fn send(&mut self, report: &[u8]) {
-        let socket = self
-            .attached
-            .as_ref()
-            .and_then(|attached| attached.socket.as_ref());
-        match socket.map(|socket| socket.send(report)) {
+    pub fn send(&mut self, report: &Outgoing) {
+        let send =
+            |attached: &Attached| Some(attached.socket.as_ref()?.send(&attached.link, report));
+        match self.attached.as_ref().and_then(send) {
             Some(Ok(())) => self.trouble = None,
             // A full queue is what the report was about.
             Some(Err(error))

@@ -42,7 +42,7 @@ fn key(complaint: &Complaint) -> Key {
     // A router has one queue complaint, whichever flow it names at the moment.
     let subject = match complaint.cause {
         Cause::Queue | Cause::Paper => 0,
-        Cause::Link | Cause::Collision => complaint.subject,
+        Cause::Link | Cause::Collision | Cause::Downstream => complaint.subject,
     };
     (complaint.origin, complaint.cause, subject)
 }
@@ -52,7 +52,7 @@ fn outdoes(a: &Complaint, b: &Complaint) -> bool {
     let same_demand = a.cause == b.cause
         && match a.cause {
             Cause::Queue | Cause::Paper => true,
-            Cause::Link => false,
+            Cause::Link | Cause::Downstream => false,
             Cause::Collision => a.subject == b.subject,
         };
     same_demand

@@ -58,8 +58,8 @@ pub struct Interval {
     pub hop: Losses,
     /// Packets that the flow's source offered meanwhile.
     pub offered: f32,
-    /// Seconds between the stamps when they were queued, and when they arrived.
-    pub queued_over: f32,
+    /// Seconds between the stamps' packets at the source, and on arrival here.
+    pub offered_over: f32,
     pub arrived_over: f32,
     /// Arrival time less queueing time, in ticks: the delay plus the offset of the two clocks.
     pub transit: u16,
@@ -212,6 +212,11 @@ impl Meter {
         let hop = losses(missing(new.stamp.sent.get(), old.stamp.sent.get()));
         let path = losses(missing(new.stamp.offered.get(), old.stamp.offered.get()));
         let queued_over = new.stamp.time.get().wrapping_sub(old.stamp.time.get());
+        let offered_over = new
+            .stamp
+            .origin_time
+            .get()
+            .wrapping_sub(old.stamp.origin_time.get());
         // Out of order, or read while the kernel was writing it.
         if hop.sent <= 0.0 || path.sent <= 0.0 || queued_over > 3 << 14 || received > 1 << 30 {
             return None;
@@ -224,7 +229,7 @@ impl Meter {
             from,
             hop,
             offered: path.sent,
-            queued_over: f32::from(queued_over) * TICK,
+            offered_over: f32::from(offered_over as i16) * TICK,
             arrived_over: f32::from(new.time.wrapping_sub(old.time)) * TICK,
             transit: new.time.wrapping_sub(new.stamp.time.get()),
             lambda: if responsive {

@@ -32,6 +32,7 @@ pub use self::orders::{Demands, Orders};
 use self::pacer::Pacer;
 use self::paper::Paper;
 pub use self::records::{Cause, Complaint, short_id};
+pub use self::reports::Outgoing;
 use crate::multicast::Odmrp;
 
 pub const EPOCH: Duration = Duration::from_millis(EPOCH_MILLIS);
@@ -275,6 +276,7 @@ impl Router {
         // The links are watched under either law, for the operator's sake.
         let port_mac = |slot: u16| Some((*self.ports.get(usize::from(slot))?)?.mac);
         let mut complaints = self.level.complain(seconds, &self.gossip, blank, port_mac);
+        complaints.extend(self.push_back(now, blank));
         if self.law == Law::Paper {
             let received = self.paper_lambda();
             let own = self

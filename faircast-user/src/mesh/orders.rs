@@ -36,11 +36,15 @@ pub struct Demands {
 
 impl Demands {
     fn strongest(&self) -> Option<Complaint> {
-        let wide = self.complaints.iter().filter(|c| c.cause != Cause::Link);
+        let wide = self
+            .complaints
+            .iter()
+            .filter(|c| !matches!(c.cause, Cause::Link | Cause::Downstream));
         let wide = wide
             .chain(&self.paper)
             .max_by(|a, b| a.lambda.total_cmp(&b.lambda));
-        wide.or(self.complaints.first()).copied()
+        wide.or(self.complaints.iter().find(|c| c.cause == Cause::Link))
+            .copied()
     }
 }
 
@@ -58,6 +62,7 @@ impl Router {
                 .iter()
                 .flatten()
                 .any(|p| records::short_mac(p.mac) == c.subject),
+            Cause::Downstream => !self.is_own(c.origin),
             Cause::Queue | Cause::Collision => true,
         };
         let complaints = self
@@ -89,6 +94,46 @@ impl Router {
                 self.trunk(meter).source_rate(),
             ),
         }
+    }
+
+    /// Asks the hop before to thin the heaviest unicast flows that this router thins and it does not:
+    /// a packet that is dropped here has used the air of every hop so far.
+    pub(super) fn push_back(&self, now: Duration, blank: Complaint) -> Vec<Complaint> {
+        let demands = self.demands();
+        if demands.complaints.is_empty() {
+            return Vec::new();
+        }
+        let asked = |id| {
+            self.gossip
+                .in_force()
+                .any(|c| c.cause == Cause::Downstream && c.subject == id && self.is_own(c.origin))
+        };
+        let ask = |meter: &Meter| {
+            let sample = meter.entry.rx.fresh_sample(self.epoch)?;
+            let owed = self.demand(&demands, meter)?;
+            let subject = records::short_id(meter.entry.tuple.id());
+            // A complaint with hops left is passed on, and the hop before hears it for itself.
+            let unheard = owed.hops_left == 0
+                && owed.lambda > Share::from_byte(sample.stamp.lambda).to_f32() + tune("LAG", 0.04);
+            let origin = (*self.ports.get(usize::from(meter.upstream()?.port))?)?.mac;
+            (unheard || owed.hops_left == 0 && asked(subject)).then_some(Complaint {
+                cause: Cause::Downstream,
+                hops_left: 1,
+                lambda: owed.lambda,
+                rate: meter.byte_rate,
+                subject,
+                origin,
+                ..blank
+            })
+        };
+        let media = self
+            .meters
+            .values()
+            .filter(|m| !m.is_multicast() && !responds(m) && m.is_sending(now));
+        let mut requests: Vec<_> = media.filter_map(ask).collect();
+        requests.sort_by(|a, b| b.rate.total_cmp(&a.rate));
+        requests.truncate(tune("PUSH", 3.0) as usize);
+        requests
     }
 
     /// The meter of a flow's arrivals, which for multicast is not that of a branch.

@@ -18,6 +18,8 @@ pub enum Cause {
     Collision = 2,
     /// The lambda of the paper's law.
     Paper = 3,
+    /// A flow is thinned further on, so the hop before may as well do it.
+    Downstream = 4,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -78,7 +80,13 @@ impl Complaint {
     /// `None` if it is too short, or has a cause that this version does not know.
     pub fn decode(mut body: &[u8]) -> Option<Self> {
         let first = body.try_get_u8().ok()?;
-        let causes = [Cause::Queue, Cause::Link, Cause::Collision, Cause::Paper];
+        let causes = [
+            Cause::Queue,
+            Cause::Link,
+            Cause::Collision,
+            Cause::Paper,
+            Cause::Downstream,
+        ];
         Some(Self {
             cause: *causes.get(usize::from(first >> 4))?,
             hops_left: first & 0x0f,

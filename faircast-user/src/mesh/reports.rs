@@ -3,7 +3,8 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use faircast_common::control::NeighborKey;
+use faircast_common::Mac;
+use faircast_common::control::{MAX_PORTS, NeighborKey};
 use faircast_common::flow::{Rx, Sample};
 use faircast_common::report::{self, Header, Record, kind};
 use faircast_common::stamp;
@@ -11,16 +12,25 @@ use faircast_common::stamp;
 use super::meter::Meter;
 use super::neighbors::Neighbor;
 use super::records::{Complaint, Tally};
-use super::{Router, tune};
+use super::{Interface, Router, tune};
 
 /// A report with this many stays well within any MTU.
 const MAX_TALLIES: usize = 16;
 /// How often flows without stamps are tallied, while someone complains and while nobody does.
 const TALLY_BUSY: Duration = Duration::from_millis(700);
-const TALLY_QUIET: Duration = Duration::from_millis(1900);
+const TALLY_QUIET: Duration = Duration::from_millis(1400);
 /// A port that comes up greets this many times, because broadcasts get lost.
 const GREETINGS: u8 = 2;
 const ANSWER_SPREAD: Duration = Duration::from_millis(500);
+
+/// A report for the port in `slot`.
+#[derive(Clone, Debug)]
+pub struct Outgoing {
+    pub slot: u8,
+    /// `None` is broadcast.
+    pub to: Option<Mac>,
+    pub bytes: Vec<u8>,
+}
 
 #[derive(Default)]
 pub struct Outbox {
@@ -173,71 +183,82 @@ impl Router {
 
     /// When [`Self::reports`] next has something. A tally cannot wait: its count would go stale.
     pub fn deadline(&self) -> Duration {
-        let own = if self.outbox.tallies.is_empty() {
-            self.pacer.due()
-        } else {
-            self.closed
-        };
+        if !self.outbox.tallies.is_empty() {
+            return self.closed;
+        }
         let odmrp = self.odmrp.as_ref().and_then(|odmrp| odmrp.deadline());
-        odmrp.map_or(own, |due| due.min(own))
+        odmrp.map_or(self.pacer.due(), |due| due.min(self.pacer.due()))
     }
 
-    /// The reports to broadcast now, each with its port's slot.
-    pub fn reports(&mut self, now: Duration) -> Vec<(u8, Vec<u8>)> {
-        if now < self.deadline() {
-            return Vec::new();
-        }
-        let mut shared = Vec::new();
-        for (kind, body) in self.odmrp.iter_mut().flat_map(|odmrp| odmrp.poll(now)) {
-            put(&mut shared, kind, &body);
-        }
-        if shared.is_empty() && self.outbox.tallies.is_empty() && now < self.pacer.due() {
-            return Vec::new();
-        }
-        for complaint in self.gossip.tell(now) {
-            put(&mut shared, kind::COMPLAINT, &complaint.encode());
-        }
-        self.pacer.sent(now, now >= self.pacer.due());
-        if self.outbox.greetings > 0 {
-            self.outbox.greetings -= 1;
-            put(&mut shared, kind::GREETING, &[]);
-            if self.outbox.greetings > 0 {
-                self.pacer.soon(now + ANSWER_SPREAD, ANSWER_SPREAD);
+    /// The reports to send now.
+    pub fn reports(&mut self, now: Duration) -> Vec<Outgoing> {
+        let mut reports = self.broadcasts(now);
+        // A broadcast is lost most where the tally matters most, so it goes to the next hop alone.
+        for (slot, tally) in std::mem::take(&mut self.outbox.tallies) {
+            let to = Some(tally.next_hop).filter(|mac| mac[0] & 1 == 0);
+            if !reports
+                .iter()
+                .any(|report| (report.slot, report.to) == (slot, to))
+            {
+                reports.extend(self.empty_report(slot, to, true));
             }
-        }
-        let tallies = std::mem::take(&mut self.outbox.tallies);
-        let mut reports = self.headers(|port_mtu| port_mtu);
-        for (slot, report) in &mut reports {
-            report.extend(&shared);
-            for (_, tally) in tallies.iter().filter(|(port, _)| port == slot) {
-                put(report, kind::TALLY, &tally.encode());
+            if let Some(report) = reports
+                .iter_mut()
+                .find(|report| (report.slot, report.to) == (slot, to))
+            {
+                put(&mut report.bytes, kind::TALLY, &tally.encode());
             }
         }
         self.counts.reports_sent += reports.len() as u64;
         reports
     }
 
-    /// Tells the neighbours to stop stamping.
-    pub fn farewells(&self) -> Vec<(u8, Vec<u8>)> {
-        self.headers(|_| 0)
+    fn broadcasts(&mut self, now: Duration) -> Vec<Outgoing> {
+        let mut records = Vec::new();
+        let odmrp = self
+            .odmrp
+            .iter_mut()
+            .filter(|odmrp| odmrp.deadline().is_some_and(|due| due <= now));
+        for (kind, body) in odmrp.flat_map(|odmrp| odmrp.poll(now)) {
+            put(&mut records, kind, &body);
+        }
+        let due = now >= self.pacer.due();
+        if records.is_empty() && !due {
+            return Vec::new();
+        }
+        for complaint in self.gossip.tell(now) {
+            put(&mut records, kind::COMPLAINT, &complaint.encode());
+        }
+        self.pacer.sent(now, due);
+        if self.outbox.greetings > 0 {
+            self.outbox.greetings -= 1;
+            put(&mut records, kind::GREETING, &[]);
+            if self.outbox.greetings > 0 {
+                self.pacer.soon(now + ANSWER_SPREAD, ANSWER_SPREAD);
+            }
+        }
+        let mut reports = self.on_every_port(true);
+        reports
+            .iter_mut()
+            .for_each(|report| report.bytes.extend(&records));
+        reports
     }
 
-    fn headers(&self, mtu: impl Fn(u16) -> u16) -> Vec<(u8, Vec<u8>)> {
-        let ports = (0..)
-            .zip(&self.ports)
-            .filter_map(|(slot, port)| Some((slot, (*port)?)));
-        ports
-            .map(|(slot, port)| {
-                (
-                    slot,
-                    Header {
-                        mac: port.mac,
-                        mtu: mtu(port.mtu),
-                    }
-                    .to_bytes()
-                    .to_vec(),
-                )
-            })
+    /// Tells the neighbours to stop stamping.
+    pub fn farewells(&self) -> Vec<Outgoing> {
+        self.on_every_port(false)
+    }
+
+    fn on_every_port(&self, staying: bool) -> Vec<Outgoing> {
+        (0..MAX_PORTS as u8)
+            .filter_map(|slot| self.empty_report(slot, None, staying))
             .collect()
+    }
+
+    fn empty_report(&self, slot: u8, to: Option<Mac>, staying: bool) -> Option<Outgoing> {
+        let Interface { mac, mtu, .. } = (*self.ports.get(usize::from(slot))?)?;
+        let mtu = if staying { mtu } else { 0 };
+        let bytes = Header { mac, mtu }.to_bytes().to_vec();
+        Some(Outgoing { slot, to, bytes })
     }
 }

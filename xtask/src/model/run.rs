@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use anyhow::Result;
-use faircast::mesh::{EPOCH, Interface, Router};
+use faircast::mesh::{EPOCH, Interface, Outgoing, Router};
 use faircast_common::Mac;
 use faircast_common::header::UDP;
 use faircast_common::tuple::{self, Tuple};
@@ -59,6 +59,10 @@ struct Run<'a> {
 fn mac(node: Node) -> Mac {
     let [high, low] = (node as u16).to_be_bytes();
     [2, 0, 0, 0, high, low]
+}
+
+fn node_of([.., high, low]: Mac) -> Node {
+    u16::from_be_bytes([high, low]).into()
 }
 
 fn address(node: Node) -> Ipv4Addr {
@@ -179,10 +183,13 @@ impl Run<'_> {
                 }
             }
         }
-        for (_, report) in host.router.reports(now) {
+        for Outgoing {
+            to, bytes: report, ..
+        } in host.router.reports(now)
+        {
             let (len, tag) = (REPORT_HEADERS + report.len(), self.frames.len() as u64);
             self.frames.push(Frame::Report(report));
-            self.radio.send_control(node, None, len, tag)?;
+            self.radio.send_control(node, to.map(node_of), len, tag)?;
         }
         Ok(())
     }

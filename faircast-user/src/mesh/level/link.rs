@@ -16,9 +16,10 @@ pub struct Reading {
     pub delay: f32,
     /// Packets wait behind each other at the sender.
     pub backlog: bool,
-    /// The time in which the sender queued what arrived in `seconds`.
-    queued_over: f32,
-    /// The sender's lambda at that time.
+    /// The time in which the sources sent what arrived in `seconds`. Taking it from the source, and
+    /// not from the last hop, keeps a backlog that moves along the path from counting at every hop.
+    offered_over: f32,
+    /// The sender's lambda when it queued them.
     lambda: f32,
     /// The time in which the sources offered as many packets as arrived.
     pub served: f32,
@@ -40,7 +41,7 @@ impl Reading {
         } else {
             1.0
         };
-        self.seconds - self.queued_over * (1.0 - lost) * since
+        self.seconds - self.offered_over * (1.0 - lost) * since
     }
 }
 
@@ -78,8 +79,8 @@ impl Link {
         self.weight += weight;
         self.sum.hop.add(interval.hop);
         self.sum.seconds += weight * interval.arrived_over;
-        self.sum.queued_over += weight * interval.queued_over;
-        self.sum.served += weight * interval.queued_over * received / interval.offered;
+        self.sum.offered_over += weight * interval.offered_over;
+        self.sum.served += weight * interval.offered_over * received / interval.offered;
         self.sum.delay += weight * delay;
         self.sum.lambda += weight * interval.lambda;
     }
@@ -121,7 +122,7 @@ impl Link {
             delay: self.delay,
             backlog: waiting > tune("BACKLOG", 1.0) && self.mean_delay > 0.003
                 || self.mean_delay > 0.2,
-            queued_over: sum.queued_over * scale,
+            offered_over: sum.offered_over * scale,
             lambda: sum.lambda / weight,
             served: sum.served * scale,
         })

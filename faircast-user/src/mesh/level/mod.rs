@@ -233,6 +233,11 @@ pub fn demand(complaints: &[Complaint], id: u64, meter: &Meter, rate: f32) -> Op
         Cause::Queue if multicast && f32::from(complaint.hops_left) < tune("MHOPS", 2.0) => 0.0,
         Cause::Queue => complaint.lambda,
         Cause::Link if multicast || meter.entry.tx.next_hop == complaint.origin => complaint.lambda,
+        Cause::Downstream
+            if complaint.subject == id && meter.entry.tx.next_hop == complaint.origin =>
+        {
+            complaint.lambda
+        }
         // A light flow is seldom the one in the way, and one that suffers too owes only the rest.
         Cause::Collision if rate > tune("HEAVY", 0.75) * complaint.rate => {
             if complaint.subject == id {

@@ -70,7 +70,7 @@ impl Gradient {
             self.lambda = self.lambda.max(in_force - tune("TRACK", 0.02));
         }
         if self.lambda > 0.0 {
-            let drain = ((delay - target) / tune("DRAIN", 5.0)).min(tune("MAXDRAIN", 0.06));
+            let drain = ((delay - target) / tune("DRAIN", 3.0)).min(tune("MAXDRAIN", 0.06));
             // Long strides while far off, short ones once the error is mostly noise.
             let gamma = tune("GAMMA", 0.08) + tune("BOOST", 0.3) * self.excess.abs().min(0.6);
             // What the neighbours have been asked, but have yet to do, is as good as done.
