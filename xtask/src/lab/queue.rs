@@ -1,8 +1,8 @@
 //! Executes runs side by side, and shows how far they are.
 
 use std::io::{self, IsTerminal};
-use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -15,50 +15,65 @@ use super::run::{Outcome, Run};
 const LOG_INTERVAL: Duration = Duration::from_secs(15);
 
 /// One result for each run, in order. A failure does not stop the others.
+///
+/// Runs go in waves, and no traffic starts until a whole wave is set up: the kernel verifying one
+/// run's eBPF programs would make another run's radio late.
 pub fn execute(runs: &[Run], jobs: usize) -> Vec<Result<Outcome>> {
-    let results: Vec<_> = runs.iter().map(|_| OnceLock::new()).collect();
-    let next = AtomicUsize::new(0);
-    let work = || {
-        loop {
-            let index = next.fetch_add(1, Ordering::Relaxed);
-            let Some(run) = runs.get(index) else { break };
-            let result = interrupt::check().and_then(|()| run.execute());
-            results[index].get_or_init(|| result.with_context(|| run.to_string()));
-        }
-    };
-
-    thread::scope(|scope| {
-        let workers: Vec<_> = (0..jobs).map(|_| scope.spawn(work)).collect();
-        let terminal = io::stderr().is_terminal();
-        let mut logged = Instant::now();
-        while !workers.iter().all(|worker| worker.is_finished()) {
-            let started = runs.iter().zip(&results).take(next.load(Ordering::Relaxed));
-            let (done, running): (Vec<_>, _) = started.partition(|(_, r)| r.get().is_some());
-            let line = status(running.iter().map(|(run, _)| *run), done.len(), runs.len());
-            if terminal {
-                eprint!("\r\x1b[K{line}");
-            } else if logged.elapsed() >= LOG_INTERVAL {
-                eprintln!("{line}");
-                logged = Instant::now();
+    let mut results = Vec::new();
+    let terminal = io::stderr().is_terminal();
+    let mut logged = Instant::now();
+    for wave in runs.chunks(jobs) {
+        thread::scope(|scope| {
+            let tickets = vec![Ticket::default(); wave.len()];
+            let workers = wave.iter().zip(tickets).map(|(run, ticket)| {
+                scope.spawn(move || run.execute(ticket).with_context(|| run.to_string()))
+            });
+            let workers: Vec<_> = workers.collect();
+            loop {
+                let running = wave.iter().zip(&workers).filter(|(_, w)| !w.is_finished());
+                let Some(stage) = stage(running.map(|(run, _)| run)) else {
+                    break;
+                };
+                let (first, last) = (results.len() + 1, results.len() + wave.len());
+                let line = format!("runs {first} to {last} of {}: {stage}", runs.len());
+                if terminal {
+                    eprint!("\r\x1b[K{line}");
+                } else if logged.elapsed() >= LOG_INTERVAL {
+                    eprintln!("{line}");
+                    logged = Instant::now();
+                }
+                thread::sleep(Duration::from_millis(200));
             }
-            thread::sleep(Duration::from_millis(200));
-        }
-        if terminal {
-            eprint!("\r\x1b[K");
-        }
-    });
-    let results = results.into_iter().map(OnceLock::into_inner);
-    results.map(|r| r.expect("every run was taken")).collect()
+            let ended = workers.into_iter().map(|worker| worker.join());
+            results.extend(ended.map(|result| result.expect("a run does not panic")));
+        });
+    }
+    if terminal {
+        eprint!("\r\x1b[K");
+    }
+    results
 }
 
-fn status<'a>(running: impl Iterator<Item = &'a Run<'a>>, done: usize, all: usize) -> String {
+/// A run holds one while it sets up, and gives it up on failure too, which a barrier would not.
+#[derive(Clone, Default)]
+pub struct Ticket(Arc<()>);
+
+impl Ticket {
+    pub fn wait_for_the_others(self) -> Result<()> {
+        let tickets = Arc::downgrade(&self.0);
+        drop(self);
+        interrupt::wait_for("the other runs", Duration::MAX, || {
+            Ok(tickets.strong_count() == 0)
+        })
+    }
+}
+
+/// Of the slowest run. `None` when there is none left.
+fn stage<'a>(running: impl Iterator<Item = &'a Run<'a>>) -> Option<String> {
     let seconds = running.map(|run| (run.progress.load(Ordering::Relaxed), run.settings.window.to));
-    let seconds: Vec<_> = seconds.collect();
-    let slowest = match seconds.iter().min() {
-        None | Some((0, _)) => "setting up".to_owned(),
-        Some((second, end)) if second >= end => "draining the queues".to_owned(),
-        Some((second, end)) => format!("second {second} of {end}"),
-    };
-    let running = seconds.len();
-    format!("{done} of {all} runs done, {running} running: {slowest}")
+    Some(match seconds.min()? {
+        (0, _) => "setting up".to_owned(),
+        (second, end) if second >= end => "draining the queues".to_owned(),
+        (second, end) => format!("second {second} of {end}"),
+    })
 }

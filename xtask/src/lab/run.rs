@@ -14,6 +14,7 @@ use serde::Serialize;
 use super::daemons::{self, Daemons};
 use super::delivery::{Delivery, Window};
 use super::mesh::Mesh;
+use super::queue::Ticket;
 use super::radio::{Airtime, RealRadio};
 use super::scene::{Routing, Scene};
 use super::schedule::schedule;
@@ -65,7 +66,8 @@ struct Network {
 }
 
 impl Run<'_> {
-    pub fn execute(&self) -> Result<Outcome> {
+    pub fn execute(&self, ticket: Ticket) -> Result<Outcome> {
+        interrupt::check()?;
         if self.directory.exists() {
             fs::remove_dir_all(&self.directory)?;
         }
@@ -83,6 +85,7 @@ impl Run<'_> {
         };
         let packets = schedule(self.scene, self.seed, self.settings.window.deadline());
         let mut drivers = traffic::prepare(self, &network.mesh.nodes, &packets)?;
+        ticket.wait_for_the_others()?;
         let prepared = Instant::now();
         interrupt::wait_for("the mesh to settle", Duration::MAX, || {
             Ok(prepared.elapsed() >= SETTLE)
