@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use faircast_common::control::{self as kernel, Control, Directive, NeighborKey};
 use faircast_common::{report, tuple};
 use log::{info, warn};
@@ -24,6 +24,7 @@ use super::reports::Heard;
 use super::snapshot::{self, State};
 use crate::mesh::{EPOCH, Outgoing, Router};
 use crate::plane::{self, Plane};
+use crate::transport::Relays;
 
 /// How long the kernel goes on obeying an agent that has fallen silent.
 const LEASE: Duration = Duration::from_secs(2);
@@ -43,6 +44,7 @@ struct Daemon {
     links: Links,
     ports: Vec<Port>,
     multicast: Groups,
+    streams: Relays,
     inbox: mpsc::Sender<Heard>,
     generation: u8,
     directives: Mirror<u64, Directive>,
@@ -86,10 +88,10 @@ pub async fn run(args: Args) -> Result<()> {
             }
             () = sleep(daemon.router.deadline().saturating_sub(now())) => {}
             Some(heard) = reports.recv() => daemon.hear(&heard),
-            Some((request, reply)) = requests.recv() => drop(reply.send(daemon.answer(request))),
+            Some((request, reply)) = requests.recv() => drop(reply.send(daemon.answer(request).await)),
             () = daemon.links.changed() => daemon.follow_links(),
             _ = audits.tick() => daemon.follow_links(),
-            _ = hangup.recv() => if let Err(error) = daemon.reload() {
+            _ = hangup.recv() => if let Err(error) = daemon.reload().await {
                 warn!("{error:#}");
             },
             _ = interrupt.recv() => break,
@@ -141,6 +143,8 @@ impl Daemon {
         if !config.wait {
             expect_interface(&links, &config).await?;
         }
+        let mut streams = Relays::default();
+        streams.apply(&config.send, &config.recv).await?;
         let mut daemon = Self {
             started: now(),
             router: Router::new(now(), config.law, config.mode, random_seed()),
@@ -150,6 +154,7 @@ impl Daemon {
             plane,
             links,
             multicast: Groups::default(),
+            streams,
             inbox,
             generation: 0,
             directives: Mirror::default(),
@@ -179,7 +184,7 @@ impl Daemon {
     }
 
     /// Takes up the whole file, or none of it.
-    fn reload(&mut self) -> Result<snapshot::Reloaded> {
+    async fn reload(&mut self) -> Result<snapshot::Reloaded> {
         ensure!(
             self.args.config.is_some(),
             "there is nothing to reload; start faircastd with --config FILE"
@@ -198,6 +203,8 @@ impl Daemon {
                 "`{key}` cannot change while running, so nothing was reloaded; restart faircastd"
             );
         }
+        let streams = self.streams.apply(&new.send, &new.recv).await;
+        streams.context("nothing was reloaded")?;
         self.config = new;
         self.apply_config()?;
         info!("reloaded the config");
@@ -337,7 +344,7 @@ impl Daemon {
         }
     }
 
-    fn answer(&mut self, request: Request) -> Result<Vec<u8>> {
+    async fn answer(&mut self, request: Request) -> Result<Vec<u8>> {
         Ok(match request {
             Request::Status => serde_json::to_vec(&self.status()),
             Request::Flows => serde_json::to_vec(&snapshot::Flows {
@@ -346,7 +353,7 @@ impl Daemon {
             Request::Neighbors => serde_json::to_vec(&snapshot::Neighbors {
                 neighbors: self.view().neighbors(),
             }),
-            Request::Reload => serde_json::to_vec(&self.reload()?),
+            Request::Reload => serde_json::to_vec(&self.reload().await?),
         }?)
     }
 
@@ -369,6 +376,7 @@ impl Daemon {
             requests,
             flows,
             groups: self.multicast.describe(&self.router),
+            streams: self.streams.stats(),
             counters: snapshot::Counters {
                 dropped: counts.dropped,
                 marked: counts.marked,

@@ -6,6 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use serde::{Deserialize, Serialize};
 
 use crate::mesh::{Law, Mode};
+use crate::transport::RelayStats;
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Status {
@@ -23,6 +24,8 @@ pub struct Status {
     /// The heaviest of the flows that suffer or yield.
     pub flows: Vec<Flow>,
     pub groups: Vec<Group>,
+    /// Those of the config's `[[send]]` and `[[recv]]` tables.
+    pub streams: Vec<RelayStats>,
     pub counters: Counters,
 }
 

@@ -27,7 +27,7 @@ struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Interfaces, requests in force, flows that suffer or yield, and groups
+    /// Interfaces, requests in force, flows that suffer or yield, groups and streams
     Status(Format),
     /// Every flow, worst first
     Flows(Format),

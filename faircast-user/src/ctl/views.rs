@@ -4,6 +4,7 @@ use super::table::{duration, millis, name, or_dash, percent, table};
 use crate::agent::config::Config;
 use crate::agent::snapshot::{Flow, Flows, Group, Interface, Neighbors, Reloaded, Request, Status};
 use crate::tool::bitrate;
+use crate::transport::{RelayEnd, RelayStats};
 
 pub fn status(status: &Status) -> String {
     let counters = &status.counters;
@@ -35,6 +36,9 @@ pub fn status(status: &Status) -> String {
     }
     if !status.groups.is_empty() {
         sections.push(groups(&status.groups));
+    }
+    if !status.streams.is_empty() {
+        sections.push(streams(&status.streams));
     }
     let mut totals = format!(
         "Packets: {} dropped, {} marked, {} stamped, {} stripped",
@@ -110,6 +114,48 @@ fn groups(groups: &[Group]) -> String {
         ]
     });
     table(["GROUP", "ROLE", ">RECEIVED", ">DUPLICATES"], rows)
+}
+
+fn streams(streams: &[RelayStats]) -> String {
+    let rows = streams.iter().map(|stream| {
+        let (cc, state, rate, rtt_ms, loss_event_rate) = match &stream.end {
+            RelayEnd::Send(end) => {
+                let rate = format!("{} allowed", bitrate(end.allowed_bps));
+                (
+                    Some(end.cc),
+                    end.state,
+                    rate,
+                    end.rtt_ms,
+                    end.loss_event_rate,
+                )
+            }
+            RelayEnd::Recv(end) => {
+                let rate = format!("{} received", bitrate(end.received_bps));
+                (end.cc, end.state, rate, end.rtt_ms, end.loss_event_rate)
+            }
+        };
+        [
+            stream.name.clone(),
+            format!("{} > {}", stream.from, stream.to),
+            or_dash(cc),
+            state.to_string(),
+            rate,
+            millis(rtt_ms as f32),
+            format!("{:.2}%", 100.0 * loss_event_rate),
+        ]
+    });
+    table(
+        [
+            "STREAM",
+            "PATH",
+            "CC",
+            "STATE",
+            ">RATE",
+            ">RTT",
+            ">LOSS EVENTS",
+        ],
+        rows,
+    )
 }
 
 pub fn flows(Flows { flows }: &Flows) -> String {
@@ -220,5 +266,9 @@ pub fn config(config: &Config) -> String {
             .describe_classes()
             .map(|class| format!("class {class}\n")),
     );
+    let (send, recv) = (config.send.len(), config.recv.len());
+    if send + recv > 0 {
+        text += &format!("streams: {send} to send, {recv} to receive\n");
+    }
     text
 }

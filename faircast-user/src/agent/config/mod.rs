@@ -17,6 +17,7 @@ use self::class::{Class, Tolerance};
 use super::control::DEFAULT_SOCKET;
 use crate::mesh::{Law, Mode};
 use crate::multicast::is_routed_group;
+use crate::transport::{RecvConfig, Relays, SendConfig};
 
 const MAX_FLOWS: u32 = 1_000_000;
 
@@ -34,6 +35,8 @@ pub struct Config {
     pub multicast: Multicast,
     #[serde(rename = "class")]
     classes: Vec<Class>,
+    pub send: Vec<SendConfig>,
+    pub recv: Vec<RecvConfig>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -85,6 +88,8 @@ impl Default for Config {
             tolerance: Tolerance(Terms::DEFAULT.tolerance),
             multicast: Multicast::default(),
             classes: Vec::new(),
+            send: Vec::new(),
+            recv: Vec::new(),
         }
     }
 }
@@ -149,7 +154,7 @@ impl Config {
                 bail!("two classes are called `{name}`; rename one");
             }
         }
-        Ok(())
+        Ok(Relays::check(&self.send, &self.recv)?)
     }
 
     /// The classes as the kernel matches them.
