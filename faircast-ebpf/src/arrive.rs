@@ -6,6 +6,7 @@ use faircast_common::header::Header;
 use faircast_common::stamp::{self, Stamp};
 
 use crate::datagram::{self, Datagram};
+use crate::done::{Done, done};
 use crate::frame::{self, Frame, Skb};
 use crate::{maps, relay, window};
 
@@ -62,18 +63,18 @@ fn is_relayable<H: Header>(frame: impl Frame) -> bool {
 
 /// Removes the packet's stamp, if it has one, and leaves it in `valid` if it is to be believed.
 #[inline(never)]
-pub fn strip<H: Header, F: Frame>(frame: F, valid: &mut Stamp) -> bool {
+pub fn strip<H: Header, F: Frame>(frame: F, valid: &mut Stamp) -> Done {
     let Some(mut header) = frame.peek::<H>(0).filter(H::may_hold_stamp) else {
-        return false;
+        return done();
     };
     let Some(stamp) = frame
         .load(H::LEN)
         .and_then(|carrier| header.remove_stamp(&carrier))
     else {
-        return false;
+        return done();
     };
     if !frame.holds(header.packet_len() + H::STAMP_LEN) || !frame.remove(&header) {
-        return false;
+        return done();
     }
     maps::count(|c| &mut c.stripped);
     if stamp.version() == stamp::VERSION && stamp.ttl == header.ttl() {
@@ -81,12 +82,17 @@ pub fn strip<H: Header, F: Frame>(frame: F, valid: &mut Stamp) -> bool {
     } else {
         maps::count(|c| &mut c.disregarded);
     }
-    true
+    done()
 }
 
 /// Counts a packet, and hands the flow what [`strip`] found in it.
 #[inline(never)]
-pub fn count<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control, stamp: &Stamp) {
+pub fn count<H: Header, F: Frame>(
+    frame: F,
+    flow: &mut Flow,
+    control: &Control,
+    stamp: &Stamp,
+) -> Done {
     flow.rx.packets = flow.rx.packets.wrapping_add(frame.segments());
     if flow.rx.epoch != control.epoch {
         flow.rx.begin(control.epoch);
@@ -99,4 +105,5 @@ pub fn count<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control, 
         let from = frame::mac(frame.ethernet().src);
         flow.sample(*stamp, from, maps::nanos(), flow.rx.epoch);
     }
+    done()
 }

@@ -8,6 +8,7 @@ use faircast_common::header::{Header, TCP, UDP};
 use faircast_common::stamp::Be16;
 use faircast_common::tuple::Tuple;
 
+use crate::done::{Done, done};
 use crate::frame::Frame;
 use crate::maps::{self, FLOWS};
 
@@ -79,7 +80,8 @@ fn create<H: Header, F: Frame>(frame: F, key: u64) -> bool {
     // Failure needs no check here: the table is full, or another core has just made the entry.
     let _ = FLOWS.insert(key, &BLANK, BPF_NOEXIST.into());
     let Some(flow) = find(key) else {
-        return table_full();
+        table_full();
+        return false;
     };
     flow.tuple = tuple;
     // SAFETY: the helper takes no arguments.
@@ -88,12 +90,12 @@ fn create<H: Header, F: Frame>(frame: F, key: u64) -> bool {
 }
 
 #[inline(never)]
-fn table_full() -> bool {
+fn table_full() -> Done {
     if maps::count(|c| &mut c.untracked) & 0xf_ffff == 1 {
         warn!(
             (),
             "the flow table is full, so new flows pass untouched; raise max_flows"
         );
     }
-    false
+    done()
 }

@@ -8,6 +8,7 @@ use faircast_common::media::{self, Format, Unit};
 use faircast_common::share::Share;
 
 use crate::datagram::{self, Datagram};
+use crate::done::{Done, done};
 use crate::frame::{self, Frame, Skb, UdpPayload};
 use crate::maps::{self, CLASSES, DIRECTIVES, NEIGHBORS};
 use crate::relay;
@@ -82,7 +83,7 @@ pub fn send<H: Header, F: Frame>(
     };
     match admit::<H, F>(frame, flow, control, len, tos) {
         Verdict::Pass => {}
-        Verdict::Mark => mark::<H, F>(frame),
+        Verdict::Mark => drop(mark::<H, F>(frame)),
         Verdict::Drop => return false,
     }
     if len <= flow.tx.stamp_room.into() && !frame.is_aggregate() {
@@ -118,18 +119,20 @@ fn admit<H: Header, F: Frame>(
 
 /// Replaces `unit` if the content says more than the marking.
 #[inline(never)]
-fn inspect<H: Header, F: Frame>(frame: F, flow: &mut Flow, len: u32, unit: &mut Unit) {
+fn inspect<H: Header, F: Frame>(frame: F, flow: &mut Flow, len: u32, unit: &mut Unit) -> Done {
     let format = Format::from_byte(flow.tx.terms.format);
     let payload = UdpPayload::new::<H>(frame, len);
     flow.inspector.improve(unit, format, &payload);
+    done()
 }
 
 #[inline(never)]
-fn mark<H: Header, F: Frame>(frame: F) {
+fn mark<H: Header, F: Frame>(frame: F) -> Done {
     if let Some(mut header) = frame.peek::<H>(0) {
         header.mark_ce();
         frame.set_header(&header);
     }
+    done()
 }
 
 /// The entry that counts a flow's arrivals: for multicast, not the one for a branch.
@@ -147,7 +150,7 @@ fn next_hop(frame: impl Frame) -> Mac {
 }
 
 #[inline(never)]
-fn stamp<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control, ifindex: u32) {
+fn stamp<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control, ifindex: u32) -> Done {
     // The route may have changed within the epoch, to a neighbour that would not strip the stamp.
     let ([a, b, c], [x, y, z]) = (frame.ethernet().dst, frame::words(flow.tx.next_hop));
     if maps::port(control, flow.tx.port.wrapping_sub(1)).ifindex == ifindex
@@ -163,11 +166,17 @@ fn stamp<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control, ifin
         }
     }
     flow.tx.stamp_room = 0;
+    done()
 }
 
 /// The departing side's slow path, once an epoch.
 #[inline(never)]
-fn refresh<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control, ifindex: u32) {
+fn refresh<H: Header, F: Frame>(
+    frame: F,
+    flow: &mut Flow,
+    control: &Control,
+    ifindex: u32,
+) -> Done {
     if flow.tx.generation != control.generation {
         classify(flow, control.generation);
     }
@@ -176,7 +185,7 @@ fn refresh<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control, if
     if slot == u8::MAX {
         flow.tx.drop = Share::NONE;
         flow.tx.stamp_room = 0;
-        return;
+        return done();
     }
     let Port {
         level,
@@ -206,27 +215,29 @@ fn refresh<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control, if
             .unwrap_or_else(|| Directive::standing(level, flow)),
     };
     flow.refresh(&route, H::STAMP_LEN as u16);
+    done()
 }
 
 #[inline(never)]
-fn classify(flow: &mut Flow, generation: u8) {
+fn classify(flow: &mut Flow, generation: u8) -> Done {
     if let Some(classes) = CLASSES.get(0) {
         flow.tx.terms = classes.terms(&flow.tuple);
         flow.tx.generation = generation;
     }
+    done()
 }
 
 /// Learns from one packet what kind of flow this is.
 #[inline(never)]
-fn recognise<H: Header, F: Frame>(frame: F, flow: &mut Flow) {
+fn recognise<H: Header, F: Frame>(frame: F, flow: &mut Flow) -> Done {
     const HTTPS: u16 = 443;
     let Some(header) = frame.peek::<H>(0) else {
-        return;
+        return done();
     };
     let Flow { tx, tuple, .. } = flow;
     tx.set(Tx::ECN, header.tos() & 3 != 0);
     if tuple.protocol != UDP {
-        return;
+        return done();
     }
     let payload = UdpPayload::new::<H>(frame, header.packet_len());
     if tuple.src_port == HTTPS || tuple.dst_port == HTTPS || media::looks_like_quic(&payload) {
@@ -237,4 +248,5 @@ fn recognise<H: Header, F: Frame>(frame: F, flow: &mut Flow) {
         format => format != Format::Opaque,
     };
     tx.set(Tx::INSPECT, inspect);
+    done()
 }

@@ -33,8 +33,9 @@ pub fn forward<H: Header>(frame: Xdp) -> Option<u32> {
     look_up(frame, control, &mut route)?;
 
     let mut stamp = Stamp::default();
-    if stamped && !arrive::strip::<H, _>(frame, &mut stamp) {
-        return None;
+    if stamped {
+        arrive::strip::<H, _>(frame, &mut stamp);
+        frame.peek(0).filter(|header| !H::may_hold_stamp(header))?;
     }
     if stamped || flow.rx.epoch != control.epoch {
         arrive::count::<H, _>(frame, flow, control, &stamp);

@@ -14,6 +14,7 @@ use faircast_common::header::Header;
 use faircast_common::media::Payload;
 use faircast_common::stamp::Be16;
 
+use crate::done::{Done, done};
 use crate::maps;
 
 pub const ETHERNET: u32 = 14;
@@ -98,7 +99,7 @@ pub trait Frame: Copy {
 
 /// Counts a rewrite that the kernel refused, and logs ever fewer of them.
 #[inline(never)]
-fn refused(error: i64) -> bool {
+fn refused(error: i64) -> Done {
     let errors = maps::count(|c| &mut c.errors);
     if errors & errors.wrapping_sub(1) == 0 {
         warn!(
@@ -106,12 +107,15 @@ fn refused(error: i64) -> bool {
             "a packet passed unchanged: the kernel refused a rewrite with {}", error
         );
     }
-    false
+    done()
 }
 
 #[inline(always)]
 fn succeeded(result: i64) -> bool {
-    result == 0 || refused(result)
+    if result != 0 {
+        refused(result);
+    }
+    result == 0
 }
 
 /// A packet in TC. It is never written in place: one such write anywhere makes the kernel copy

@@ -12,6 +12,7 @@
 mod arrive;
 mod datagram;
 mod depart;
+mod done;
 mod fast_path;
 mod frame;
 mod maps;

@@ -5,6 +5,7 @@ use faircast_common::control::{Control, Port};
 use faircast_common::dedup::{self, Excerpt, Sighting};
 use faircast_common::header::{Header, UDP};
 
+use crate::done::{Done, done};
 use crate::frame::{self, ETHERNET, Ethernet, Frame, Skb};
 use crate::maps::{self, GROUPS, SEEN, SOURCES, TURNOVER};
 
@@ -181,22 +182,23 @@ fn ports_for<H: Header, const LINK: u32>(frame: Skb<LINK>) -> u8 {
 /// Tells the agent that the group enters the mesh here. The flow table cannot: it has no entry for
 /// fragments, nor for a LAN's stream that nobody has asked for yet.
 #[inline(never)]
-fn note_source<H: Header, const LINK: u32>(frame: Skb<LINK>) {
+fn note_source<H: Header, const LINK: u32>(frame: Skb<LINK>) -> Done {
     if let Some((_, group)) = frame.peek::<H>(0).map(|header| header.addresses())
         && SOURCES.get_ptr(group).is_none()
     {
         // A full table has room again after this epoch.
         let _ = SOURCES.insert(group, 0, BPF_NOEXIST.into());
     }
+    done()
 }
 
 /// Sends a copy, one hop older, out of each of `ports` but the interface `except`, and puts the
 /// packet back as it was.
 #[inline(never)]
-fn copy_to<H: Header, const LINK: u32>(frame: Skb<LINK>, ports: u8, except: u32) {
+fn copy_to<H: Header, const LINK: u32>(frame: Skb<LINK>, ports: u8, except: u32) -> Done {
     let (1.., Some(mut header), Some(control)) = (ports, frame.peek::<H>(0), maps::control())
     else {
-        return;
+        return done();
     };
     let (arrived, ttl) = (frame.ethernet(), header.ttl());
     let mut leaving = Ethernet {
@@ -206,7 +208,7 @@ fn copy_to<H: Header, const LINK: u32>(frame: Skb<LINK>, ports: u8, except: u32)
     };
     header.set_ttl(ttl.wrapping_sub(1));
     if !frame.set_header(&header) {
-        return;
+        return done();
     }
     for (slot, port) in control.ports.iter().enumerate() {
         if ports >> slot & 1 == 1 && port.ifindex != except {
@@ -216,14 +218,16 @@ fn copy_to<H: Header, const LINK: u32>(frame: Skb<LINK>, ports: u8, except: u32)
     header.set_ttl(ttl);
     frame.set_header(&header);
     frame.set_ethernet(&arrived);
+    done()
 }
 
 #[inline(never)]
-fn copy<const LINK: u32>(frame: Skb<LINK>, port: &Port, ethernet: &mut Ethernet) {
+fn copy<const LINK: u32>(frame: Skb<LINK>, port: &Port, ethernet: &mut Ethernet) -> Done {
     // The kernel can take an Ethernet header off a copy, but not make one.
     let fits = LINK == ETHERNET || !port.has(Port::ETHERNET);
     ethernet.src = frame::words(port.mac);
     if fits && frame.set_ethernet(ethernet) && frame.send_copy(port.ifindex) {
         maps::count(|c| &mut c.relayed);
     }
+    done()
 }

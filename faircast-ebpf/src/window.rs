@@ -4,6 +4,7 @@ use faircast_common::flow::Flow;
 use faircast_common::header::{Header, TCP};
 use faircast_common::stamp::Be16;
 
+use crate::done::{Done, done};
 use crate::frame::{Frame, Skb};
 use crate::maps::{self, DIRECTIVES};
 
@@ -22,11 +23,11 @@ pub fn refresh<H: Header>(frame: impl Frame, flow: &mut Flow) {
 }
 
 #[inline(never)]
-pub fn cap<H: Header, const LINK: u32>(frame: Skb<LINK>, cap: u16) {
+pub fn cap<H: Header, const LINK: u32>(frame: Skb<LINK>, cap: u16) -> Done {
     const FIN_SYN_RST_ACK: u16 = 0x17;
     const ACK: u16 = 0x10;
     let Some([flags, window]) = frame.load::<[Be16; 2]>(H::LEN + OFFSET_AND_FLAGS) else {
-        return;
+        return done();
     };
     if window.get() > cap
         && flags.get() & FIN_SYN_RST_ACK == ACK
@@ -35,6 +36,7 @@ pub fn cap<H: Header, const LINK: u32>(frame: Skb<LINK>, cap: u16) {
     {
         frame.replace(H::LEN + WINDOW, H::LEN + CHECKSUM, window.get(), cap);
     }
+    done()
 }
 
 /// Whether the options are known to hold no TCP-MD5 or TCP-AO signature, which covers the window:
