@@ -15,7 +15,7 @@ use super::scene::{Node, Route};
 use super::variant::Variant;
 
 /// Generous, since every daemon of every run has its programs verified at the same moment.
-const STARTUP: Duration = Duration::from_secs(120);
+const STARTUP: Duration = Duration::from_secs(300);
 const CONFIG: &str = "faircastd.toml";
 
 pub struct Daemons(Vec<Process>);

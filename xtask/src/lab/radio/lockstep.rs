@@ -48,7 +48,6 @@ impl VirtualRadio {
     }
 
     /// Like [`send`](Self::send), but counts towards [`Airtime::control`].
-    #[allow(dead_code, reason = "for models of a control law")]
     pub fn send_control(&mut self, from: Node, to: Hop, ip_len: usize, tag: u64) -> Result<()> {
         self.queue(from, to, ip_len, tag, true)
     }
@@ -73,7 +72,6 @@ impl VirtualRadio {
     }
 
     /// The airtime since the last call.
-    #[allow(dead_code, reason = "for models of a control law")]
     pub fn take_airtime(&mut self) -> Result<Airtime> {
         self.process.take_airtime()
     }
