@@ -25,7 +25,7 @@ pub type Tag = u16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct TreeId {
     pub group: IpAddr,
-    /// Drawn when the source's agent starts, so a restart is a new tree and owes the old nothing.
+    /// Drawn when the stream starts, so a restart is a new tree and owes the old nothing.
     pub origin: u32,
 }
 

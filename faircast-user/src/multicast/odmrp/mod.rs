@@ -33,7 +33,6 @@ use self::advert::{Advert, TreeId};
 use self::pace::Budget;
 use self::source::Source;
 use self::tree::Tree;
-use super::is_routed_group;
 
 /// Of other nodes' streams.
 const MAX_TREES: usize = 128;
@@ -45,7 +44,6 @@ const REPORT_FULL: usize = 800;
 #[derive(Debug)]
 pub struct Odmrp {
     rng: Rng,
-    origin: u32,
     macs: Vec<Mac>,
     members: BTreeSet<IpAddr>,
     sources: BTreeMap<IpAddr, Source>,
@@ -56,10 +54,8 @@ pub struct Odmrp {
 impl Odmrp {
     /// `seed` must differ between nodes, and between runs of one node.
     pub fn new(seed: u64) -> Self {
-        let mut rng = Rng::with_seed(seed);
         Self {
-            origin: rng.u32(..),
-            rng,
+            rng: Rng::with_seed(seed),
             macs: Vec::new(),
             members: BTreeSet::new(),
             sources: BTreeMap::new(),
@@ -79,11 +75,12 @@ impl Odmrp {
     ) {
         self.macs = macs;
         self.members.clone_from(members);
-        self.sources.retain(|_, source| !source.is_forgotten(now));
+        self.sources.retain(|_, source| !source.is_over());
         for &group in sources {
-            if is_routed_group(group) && self.has_room_for_source(group) {
-                let source = self.sources.entry(group).or_default();
-                source.keep_active(now, &mut self.rng);
+            if self.sources.len() < MAX_SOURCES as usize || self.sources.contains_key(&group) {
+                (self.sources.entry(group))
+                    .or_insert_with(|| Source::new(group, &mut self.rng))
+                    .keep_active(now, &mut self.rng);
             }
         }
         self.trees.retain(|_, tree| !tree.is_forgotten(now));
@@ -101,10 +98,8 @@ impl Odmrp {
         };
         let id = advert.tree;
         let member = self.members.contains(&id.group);
-        if id.origin == self.origin {
-            if let Some(source) = self.sources.get_mut(&id.group) {
-                source.hear(now, from, &advert, &mut self.rng);
-            }
+        if let Some(source) = Self::source(&mut self.sources, id) {
+            source.hear(now, from, &advert, &mut self.rng);
         } else if self.trees.contains_key(&id) || self.make_room_for_tree(now, member) {
             (self.trees.entry(id))
                 .or_insert_with(|| Tree::new(now, &advert, member, &mut self.rng))
@@ -164,28 +159,24 @@ impl Odmrp {
     }
 
     fn paces(&self) -> impl Iterator<Item = (TreeId, &pace::Pace)> {
-        let origin = self.origin;
-        let own = self.sources.iter();
-        own.map(move |(&group, source)| (TreeId { group, origin }, &source.pace))
+        let own = self.sources.values();
+        own.map(|source| (source.tree, &source.pace))
             .chain(self.trees.iter().map(|(&id, tree)| (id, &tree.pace)))
     }
 
     fn speak(&mut self, now: Duration, id: TreeId) -> Option<Advert> {
-        if id.origin == self.origin {
-            let source = self.sources.get_mut(&id.group)?;
-            return Some(source.speak(now, id, &mut self.rng));
+        if let Some(source) = Self::source(&mut self.sources, id) {
+            return Some(source.speak(now, &mut self.rng));
         }
         let shared = (self.trees.iter())
             .any(|(other, tree)| other.group == id.group && *other != id && tree.forwards(now));
         (self.trees.get_mut(&id)?).speak(now, id, shared, &mut self.rng)
     }
 
-    fn has_room_for_source(&mut self, group: IpAddr) -> bool {
-        if self.sources.len() >= MAX_SOURCES as usize && !self.sources.contains_key(&group) {
-            self.sources.retain(|_, source| !source.has_ended());
-            return self.sources.len() < MAX_SOURCES as usize;
-        }
-        true
+    fn source(sources: &mut BTreeMap<IpAddr, Source>, id: TreeId) -> Option<&mut Source> {
+        sources
+            .get_mut(&id.group)
+            .filter(|source| source.tree == id)
     }
 
     /// A dead tree makes way for any other, and an unused one for a group that is wanted here.

@@ -1,6 +1,7 @@
 //! The root of a tree: a group that enters the mesh at this node.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use faircast_common::control::NeighborKey;
@@ -12,11 +13,10 @@ use super::pace::{BRISK, Pace, REPEATS};
 
 /// A tree outlasts a pause this long, so that a slow stream does not build one for each packet.
 const PAUSE: Duration = Duration::from_secs(15);
-/// An ended tree's round is kept until every other node has forgotten it.
-const MEMORY: Duration = Duration::from_secs(120);
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Source {
+    pub tree: TreeId,
     pub pace: Pace,
     active_until: Duration,
     ended: bool,
@@ -26,6 +26,18 @@ pub struct Source {
 }
 
 impl Source {
+    pub fn new(group: IpAddr, rng: &mut Rng) -> Self {
+        let origin = rng.u32(..);
+        Self {
+            tree: TreeId { group, origin },
+            pace: Pace::default(),
+            active_until: Duration::ZERO,
+            ended: false,
+            round: 0,
+            children: BTreeMap::new(),
+        }
+    }
+
     pub fn keep_active(&mut self, now: Duration, rng: &mut Rng) {
         if now >= self.active_until {
             self.pace.hurry(now, REPEATS, rng);
@@ -34,12 +46,9 @@ impl Source {
         self.ended = false;
     }
 
-    pub fn is_forgotten(&self, now: Duration) -> bool {
-        now >= self.active_until + MEMORY
-    }
-
-    pub fn has_ended(&self) -> bool {
-        self.ended
+    /// Whether the stream has ended, and the mesh has been told.
+    pub fn is_over(&self) -> bool {
+        self.ended && !self.pace.has_news()
     }
 
     pub fn is_wanted(&self, now: Duration) -> bool {
@@ -68,7 +77,7 @@ impl Source {
         }
     }
 
-    pub fn speak(&mut self, now: Duration, tree: TreeId, rng: &mut Rng) -> Advert {
+    pub fn speak(&mut self, now: Duration, rng: &mut Rng) -> Advert {
         if now >= self.active_until && !self.ended {
             self.ended = true;
             self.pace.hurry(now, REPEATS, rng);
@@ -78,7 +87,7 @@ impl Source {
         self.pace.sent(now, beat, false, rng);
         let until = self.children.values().max().unwrap_or(&now);
         Advert {
-            tree,
+            tree: self.tree,
             round: self.round,
             ended: self.ended,
             serial: self.round as u8,

@@ -218,8 +218,8 @@ fn a_babbling_neighbour_costs_bounded_memory_and_airtime() {
     let mut mesh = streaming(Mesh::new(1, 4, &DIAMOND, 0.0), [3]);
     mesh.run(5);
     let mut rng = Rng::with_seed(1);
-    let tree = *mesh.nodes[1].odmrp.trees.keys().next().unwrap();
-    let (_, valid) = Source::default().speak(mesh.now, tree, &mut rng).encode();
+    let source = mesh.nodes[0].odmrp.sources.get_mut(&VIDEO).unwrap();
+    let (_, valid) = source.speak(mesh.now, &mut rng).encode();
     for _ in 0..240 {
         for _ in 0..100 {
             let mut body = [&valid[..], &[0; 8]].concat();
