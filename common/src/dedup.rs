@@ -11,7 +11,7 @@ use crate::tuple::mix;
 pub const CAPACITY: u32 = 4096;
 
 /// How long a digest counts, in units of 2^20 ns: longer than a packet waits in a queue.
-const MEMORY: u32 = 8000;
+pub const MEMORY: u32 = 8000;
 
 /// The start of an IP payload, zero-filled, with any UDP checksum cleared: checksum offload fills
 /// it in only after the source has taken its digest.
@@ -63,25 +63,40 @@ impl Sighting {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Turnover {
     period: u32,
-    current: u32,
-    previous: u32,
+    count: u32,
+    overrun_until: u32,
     /// Renumbers repeated packets.
     pub serial: u32,
 }
 
 impl Turnover {
-    /// Counts a new digest. True while digests may be forgotten in under a second, which is too
-    /// soon to rule out a loop.
+    /// Counts a new digest. True once digests are forgotten within two seconds, which is too soon
+    /// to rule out a loop, and for as long as a queue may still hold those packets.
     #[inline(always)]
     pub fn is_overrun(&mut self, time: u32) -> bool {
         let period = time >> 9;
         if period != self.period {
-            let adjacent = period == self.period.wrapping_add(1);
-            self.previous = if adjacent { self.current } else { 0 };
-            self.current = 0;
+            self.count = 0;
             self.period = period;
         }
-        self.current += 1;
-        self.current.max(self.previous) > CAPACITY / 4
+        self.count += 1;
+        if self.count > CAPACITY / 4 {
+            self.overrun_until = time.wrapping_add(MEMORY);
+        }
+        self.overrun_until.wrapping_sub(time).wrapping_sub(1) < MEMORY
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_overrun_outlasts_the_flood() {
+        let mut turnover = Turnover::default();
+        assert!((0..CAPACITY / 4).all(|_| !turnover.is_overrun(0)));
+        assert!(turnover.is_overrun(0));
+        assert!(turnover.is_overrun(MEMORY - 1));
+        assert!(!turnover.is_overrun(MEMORY));
     }
 }

@@ -27,8 +27,7 @@ pub static GROUPS: HashMap<[u32; 4], u8> = HashMap::with_max_entries(control::MA
 
 /// The set of groups that have entered the mesh here. The agent empties it.
 #[map]
-pub static SOURCES: HashMap<[u32; 4], u8> =
-    HashMap::with_max_entries(control::MAX_SOURCES, 0);
+pub static SOURCES: HashMap<[u32; 4], u8> = HashMap::with_max_entries(control::MAX_SOURCES, 0);
 
 #[map]
 pub static SEEN: LruHashMap<u64, Sighting> = LruHashMap::with_max_entries(dedup::CAPACITY, 0);

@@ -2,7 +2,7 @@
 
 use aya_ebpf::bindings::{BPF_ANY, BPF_NOEXIST};
 use faircast_common::control::{Control, Port};
-use faircast_common::dedup::{self, Excerpt, Sighting};
+use faircast_common::dedup::{self, Excerpt, MEMORY, Sighting};
 use faircast_common::header::{Header, UDP};
 
 use crate::done::{Done, done};
@@ -67,17 +67,20 @@ pub fn is_duplicate<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
         }
         *first = copy;
     }
-    let overrun = maps::value(TURNOVER.get_ptr_mut(0)).is_some_and(|t| t.is_overrun(copy.time));
-    overrun && is_detour(dedup::stream(&header), &copy)
+    is_detour::<H, LINK>(frame, &copy)
 }
 
-/// While digests are forgotten too fast to trust, a stream is taken only from its shortest path.
-/// Shortest paths hold no loop.
-#[inline(always)]
-fn is_detour(stream: u64, copy: &Sighting) -> bool {
-    const FRESH: u32 = 1000;
+/// Counts a packet with a new digest. While digests are forgotten too fast to trust, a stream is
+/// taken only from its shortest path. Shortest paths hold no loop.
+#[inline(never)]
+fn is_detour<H: Header, const LINK: u32>(frame: Skb<LINK>, copy: &Sighting) -> bool {
+    let overrun = maps::value(TURNOVER.get_ptr_mut(0)).is_some_and(|t| t.is_overrun(copy.time));
+    let (true, Some(header)) = (overrun, frame.peek::<H>(0)) else {
+        return false;
+    };
+    let stream = dedup::stream(&header);
     let detour = maps::value(SEEN.get_ptr_mut(stream))
-        .is_some_and(|best| copy.ttl < best.ttl && copy.time.wrapping_sub(best.time) < FRESH);
+        .is_some_and(|best| copy.ttl < best.ttl && copy.time.wrapping_sub(best.time) < MEMORY);
     if !detour {
         // Without room the next packet counts as the shortest path, and the TTL still ends a loop.
         let _ = SEEN.insert(stream, copy, BPF_ANY.into());
@@ -90,16 +93,17 @@ fn is_detour(stream: u64, copy: &Sighting) -> bool {
 #[inline(never)]
 fn originate<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
     let own = sighting([0; 3], frame.peek::<H>(0).map_or(0, |header| header.ttl()));
-    let Some(first) = remember(digest::<H, LINK>(frame), &own) else {
-        return true;
-    };
-    if first.is_copied_by(&own, false) {
-        return false;
+    if let Some(first) = remember(digest::<H, LINK>(frame), &own) {
+        if first.is_copied_by(&own, false) {
+            return false;
+        }
+        *first = own;
+        if renumber::<H, LINK>(frame) {
+            remember(digest::<H, LINK>(frame), &own);
+        }
     }
-    *first = own;
-    if renumber::<H, LINK>(frame) {
-        remember(digest::<H, LINK>(frame), &own);
-    }
+    // This is the shortest path, so that in a flood its echoes count as detours.
+    is_detour::<H, LINK>(frame, &own);
     true
 }
 

@@ -1,6 +1,7 @@
 //! Sources and members that are plain hosts behind a router.
 
 use anyhow::Result;
+use faircast_tests::netns::Netns;
 
 use crate::mesh::{Mesh, Node, ON_DEMAND, PROMPT, wait};
 use crate::traffic::{GROUPS, Member, Sender, numbered};
@@ -71,6 +72,48 @@ fn a_host_that_joined_before_the_agent_started_is_found() -> Result<()> {
     for (group, member) in GROUPS.into_iter().zip(members) {
         let _stream = Sender::new(&mesh.nodes[0], group, 16)?.stream(200);
         member?.tunes_in("an earlier join")?;
+    }
+    Ok(())
+}
+
+/// A bridge that knows of a querier passes a stream up only to a router that has made itself known.
+#[test]
+fn a_lan_that_has_a_querier_already_is_served() -> Result<()> {
+    let mut mesh = Mesh::radio(&[(0, 1)])?;
+    let camera = host_behind(&mesh.nodes[0], 10)?;
+    let viewer = host_behind(&mesh.nodes[1], 11)?;
+    let mut queriers = Vec::new();
+    for (router, subnet) in mesh.nodes.iter_mut().zip([10, 11]) {
+        let querier = Netns::new()?;
+        router.netns.veth("lan2", &querier, "eth0")?;
+        router.netns.ip(&format!(
+            "link set lan2 master br-lan\n\
+             address flush br-lan scope global\n\
+             address add 10.0.{subnet}.254/24 dev br-lan"
+        ))?;
+        // Intervals are in hundredths of a second.
+        querier.ip(&format!(
+            "link add switch type bridge mcast_querier 1 mcast_query_use_ifaddr 1 \
+             mcast_igmp_version 3 mcast_mld_version 2 mcast_startup_query_count 100 \
+             mcast_startup_query_interval 200 mcast_query_response_interval 100\n\
+             link set switch addrgenmode none\n\
+             address add 10.0.{subnet}.1/24 dev switch\n\
+             address add fe80::1/64 dev switch nodad\n\
+             link set eth0 master switch\n\
+             link set switch up"
+        ))?;
+        queriers.push(querier);
+        router.start(&[ON_DEMAND, LAN].concat(), &[])?;
+    }
+    for group in GROUPS {
+        let _stream = Sender::new(&camera, group, 16)?.stream(200);
+        let member = Member::join(&viewer, group)?;
+        member.tunes_in("a join under another querier")?;
+        Sender::new(&camera, group, 16)?.delivers(&numbered(1000, 200), &[&member])?;
+        drop(member);
+        wait("a leave under another querier", PROMPT, || {
+            Ok(!mesh.nodes[1].has_role(group, "lan")?)
+        })?;
     }
     Ok(())
 }

@@ -113,9 +113,9 @@ fn a_link_local_group_cannot_be_relayed() -> Result<()> {
 fn a_flood_makes_no_storm() -> Result<()> {
     const FLOOD: u32 = 20_000;
     let mesh = Mesh::radio(&RING)?.start("", &GROUPS)?;
-    // A queue in the loop, so that copies come round late.
+    // A queue that holds more packets than there are digests, so that copies come round forgotten.
     let mut tc = mesh.nodes[2].netns.command("tc");
-    let shape = "qdisc add dev wlan0 root tbf rate 10mbit burst 3000 limit 2000000";
+    let shape = "qdisc add dev wlan0 root tbf rate 3mbit burst 3000 limit 1400000";
     faircast_tests::process::output(tc.args(shape.split(' ')))?;
     let transmitted = || {
         mesh.nodes
@@ -137,7 +137,7 @@ fn a_flood_makes_no_storm() -> Result<()> {
         let each = (latest - before) as f64 / f64::from(FLOOD) / RING.len() as f64;
         let heard = member.collect().len() as f64 / f64::from(FLOOD);
         println!("{group}: each node sent {each:.3} of the flood, and a member got {heard:.3}");
-        assert!(each < 1.2 && (0.9..1.2).contains(&heard));
+        assert!(each < 1.02 && (0.9..=1.0).contains(&heard));
         sender.delivers(&vec![vec![9; 50]; 20], &[&member])?;
     }
     Ok(())
