@@ -141,3 +141,20 @@ pub struct Counters {
     /// Rewrites that the kernel refused; the packet went on as it was.
     pub errors: u32,
 }
+
+impl Counters {
+    /// Applies `operation` to each counter and its like in `other`.
+    #[must_use]
+    pub fn combine(self, other: &Self, operation: fn(u32, u32) -> u32) -> Self {
+        Self {
+            untracked: operation(self.untracked, other.untracked),
+            stamped: operation(self.stamped, other.stamped),
+            stripped: operation(self.stripped, other.stripped),
+            disregarded: operation(self.disregarded, other.disregarded),
+            fast_forwarded: operation(self.fast_forwarded, other.fast_forwarded),
+            relayed: operation(self.relayed, other.relayed),
+            duplicates: operation(self.duplicates, other.duplicates),
+            errors: operation(self.errors, other.errors),
+        }
+    }
+}

@@ -3,10 +3,12 @@
 //! The kernel alone writes an entry. Counters wrap, and are plain: one flow nearly always stays on
 //! one core, and a count lost to a race is far below any threshold.
 
+use core::mem::offset_of;
+
 use crate::Mac;
 use crate::class::Terms;
 use crate::control::Directive;
-use crate::header::TCP;
+use crate::header::{TCP, UDP};
 use crate::media::{Inspector, Unit};
 use crate::share::Share;
 use crate::stamp::{self, Be16, Stamp};
@@ -22,6 +24,9 @@ const REMAINDER: Share = Share::percent(3);
 /// Layers that drops are counted in: base, middle, top.
 pub const LAYERS: usize = 3;
 
+/// Laid out for the kernel's hash map, which puts 56 bytes of its own in front. An element is then
+/// four cache lines that no other shares. A common arrival writes only to the line that the lookup
+/// has read, and a common departure to one more.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Flow {
@@ -29,9 +34,16 @@ pub struct Flow {
     pub tx: Tx,
     pub thinner: Thinner,
     pub inspector: Inspector,
-    /// Last and never written, which keeps the written parts of two entries off one cache line.
     pub tuple: Tuple,
+    pub _pad: [u32; 3],
 }
+
+const _: () = {
+    const FRONT: usize = 56;
+    assert!(FRONT + size_of::<Flow>() == 4 * 64);
+    assert!(FRONT + offset_of!(Flow, rx.general) < 64);
+    assert!(FRONT + offset_of!(Flow, tx.offered) == 2 * 64);
+};
 
 /// The latest stamp that arrived, and what this router knew at that moment.
 #[repr(C)]
@@ -53,36 +65,26 @@ pub struct Sample {
 pub struct Rx {
     /// Not counting duplicates.
     pub packets: u32,
+    pub epoch: u16,
+    /// Not 0 if arriving packets need more than counting.
+    pub general: u8,
+    /// The port's slot plus one; 0 until a packet has arrived.
+    pub port: u8,
     pub duplicates: u32,
     pub sample: Sample,
-    pub epoch: u16,
     /// [`Directive::window`].
     pub window_cap: u16,
     /// The TCP window last advertised, before any cap.
     pub window: u16,
     /// The IP length of the epoch's first packet.
     pub len: u16,
-    /// The port's slot plus one; 0 until a packet has arrived.
-    pub port: u8,
-    /// Not 0 if arriving packets need more than counting.
-    pub general: u8,
     pub _pad: [u8; 2],
 }
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tx {
-    pub offered: u32,
-    pub sent: u32,
-    /// IP bytes offered.
-    pub bytes: u32,
-    pub dropped: [u32; LAYERS],
     pub marked: u32,
-    pub epoch: u16,
-    /// The share to drop or mark here.
-    pub drop: Share,
-    /// A stamp is due, in a packet no longer than this; else 0.
-    pub stamp_room: u16,
     /// The epoch of the last stamp.
     pub stamp_epoch: u16,
     pub terms: Terms,
@@ -90,12 +92,23 @@ pub struct Tx {
     pub generation: u8,
     /// The port's slot plus one; 0 until a packet has left.
     pub port: u8,
-    pub flags: u8,
     /// Starts at random, and counts changes of next hop.
     pub run: u8,
     pub lambda: u8,
     pub survival: u8,
-    pub _pad: [u8; 2],
+    pub _gap: u8,
+    pub offered: u32,
+    pub sent: u32,
+    /// IP bytes offered.
+    pub bytes: u32,
+    pub dropped: [u32; LAYERS],
+    pub epoch: u16,
+    /// The share to drop or mark here.
+    pub drop: Share,
+    /// A stamp is due, in a packet no longer than this; else 0.
+    pub stamp_room: u16,
+    pub flags: u8,
+    pub _pad: u8,
 }
 
 impl Tx {
@@ -108,6 +121,8 @@ impl Tx {
     pub const PEER: u8 = 8;
     /// The payload is read for its layer.
     pub const INSPECT: u8 = 16;
+    /// Only UDP is.
+    pub const DROPPABLE: u8 = 32;
 
     pub const fn has(&self, flag: u8) -> bool {
         self.flags & flag != 0
@@ -217,6 +232,7 @@ impl Flow {
         }
         tx.epoch = route.epoch;
         tx.lambda = directive.lambda;
+        tx.set(Tx::DROPPABLE, self.tuple.protocol == UDP);
         tx.set(Tx::PEER, route.peer_mtu != 0);
         tx.set(Tx::SIGNAL, directive.action == Directive::SIGNAL);
         tx.stamp_room = if is_tcp || tx.stamp_epoch == route.epoch {
@@ -261,7 +277,7 @@ impl Flow {
             if tx.has(Tx::SIGNAL) && offer.ecn_capable {
                 tx.marked = tx.marked.wrapping_add(offer.packets);
                 verdict = Verdict::Mark;
-            } else if self.tuple.protocol != TCP {
+            } else if tx.has(Tx::DROPPABLE) {
                 let dropped = match unit.layer() {
                     0 => &mut tx.dropped[0],
                     1 => &mut tx.dropped[1],

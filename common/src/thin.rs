@@ -22,25 +22,26 @@ pub struct Thinner {
     debt: i32,
     /// The debt that one second adds.
     step: u32,
+    /// Where, within one packet's worth of debt, the next drop falls.
+    phase: u16,
+    /// Debt of less than a byte, in 65536ths.
+    crumbs: u16,
+    /// Ranks seen, as bits, in this window and the last.
+    seen: u8,
+    seen_before: u8,
+    frame: u16,
     /// The flow's byte count when the window opened, and its bytes in the window before.
     window_start: u32,
     window_bytes: u32,
     /// Bytes in the last whole group of pictures, and in this one so far; 0 before any key frame.
     group_bytes: u32,
     group_position: u32,
-    frame: u16,
-    /// Where, within one packet's worth of debt, the next drop falls.
-    phase: u16,
     window: u8,
-    /// Ranks seen, as bits, in this window and the last.
-    seen: u8,
-    seen_before: u8,
     /// A reference frame of this rank was dropped, so all from it up are useless; else 0.
     cut: u8,
     /// [`KEPT`] or [`DROPPED`] for `frame`; else 0.
     fate: u8,
     last_rank: u8,
-    _pad: [u8; 2],
 }
 
 const KEPT: u8 = 1;
@@ -92,17 +93,27 @@ impl Thinner {
     #[inline(always)]
     pub fn picks(&mut self, unit: Unit, bytes: u32, share: Share) -> bool {
         let bytes = bytes & 0xf_ffff;
-        self.debt = self.debt.wrapping_add(share.of(bytes) as i32);
+        // On a scale where all is 2^16.
+        let exact = u64::from(share.0) + u64::from(share.0 >> 15);
+        let owed = u64::from(bytes) * exact + u64::from(self.crumbs);
+        self.crumbs = owed as u16;
+        self.debt = self.debt.wrapping_add((owed >> 16) as i32);
         let step = self.step.max(4 * bytes).min(MAX_STEP) as i32;
         let picked = if unit.is_video() {
             self.picks_video(unit, step, share)
         } else {
-            let dither = Share(self.phase).of(bytes) as i32;
+            let dither = ((u64::from(bytes) * u64::from(self.phase)) >> 16) as i32;
             self.debt > self.lesser_ranks(unit.rank) * step + dither
         };
         if picked {
             self.debt = self.debt.wrapping_sub(bytes as i32);
-            self.phase = self.phase.wrapping_add(GOLDEN);
+        }
+        // Stepping at the rarer outcome keeps any two of them from falling due in one packet,
+        // which would favour some places in a period over others.
+        match (picked, share <= Share::percent(50)) {
+            (true, true) => self.phase = self.phase.wrapping_add(GOLDEN),
+            (false, false) => self.phase = self.phase.wrapping_sub(GOLDEN),
+            _ => {}
         }
         picked
     }

@@ -78,6 +78,10 @@ fn create<H: Header, F: Frame>(frame: F, key: u64) -> bool {
         return false;
     }
     // Failure needs no check here: the table is full, or another core has just made the entry.
+    #[expect(
+        clippy::needless_borrows_for_generic_args,
+        reason = "a copy would be on the stack"
+    )]
     let _ = FLOWS.insert(key, &BLANK, BPF_NOEXIST.into());
     let Some(flow) = find(key) else {
         table_full();

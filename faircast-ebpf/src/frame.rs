@@ -97,25 +97,35 @@ pub trait Frame: Copy {
     }
 }
 
-/// Counts a rewrite that the kernel refused, and logs ever fewer of them.
+/// Counts a rewrite that the kernel refused.
+#[inline(always)]
+fn succeeded(result: i64) -> bool {
+    if result != 0 {
+        maps::count(|c| &mut c.errors);
+    }
+    result == 0
+}
+
+/// The same for a change of length, which can fail for more reasons than memory. Only this logs:
+/// the verifier walks thousands of instructions for each place that does.
+#[inline(always)]
+fn resized(result: i64) -> bool {
+    if result != 0 {
+        log_refusal(result);
+    }
+    result == 0
+}
+
 #[inline(never)]
-fn refused(error: i64) -> Done {
+fn log_refusal(error: i64) -> Done {
     let errors = maps::count(|c| &mut c.errors);
     if errors & errors.wrapping_sub(1) == 0 {
         warn!(
             (),
-            "a packet passed unchanged: the kernel refused a rewrite with {}", error
+            "a packet passed unchanged: the kernel refused to resize it, with {}", error
         );
     }
     done()
-}
-
-#[inline(always)]
-fn succeeded(result: i64) -> bool {
-    if result != 0 {
-        refused(result);
-    }
-    result == 0
 }
 
 /// A packet in TC. It is never written in place: one such write anywhere makes the kernel copy
@@ -235,7 +245,7 @@ impl<const LINK: u32> Skb<LINK> {
     fn resize(self, by: i32) -> bool {
         let flags = BPF_F_ADJ_ROOM_NO_CSUM_RESET.into();
         // SAFETY: the helper checks its arguments.
-        succeeded(unsafe { helpers::bpf_skb_adjust_room(self.0, by, BPF_ADJ_ROOM_NET, flags) })
+        resized(unsafe { helpers::bpf_skb_adjust_room(self.0, by, BPF_ADJ_ROOM_NET, flags) })
     }
 }
 
@@ -337,7 +347,7 @@ impl Xdp {
     fn shift<H: Header>(self, by: i32, header: &H) -> bool {
         let ethernet = self.ethernet();
         // SAFETY: the helper checks its arguments.
-        succeeded(unsafe { helpers::bpf_xdp_adjust_head(self.0, by) })
+        resized(unsafe { helpers::bpf_xdp_adjust_head(self.0, by) })
             && self.store(0, &ethernet)
             && self.set_header(header)
     }

@@ -40,13 +40,25 @@ pub fn rank<P: Payload + ?Sized>(h265: bool, payload: &P, start: u32) -> Option<
 
 #[inline(always)]
 fn single<P: Payload + ?Sized>(h265: bool, payload: &P, at: u32) -> Option<Rank> {
-    if h265 {
-        let [first, second] = payload.read(at)?;
-        hevc(first, second)
+    u8::try_from(single_or_more(h265, payload, at))
+        .ok()
+        .map(Rank)
+}
+
+/// More than any rank if the unit is not valid. A function of its own keeps the verifier's paths
+/// from multiplying in an aggregate, and in eBPF it can return only a number.
+#[inline(never)]
+fn single_or_more<P: Payload + ?Sized>(h265: bool, payload: &P, at: u32) -> u32 {
+    let rank = if h265 {
+        payload
+            .read(at)
+            .and_then(|[first, second]| hevc(first, second))
     } else {
-        let [header] = payload.read(at)?;
-        h264(header, payload.read(at + 3))
-    }
+        payload
+            .read(at)
+            .and_then(|[header]| h264(header, payload.read(at + 3)))
+    };
+    rank.map_or(0x100, |rank| rank.0.into())
 }
 
 #[inline(always)]
@@ -59,10 +71,16 @@ fn aggregate<P: Payload + ?Sized>(h265: bool, payload: &P, mut at: u32) -> Optio
         }
         let rank = single(h265, payload, at + 2)?;
         at += 2 + size;
-        // All slices of a picture share its rank, and parameter sets come before them.
-        if rank != INCIDENTAL {
+        // All slices of a picture share its rank, and parameter sets come before them. A key frame
+        // shows through its parameter sets, because it ends a cut.
+        if rank == Rank::ESSENTIAL {
             best = rank;
-            break;
+        } else if rank != INCIDENTAL {
+            return Some(if rank == Rank::KEY {
+                rank
+            } else {
+                Rank(rank.0.min(best.0))
+            });
         }
         if at == payload.size() {
             break;

@@ -18,7 +18,9 @@ pub struct Demux {
     /// The two PIDs that last began a video PES packet. PID 0 is always a table.
     video: [u16; 2],
     /// 1 within a picture that decoding can start from.
-    in_key: u16,
+    in_key: u8,
+    /// The best rank in the datagram so far.
+    best: u8,
 }
 
 /// The offset of the first cell, if the payload is a whole number of them.
@@ -38,15 +40,25 @@ impl Demux {
     #[inline(always)]
     pub fn rank<P: Payload + ?Sized>(&mut self, payload: &P) -> Option<Rank> {
         let mut at = start(payload)?;
-        let mut best = Rank(7);
+        self.best = 7;
         for _ in 0..MAX_CELLS {
-            best = Rank(best.0.min(self.cell(payload, at)?.0));
+            if !self.take_cell(payload, at) {
+                return None;
+            }
             at += CELL;
             if at >= payload.size() {
                 break;
             }
         }
-        (self.video[0] != 0).then_some(best)
+        (self.video[0] != 0).then_some(Rank(self.best & 7))
+    }
+
+    /// A function of its own that leaves its result in the map, where the verifier does not follow
+    /// it. So the many paths through one cell are one again before the next.
+    #[inline(never)]
+    fn take_cell<P: Payload + ?Sized>(&mut self, payload: &P, at: u32) -> bool {
+        let rank = self.cell(payload, at);
+        rank.map(|rank| self.best = self.best.min(rank.0)).is_some()
     }
 
     #[inline(always)]
