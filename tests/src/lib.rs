@@ -1,5 +1,10 @@
-//! Support for the tests and the lab.
+//! Support for the tests, the lab and the benchmarks.
 
 pub mod binaries;
+pub mod capture;
+pub mod daemon;
+pub mod line;
 pub mod netns;
+pub mod packet;
 pub mod process;
+pub mod rig;

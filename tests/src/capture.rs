@@ -1,0 +1,65 @@
+//! The frames that arrive on one interface, before any TC program there has seen them.
+
+use std::ffi::CString;
+use std::io::Read;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
+
+pub struct Capture(Socket);
+
+impl Capture {
+    /// In the calling thread's namespace.
+    pub fn open(interface: &str) -> Result<Self> {
+        let mut storage = SockAddrStorage::zeroed();
+        // SAFETY: the storage is large enough for any address, and all zeros is a valid one.
+        let link = unsafe { storage.view_as::<libc::sockaddr_ll>() };
+        link.sll_family = libc::AF_PACKET as u16;
+        link.sll_protocol = (libc::ETH_P_ALL as u16).to_be();
+        link.sll_ifindex = ifindex(interface)?.cast_signed();
+        // SAFETY: the storage holds an address of that length.
+        let address = unsafe { SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as u32) };
+
+        let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
+        set_option(&socket, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, 1)?;
+        set_option(&socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, 16 << 20)?;
+        socket.bind(&address)?;
+        socket.set_read_timeout(Some(Duration::from_millis(30)))?;
+        Ok(Self(socket))
+    }
+
+    /// Those since the last call, up to the first pause.
+    pub fn frames(&self) -> Vec<Vec<u8>> {
+        let mut buffer = vec![0; 1 << 16];
+        let next = || {
+            (&self.0)
+                .read(&mut buffer)
+                .ok()
+                .map(|len| buffer[..len].to_vec())
+        };
+        std::iter::from_fn(next).collect()
+    }
+}
+
+/// In the calling thread's namespace.
+pub fn ifindex(interface: &str) -> Result<u32> {
+    let name = CString::new(interface)?;
+    // SAFETY: `name` ends in a zero byte.
+    let index = unsafe { libc::if_nametoindex(name.as_ptr()) };
+    ensure!(index != 0, "no interface {interface}");
+    Ok(index)
+}
+
+/// For the integer options that socket2 lacks.
+pub fn set_option(
+    socket: &impl std::os::fd::AsRawFd,
+    level: i32,
+    name: i32,
+    value: i32,
+) -> Result<()> {
+    let value = (&raw const value).cast();
+    // SAFETY: `value` points to four bytes.
+    let result = unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, value, 4) };
+    crate::process::check(result).with_context(|| format!("cannot set socket option {name}"))
+}

@@ -1,0 +1,10 @@
+//! Byte-exact fixtures: each row hands one frame to a program, through `BPF_PROG_TEST_RUN`.
+
+mod fast_path;
+mod harmless;
+mod multicast;
+mod responsive;
+mod row;
+mod stamps;
+mod thinning;
+mod video;
