@@ -50,9 +50,11 @@ fn build() -> Result<(), String> {
         let rustc = toolchain.rustc.display();
         return Err(format!("{rustc} could not build faircast-ebpf"));
     }
-    let object = shared.join(target).join("release/faircast-ebpf");
-    fs::copy(&object, out.join("faircast-ebpf"))
-        .map_err(|error| format!("cannot copy {}: {error}", object.display()))?;
+    for name in ["faircast-ebpf", "baselines"] {
+        let object = shared.join(target).join("release").join(name);
+        fs::copy(&object, out.join(name))
+            .map_err(|error| format!("cannot copy {}: {error}", object.display()))?;
+    }
     Ok(())
 }
 

@@ -1,3 +1,4 @@
+mod bench;
 mod cc;
 mod lab;
 mod model;
@@ -15,6 +16,8 @@ enum Task {
     Lab(lab::cli::Args),
     /// Run scenes in virtual time, with the real law
     Model(model::Args),
+    /// Measure what FairCast costs, against baselines in the same run
+    Bench(bench::Args),
     /// Compare the rate controllers, in virtual time and on real sockets
     Cc(cc::Args),
     /// Find, in virtual time, the best that fixed thinning at the sources can do for a scene
@@ -27,6 +30,7 @@ fn main() -> ExitCode {
     let result = match Task::parse() {
         Task::Lab(args) => lab::cli::run(&args),
         Task::Model(args) => model::run(&args),
+        Task::Bench(args) => bench::run(&args),
         Task::Cc(args) => cc::run(&args),
         Task::Best(args) => lab::best::run(&args),
         Task::Place(args) => lab::place::run(&args),

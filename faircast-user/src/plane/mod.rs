@@ -25,6 +25,9 @@ pub use self::sys::monotonic_nanos;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/faircast-ebpf"));
 
+/// For the benchmarks. No binary of this package uses it, so none contains it.
+pub static BASELINES: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/baselines"));
+
 pub const PROGRAMS: [&str; 6] = [
     "faircast_in",
     "faircast_out",
@@ -164,17 +167,8 @@ impl Plane {
     /// Summed over all CPUs.
     pub fn counters(&self) -> Result<Counters> {
         let cpus = self.counters.get(&0, 0).context("cannot read counters")?;
-        let sum = |of: fn(&Counters) -> u32| cpus.iter().map(of).fold(0, u32::wrapping_add);
-        Ok(Counters {
-            untracked: sum(|c| c.untracked),
-            stamped: sum(|c| c.stamped),
-            stripped: sum(|c| c.stripped),
-            disregarded: sum(|c| c.disregarded),
-            fast_forwarded: sum(|c| c.fast_forwarded),
-            relayed: sum(|c| c.relayed),
-            duplicates: sum(|c| c.duplicates),
-            errors: sum(|c| c.errors),
-        })
+        let add = |sum: Counters, cpu| sum.combine(cpu, u32::wrapping_add);
+        Ok(cpus.iter().fold(Counters::default(), add))
     }
 
     pub fn flow(&self, key: u64) -> Option<Flow> {

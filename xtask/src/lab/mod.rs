@@ -8,6 +8,9 @@ pub mod scene;
 pub mod schedule;
 pub mod tally;
 
+// Shared with the benchmarks.
+pub mod privilege;
+
 // The commands.
 pub mod best;
 pub mod cli;
@@ -17,7 +20,6 @@ mod babel;
 mod daemons;
 mod interrupt;
 mod mesh;
-mod privilege;
 mod queue;
 mod report;
 mod run;

@@ -1,0 +1,45 @@
+//! The programs of `faircast-ebpf/src/bin/baselines.rs`.
+
+use anyhow::{Context, Result};
+use aya::maps::{Map, PerCpuArray};
+use aya::programs::xdp::XdpLink;
+use aya::programs::{Program, Xdp, XdpMode};
+use aya::{Ebpf, EbpfLoader};
+
+pub struct Baselines(Ebpf);
+
+impl Baselines {
+    pub fn load(max_flows: u32) -> Result<Self> {
+        let mut ebpf = EbpfLoader::new()
+            .map_max_entries("PACKETS", max_flows)
+            .load(faircast::plane::BASELINES)?;
+        for (_, program) in ebpf.programs_mut() {
+            match program {
+                Program::SchedClassifier(program) => program.load()?,
+                program => <&mut Xdp>::try_from(program)?.load()?,
+            }
+        }
+        Ok(Self(ebpf))
+    }
+
+    pub fn program(&self, name: &str) -> Result<&Program> {
+        self.0.program(name).with_context(|| format!("no {name}"))
+    }
+
+    pub fn map(&mut self, name: &str) -> Result<&mut Map> {
+        self.0.map_mut(name).with_context(|| format!("no {name}"))
+    }
+
+    /// Native XDP, in the calling thread's namespace.
+    pub fn attach(&mut self, name: &str, interface: &str) -> Result<XdpLink> {
+        let program: &mut Xdp = self.0.program_mut(name).context("no program")?.try_into()?;
+        let link = program.attach(interface, XdpMode::Driver)?;
+        Ok(program.take_link(link)?)
+    }
+
+    /// The packets that `sink` has counted.
+    pub fn sunk(&mut self) -> Result<u64> {
+        let counts = PerCpuArray::<_, u64>::try_from(self.map("SUNK")?)?;
+        Ok(counts.get(&0, 0)?.iter().sum())
+    }
+}

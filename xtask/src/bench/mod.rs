@@ -1,0 +1,104 @@
+//! What FairCast costs. Every speed is a ratio to a baseline in the same run: the contenders take
+//! turns in many short rounds, and the fastest tenth of each one's rounds counts.
+
+mod agent;
+mod baselines;
+mod forward;
+mod packet;
+mod table;
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+
+use self::table::Table;
+use crate::lab::privilege;
+use crate::workspace;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// What to measure [default: all]
+    parts: Vec<Part>,
+    /// Take faircastd from here, and build nothing
+    #[arg(long, value_name = "DIR")]
+    bin_dir: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Part {
+    /// Small UDP packets through a router, on one core and on two
+    Udp,
+    /// One TCP stream through a router
+    Tcp,
+    /// One packet through one program
+    Packet,
+    /// The same, among up to 50,000 flows
+    Flows,
+    /// Stamping, stripping and relaying, and the verifier's work
+    Rare,
+    /// The daemon's processor time and memory, and its maps
+    Agent,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let parts = match args.parts.as_slice() {
+        [] => <Part as clap::ValueEnum>::value_variants(),
+        parts => parts,
+    };
+    let bin_dir = match &args.bin_dir {
+        Some(directory) => directory.clone(),
+        None if parts.contains(&Part::Agent) => workspace::build_release()?,
+        None => PathBuf::from("."),
+    };
+    if !privilege::is_root() {
+        let options = [("--bin-dir", bin_dir.as_path())];
+        return Err(privilege::become_root(
+            &options[..usize::from(args.bin_dir.is_none())],
+        ));
+    }
+    for part in parts {
+        let tables = match part {
+            Part::Udp => forward::udp()?,
+            Part::Tcp => forward::tcp()?,
+            Part::Packet => packet::common()?,
+            Part::Flows => packet::flows()?,
+            Part::Rare => packet::rare()?,
+            Part::Agent => agent::run(&bin_dir.join("faircastd"))?,
+        };
+        tables.iter().try_for_each(Table::print)?;
+    }
+    Ok(())
+}
+
+/// Keeps the calling thread on one core.
+fn pin(core: usize) -> Result<()> {
+    // SAFETY: a set is plain integers, and the call reads only the size that it is given.
+    let result = unsafe {
+        let mut set: libc::cpu_set_t = std::mem::zeroed();
+        libc::CPU_SET(core, &mut set);
+        libc::sched_setaffinity(0, size_of_val(&set), &raw const set)
+    };
+    ensure!(result == 0, "the benchmarks need cores 0 and 1");
+    Ok(())
+}
+
+/// Has each contender take `turns` turns, each of which yields some timings, and returns the mean
+/// of each one's fastest tenth.
+fn contest<C>(
+    contenders: &[C],
+    turns: usize,
+    mut turn: impl FnMut(&C) -> Result<Vec<f64>>,
+) -> Result<Vec<f64>> {
+    let mut timings = vec![Vec::new(); contenders.len()];
+    for _ in 0..turns {
+        for (contender, timings) in contenders.iter().zip(&mut timings) {
+            timings.extend(turn(contender)?);
+        }
+    }
+    let fastest = |mut timings: Vec<f64>| {
+        timings.sort_by(f64::total_cmp);
+        timings.truncate(timings.len().div_ceil(10));
+        timings.iter().sum::<f64>() / timings.len() as f64
+    };
+    Ok(timings.into_iter().map(fastest).collect())
+}

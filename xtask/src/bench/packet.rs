@@ -1,0 +1,260 @@
+//! One program at a time, through `BPF_PROG_TEST_RUN`.
+
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use aya::maps::{Array, HashMap, ProgramArray};
+use aya::programs::Program;
+use faircast::plane::PROGRAMS;
+use faircast_common::tuple;
+use faircast_tests::packet::{Family, Packet, Stamp};
+use faircast_tests::rig::{self, EAST, Hook, Rig, Verdict, WEST};
+
+use super::baselines::Baselines;
+use super::table::{Table, Target};
+use super::{contest, pin};
+
+const MAX_FLOWS: u32 = 65_536;
+const REPEAT: u32 = 100_000;
+const TURNS: usize = 100;
+const LIMIT: Target = Target::AtMost(1.5);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Case {
+    Empty,
+    Lookup,
+    Ingress,
+    Pass,
+    Drop,
+}
+
+impl Case {
+    const OURS: [Self; 3] = [Self::Ingress, Self::Pass, Self::Drop];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Empty => "empty program",
+            Self::Lookup => "one lookup and a counter",
+            Self::Ingress => "ingress",
+            Self::Pass => "egress, pass",
+            Self::Drop => "egress, drop",
+        }
+    }
+
+    fn hook(self) -> Hook {
+        match self {
+            Self::Ingress => Hook::In(WEST),
+            _ => Hook::Out,
+        }
+    }
+
+    /// Sets the level, and returns the program.
+    fn prepare<'a>(self, rig: &'a mut Rig, baselines: &'a Baselines) -> Result<&'a Program> {
+        rig.level(if self == Self::Drop { 100 } else { 0 })?;
+        match self {
+            Self::Empty => baselines.program("empty"),
+            Self::Lookup => baselines.program("lookup"),
+            _ => Ok(rig.plane.program(self.hook().program())?),
+        }
+    }
+
+    /// Nanoseconds for each run. The kernel's own figure is rounded to whole ones.
+    fn time(self, program: &Program, context: &[u8], frame: &[u8]) -> Result<f64> {
+        let start = Instant::now();
+        let verdict = rig::test_run(program, context, frame, REPEAT)?.verdict;
+        let nanos = start.elapsed().as_nanos() as f64 / f64::from(REPEAT);
+        ensure!(
+            (verdict == Verdict::Drop) == (self == Self::Drop),
+            "{}: {verdict:?}",
+            self.name()
+        );
+        Ok(nanos)
+    }
+}
+
+fn with_rig(
+    work: impl FnOnce(&mut Rig, &mut Baselines) -> Result<Vec<Table>> + Send,
+) -> Result<Vec<Table>> {
+    Rig::with(MAX_FLOWS, |rig| {
+        pin(0)?;
+        work(rig, &mut Baselines::load(MAX_FLOWS)?)
+    })
+}
+
+/// Gives the frame's flow an entry in both tables.
+fn introduce(rig: &mut Rig, baselines: &mut Baselines, frame: &[u8]) -> Result<()> {
+    let key = u32::from_ne_bytes(frame[34..38].try_into()?);
+    HashMap::<_, u64, u64>::try_from(baselines.map("PACKETS")?)?.insert(u64::from(key), 0, 0)?;
+    rig.run(Hook::In(WEST), frame, 1).map(drop)
+}
+
+pub fn common() -> Result<Vec<Table>> {
+    with_rig(|rig, baselines| {
+        let mut contenders = vec![(Case::Empty, Family::V4), (Case::Lookup, Family::V4)];
+        for family in Family::BOTH {
+            introduce(rig, baselines, &rig::arriving(family).frame())?;
+            contenders.extend(Case::OURS.map(|case| (case, family)));
+        }
+        let nanos = contest(&contenders, 3 * TURNS, |&(case, family)| {
+            let frame = rig::arriving(family).frame();
+            let context = rig.context(case.hook(), &frame);
+            Ok(vec![case.time(
+                case.prepare(rig, baselines)?,
+                &context,
+                &frame,
+            )?])
+        })?;
+        let mut table = Table::new("One packet of a known flow, through TC");
+        for (&(case, family), own) in contenders.iter().zip(&nanos) {
+            let (name, target) = match case {
+                Case::Empty | Case::Lookup => (case.name().to_owned(), Target::None),
+                _ => (
+                    format!("{}, {}", case.name(), family.pick("IPv4", "IPv6")),
+                    LIMIT,
+                ),
+            };
+            table.row(&name, &format!("{own:.1} ns"), own / nanos[1], "x", target);
+        }
+        Ok(vec![table])
+    })
+}
+
+pub fn flows() -> Result<Vec<Table>> {
+    with_rig(|rig, baselines| {
+        let nth = |n: u32| {
+            rig::arriving(Family::V4)
+                .with(|p| p.ports[0] = 10_000 + n as u16)
+                .frame()
+        };
+        let mut table = Table::new(
+            "Each packet from another flow, to one lookup and a counter with as many flows",
+        );
+        let mut known = 0;
+        for flows in [1, 1000, 50_000] {
+            (known..flows).try_for_each(|n| introduce(rig, baselines, &nth(n)))?;
+            known = flows;
+            Array::<_, [u32; 2]>::try_from(baselines.map("SCATTER")?)?.set(0, [flows, 0], 0)?;
+
+            // Whether it goes through the program that changes the ports, whose time is taken off.
+            let mut contenders = vec![
+                (Case::Empty, false),
+                (Case::Empty, true),
+                (Case::Lookup, true),
+            ];
+            contenders.extend(Case::OURS.map(|case| (case, true)));
+            let frame = nth(0);
+            let nanos = contest(&contenders, TURNS / 2, |&(case, scattered)| {
+                let context = rig.context(case.hook(), &frame);
+                let target = case.prepare(rig, baselines)?.fd()?.try_clone()?;
+                ProgramArray::try_from(baselines.map("TARGET")?)?.set(0, &target, 0)?;
+                let program = baselines.program(if scattered { "scatter" } else { "empty" })?;
+                // The first pass also takes every flow into the new epoch.
+                case.time(program, &context, &frame)?;
+                (0..2)
+                    .map(|_| case.time(program, &context, &frame))
+                    .collect()
+            })?;
+            let net = |n: usize| nanos[n] - (nanos[1] - nanos[0]);
+            for (n, (case, _)) in contenders.iter().enumerate().skip(3) {
+                let detail = format!("{:.1} ns, against {:.1}", net(n), net(2));
+                table.row(
+                    &format!("{flows} flows, {}", case.name()),
+                    &detail,
+                    net(n) / net(2),
+                    "x",
+                    LIMIT,
+                );
+            }
+        }
+        Ok(vec![table])
+    })
+}
+
+pub fn rare() -> Result<Vec<Table>> {
+    with_rig(|rig, _| {
+        let mut costs =
+            Table::new("Rarer work, one run at a time, to a common packet timed the same way");
+        for family in Family::BOTH {
+            rewrites(rig, family, &mut costs)?;
+        }
+        let mut verifier = Table::new("Instructions that the verifier walks, of its million");
+        for name in PROGRAMS {
+            let info = rig.plane.program(name)?.info()?;
+            let walked = info.verified_instruction_count().unwrap_or(0);
+            let detail = format!(
+                "{walked} walked, {} long",
+                info.size_translated().unwrap_or(0) / 8
+            );
+            verifier.row(name, &detail, f64::from(walked) / 1e4, "%", Target::None);
+        }
+        Ok(vec![costs, verifier])
+    })
+}
+
+/// A rewritten packet cannot be run again, so the kernel's clock times single runs.
+fn rewrites(rig: &mut Rig, family: Family, table: &mut Table) -> Result<()> {
+    type Prepare = fn(&mut Rig) -> Result<()>;
+    let (arriving, leaving) = (rig::arriving(family), rig::leaving(family));
+    let stamped = arriving.stamped(Stamp {
+        version: 1,
+        ttl: arriving.ttl,
+        survival: 255,
+        ..Stamp::default()
+    });
+    let group = |v4, v6| arriving.with(|p| p.addresses[1] = family.address(v4, v6));
+    let (heard, relayed) = (
+        group("239.1.1.1", "ff05::1:1"),
+        group("239.1.1.2", "ff05::1:2"),
+    );
+    rig.plane
+        .set_group(tuple::words(relayed.addresses[1]), Some(1 << EAST))?;
+    let nothing: Prepare = |_| Ok(());
+    let cases: [(&str, Hook, &Packet, Prepare); 6] = [
+        ("a common packet", Hook::Out, &leaving, nothing),
+        ("first of an epoch", Hook::Out, &leaving, |rig| {
+            rig.east_peer(None)
+        }),
+        ("first of an epoch, stamped", Hook::Out, &leaving, |rig| {
+            rig.east_peer(Some(1500))
+        }),
+        ("stripping", Hook::In(WEST), &stamped, nothing),
+        (
+            "multicast, checked for duplicates",
+            Hook::In(WEST),
+            &heard,
+            nothing,
+        ),
+        (
+            "multicast, relayed into a veth",
+            Hook::In(WEST),
+            &relayed,
+            nothing,
+        ),
+    ];
+    let (before, mut serial) = (rig.plane.counters()?, 0_u16);
+    let nanos = contest(&cases, TURNS, |&(_, hook, packet, prepare)| {
+        let run = |_| {
+            serial = serial.wrapping_add(1);
+            let frame = packet.with(|p| p.id = serial).frame();
+            prepare(rig)?;
+            Ok(rig.run(hook, &frame, 1)?.duration.as_nanos() as f64)
+        };
+        (0..20).map(run).collect()
+    })?;
+    let done = rig.plane.counters()?.combine(&before, u32::wrapping_sub);
+    ensure!(
+        [done.stamped, done.stripped, done.relayed] == [20 * TURNS as u32; 3],
+        "{done:?}"
+    );
+    for ((name, ..), own) in cases.iter().zip(&nanos) {
+        let name = format!("{name}, {}", family.pick("IPv4", "IPv6"));
+        table.row(
+            &name,
+            &format!("{own:.0} ns"),
+            own / nanos[0],
+            "x",
+            Target::None,
+        );
+    }
+    Ok(())
+}
