@@ -54,9 +54,11 @@ impl Validator {
         }
     }
 
-    /// The bits for a probe. Those that keep the session alive must pass any path.
-    pub fn on_probe(&mut self, now: Instant) -> Ecn {
+    /// The bits for a probe. It is like the data, so that routers see one kind of flow, unless the
+    /// peer is `silent`: then it must pass any path.
+    pub fn on_probe(&mut self, now: Instant, silent: bool) -> Ecn {
         match self {
+            Self::Capable { .. } if !silent => self.on_data(),
             Self::Trying { next, interval } if *next <= now => {
                 *next = now + *interval;
                 *interval = (2 * *interval).min(MAX_TRIAL_INTERVAL);

@@ -51,8 +51,9 @@ struct Link {
     /// packet can show the gap.
     open_tail: Option<(u16, u32)>,
     totals: Totals,
-    /// The published rate in bytes per second, and when it was worked out.
-    published: (Instant, f64),
+    last_feedback: Instant,
+    /// The smoothed rate, in bytes per second.
+    published: f64,
 }
 
 pub struct Outbound {
@@ -92,7 +93,8 @@ impl Outbound {
             .cc
             .controller(now, rtt, &self.options.discounts);
         self.link = Some(Link {
-            published: (now, controller.rate()),
+            last_feedback: now,
+            published: controller.rate(),
             controller,
             pacer: Pacer::new(now),
             ecn: Validator::new(now),
@@ -184,12 +186,9 @@ impl Outbound {
         self.stats.delivered_bytes +=
             u64::from(new.delivered_bytes.wrapping_sub(old.delivered_bytes));
 
-        let (at, published) = link.published;
-        let gain = (now - at).div_duration_f64(SMOOTHING).min(1.0);
-        link.published = (
-            now,
-            published + gain * (link.controller.rate().min(max_rate) - published),
-        );
+        let elapsed = now - std::mem::replace(&mut link.last_feedback, now);
+        let gain = elapsed.div_duration_f64(SMOOTHING).min(1.0);
+        link.published += gain * (link.controller.rate().min(max_rate) - link.published);
         true
     }
 
@@ -364,7 +363,8 @@ impl Outbound {
                 // A probe in a slower Wi-Fi queue than the data would read as reordering.
                 transmit.importance = Importance::Essential;
             }
-            transmit.ecn = link.ecn.on_probe(now);
+            let silent = now - link.last_feedback >= KEEPALIVE + 2 * round(ticket.rtt);
+            transmit.ecn = link.ecn.on_probe(now, silent);
         }
         if self.options.retransmit {
             link.repairs.on_send(ticket.lane, ticket.seq, part);
@@ -384,7 +384,7 @@ impl Outbound {
             let rate = if status.state == NetworkState::Disconnected {
                 self.rate()
             } else {
-                link.published.1
+                link.published
             };
             stats.allowed_bps = (rate.min(self.max_rate()) * self.efficiency * 8.0) as u64;
             stats.state = status.state;
