@@ -266,3 +266,54 @@ pub fn overview(seeds: Range<u64>) {
         table.row(format_args!("{cc} | {}", cells.join(" | ")));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn adtfrc_doubles_tfrc_on_a_mobile_path_without_overflowing_it() {
+        let scenario = Scenario {
+            measured: 0.0..80.0,
+            ..mobile(2e6, true, Source::Greedy(1000))
+        };
+        let [tfrc, adtfrc] = [Tfrc, Adtfrc].map(|cc| run(&scenario, &Contender::new(cc), 0..1));
+        assert!(adtfrc.throughput() > 2.0 * tfrc.throughput());
+        assert!(adtfrc.accuracy() > 0.8 && missed_share(&adtfrc) < 0.02);
+        assert!(adtfrc.congestion_loss() < 0.01);
+    }
+
+    #[test]
+    fn lerd_fills_a_last_hop_with_eight_percent_errors() {
+        let link = Spec::new(1e6, 0.08, 50, Channel::Uniform(0.08));
+        let scenario = Scenario::new(link, Source::Greedy(760), 100.0..160.0);
+        let outcome = run(&scenario, &Contender::new(MultfrcLerd), 0..1);
+        assert!(outcome.throughput() > 0.85 * 0.92e6);
+        assert!(outcome.connections() < 4.0 && outcome.congestion_loss() < 0.01);
+    }
+
+    #[test]
+    fn every_algorithm_fills_a_clean_link_and_backs_off_at_its_queue() {
+        let scenario = Scenario::new(
+            Spec::new(1e6, 0.02, 20, CLEAN),
+            Source::Greedy(1000),
+            10.0..40.0,
+        );
+        for cc in [Tfrc, Adtfrc, MultfrcLerd, Wmpld] {
+            let outcome = run(&scenario, &Contender::new(cc), 0..1);
+            assert!(outcome.throughput() > 0.9e6, "{cc}");
+            assert!(outcome.congestion_loss() < 0.02, "{cc}");
+        }
+    }
+
+    #[test]
+    fn a_seed_fixes_the_outcome() {
+        let scenario = Scenario {
+            measured: 0.0..30.0,
+            ..table_1()
+        };
+        let [a, b, c] =
+            [0, 0, 1].map(|seed| run(&scenario, &Contender::new(Wmpld), seed..seed + 1).delay());
+        assert!(a == b && a != c);
+    }
+}
