@@ -59,6 +59,12 @@ impl Classifier for Judge {
         verdict
     }
 
+    fn has_overshot(&self) -> bool {
+        self.classifier
+            .as_ref()
+            .is_some_and(|classifier| classifier.has_overshot())
+    }
+
     fn state(&self) -> NetworkState {
         self.classifier
             .as_ref()

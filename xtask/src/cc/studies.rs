@@ -307,6 +307,23 @@ mod tests {
     }
 
     #[test]
+    fn slow_start_does_not_fill_a_queue_of_many_seconds() {
+        let scenario = Scenario::new(
+            Spec::new(130e3, 0.02, 50, CLEAN),
+            Source::Greedy(1396),
+            0.0..20.0,
+        );
+        let [tfrc, adtfrc] = [Tfrc, Adtfrc].map(|cc| run(&scenario, &Contender::new(cc), 0..1));
+        assert!(
+            adtfrc.delay() < tfrc.delay() / 2.0,
+            "{} {}",
+            adtfrc.delay(),
+            tfrc.delay()
+        );
+        assert!(adtfrc.throughput() > 0.9 * tfrc.throughput());
+    }
+
+    #[test]
     fn a_seed_fixes_the_outcome() {
         let scenario = Scenario {
             measured: 0.0..30.0,

@@ -11,6 +11,9 @@ use crate::transport::NetworkState;
 
 /// A queue counts as full above this share of its recent peak.
 const FULL: f64 = 0.7;
+/// Two packets queued for this many seconds end slow start. On a slow radio, waiting for a loss
+/// would fill a queue of many seconds, and the first loss interval would then keep it full.
+const OVERSHOOT: f64 = 0.25;
 /// Long enough to have seen the queue empty, and short enough for clocks that drift.
 const BASE_SPAN: Duration = Duration::from_secs(30);
 const PEAK_SPAN: Duration = Duration::from_secs(2);
@@ -25,6 +28,8 @@ pub struct Backstop {
     peak: Extreme,
     /// The last packet found the queue full.
     was_full: bool,
+    /// The queueing delay of the last two packets.
+    delays: [f64; 2],
     loss_ratio: f64,
 }
 
@@ -35,6 +40,7 @@ impl Backstop {
             base: Extreme::new(f64::min, BASE_SPAN),
             peak: Extreme::new(f64::max, PEAK_SPAN),
             was_full: false,
+            delays: [0.0; 2],
             loss_ratio: 0.0,
         }
     }
@@ -54,6 +60,12 @@ impl Classifier for Backstop {
     fn observe(&mut self, packet: &Arrival) {
         self.inner.observe(packet);
         self.was_full = self.found_full(packet);
+        if !packet.probe && !packet.late {
+            self.delays = [
+                self.delays[1],
+                packet.rott - self.base.update(packet.at, packet.rott),
+            ];
+        }
         // One long outage is not a high loss ratio.
         let lost = packet.gap.min(8) as f64;
         self.loss_ratio += (lost - (lost + 1.0) * self.loss_ratio) / LOSS_MEMORY;
@@ -70,6 +82,10 @@ impl Classifier for Backstop {
         } else {
             cause
         }
+    }
+
+    fn has_overshot(&self) -> bool {
+        self.delays.iter().all(|&delay| delay > OVERSHOOT)
     }
 
     fn state(&self) -> NetworkState {

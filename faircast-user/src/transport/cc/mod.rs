@@ -64,6 +64,11 @@ pub trait Classifier: Send {
     /// Says why the `packet.gap` packets before this one are missing. Called before `observe`.
     fn classify(&mut self, packet: &Arrival) -> Cause;
 
+    /// Whether slow start should end now, without waiting for a loss.
+    fn has_overshot(&self) -> bool {
+        false
+    }
+
     /// What the classifier makes of the path apart from its losses.
     fn state(&self) -> NetworkState {
         NetworkState::Normal

@@ -110,8 +110,8 @@ impl Monitor {
         self.classifier.observe(&packet);
 
         let lost = self.confirm_holes(now, packet.seq);
-        if ce {
-            // A mark is the network's own word, so no classifier is asked.
+        // A mark is the network's own word, so no classifier is asked about it.
+        if ce || (self.history.is_empty() && self.classifier.has_overshot()) {
             self.on_congestion(
                 now,
                 Span {
