@@ -30,6 +30,8 @@ pub struct Control {
     /// The ports to which multicast from a LAN goes, whatever its group.
     pub lan_default: u8,
     pub ports: [Port; MAX_PORTS],
+    /// The kernel's own note of the timer tick in which it last found the lease good. Write 0.
+    pub leased_at: u32,
 }
 
 impl Control {

@@ -107,18 +107,20 @@ pub const fn fold(sum: u32) -> u16 {
     (sum + (sum >> 16)) as u16
 }
 
-/// The two halves of a word in network order, added.
-pub const fn halves(word: u32) -> u32 {
-    let word = u32::from_be(word);
-    (word >> 16) + (word & 0xffff)
+/// The ones' complement sum of words in network order. Swapping once at the end gives the same as
+/// swapping each (RFC 1071 section 2).
+#[inline(always)]
+fn sum_words<const N: usize>(words: [u32; N]) -> u32 {
+    let sum: u64 = words.iter().map(|word| u64::from(*word)).sum();
+    u16::from_be(fold((sum & 0xffff) as u32 + (sum >> 16) as u32)).into()
 }
 
 /// The sum of the transport's pseudo-header: what its checksum field holds until offload has run.
 #[inline(always)]
 pub fn pseudo_sum<H: Header>(header: &H) -> u16 {
-    let (src, dst) = header.addresses();
+    let ([a, b, c, d], [e, f, g, h]) = header.addresses();
     // The `ffff` of a mapped IPv4 address is a ones' complement zero.
-    let addresses: u32 = (0..4).map(|i| halves(src[i]) + halves(dst[i])).sum();
+    let addresses = sum_words([a, b, c, d, e, f, g, h]);
     fold(addresses + u32::from(header.plain_protocol()) + header.packet_len() - H::LEN)
 }
 
@@ -201,9 +203,8 @@ impl Header for Ipv4 {
     #[inline]
     fn is_sound(&self) -> bool {
         // SAFETY: twenty bytes of integers with no padding.
-        let [a, b, c, d, e]: [u32; 5] = unsafe { core::mem::transmute(*self) };
-        let sum = halves(a) + halves(b) + halves(c) + halves(d) + halves(e);
-        self.version_ihl == Self::PLAIN && fold(sum) == 0xffff
+        let words: [u32; 5] = unsafe { core::mem::transmute(*self) };
+        self.version_ihl == Self::PLAIN && sum_words(words) == 0xffff
     }
 
     #[inline]

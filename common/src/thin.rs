@@ -122,6 +122,9 @@ impl Thinner {
     #[inline(always)]
     fn lesser_ranks(&self, rank: Rank) -> i32 {
         let lesser = u32::from(self.seen | self.seen_before) >> (rank.0 & 7) >> 1;
+        if lesser == 0 {
+            return 0;
+        }
         // A table of the bit counts of 0 to 15: eBPF has no such instruction.
         let count = |nibble: u32| (0x4332_3221_3221_2110_u64 >> (4 * nibble) & 15) as i32;
         (count(lesser & 15) + count(lesser >> 4)).min(3)

@@ -45,7 +45,7 @@ pub fn thin(frame: impl Frame, flow: &mut Flow, control: &Control, datagram: Dat
         ecn_capable: false,
     };
     let unit = Unit::marked(datagram.tos >> 2);
-    flow.admit(offer, unit, || is_leased(control)) != Verdict::Drop
+    flow.admit(offer, unit, || maps::is_leased(control)) != Verdict::Drop
 }
 
 #[inline(never)]
@@ -92,11 +92,6 @@ pub fn send<H: Header, F: Frame>(
     true
 }
 
-#[inline(always)]
-fn is_leased(control: &Control) -> bool {
-    control.is_leased(maps::coarse_nanos())
-}
-
 #[inline(never)]
 fn admit<H: Header, F: Frame>(
     frame: F,
@@ -114,7 +109,7 @@ fn admit<H: Header, F: Frame>(
         bytes: len,
         ecn_capable: tos & 3 != 0,
     };
-    flow.admit(offer, unit, || is_leased(control))
+    flow.admit(offer, unit, || maps::is_leased(control))
 }
 
 /// Replaces `unit` if the content says more than the marking.
@@ -155,7 +150,7 @@ fn stamp<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control, ifin
     let ([a, b, c], [x, y, z]) = (frame.ethernet().dst, frame::words(flow.tx.next_hop));
     if maps::port(control, flow.tx.port.wrapping_sub(1)).ifindex == ifindex
         && (a ^ x) | (b ^ y) | (c ^ z) == 0
-        && is_leased(control)
+        && maps::is_leased(control)
         && let Some(mut header) = frame.peek::<H>(0)
     {
         let stamp = flow.stamp(&arrivals(flow).rx, header.ttl(), maps::nanos());

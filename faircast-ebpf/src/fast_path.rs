@@ -3,44 +3,42 @@
 //! Every reason to hand a packet to the stack is checked before it is counted or changed; TC then
 //! treats it like any other.
 
+use core::mem::MaybeUninit;
+
 use aya_ebpf::bindings::xdp_action::XDP_DROP;
 use aya_ebpf::bindings::{BPF_FIB_LKUP_RET_SUCCESS, bpf_fib_lookup};
 use aya_ebpf::helpers::generated as helpers;
 use faircast_common::control::{Control, Port};
+use faircast_common::flow::Flow;
 use faircast_common::header::{self, Header, TCP};
 use faircast_common::stamp::{Be16, Stamp};
 
 use crate::datagram::{self, Datagram};
 use crate::frame::{self, Ethernet, Frame, Xdp};
+use crate::zeroed::zeroed;
 use crate::{arrive, depart, maps};
 
 /// `None` leaves the packet to the stack.
 #[inline(always)]
 pub fn forward<H: Header>(frame: Xdp) -> Option<u32> {
-    // SAFETY: plain integers.
-    let mut route: bpf_fib_lookup = unsafe { core::mem::zeroed() };
+    let mut route = MaybeUninit::uninit();
+    let route = zeroed(&mut route);
     let mut header = frame.peek::<H>(0)?;
-    let stamped = header.may_hold_stamp();
-    let datagram = if stamped {
+    let datagram = if header.may_hold_stamp() {
         header.remove_stamp(&frame.peek(H::LEN)?)?;
-        examine(frame, &header, H::STAMP_LEN, &mut route)?
+        examine(frame, &header, H::STAMP_LEN, route)?
     } else {
-        examine(frame, &header, 0, &mut route)?
+        examine(frame, &header, 0, route)?
     };
     // TC makes a flow's entry, so control traffic, which never has one, never comes this way.
     let flow = datagram::find(datagram.id).filter(|flow| flow.rx.window_cap == 0)?;
     let control = maps::control()?;
-    look_up(frame, control, &mut route)?;
+    look_up(frame, control, route)?;
 
-    let mut stamp = Stamp::default();
-    if stamped {
-        arrive::strip::<H, _>(frame, &mut stamp);
-        frame.peek(0).filter(|header| !H::may_hold_stamp(header))?;
-    }
-    if stamped || flow.rx.epoch != control.epoch {
-        arrive::count::<H, _>(frame, flow, control, &stamp);
-    } else {
+    if flow.rx.epoch == control.epoch && !is_stamped::<H>(frame) {
         flow.rx.packets = flow.rx.packets.wrapping_add(1);
+    } else if !take_in::<H>(frame, flow, control) {
+        return None;
     }
 
     let ethernet = Ethernet {
@@ -63,6 +61,23 @@ pub fn forward<H: Header>(frame: Xdp) -> Option<u32> {
     maps::count(|c| &mut c.fast_forwarded);
     // SAFETY: the helper checks its arguments.
     Some(unsafe { helpers::bpf_redirect(route.ifindex, 0) } as u32)
+}
+
+#[inline(always)]
+fn is_stamped<H: Header>(frame: Xdp) -> bool {
+    frame.peek(0).is_some_and(|h| H::may_hold_stamp(&h))
+}
+
+/// Strips and counts. False, with neither done, if the stamp will not come off.
+#[inline(never)]
+fn take_in<H: Header>(frame: Xdp, flow: &mut Flow, control: &Control) -> bool {
+    let mut stamp = Stamp::default();
+    arrive::strip::<H, _>(frame, &mut stamp);
+    if is_stamped::<H>(frame) {
+        return false;
+    }
+    arrive::count::<H, _>(frame, flow, control, &stamp);
+    true
 }
 
 /// Checks that the packet needs nothing from the stack, and describes it in `route`.

@@ -219,19 +219,16 @@ impl<const LINK: u32> Skb<LINK> {
     /// Copies up to `into`'s size, and leaves the rest as it is.
     #[inline(always)]
     pub fn load_up_to<T>(self, offset: u32, len: u32, into: &mut T) -> bool {
-        // Hidden from the optimiser, which would otherwise check the bounds on another register.
-        let len = core::hint::black_box(u64::from(len));
-        let len = if len > size_of::<T>() as u64 {
-            size_of::<T>() as u64
-        } else {
-            len
+        let size = size_of::<T>();
+        let Some(last) = size.min(len as usize).checked_sub(1) else {
+            return false;
         };
+        // The verifier must see from the arithmetic that this is 1 to `size`: before Linux 6.8 it
+        // learns nothing from a comparison with zero.
+        let len = core::hint::black_box(last) % size + 1;
         let into = core::ptr::from_mut(into).cast();
         // SAFETY: `into` holds at least `len` bytes.
-        len != 0
-            && unsafe {
-                helpers::bpf_skb_load_bytes(self.0.cast(), LINK + offset, into, len as u32)
-            } == 0
+        unsafe { helpers::bpf_skb_load_bytes(self.0.cast(), LINK + offset, into, len as u32) == 0 }
     }
 
     /// Sends a copy out of another interface, through its egress hook.

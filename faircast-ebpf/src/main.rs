@@ -18,6 +18,7 @@ mod frame;
 mod maps;
 mod relay;
 mod window;
+mod zeroed;
 
 use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC, xdp_action::XDP_PASS};
 use aya_ebpf::macros::{classifier, xdp};

@@ -1,7 +1,7 @@
 //! The maps, and the clock.
 
 use aya_ebpf::Global;
-use aya_ebpf::helpers::generated::{bpf_ktime_get_coarse_ns, bpf_ktime_get_ns};
+use aya_ebpf::helpers::generated::{bpf_jiffies64, bpf_ktime_get_coarse_ns, bpf_ktime_get_ns};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray};
 use faircast_common::class::Classes;
@@ -65,6 +65,21 @@ pub fn lookup<K, V: Copy>(map: &HashMap<K, V>, key: &K) -> Option<V> {
 #[inline(always)]
 pub fn control() -> Option<&'static Control> {
     CONTROL.get(0)
+}
+
+/// Reads the clock once in a timer tick. The verifier turns the tick count into a plain load.
+#[inline(always)]
+pub fn is_leased(control: &Control) -> bool {
+    // SAFETY: the helper takes no arguments.
+    let tick = unsafe { bpf_jiffies64() } as u32;
+    if tick == control.leased_at {
+        return true;
+    }
+    let leased = control.is_leased(coarse_nanos());
+    if leased && let Some(control) = value(CONTROL.get_ptr_mut(0)) {
+        control.leased_at = tick;
+    }
+    leased
 }
 
 /// The slot of an interface in [`Control::ports`], or 255.

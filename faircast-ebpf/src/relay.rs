@@ -1,5 +1,7 @@
 //! The multicast relay, which sends each packet on once.
 
+use core::mem::MaybeUninit;
+
 use aya_ebpf::bindings::{BPF_ANY, BPF_NOEXIST};
 use faircast_common::control::{Control, Port};
 use faircast_common::dedup::{self, Excerpt, MEMORY, Sighting};
@@ -8,6 +10,7 @@ use faircast_common::header::{Header, UDP};
 use crate::done::{Done, done};
 use crate::frame::{self, ETHERNET, Ethernet, Frame, Skb};
 use crate::maps::{self, GROUPS, SEEN, SOURCES, TURNOVER};
+use crate::zeroed::zeroed;
 
 #[inline(never)]
 fn digest<H: Header, const LINK: u32>(frame: Skb<LINK>) -> u64 {
@@ -15,16 +18,13 @@ fn digest<H: Header, const LINK: u32>(frame: Skb<LINK>) -> u64 {
     let Some(header) = frame.peek::<H>(0) else {
         return 0;
     };
-    let mut excerpt = Excerpt::default();
-    frame.load_up_to(
-        H::LEN,
-        header.packet_len().saturating_sub(H::LEN),
-        &mut excerpt,
-    );
+    let mut excerpt = MaybeUninit::<Excerpt>::uninit();
+    let excerpt = zeroed(&mut excerpt);
+    frame.load_up_to(H::LEN, header.packet_len().saturating_sub(H::LEN), excerpt);
     if header.plain_protocol() == UDP {
         excerpt[0] &= !UDP_CHECKSUM;
     }
-    dedup::digest(&header, &excerpt)
+    dedup::digest(&header, excerpt)
 }
 
 #[inline(always)]

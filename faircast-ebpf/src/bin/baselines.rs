@@ -4,6 +4,11 @@
 #![no_std]
 #![no_main]
 
+#[path = "../zeroed.rs"]
+mod zeroed;
+
+use core::mem::MaybeUninit;
+
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::bindings::{BPF_FIB_LKUP_RET_SUCCESS, TC_ACT_SHOT, TC_ACT_UNSPEC, bpf_fib_lookup};
 use aya_ebpf::helpers::generated as helpers;
@@ -86,8 +91,8 @@ pub fn forward(ctx: XdpContext) -> u32 {
     let (Some(ip), Some(macs)) = (ipv4(&ctx), at::<[Mac; 2]>(ctx.data(), ctx.data_end(), 0)) else {
         return XDP_PASS;
     };
-    // SAFETY: plain integers.
-    let mut route: bpf_fib_lookup = unsafe { core::mem::zeroed() };
+    let mut route = MaybeUninit::<bpf_fib_lookup>::uninit();
+    let route = zeroed::zeroed(&mut route);
     route.family = AF_INET;
     route.l4_protocol = ip.protocol;
     route.ifindex = ctx.ingress_ifindex() as u32;
@@ -97,7 +102,7 @@ pub fn forward(ctx: XdpContext) -> u32 {
     route.__bindgen_anon_4.ipv4_dst = ip.dst;
     let size = size_of::<bpf_fib_lookup>() as i32;
     // SAFETY: `route` is initialised and of that size.
-    let found = unsafe { helpers::bpf_fib_lookup(ctx.ctx.cast(), &raw mut route, size, 0) };
+    let found = unsafe { helpers::bpf_fib_lookup(ctx.ctx.cast(), route, size, 0) };
     if ip.ttl <= 1 || found != BPF_FIB_LKUP_RET_SUCCESS.into() {
         return XDP_PASS;
     }

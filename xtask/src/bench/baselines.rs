@@ -2,8 +2,9 @@
 
 use anyhow::{Context, Result};
 use aya::maps::{Map, PerCpuArray};
+use aya::programs::tc::SchedClassifierLink;
 use aya::programs::xdp::XdpLink;
-use aya::programs::{Program, Xdp, XdpMode};
+use aya::programs::{Program, SchedClassifier, TcAttachType, Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
 
 pub struct Baselines(Ebpf);
@@ -34,6 +35,21 @@ impl Baselines {
     pub fn attach(&mut self, name: &str, interface: &str) -> Result<XdpLink> {
         let program: &mut Xdp = self.0.program_mut(name).context("no program")?.try_into()?;
         let link = program.attach(interface, XdpMode::Driver)?;
+        Ok(program.take_link(link)?)
+    }
+
+    /// The empty TC program, in the calling thread's namespace.
+    pub fn attach_empty(
+        &mut self,
+        interface: &str,
+        side: TcAttachType,
+    ) -> Result<SchedClassifierLink> {
+        let program: &mut SchedClassifier = self
+            .0
+            .program_mut("empty")
+            .context("no program")?
+            .try_into()?;
+        let link = program.attach(interface, side)?;
         Ok(program.take_link(link)?)
     }
 

@@ -8,6 +8,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use aya::programs::TcAttachType;
 use faircast::plane::Role;
 use faircast_tests::capture;
 use faircast_tests::line::{self, Line, sh};
@@ -30,6 +31,8 @@ enum Router {
     /// The packets are counted and dropped as they arrive.
     Absent,
     Plain,
+    /// What the two hooks cost, with programs that only return.
+    EmptyTc,
     Tc,
     BareXdp,
     FastPath,
@@ -71,6 +74,15 @@ impl Bench {
                         "forward"
                     };
                     installed.push(Box::new(self.baselines.attach(name, "west")?));
+                    return Ok(installed);
+                }
+                Router::EmptyTc => {
+                    for (name, side) in [
+                        ("west", TcAttachType::Ingress),
+                        ("east", TcAttachType::Egress),
+                    ] {
+                        installed.push(Box::new(self.baselines.attach_empty(name, side)?));
+                    }
                     return Ok(installed);
                 }
                 Router::Tc => &mut self.tc,
@@ -152,7 +164,7 @@ fn line_for_small_packets() -> Result<Line> {
 }
 
 pub fn udp() -> Result<Vec<Table>> {
-    use Router::{Absent, BareXdp, FastPath, Plain, Tc};
+    use Router::{Absent, BareXdp, EmptyTc, FastPath, Plain, Tc};
     let mut bench = Bench::new(line_for_small_packets()?)?;
     let _sink = bench
         .line
@@ -172,6 +184,7 @@ pub fn udp() -> Result<Vec<Table>> {
     let contenders = [
         (Absent, 1),
         (Plain, 1),
+        (EmptyTc, 1),
         (Tc, 1),
         (BareXdp, 1),
         (FastPath, 1),
@@ -183,7 +196,7 @@ pub fn udp() -> Result<Vec<Table>> {
         let _installed = bench.install(router)?;
         bench.blast(&sockets[..cores])
     })?;
-    let [alone, plain, tc, bare, fast, plain2, tc2, fast2] = nanos[..] else {
+    let [alone, plain, empty, tc, bare, fast, plain2, tc2, fast2] = nanos[..] else {
         unreachable!("one for each contender");
     };
     let (slow_path, fast_path) = (
@@ -207,6 +220,7 @@ pub fn udp() -> Result<Vec<Table>> {
     let mut one = Table::new("64-byte UDP through a veth router, on one core");
     for (name, nanos, baseline, target) in [
         ("plain kernel", plain, plain, Target::None),
+        ("empty TC programs, to plain", empty, plain, Target::None),
         ("TC, to plain", tc, plain, Target::AtLeast(0.9)),
         ("bare XDP, to plain", bare, plain, Target::None),
         ("--fast-path, to plain", fast, plain, Target::AtLeast(1.0)),

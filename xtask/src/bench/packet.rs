@@ -59,10 +59,10 @@ impl Case {
     }
 
     /// Nanoseconds for each run. The kernel's own figure is rounded to whole ones.
-    fn time(self, program: &Program, context: &[u8], frame: &[u8]) -> Result<f64> {
+    fn time(self, program: &Program, context: &[u8], frame: &[u8], repeat: u32) -> Result<f64> {
         let start = Instant::now();
-        let verdict = rig::test_run(program, context, frame, REPEAT)?.verdict;
-        let nanos = start.elapsed().as_nanos() as f64 / f64::from(REPEAT);
+        let verdict = rig::test_run(program, context, frame, repeat)?.verdict;
+        let nanos = start.elapsed().as_nanos() as f64 / f64::from(repeat);
         ensure!(
             (verdict == Verdict::Drop) == (self == Self::Drop),
             "{}: {verdict:?}",
@@ -95,13 +95,14 @@ pub fn common() -> Result<Vec<Table>> {
             introduce(rig, baselines, &rig::arriving(family).frame())?;
             contenders.extend(Case::OURS.map(|case| (case, family)));
         }
-        let nanos = contest(&contenders, 3 * TURNS, |&(case, family)| {
+        let nanos = contest(&contenders, 2 * TURNS, |&(case, family)| {
             let frame = rig::arriving(family).frame();
             let context = rig.context(case.hook(), &frame);
             Ok(vec![case.time(
                 case.prepare(rig, baselines)?,
                 &context,
                 &frame,
+                REPEAT,
             )?])
         })?;
         let mut table = Table::new("One packet of a known flow, through TC");
@@ -121,53 +122,75 @@ pub fn common() -> Result<Vec<Table>> {
 
 pub fn flows() -> Result<Vec<Table>> {
     with_rig(|rig, baselines| {
-        let nth = |n: u32| {
-            rig::arriving(Family::V4)
-                .with(|p| p.ports[0] = 10_000 + n as u16)
-                .frame()
-        };
-        let mut table = Table::new(
-            "Each packet from another flow, to one lookup and a counter with as many flows",
-        );
+        let against = "to one lookup and a counter with as many flows";
+        let mut hot = Table::new(&format!("Every packet from one flow among many, {against}"));
+        let mut cold = Table::new(&format!("Every packet from another flow, {against}"));
         let mut known = 0;
         for flows in [1, 1000, 50_000] {
-            (known..flows).try_for_each(|n| introduce(rig, baselines, &nth(n)))?;
+            (known..flows).try_for_each(|n| introduce(rig, baselines, &nth_flow(n)))?;
             known = flows;
-            Array::<_, [u32; 2]>::try_from(baselines.map("SCATTER")?)?.set(0, [flows, 0], 0)?;
-
-            // Whether it goes through the program that changes the ports, whose time is taken off.
-            let mut contenders = vec![
-                (Case::Empty, false),
-                (Case::Empty, true),
-                (Case::Lookup, true),
-            ];
-            contenders.extend(Case::OURS.map(|case| (case, true)));
-            let frame = nth(0);
-            let nanos = contest(&contenders, TURNS / 2, |&(case, scattered)| {
-                let context = rig.context(case.hook(), &frame);
-                let target = case.prepare(rig, baselines)?.fd()?.try_clone()?;
-                ProgramArray::try_from(baselines.map("TARGET")?)?.set(0, &target, 0)?;
-                let program = baselines.program(if scattered { "scatter" } else { "empty" })?;
-                // The first pass also takes every flow into the new epoch.
-                case.time(program, &context, &frame)?;
-                (0..2)
-                    .map(|_| case.time(program, &context, &frame))
-                    .collect()
-            })?;
-            let net = |n: usize| nanos[n] - (nanos[1] - nanos[0]);
-            for (n, (case, _)) in contenders.iter().enumerate().skip(3) {
-                let detail = format!("{:.1} ns, against {:.1}", net(n), net(2));
-                table.row(
-                    &format!("{flows} flows, {}", case.name()),
-                    &detail,
-                    net(n) / net(2),
-                    "x",
-                    LIMIT,
-                );
+            for (table, nanos) in [
+                (&mut hot, one_among(flows, rig, baselines)?),
+                (&mut cold, each_in_turn(flows, rig, baselines)?),
+            ] {
+                for (case, own) in Case::OURS.iter().zip(&nanos[1..]) {
+                    let detail = format!("{own:.1} ns, against {:.1}", nanos[0]);
+                    table.row(
+                        &format!("{flows} flows, {}", case.name()),
+                        &detail,
+                        own / nanos[0],
+                        "x",
+                        LIMIT,
+                    );
+                }
             }
         }
-        Ok(vec![table])
+        Ok(vec![hot, cold])
     })
+}
+
+fn nth_flow(n: u32) -> Vec<u8> {
+    let packet = rig::arriving(Family::V4);
+    packet.with(|p| p.ports[0] = 10_000 + n as u16).frame()
+}
+
+/// The times of the lookup and of [`Case::OURS`], averaged over eight of the flows, whose chains
+/// in the table differ.
+fn one_among(flows: u32, rig: &mut Rig, baselines: &Baselines) -> Result<Vec<f64>> {
+    let contenders = [&[Case::Lookup][..], &Case::OURS].concat();
+    contest(&contenders, TURNS / 5, |&case| {
+        let mut mean = 0.0;
+        for frame in (0..8).map(|n| nth_flow(n * flows / 8)) {
+            let context = rig.context(case.hook(), &frame);
+            mean += case.time(case.prepare(rig, baselines)?, &context, &frame, REPEAT / 4)? / 8.0;
+        }
+        Ok(vec![mean])
+    })
+}
+
+/// The same behind the program that changes the ports, whose own time is taken off.
+fn each_in_turn(flows: u32, rig: &mut Rig, baselines: &mut Baselines) -> Result<Vec<f64>> {
+    Array::<_, [u32; 2]>::try_from(baselines.map("SCATTER")?)?.set(0, [flows, 0], 0)?;
+    let mut contenders = vec![
+        (Case::Empty, "empty"),
+        (Case::Empty, "scatter"),
+        (Case::Lookup, "scatter"),
+    ];
+    contenders.extend(Case::OURS.map(|case| (case, "scatter")));
+    let frame = nth_flow(0);
+    let nanos = contest(&contenders, TURNS / 5, |&(case, first)| {
+        let context = rig.context(case.hook(), &frame);
+        let target = case.prepare(rig, baselines)?.fd()?.try_clone()?;
+        ProgramArray::try_from(baselines.map("TARGET")?)?.set(0, &target, 0)?;
+        let time = || case.time(baselines.program(first)?, &context, &frame, REPEAT);
+        // Takes every flow into the new epoch.
+        time()?;
+        Ok(vec![time()?, time()?])
+    })?;
+    Ok(nanos[2..]
+        .iter()
+        .map(|own| own - (nanos[1] - nanos[0]))
+        .collect())
 }
 
 pub fn rare() -> Result<Vec<Table>> {
@@ -208,6 +231,7 @@ fn rewrites(rig: &mut Rig, family: Family, table: &mut Table) -> Result<()> {
     );
     rig.plane
         .set_group(tuple::words(relayed.addresses[1]), Some(1 << EAST))?;
+    rig.east_peer(None)?;
     let nothing: Prepare = |_| Ok(());
     let cases: [(&str, Hook, &Packet, Prepare); 6] = [
         ("a common packet", Hook::Out, &leaving, nothing),
