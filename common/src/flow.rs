@@ -261,7 +261,7 @@ impl Flow {
         } else {
             drop
         };
-        tx.survival = left.times(thinned.rest()).to_byte();
+        tx.survival = route.upstream.times(thinned.rest()).to_byte();
         self.thinner.refresh(route.epoch, tx.bytes, drop);
     }
 

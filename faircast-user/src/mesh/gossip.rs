@@ -42,7 +42,7 @@ fn key(complaint: &Complaint) -> Key {
     // A router has one queue complaint, whichever flow it names at the moment.
     let subject = match complaint.cause {
         Cause::Queue | Cause::Paper => 0,
-        Cause::Link | Cause::Collision | Cause::Downstream => complaint.subject,
+        Cause::Link | Cause::Collision | Cause::Downstream | Cause::Hardship => complaint.subject,
     };
     (complaint.origin, complaint.cause, subject)
 }
@@ -53,7 +53,7 @@ fn outdoes(a: &Complaint, b: &Complaint) -> bool {
         && match a.cause {
             Cause::Queue | Cause::Paper => true,
             Cause::Link | Cause::Downstream => false,
-            Cause::Collision => a.subject == b.subject,
+            Cause::Collision | Cause::Hardship => a.subject == b.subject,
         };
     same_demand
         && a.hops_left >= b.hops_left
@@ -97,7 +97,7 @@ impl Gossip {
 
     /// Replaces this router's own complaints. One that is left out is withdrawn, by lambda 0.
     pub fn set_own(&mut self, now: Duration, complaints: impl IntoIterator<Item = Complaint>) {
-        let life = Duration::from_secs_f32(tune("LIFE", 4.0));
+        let life = Duration::from_secs_f32(tune("LIFE", 6.0));
         self.entries.retain(|_, entry| now < entry.heard + life);
         for entry in self.entries.values_mut().filter(|entry| entry.own) {
             entry.complaint.lambda = 0.0;
@@ -145,11 +145,11 @@ impl Gossip {
             } = entry.complaint;
             let news = entry.told.is_none_or(|(told_sequence, told_lambda, at)| {
                 let age = now.saturating_sub(at).as_secs_f32();
-                let moved = (lambda - told_lambda).abs() > tune("MOVED", 0.03);
+                let moved = (lambda - told_lambda).abs() > tune("MOVED", 0.04);
                 if entry.own {
-                    moved || age >= tune("REFRESH", 1.0)
+                    moved || age >= tune("REFRESH", 1.5)
                 } else {
-                    sequence != told_sequence && (moved || age >= 0.7 * tune("REFRESH", 1.0))
+                    sequence != told_sequence && (moved || age >= 0.7 * tune("REFRESH", 1.5))
                 }
             });
             news && self.matters(entry)

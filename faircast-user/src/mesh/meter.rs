@@ -101,6 +101,8 @@ pub struct Meter {
     pub hop: Losses,
     /// From the source to this router, FairCast's own drops included.
     pub path: Losses,
+    /// The same without them.
+    pub involuntary: Losses,
     pub last_received: Duration,
     pub last_sent: Duration,
     /// The sample comes from a tally, which the kernel knows nothing of.
@@ -152,6 +154,7 @@ impl Meter {
         smooth(&mut self.byte_rate, self.latest_byte_rate, seconds, memory);
         self.hop.fade(seconds, LOSS_MEMORY);
         self.path.fade(seconds, LOSS_MEMORY);
+        self.involuntary.fade(seconds, LOSS_MEMORY);
 
         if rx.sample == self.stamped {
             self.entry.rx.sample = old.rx.sample;
@@ -223,6 +226,8 @@ impl Meter {
         }
         self.hop.add(hop);
         self.path.add(path);
+        let let_through = path.sent * Share::from_byte(new.stamp.survival).to_f32();
+        self.involuntary.add(losses(let_through - received as f32));
         let responsive = new.stamp.lambda == Stamp::RESPONSIVE;
         let heedless = self.hop.sent > 30.0 && self.hop.share() > Some(0.25);
         Some(Interval {

@@ -11,6 +11,8 @@ mod paper;
 mod records;
 mod reports;
 mod responsive;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeSet, HashMap};
 use std::net::{IpAddr, Ipv4Addr};
@@ -323,7 +325,9 @@ impl Router {
     }
 
     pub fn complaints(&self) -> impl Iterator<Item = &Complaint> {
-        self.gossip.in_force()
+        self.gossip
+            .in_force()
+            .filter(|c| c.cause != Cause::Hardship)
     }
 
     pub fn counts(&self) -> Counts {

@@ -39,7 +39,7 @@ impl Demands {
         let wide = self
             .complaints
             .iter()
-            .filter(|c| !matches!(c.cause, Cause::Link | Cause::Downstream));
+            .filter(|c| matches!(c.cause, Cause::Queue | Cause::Collision));
         let wide = wide
             .chain(&self.paper)
             .max_by(|a, b| a.lambda.total_cmp(&b.lambda));
@@ -63,7 +63,7 @@ impl Router {
                 .flatten()
                 .any(|p| records::short_mac(p.mac) == c.subject),
             Cause::Downstream => !self.is_own(c.origin),
-            Cause::Queue | Cause::Collision => true,
+            Cause::Queue | Cause::Collision | Cause::Hardship => true,
         };
         let complaints = self
             .gossip
@@ -203,10 +203,8 @@ impl Router {
                 ..Directive::default()
             };
         }
-        let owed = self
-            .demand(demands, meter)
-            .map_or(0.0, |complaint| complaint.lambda);
-        let level = Share::from_f32(owed);
+        let owed = self.demand(demands, meter);
+        let level = Share::from_f32(owed.map_or(0.0, |complaint| complaint.lambda));
         let (action, lambda) = match self.law {
             Law::Paper if level != Share::NONE => (Directive::COMPOUND, self.paper_stamp(meter)),
             Law::Paper => (Directive::LEVEL, self.paper_stamp(meter)),
@@ -214,7 +212,7 @@ impl Router {
         };
         Directive {
             level,
-            gone: self.gone(meter, level),
+            gone: self.gone(demands, meter, owed.map(|complaint| complaint.cause)),
             window: 0,
             action,
             lambda,
@@ -226,19 +224,22 @@ impl Router {
         lambda.to_byte().min(Stamp::RESPONSIVE - 1)
     }
 
-    /// What the flow has lost before this router, where the kernel cannot tell.
-    fn gone(&self, meter: &Meter, level: Share) -> Share {
+    /// The share of the flow that counts as lost already, where the kernel cannot tell.
+    fn gone(&self, demands: &Demands, meter: &Meter, cause: Option<Cause>) -> Share {
         let trunk = self.trunk(meter);
-        let tallied = trunk.entry.rx.survival(self.epoch).rest();
-        let tallied = if trunk.tallied { tallied } else { Share::NONE };
-        // Nothing resends a group's frames, so what the air has taken counts towards the level.
-        if meter.is_multicast() && level != Share::NONE && self.law == Law::Level {
-            tallied.max(Share::from_f32(
-                tune("GONE", 1.0) * trunk.path.share().unwrap_or(0.0),
-            ))
+        let survival = trunk.entry.rx.survival(self.epoch);
+        let tallied = if trunk.tallied {
+            survival.rest()
         } else {
-            tallied
+            Share::NONE
+        };
+        if cause != Some(Cause::Collision) {
+            return tallied;
         }
+        // Such a complaint asks for equal loss, and what the air takes is loss too.
+        let hardship = level::hardship(&demands.complaints, meter.entry.tuple.id());
+        let lost = hardship.max(trunk.involuntary.share().unwrap_or(0.0));
+        survival.times(Share::from_f32(lost).rest()).rest()
     }
 
     fn brake(&mut self, now: Duration, seconds: f32, demands: &Demands) {

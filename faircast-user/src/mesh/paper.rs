@@ -155,3 +155,32 @@ impl Paper {
             && received.subject != records::short_id(id)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_interval_follows_the_printed_equations() {
+        let mut state = State::default();
+        state.update(100.0, 40.0, 0.0);
+        // A filtered rate of 0.2, less the threshold, times gamma; and b = k2 * 60 / 100.
+        assert!((state.lambda - 0.0075).abs() < 1e-6 && (state.threshold - 0.044).abs() < 1e-6);
+        state.update(100.0, 0.0, 0.5);
+        // Algorithm 1 does nothing without loss, so lambda does not fall.
+        assert!((state.lambda - 0.0075).abs() < 1e-6 && (state.threshold - 0.054).abs() < 1e-6);
+    }
+
+    #[test]
+    fn a_flow_yields_only_to_another_and_only_while_it_is_content() {
+        let mut paper = Paper::default();
+        let received = Complaint {
+            lambda: 0.3,
+            subject: 1,
+            ..Complaint::blank(Cause::Paper, [2; 6], None)
+        };
+        assert!(paper.must_yield(2, &received) && !paper.must_yield(1, &received));
+        paper.flows.entry(2).or_default().lambda = 2.0 * FIRST_THRESHOLD;
+        assert!(!paper.must_yield(2, &received));
+    }
+}

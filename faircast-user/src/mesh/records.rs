@@ -20,6 +20,8 @@ pub enum Cause {
     Paper = 3,
     /// A flow is thinned further on, so the hop before may as well do it.
     Downstream = 4,
+    /// Asks nothing: a flow that is asked to yield to collisions loses lambda to the air itself.
+    Hardship = 5,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -86,6 +88,7 @@ impl Complaint {
             Cause::Collision,
             Cause::Paper,
             Cause::Downstream,
+            Cause::Hardship,
         ];
         Some(Self {
             cause: *causes.get(usize::from(first >> 4))?,

@@ -7,6 +7,7 @@ use faircast_common::Mac;
 use faircast_common::control::{MAX_PORTS, NeighborKey};
 use faircast_common::flow::{Rx, Sample};
 use faircast_common::report::{self, Header, Record, kind};
+use faircast_common::share::Share;
 use faircast_common::stamp;
 
 use super::meter::Meter;
@@ -173,10 +174,17 @@ impl Router {
             .fresh_sample(self.epoch)
             .filter(|_| trunk.tallied);
         let ttl = upstream.map_or(u8::MAX, |sample| sample.stamp.ttl.saturating_sub(1));
+        let mut stamp = entry.stamp(&trunk.entry.rx, ttl, now.as_nanos() as u64);
+        if let Some(upstream) = upstream {
+            // The kernel has counted only its own drops.
+            let [before, here] =
+                [upstream.stamp, stamp].map(|stamp| Share::from_byte(stamp.survival));
+            stamp.survival = before.times(here).to_byte();
+        }
         let tally = Tally {
             flow: entry.tuple.id(),
             next_hop: entry.tx.next_hop,
-            stamp: entry.stamp(&trunk.entry.rx, ttl, now.as_nanos() as u64),
+            stamp,
         };
         (entry.tx.port - 1, tally)
     }

@@ -125,3 +125,72 @@ impl Brake {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PRESSURE: Option<Pressure> = Some(Pressure {
+        level: 0.3,
+        share: 20_000.0,
+    });
+
+    /// `sender` gives the next rate from the last. Returns the mean over the second half.
+    fn run(
+        brake: &mut Brake,
+        seconds: u32,
+        pressure: Option<Pressure>,
+        window: Option<u16>,
+        sender: impl Fn(f32, &Brake) -> f32,
+    ) -> f32 {
+        let (mut rate, mut sum) = (100_000.0, 0.0);
+        for epoch in 0..4 * seconds {
+            rate = sender(rate, brake);
+            let pace = Pace {
+                rate,
+                latest: rate,
+                packets: rate / 1000.0,
+                ecn: window.is_none(),
+                window,
+            };
+            brake.update(0.25, pressure, pace);
+            sum += if epoch >= 2 * seconds { rate } else { 0.0 };
+        }
+        sum / (2 * seconds) as f32
+    }
+
+    #[test]
+    fn tcp_is_held_to_its_share_whatever_its_window_scale_and_then_freed() {
+        for rate_per_unit in [5.0, 200.0, 4000.0] {
+            let tcp = |_, brake: &Brake| match brake.window {
+                0.0 => 100_000.0,
+                cap => (cap.floor() * rate_per_unit).min(100_000.0),
+            };
+            let mut brake = Brake::default();
+            let held = run(&mut brake, 40, PRESSURE, Some(60_000), tcp);
+            assert!((15_000.0..25_000.0).contains(&held), "{held}");
+            run(&mut brake, 9, None, Some(60_000), tcp);
+            assert!(!brake.is_on() && !brake.is_holding());
+        }
+    }
+
+    #[test]
+    fn a_flow_that_heeds_marks_is_never_thinned_and_one_that_does_not_is() {
+        let aimd = |rate: f32, brake: &Brake| {
+            assert!(!brake.heedless);
+            if brake.signal > 0.0 {
+                rate / 2.0
+            } else {
+                rate + 2000.0
+            }
+        };
+        let held = run(&mut Brake::default(), 40, PRESSURE, None, aimd);
+        assert!((12_000.0..25_000.0).contains(&held), "{held}");
+
+        let mut brake = Brake::default();
+        run(&mut brake, 2, PRESSURE, None, |rate, _| rate);
+        assert!(brake.signal > 0.0 && !brake.heedless, "marks come first");
+        run(&mut brake, 2, PRESSURE, None, |rate, _| rate);
+        assert!(brake.heedless);
+    }
+}

@@ -30,7 +30,9 @@ const MAX_WATCHED: usize = 256;
 struct Sufferer {
     id: u64,
     rate: f32,
+    /// From its source: all of it, and the part that FairCast did not cause.
     path_loss: f32,
+    involuntary: f32,
 }
 
 /// Loss without a backlog, of one link's unicast flows or of one group.
@@ -40,6 +42,8 @@ struct Collisions {
     sufferer: Sufferer,
     /// This epoch's.
     hop: Losses,
+    /// Seconds for which it is yet taken to be asked to yield.
+    accused: f32,
     silent: f32,
 }
 
@@ -93,6 +97,7 @@ impl Level {
             id,
             rate: meter.source_rate(),
             path_loss: meter.path.share().unwrap_or(0.0),
+            involuntary: meter.involuntary.share().unwrap_or(0.0),
         };
         let Some(watch) = bounded(&mut self.links, interval.from) else {
             return;
@@ -178,14 +183,31 @@ impl Level {
                 .filter(ours)
                 .map(|c| c.lambda)
                 .fold(in_force, f32::max);
-            let prior = match subject {
-                Subject::Group(_) => tune("PRIORM", 1.0),
-                Subject::Link(_) => tune("PRIORU", -2.0),
+            let threshold = match subject {
+                Subject::Group(_) => tune("CTHR", 0.08),
+                // Unicast frames are resent, so their collisions show as a backlog first.
+                Subject::Link(_) => 0.3,
             };
             let hop = std::mem::take(&mut watch.hop);
             watch
                 .trial
-                .update(seconds, hop, watch.sufferer.path_loss, rivals, prior);
+                .update(seconds, hop, watch.sufferer.path_loss, rivals, threshold);
+            let accused =
+                |c: &Complaint| c.cause == Cause::Collision && is_rival(id, watch.sufferer.rate, c);
+            watch.accused = if gossip.in_force().any(accused) {
+                5.0
+            } else {
+                watch.accused - seconds
+            };
+            let loss = watch.sufferer.involuntary;
+            if watch.accused > 0.0 && watch.silent < IDLE && loss > tune("HMIN", 0.22) {
+                complaints.push(on_behalf(
+                    &mut watch.sufferer,
+                    Cause::Hardship,
+                    loss,
+                    tune("HREACH", 4.0) as u8,
+                ));
+            }
             let lambda = if watch.silent < 2.0 * IDLE {
                 watch.trial.lambda
             } else {
@@ -215,9 +237,25 @@ impl Level {
             loss: watch.link.loss.share(),
             delay: watch.link.delay,
             lambda: trial.map_or(0.0, |trial| trial.lambda).max(queue),
-            tolerated: watch.scope.is_tolerating() || trial.is_some_and(|trial| trial.tolerating),
+            tolerated: watch.scope.is_tolerating()
+                || trial.is_some_and(|trial| trial.is_tolerating()),
         })
     }
+}
+
+/// Whether a flow of `rate` has to yield to a complaint of collisions. A light flow is seldom the one
+/// in the way.
+fn is_rival(id: u32, rate: f32, complaint: &Complaint) -> bool {
+    complaint.subject != id && rate > tune("HEAVY", 0.75) * complaint.rate
+}
+
+/// The share of a flow that is reported lost further on, with a margin: thinning a flow that is
+/// itself in trouble costs it for certain, and helps its rival only perhaps.
+pub fn hardship(complaints: &[Complaint], id: u64) -> f32 {
+    let named = complaints
+        .iter()
+        .filter(|c| c.cause == Cause::Hardship && c.subject == records::short_id(id));
+    (tune("OWN", 1.5) * named.map(|c| c.lambda).fold(0.0, f32::max)).min(1.0)
 }
 
 /// The complaint that a departing media flow has to follow, with its lambda reduced to what this
@@ -225,10 +263,6 @@ impl Level {
 pub fn demand(complaints: &[Complaint], id: u64, meter: &Meter, rate: f32) -> Option<Complaint> {
     let id = records::short_id(id);
     let multicast = meter.is_multicast();
-    let named = complaints
-        .iter()
-        .filter(|c| c.cause == Cause::Collision && c.subject == id);
-    let own_loss = named.map(|c| c.lambda).fold(0.0, f32::max);
     let owed = |complaint: &Complaint| match complaint.cause {
         Cause::Queue if multicast && f32::from(complaint.hops_left) < tune("MHOPS", 2.0) => 0.0,
         Cause::Queue => complaint.lambda,
@@ -238,14 +272,7 @@ pub fn demand(complaints: &[Complaint], id: u64, meter: &Meter, rate: f32) -> Op
         {
             complaint.lambda
         }
-        // A light flow is seldom the one in the way, and one that suffers too owes only the rest.
-        Cause::Collision if rate > tune("HEAVY", 0.75) * complaint.rate => {
-            if complaint.subject == id {
-                0.0
-            } else {
-                complaint.lambda - tune("OWN", 1.0) * own_loss
-            }
-        }
+        Cause::Collision if is_rival(id, rate, complaint) => complaint.lambda,
         _ => 0.0,
     };
     let all = complaints.iter().map(|c| Complaint {

@@ -38,7 +38,7 @@ impl Gradient {
                 0.0
             },
         });
-        let target = tune("TARGET", 0.25);
+        let target = tune("TARGET", 0.35);
         self.standing = if delay > tune("ONSET", 0.5) {
             self.standing + seconds
         } else {
@@ -60,19 +60,20 @@ impl Gradient {
         let suffering = overflowing || self.standing >= tune("STANDING", 0.7);
         if self.lambda == 0.0 && suffering {
             // A running start: the excess that built up before it was certain.
-            self.lambda = (in_force + tune("START", 0.35) * self.excess.max(0.0))
+            self.lambda = (self.felt + tune("START", 0.42) * self.excess.max(0.0))
+                .max(in_force - tune("TRACK", 0.03))
                 .max(self.trail)
                 .max(0.01);
             self.calm = 0.0;
         } else if suffering || delay > target && in_force > 0.0 {
             // Asking for less than is in force would change nothing. The margin lets two routers
             // that follow each other come down.
-            self.lambda = self.lambda.max(in_force - tune("TRACK", 0.02));
+            self.lambda = self.lambda.max(in_force - tune("TRACK", 0.03));
         }
         if self.lambda > 0.0 {
             let drain = ((delay - target) / tune("DRAIN", 3.0)).min(tune("MAXDRAIN", 0.06));
             // Long strides while far off, short ones once the error is mostly noise.
-            let gamma = tune("GAMMA", 0.08) + tune("BOOST", 0.3) * self.excess.abs().min(0.6);
+            let gamma = tune("GAMMA", 0.06) + tune("BOOST", 0.2) * self.excess.abs().min(0.6);
             // What the neighbours have been asked, but have yet to do, is as good as done.
             let pending = tune("PRED", 1.4) * (level - self.felt);
             self.lambda += (gamma * (excess + (drain - pending) * seconds)).clamp(-0.1, 0.1);

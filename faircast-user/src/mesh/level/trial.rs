@@ -7,6 +7,15 @@
 use crate::mesh::meter::Losses;
 use crate::mesh::tune;
 
+/// Seconds over which the counts fade, so that a verdict is tested again in time.
+const MEMORY: f32 = 300.0;
+/// Seconds that a change of level takes to show.
+const SETTLE: f32 = 0.7;
+/// The first and the longest wait, in seconds, before tolerated loss is tested again.
+const PATIENCE: [f32; 2] = [120.0, 1920.0];
+/// A flow that has lost less than this, from its source, asks for nothing.
+const NEGLIGIBLE: f32 = 0.05;
+
 #[derive(Clone, Debug, Default)]
 pub struct Trial {
     pub lambda: f32,
@@ -15,65 +24,104 @@ pub struct Trial {
     with: Losses,
     /// The level under which `with` was counted, weighted by packets.
     level_sum: f32,
-    /// The level in force, and the seconds for which it has been on this side of the line.
+    recent: Losses,
+    /// Whether a level is in force, and for how many seconds that has been so.
     yielding: bool,
     steady: f32,
+    /// Asking for nothing, to learn more about the loss without.
     resting: bool,
-    pub tolerating: bool,
+    /// Seconds for which the loss will yet be tolerated, and for which it was last time.
+    tolerating: f32,
+    patience: f32,
 }
 
 impl Trial {
-    /// The natural logarithm of the odds that the counts give to collisions over noise.
-    fn evidence(&self) -> f32 {
-        let (Some(_), Some(_)) = (self.without.share(), self.with.share()) else {
-            return 0.0;
-        };
-        let level = self.level_sum / self.with.sent;
-        let kept = (1.0 - tune("EFFECT", 1.3) * level).max(0.4);
-        let (sent, lost) = (
-            self.with.sent + self.without.sent,
-            self.with.lost + self.without.lost,
-        );
-        let exposure = (self.without.sent + kept * self.with.sent) / sent;
-        let poisson = self.with.lost * kept.ln() - lost * exposure.ln();
-        poisson / (1.0 - lost / sent).max(0.5)
+    pub fn is_tolerating(&self) -> bool {
+        self.tolerating > 0.0
     }
 
-    /// `hop` is this epoch's loss, `path` the flow's loss from its source, and `in_force` the level
-    /// that its rivals stand at.
-    pub fn update(&mut self, seconds: f32, hop: Losses, path: f32, in_force: f32, prior: f32) {
-        let memory = tune("TMEM", 300.0);
-        self.without.fade(seconds, memory);
-        self.with.fade(seconds, memory);
-        self.level_sum *= memory / (memory + seconds);
-        let yielding = in_force > 0.05;
+    /// The natural logarithm of the odds that the counts give to collisions over noise.
+    fn evidence(&self) -> f32 {
+        if self.without.sent < 1.0 || self.with.sent < 1.0 {
+            return 0.0;
+        }
+        // The share of the loss that should remain, if it is collisions.
+        let remains = (1.0 - tune("EFFECT", 1.2) * self.level_sum / self.with.sent).max(0.4);
+        let sent = self.with.sent + self.without.sent;
+        let lost = self.with.lost + self.without.lost;
+        let exposure = (self.without.sent + remains * self.with.sent) / sent;
+        // For rare losses, and then corrected for the smaller variance of common ones.
+        (self.with.lost * remains.ln() - lost * exposure.ln()) / (1.0 - lost / sent).max(0.5)
+    }
+
+    /// Whether the loss without yielding is above `threshold` by more than chance.
+    fn is_lossy(&self, threshold: f32) -> bool {
+        let expected = threshold * self.without.sent;
+        self.without.lost > expected + 2.0 * expected.sqrt() + 2.0
+    }
+
+    fn count(&mut self, seconds: f32, hop: Losses, in_force: f32) {
+        self.recent.fade(seconds, 2.0);
+        self.recent.add(hop);
+        // Until there is something to compare, old calm must not hide new loss.
+        self.without
+            .fade(seconds, if self.with.sent < 1.0 { 10.0 } else { MEMORY });
+        self.with.fade(seconds, MEMORY);
+        self.level_sum *= MEMORY / (MEMORY + seconds);
+        let yielding = in_force > NEGLIGIBLE;
         self.steady = if yielding == self.yielding {
             self.steady + seconds
         } else {
             0.0
         };
         self.yielding = yielding;
-        if !yielding && (self.steady > 0.7 || self.with.sent == 0.0) {
+        if !yielding && (self.steady > SETTLE || self.with.sent == 0.0) {
             self.without.add(hop);
-        } else if self.steady > 0.7 && in_force > 0.12 {
+        } else if self.steady > SETTLE && in_force > 0.12 {
             self.with.add(hop);
             self.level_sum += in_force * hop.sent;
         }
+    }
 
-        let lossy = self.without.lost >= tune("CLOST", 6.0)
-            && self.without.share() > Some(tune("CTHR", 0.08));
-        let odds = self.evidence() + prior;
-        self.tolerating = lossy && odds < -tune("REJECT", 1.0);
-        let imbalance = self.with.sent / self.without.sent.max(1.0);
-        if odds > tune("ACCEPT", 2.0) || imbalance < tune("IMBLO", 2.0) {
-            self.resting = false;
-        } else if imbalance > tune("IMBHI", 4.0) {
-            self.resting = true;
+    /// `hop` is this epoch's loss, `path` the flow's loss from its source, `in_force` the level that
+    /// its rivals are asked for, and `threshold` the least loss on the hop that is worth a trial.
+    pub fn update(&mut self, seconds: f32, hop: Losses, path: f32, in_force: f32, threshold: f32) {
+        self.lambda = 0.0;
+        if self.is_tolerating() {
+            self.tolerating -= seconds;
+            return;
         }
-        self.lambda = if lossy && !self.tolerating && !self.resting {
-            (tune("CGAIN", 0.8) * path).min(tune("CMAX", 0.5))
-        } else {
-            0.0
-        };
+        self.count(seconds, hop, in_force);
+        if !self.is_lossy(threshold) {
+            if !self.yielding {
+                (self.with, self.level_sum) = (Losses::default(), 0.0);
+            }
+            return;
+        }
+        let evidence = self.evidence();
+        if evidence < -tune("REJECT", 2.0) {
+            let patience = (2.0 * self.patience).clamp(PATIENCE[0], PATIENCE[1]);
+            *self = Self {
+                tolerating: patience,
+                patience,
+                ..Self::default()
+            };
+            return;
+        }
+        let helps = evidence > tune("ACCEPT", 1.5);
+        let imbalance = self.with.sent / self.without.sent.max(1.0);
+        self.resting = !helps
+            && imbalance
+                > if self.resting {
+                    tune("IMBLO", 2.0)
+                } else {
+                    tune("IMBHI", 4.0)
+                };
+        let cured = path < NEGLIGIBLE || self.recent.share() < Some(0.01);
+        if !self.resting && !cured {
+            // A gentle trial would take so long that it cost the neighbours more than a firm one.
+            let least = if helps { 0.0 } else { tune("PROBE", 0.35) };
+            self.lambda = (tune("CGAIN", 1.0) * path).clamp(least, 0.5);
+        }
     }
 }

@@ -1,0 +1,154 @@
+//! `faircastd` and `faircastctl` as an operator meets them, mistakes included.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::Result;
+use faircast_tests::binaries;
+use faircast_tests::daemon::{Daemon, wait_until};
+use faircast_tests::netns::Netns;
+use faircast_tests::process;
+
+/// A directory that anyone may read, with copies of both programs.
+struct Desk(PathBuf);
+
+impl Desk {
+    fn new(name: &str) -> Result<Self> {
+        let path = std::env::temp_dir().join(format!("faircast-{name}-{}", std::process::id()));
+        fs::create_dir_all(&path)?;
+        fs::set_permissions(&path, fs::Permissions::from_mode(0o755))?;
+        for program in ["faircastd", "faircastctl"] {
+            // By `cp`: a descriptor open for writing here could leak into another test's child.
+            process::output(Command::new("cp").arg(binaries::path(program)?).arg(&path))?;
+        }
+        Ok(Self(path))
+    }
+
+    fn command(&self, netns: &Netns, line: &str) -> Command {
+        let mut command = netns.command("sh");
+        let line = line.replace(
+            "nobody ",
+            "setpriv --reuid 65534 --regid 65534 --clear-groups ",
+        );
+        command
+            .args(["-c", &format!("exec {line}")])
+            .current_dir(&self.0);
+        command
+    }
+
+    /// The one line that `line` fails with.
+    fn refusal(&self, netns: &Netns, line: &str) -> Result<String> {
+        let output = self.command(netns, line).output()?;
+        let error = String::from_utf8(output.stderr)?;
+        assert_eq!(output.status.code(), Some(1), "{line}: {error}");
+        assert_eq!(error.lines().count(), 1, "{line}: {error}");
+        Ok(error)
+    }
+}
+
+impl Drop for Desk {
+    fn drop(&mut self) {
+        let _ = fs::remove_dir_all(&self.0);
+    }
+}
+
+fn router() -> Result<Netns> {
+    let netns = Netns::new()?;
+    netns.ip("link add wlan0 up type veth peer other\nlink set other up")?;
+    Ok(netns)
+}
+
+#[test]
+fn each_mistake_gets_one_line_with_the_fix() -> Result<()> {
+    let (desk, netns) = (Desk::new("mistakes")?, router()?);
+    fs::write(desk.0.join("bad.toml"), "tolerance = 30\n")?;
+    let rows = [
+        (
+            "./faircastctl --socket none status",
+            "start one with `faircastd --iface",
+        ),
+        (
+            "./faircastctl check bad.toml",
+            "bad.toml: line 1, `tolerance = 30`: a tolerance is",
+        ),
+        ("./faircastctl check none.toml", "none.toml: cannot read"),
+        ("./faircastd --socket s", "faircastd --iface wlan0"),
+        (
+            "./faircastd --socket s --iface wlan9",
+            "no such interface: wlan9; name one of lo, ",
+        ),
+        (
+            "./faircastd --socket bad.toml --iface wlan0",
+            "is not a socket",
+        ),
+        ("nobody ./faircastd --socket s --iface wlan0", "run as root"),
+    ];
+    for (line, expected) in rows {
+        let error = desk.refusal(&netns, line)?;
+        assert!(error.contains(expected), "{line}: {error}");
+    }
+    assert_eq!(
+        fs::read_to_string(desk.0.join("bad.toml"))?,
+        "tolerance = 30\n"
+    );
+    Ok(())
+}
+
+#[test]
+fn a_daemon_keeps_its_socket_and_its_config_against_mistakes() -> Result<()> {
+    let (desk, netns) = (Desk::new("reload")?, router()?);
+    let configure = |text: &str| {
+        fs::write(
+            desk.0.join("config"),
+            format!("interfaces = ['wlan0']\n{text}"),
+        )
+    };
+    let ctl = |what: &str| {
+        process::output(&mut desk.command(&netns, &format!("./faircastctl --socket s {what}")))
+    };
+    configure("")?;
+    let mut command = desk.command(&netns, "./faircastd --socket s --config config");
+    let mut daemon = process::Process::spawn(&mut command, &desk.0.join("log"))?;
+    wait_until("the socket is there", || Ok(desk.0.join("s").exists()))?;
+    assert!(ctl("status")?.contains("mode enforce"));
+    assert!(ctl("flows")?.starts_with("No flows"));
+    assert!(ctl("neighbors")?.starts_with("No neighbour"));
+    assert!(
+        desk.refusal(&netns, "nobody ./faircastctl --socket s status")?
+            .contains("sudo")
+    );
+    assert!(
+        desk.refusal(&netns, "./faircastd --socket s --iface other")?
+            .contains("another faircastd")
+    );
+
+    configure("mode = 'observe'\nmax_flows = 5")?;
+    assert!(
+        desk.refusal(&netns, "./faircastctl --socket s reload")?
+            .contains("`max_flows` cannot change")
+    );
+    assert!(ctl("status")?.contains("mode enforce"));
+    configure("mode = 'observe'")?;
+    ctl("reload")?;
+    assert!(ctl("status")?.contains("mode observe"));
+
+    assert!(daemon.stop()?.success());
+    assert!(!desk.0.join("s").exists());
+    Ok(())
+}
+
+#[test]
+fn with_wait_the_interface_may_come_later() -> Result<()> {
+    let netns = Netns::new()?;
+    let daemon = Daemon::start(
+        &binaries::path("faircastd")?,
+        &netns,
+        "--iface wlan0 --wait",
+    )?;
+    let state = || anyhow::Ok(daemon.query("status")?["interfaces"][0]["state"].clone());
+    assert_eq!(state()?, "missing");
+    netns.ip("link add wlan0 up type veth peer other")?;
+    wait_until("it is attached", || Ok(state()? == "up"))
+}
