@@ -281,7 +281,7 @@ impl Router {
                 .filter(|_| braked(meter))
                 .map(|complaint| Pressure {
                     level: complaint.lambda,
-                    share: tune("SHARE", 0.7)
+                    share: tune("SHARE", 0.4)
                         * complaint.rate
                         * (1.0 - complaint.lambda)
                         * weight(meter)

@@ -11,8 +11,8 @@ use super::tune;
 const RELEASE: f32 = 8.0;
 /// Seconds for which a flow may ignore signals.
 const GRACE: f32 = 3.0;
-/// Bytes a second that are never taken away: a few full packets.
-const LEAST: f32 = 4000.0;
+/// Bytes a second that are never taken away: two full packets.
+const LEAST: f32 = 3000.0;
 
 /// What the neighbourhood asks of responsive flows.
 #[derive(Clone, Copy, Debug)]

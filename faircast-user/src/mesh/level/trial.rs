@@ -121,7 +121,7 @@ impl Trial {
         if !self.resting && !cured {
             // A gentle trial would take so long that it cost the neighbours more than a firm one.
             let least = if helps { 0.0 } else { tune("PROBE", 0.35) };
-            self.lambda = (tune("CGAIN", 1.0) * path).clamp(least, 0.5);
+            self.lambda = (tune("CGAIN", 0.85) * path).clamp(least, 0.5);
         }
     }
 }
