@@ -8,6 +8,9 @@ use super::link::Reading;
 use crate::mesh::meter::{Losses, smooth};
 use crate::mesh::tune;
 
+/// Seconds of delay that, if they last, are cause for complaint even without loss.
+pub const ONSET: f32 = 0.5;
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Gradient {
     pub lambda: f32,
@@ -39,7 +42,7 @@ impl Gradient {
             },
         });
         let target = tune("TARGET", 0.35);
-        self.standing = if delay > tune("ONSET", 0.5) {
+        self.standing = if delay > ONSET {
             self.standing + seconds
         } else {
             0.0
@@ -72,6 +75,8 @@ impl Gradient {
         }
         if self.lambda > 0.0 {
             let drain = ((delay - target) / tune("DRAIN", 3.0)).min(tune("MAXDRAIN", 0.06));
+            // A queue that overflows below the target is too short to reach it.
+            let drain = if self.overflow.lost > 0.3 { drain.max(-tune("THR", 0.015)) } else { drain };
             // Long strides while far off, short ones once the error is mostly noise.
             let gamma = tune("GAMMA", 0.06) + tune("BOOST", 0.2) * self.excess.abs().min(0.6);
             // What the neighbours have been asked, but have yet to do, is as good as done.
@@ -87,6 +92,11 @@ impl Gradient {
         }
         self.calm = 0.0;
         self.settle(seconds);
+    }
+
+    /// Whether the link carries clearly more than the level lets through.
+    pub fn is_draining(&self) -> bool {
+        self.excess < -0.03
     }
 
     /// An empty queue does not say how much room there is, so the level falls ever faster until a

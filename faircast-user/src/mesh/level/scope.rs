@@ -5,14 +5,18 @@
 //! eq. 18: a link that yielding does not help learns to tolerate its loss.
 
 use super::link::Reading;
-use super::queue::Gradient;
-use crate::mesh::meter::smooth;
+use super::queue::{self, Gradient};
+use crate::mesh::meter::{Losses, smooth};
 use crate::mesh::records::Cause;
 
 /// Seconds before a change of level is judged.
 const TRIAL: f32 = 7.0;
 /// Seconds without a complaint in which service is measured afresh.
 const REST: f32 = 4.0;
+/// Seconds before the neighbours' answer to a complaint shows.
+const ANSWER: f32 = 2.0;
+/// A smaller change of service may be chance.
+const MARGIN: f32 = 0.07;
 /// A lower level changes too little to judge by.
 const MIN_LEVEL: f32 = 0.1;
 /// Stands in for service that was never measured unaided: only a poor result is then questioned.
@@ -44,6 +48,7 @@ pub struct Scope {
     /// Seconds for which a level has been in force.
     aided: f32,
     patience: f32,
+    loss: Losses,
     /// Service as a mean of `Reading::served` over one of `Reading::seconds`: recent, and settled.
     recent: [f32; 2],
     settled: [f32; 2],
@@ -78,24 +83,19 @@ impl Scope {
     pub fn update(&mut self, reading: &Reading, in_force: f32) {
         for (means, memory) in [(&mut self.recent, 0.7), (&mut self.settled, 2.5)] {
             let fade = memory / (memory + reading.seconds);
-            *means = [
-                means[0] * fade + reading.served,
-                means[1] * fade + reading.seconds,
-            ];
+            *means = [means[0] * fade + reading.served, means[1] * fade + reading.seconds];
         }
+        self.loss.fade(reading.seconds, 2.5);
+        self.loss.add(reading.hop);
         self.age += reading.seconds;
-        self.aided = if in_force > MIN_LEVEL {
-            self.aided + reading.seconds
-        } else {
-            0.0
-        };
+        self.aided = if in_force > MIN_LEVEL { self.aided + reading.seconds } else { 0.0 };
         if !matches!(self.phase, Phase::Resting { .. } | Phase::Tolerating { .. }) {
             self.gradient.update(reading, in_force);
         }
-        if let Some(next) = self.next(in_force) {
+        if let Some(next) = self.next(reading, in_force) {
             self.enter(next);
-        } else if let Phase::Wide { before, .. } = &mut self.phase
-            && self.age < 1.0
+        } else if let Phase::Wide { before } = &mut self.phase
+            && self.age < ANSWER
         {
             // Nobody has yielded yet, and the fall that set off the complaint is still showing.
             *before = before.min(ratio(self.recent));
@@ -105,43 +105,38 @@ impl Scope {
         }
     }
 
-    fn next(&mut self, in_force: f32) -> Option<Phase> {
+    fn next(&mut self, reading: &Reading, in_force: f32) -> Option<Phase> {
         let (recent, settled) = (ratio(self.recent), ratio(self.settled));
         let lambda = self.gradient.lambda;
-        let wide = |before: f32| Phase::Wide { before };
+        let wide = |before: f32| Some(Phase::Wide { before });
+        // Noise does not make a long queue.
+        let maybe_noise = reading.delay < queue::ONSET;
         match self.phase {
-            // With a level in force, there is no telling what the link would carry unaided.
-            Phase::Quiet => {
-                (lambda > 0.0).then(|| wide(if self.aided < 1.5 { recent } else { UNKNOWN }))
-            }
+            Phase::Quiet if lambda == 0.0 => None,
+            Phase::Quiet => wide(if self.aided < ANSWER { recent } else { UNKNOWN }),
             Phase::Wide { .. } | Phase::Narrow { .. } if lambda == 0.0 => Some(Phase::Quiet),
-            Phase::Wide { before }
-                if self.age > TRIAL && lambda > MIN_LEVEL && lambda >= in_force =>
-            {
-                let gain = settled - before;
-                if gain < -0.08 {
-                    Some(Phase::Resting {
-                        during: settled,
-                        lambda,
-                    })
+            Phase::Wide { before } if self.age > TRIAL && lambda > MIN_LEVEL && lambda >= in_force => {
+                if settled < before - MARGIN && maybe_noise && self.loss.share() > Some(0.03) {
+                    Some(Phase::Resting { during: settled, lambda })
                 } else {
-                    (gain < 0.02).then_some(Phase::Narrow { before: settled })
+                    (settled < before + 0.02).then_some(Phase::Narrow { before: settled })
                 }
             }
-            Phase::Narrow { before } if settled < before - 0.06 => Some(wide(recent)),
-            Phase::Narrow { .. } if self.age > REST && in_force > MIN_LEVEL => Some(wide(UNKNOWN)),
+            Phase::Narrow { before } if settled < before - MARGIN && reading.backlog && !self.gradient.is_draining() => wide(recent),
+            // Others are asking anyway, so the link's service says nothing of their rivals.
+            Phase::Narrow { .. } if self.age > REST && in_force > MIN_LEVEL => wide(UNKNOWN),
             Phase::Resting { during, lambda } if self.age > REST => {
-                if recent > during + 0.05 {
+                if settled > during + MARGIN && maybe_noise {
                     self.patience = (2.0 * self.patience).clamp(PATIENCE[0], PATIENCE[1]);
-                    Some(Phase::Tolerating { service: recent })
+                    Some(Phase::Tolerating { service: settled })
                 } else {
                     self.gradient.lambda = lambda;
-                    Some(wide(recent))
+                    wide(recent)
                 }
             }
             Phase::Tolerating { service } => {
-                let worse = self.age > REST && settled < service - 0.15;
-                (worse || self.age > self.patience).then_some(Phase::Quiet)
+                let worse = self.age > REST && settled < service - 2.0 * MARGIN;
+                (worse || !maybe_noise || self.age > self.patience).then_some(Phase::Quiet)
             }
             _ => None,
         }
