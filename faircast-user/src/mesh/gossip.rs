@@ -9,8 +9,12 @@ use std::time::Duration;
 use faircast_common::Mac;
 
 use super::records::{Cause, Complaint};
-use super::tune;
 
+/// Seconds after which a complaint is repeated, unless lambda has moved by `NEWS` sooner.
+const REPEAT: f32 = 1.5;
+const NEWS: f32 = 0.04;
+/// A complaint outlives three lost repeats.
+const LIFE: Duration = Duration::from_secs(6);
 const MAX_HEARD: usize = 256;
 const MAX_PASSED_ON: usize = 6;
 
@@ -97,8 +101,7 @@ impl Gossip {
 
     /// Replaces this router's own complaints. One that is left out is withdrawn, by lambda 0.
     pub fn set_own(&mut self, now: Duration, complaints: impl IntoIterator<Item = Complaint>) {
-        let life = Duration::from_secs_f32(tune("LIFE", 6.0));
-        self.entries.retain(|_, entry| now < entry.heard + life);
+        self.entries.retain(|_, entry| now < entry.heard + LIFE);
         for entry in self.entries.values_mut().filter(|entry| entry.own) {
             entry.complaint.lambda = 0.0;
         }
@@ -145,11 +148,11 @@ impl Gossip {
             } = entry.complaint;
             let news = entry.told.is_none_or(|(told_sequence, told_lambda, at)| {
                 let age = now.saturating_sub(at).as_secs_f32();
-                let moved = (lambda - told_lambda).abs() > tune("MOVED", 0.04);
+                let moved = (lambda - told_lambda).abs() > NEWS;
                 if entry.own {
-                    moved || age >= tune("REFRESH", 1.5)
+                    moved || age >= REPEAT
                 } else {
-                    sequence != told_sequence && (moved || age >= 0.7 * tune("REFRESH", 1.5))
+                    sequence != told_sequence && (moved || age >= 0.7 * REPEAT)
                 }
             });
             news && self.matters(entry)

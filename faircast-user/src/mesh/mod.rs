@@ -41,15 +41,6 @@ pub const EPOCH: Duration = Duration::from_millis(EPOCH_MILLIS);
 /// A flow's entry is freed after this long without a packet.
 const FLOW_LIFE: Duration = Duration::from_secs(10);
 
-pub(crate) fn tune(name: &'static str, default: f32) -> f32 {
-    thread_local!(static C: std::cell::RefCell<HashMap<usize, f32>> = Default::default());
-    C.with_borrow_mut(|c| {
-        *c.entry(name.as_ptr() as usize).or_insert_with(|| {
-            std::env::var(format!("T_{name}")).map_or(default, |v| v.parse().unwrap())
-        })
-    })
-}
-
 #[derive(
     Clone,
     Copy,

@@ -12,10 +12,15 @@ use faircast_common::stamp::Stamp;
 use super::meter::Meter;
 use super::records::{self, Cause, Complaint};
 use super::responsive::{Pace, Pressure};
-use super::{Law, Mode, Router, level, tune};
+use super::{Law, Mode, Router, level};
 
 /// A responsive flow slower than this, in bytes a second, is not counted when air is shared out.
 const TRICKLE: f32 = 1000.0;
+/// The responsive flows of one router together keep this much of a suffering stream's rate.
+const SHARE: f32 = 0.4;
+/// The hop before is asked to thin a flow if its level is lower by more than this.
+const BEHIND: f32 = 0.04;
+const MAX_PUSHED_BACK: usize = 3;
 
 #[derive(Clone, Debug, Default)]
 pub struct Orders {
@@ -114,7 +119,7 @@ impl Router {
             let subject = records::short_id(meter.entry.tuple.id());
             // A complaint with hops left is passed on, and the hop before hears it for itself.
             let unheard = owed.hops_left == 0
-                && owed.lambda > Share::from_byte(sample.stamp.lambda).to_f32() + tune("LAG", 0.04);
+                && owed.lambda > Share::from_byte(sample.stamp.lambda).to_f32() + BEHIND;
             let origin = (*self.ports.get(usize::from(meter.upstream()?.port))?)?.mac;
             (unheard || owed.hops_left == 0 && asked(subject)).then_some(Complaint {
                 cause: Cause::Downstream,
@@ -132,7 +137,7 @@ impl Router {
             .filter(|m| !m.is_multicast() && !responds(m) && m.is_sending(now));
         let mut requests: Vec<_> = media.filter_map(ask).collect();
         requests.sort_by(|a, b| b.rate.total_cmp(&a.rate));
-        requests.truncate(tune("PUSH", 3.0) as usize);
+        requests.truncate(MAX_PUSHED_BACK);
         requests
     }
 
@@ -233,10 +238,11 @@ impl Router {
         } else {
             Share::NONE
         };
-        if cause != Some(Cause::Collision) {
+        if cause != Some(Cause::Collision) && !(cause == Some(Cause::Queue) && meter.is_multicast())
+        {
             return tallied;
         }
-        // Such a complaint asks for equal loss, and what the air takes is loss too.
+        // Here the air takes packets that no thinning saves, and they count towards the level.
         let hardship = level::hardship(&demands.complaints, meter.entry.tuple.id());
         let lost = hardship.max(trunk.involuntary.share().unwrap_or(0.0));
         survival.times(Share::from_f32(lost).rest()).rest()
@@ -281,10 +287,7 @@ impl Router {
                 .filter(|_| braked(meter))
                 .map(|complaint| Pressure {
                     level: complaint.lambda,
-                    share: tune("SHARE", 0.4)
-                        * complaint.rate
-                        * (1.0 - complaint.lambda)
-                        * weight(meter)
+                    share: SHARE * complaint.rate * (1.0 - complaint.lambda) * weight(meter)
                         / rivals,
                 });
             if let Some(meter) = self.meters.get_mut(&key) {

@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use super::neighbors::HELLO;
-use super::tune;
+
+/// The budget: a burst of reports, and then one for each `COST`.
+const BURST: u32 = 4;
+const COST: Duration = Duration::from_millis(700);
 
 pub struct Pacer {
     rng: fastrand::Rng,
@@ -26,16 +29,10 @@ impl Pacer {
         self.due
     }
 
-    fn cost() -> Duration {
-        Duration::from_secs_f32(tune("COST", 0.7))
-    }
-
     /// Asks for a report within about `spread`. Neighbours that heard the same news, and cannot
     /// hear each other, must not answer at the same moment.
     pub fn soon(&mut self, now: Duration, spread: Duration) {
-        let affordable = self
-            .spent_until
-            .saturating_sub(Self::cost() * tune("BURST", 4.0) as u32);
+        let affordable = self.spent_until.saturating_sub(COST * BURST);
         if self.due > now.max(affordable) + spread {
             self.due = now.max(affordable) + spread.mul_f32(self.rng.f32());
         }
@@ -43,7 +40,7 @@ impl Pacer {
 
     pub fn sent(&mut self, now: Duration, counts: bool) {
         if counts {
-            self.spent_until = self.spent_until.max(now) + Self::cost();
+            self.spent_until = self.spent_until.max(now) + COST;
         }
         self.due = now + HELLO.mul_f32(0.75 + 0.25 * self.rng.f32());
     }

@@ -13,7 +13,7 @@ use faircast_common::stamp;
 use super::meter::Meter;
 use super::neighbors::Neighbor;
 use super::records::{Complaint, Tally};
-use super::{Interface, Router, tune};
+use super::{Interface, Router};
 
 /// A report with this many stays well within any MTU.
 const MAX_TALLIES: usize = 16;
@@ -22,6 +22,7 @@ const TALLY_BUSY: Duration = Duration::from_millis(700);
 const TALLY_QUIET: Duration = Duration::from_millis(1400);
 /// A port that comes up greets this many times, because broadcasts get lost.
 const GREETINGS: u8 = 2;
+const NEWS_SPREAD: Duration = Duration::from_millis(80);
 const ANSWER_SPREAD: Duration = Duration::from_millis(500);
 
 /// A report for the port in `slot`.
@@ -46,10 +47,6 @@ fn put(report: &mut Vec<u8>, kind: u8, body: &[u8]) {
         report.extend([kind, len]);
         report.extend(body);
     }
-}
-
-fn news_spread() -> Duration {
-    Duration::from_secs_f32(tune("SPREAD", 0.08))
 }
 
 impl Router {
@@ -100,7 +97,7 @@ impl Router {
             }
         }
         if self.gossip.has_news(now) {
-            self.pacer.soon(now, news_spread());
+            self.pacer.soon(now, NEWS_SPREAD);
         }
         Ok(())
     }
@@ -138,7 +135,7 @@ impl Router {
 
     pub(super) fn greet(&mut self, now: Duration) {
         self.outbox.greetings = GREETINGS;
-        self.pacer.soon(now, news_spread());
+        self.pacer.soon(now, NEWS_SPREAD);
     }
 
     /// At the end of an epoch, while the counts are fresh.

@@ -5,14 +5,17 @@
 //! falls towards the rate of the stream that suffers. It is held there by signals that its sender
 //! understands.
 
-use super::tune;
-
 /// Seconds without a complaint after which a flow is free again.
 const RELEASE: f32 = 8.0;
 /// Seconds for which a flow may ignore signals.
 const GRACE: f32 = 3.0;
 /// Bytes a second that are never taken away: two full packets.
 const LEAST: f32 = 3000.0;
+/// The allowance falls by this share a second, and by twice the level.
+const BRAKE: f32 = 0.3;
+/// An epoch's step of the window's cap, down and up.
+const SQUEEZE: f32 = 0.7;
+const OPEN: f32 = 1.15;
 
 /// What the neighbourhood asks of responsive flows.
 #[derive(Clone, Copy, Debug)]
@@ -71,7 +74,7 @@ impl Brake {
                 } else {
                     pace.rate
                 };
-                let lowered = start * (-seconds * (tune("BRAKE", 0.3) + 2.0 * level)).exp();
+                let lowered = start * (-seconds * (BRAKE + 2.0 * level)).exp();
                 // A flow below its share keeps what it has, but does not grow into the freed air.
                 self.allowance = lowered.max(share.min(start)).max(share / 2.0);
                 self.calm = 0.0;
@@ -119,9 +122,9 @@ impl Brake {
             } else {
                 advertised
             };
-            self.window = (current * tune("SQUEEZE", 0.7)).max(1.0);
+            self.window = (current * SQUEEZE).max(1.0);
         } else if !ahead && self.window > 0.0 {
-            self.window = (self.window * tune("OPEN", 1.15)).min(f32::from(u16::MAX));
+            self.window = (self.window * OPEN).min(f32::from(u16::MAX));
         }
     }
 }

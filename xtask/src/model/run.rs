@@ -161,27 +161,6 @@ impl Run<'_> {
         let now = self.radio.now() + host.skew;
         if self.radio.now() >= host.next_epoch {
             host.close_epoch(now);
-            if std::env::var_os("T_TRACE").is_some() {
-                let own: Vec<_> = host
-                    .router
-                    .complaints()
-                    .filter(|c| host.router.is_own(c.origin))
-                    .map(|c| format!("{:?} {:.2} r{:.0}", c.cause, c.lambda, c.rate))
-                    .collect();
-                let tx: Vec<_> = host
-                    .kernel
-                    .flows
-                    .values()
-                    .filter(|f| f.tx.drop.0 > 0)
-                    .map(|f| format!("f{} {:.2}", f.tuple.dst_port - 5000, f.tx.drop.to_f32()))
-                    .collect();
-                if own.len() + tx.len() > 0 {
-                    eprintln!(
-                        "{:6.2} n{node} ask {own:?} drop {tx:?}",
-                        self.radio.now().as_secs_f32() - 3.0
-                    );
-                }
-            }
         }
         for Outgoing {
             to, bytes: report, ..

@@ -174,6 +174,10 @@ impl TryFrom<f64> for Weight {
 impl Class {
     pub fn check(&self) -> Result<()> {
         ensure!(
+            self.name.as_deref() != Some(""),
+            "the name is empty; give one, or remove `name`"
+        );
+        ensure!(
             !self.exempt || self.tolerance.is_none() && self.weight.is_none(),
             "an exempt flow loses nothing; remove `exempt`, or `tolerance` and `weight`"
         );

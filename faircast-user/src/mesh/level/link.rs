@@ -1,10 +1,12 @@
 //! What the stamps from one neighbour say about the hop, over all its flows.
 
 use crate::mesh::meter::{Interval, Losses, TICK, smooth};
-use crate::mesh::tune;
 
 /// The delay's floor rises by this share of the time, to follow two drifting clocks.
 const DRIFT: f32 = 200e-6;
+/// Seconds of delay that are never a backlog, and that always are, however slow the flows.
+const JITTER: f32 = 0.003;
+const LONG: f32 = 0.2;
 
 /// One epoch's evidence.
 #[derive(Clone, Copy, Debug, Default)]
@@ -106,12 +108,7 @@ impl Link {
         let received = sum.hop.sent - sum.hop.lost;
         smooth(&mut self.rate, received / self.silent, self.silent, 1.0);
         self.delay = sum.delay / weight;
-        smooth(
-            &mut self.mean_delay,
-            self.delay,
-            self.silent,
-            tune("DMEM", 0.5),
-        );
+        smooth(&mut self.mean_delay, self.delay, self.silent, 0.5);
         self.silent = 0.0;
         self.loss.add(sum.hop);
         // Little's law gives the queue in packets, which means the same at any bit rate.
@@ -120,8 +117,7 @@ impl Link {
             seconds: sum.seconds * scale,
             hop: sum.hop,
             delay: self.delay,
-            backlog: waiting > tune("BACKLOG", 1.0) && self.mean_delay > 0.003
-                || self.mean_delay > 0.2,
+            backlog: waiting > 1.0 && self.mean_delay > JITTER || self.mean_delay > LONG,
             offered_over: sum.offered_over * scale,
             lambda: sum.lambda / weight,
             served: sum.served * scale,

@@ -17,13 +17,24 @@ use self::trial::Trial;
 use super::gossip::Gossip;
 use super::meter::{Interval, Losses, Meter};
 use super::records::{self, Cause, Complaint};
-use super::tune;
 
 const MAX_LEVEL: f32 = 0.85;
 /// Seconds without a stamp after which a link is idle, and after which it is forgotten.
 const IDLE: f32 = 1.5;
 const FORGET: f32 = 600.0;
 const MAX_WATCHED: usize = 256;
+/// Hops that a queue complaint travels: one to the sender, and three for its carrier-sense range.
+const QUEUE_REACH: u8 = 4;
+/// The least loss without a backlog that is worth a trial.
+const GROUP_TRIAL: f32 = 0.08;
+const LINK_TRIAL: f32 = 0.3;
+/// The loss from which a flow pleads hardship, and the factor by which it then counts.
+const HARDSHIP: f32 = 0.22;
+const HARDSHIP_MARGIN: f32 = 1.5;
+/// The least share of the sufferer's rate that makes a flow its rival.
+const RIVAL: f32 = 0.75;
+/// Hops within which a sender can be hidden from a receiver, and within which groups are thinned.
+const GROUP_REACH: u8 = 2;
 
 /// The heaviest flow on a link, in whose name the link complains.
 #[derive(Clone, Copy, Debug, Default)]
@@ -149,24 +160,11 @@ impl Level {
             if let Some(reading) = watch.link.take(seconds) {
                 watch.backlog = reading.backlog;
                 watch.scope.update(&reading, in_force);
-                if tune("TRACE", 0.0) > 1.0 && reading.backlog {
-                    eprintln!(
-                        "   {}<{} d {:.2} lost {:.0}/{:.0} sv {:.2} {:?}",
-                        blank.origin[5],
-                        from.mac[5],
-                        reading.delay,
-                        reading.hop.lost,
-                        reading.hop.sent,
-                        reading.served / reading.seconds,
-                        watch.scope.demand()
-                    );
-                }
             } else if watch.link.silent > IDLE + watch.link.delay {
                 watch.scope.idle(seconds);
             }
             let (cause, lambda) = watch.scope.demand().unwrap_or((Cause::Queue, 0.0));
-            let mut complaint =
-                on_behalf(&mut watch.sufferer, cause, lambda, tune("REACH", 4.0) as u8);
+            let mut complaint = on_behalf(&mut watch.sufferer, cause, lambda, QUEUE_REACH);
             if cause == Cause::Link {
                 // The sender knows this router by the port that it faces.
                 complaint.origin = port_mac(from.port).unwrap_or(blank.origin);
@@ -184,9 +182,9 @@ impl Level {
                 .map(|c| c.lambda)
                 .fold(in_force, f32::max);
             let threshold = match subject {
-                Subject::Group(_) => tune("CTHR", 0.08),
+                Subject::Group(_) => GROUP_TRIAL,
                 // Unicast frames are resent, so their collisions show as a backlog first.
-                Subject::Link(_) => 0.3,
+                Subject::Link(_) => LINK_TRIAL,
             };
             let hop = std::mem::take(&mut watch.hop);
             watch
@@ -200,12 +198,12 @@ impl Level {
                 watch.accused - seconds
             };
             let loss = watch.sufferer.involuntary;
-            if watch.accused > 0.0 && watch.silent < IDLE && loss > tune("HMIN", 0.22) {
+            if watch.accused > 0.0 && watch.silent < IDLE && loss > HARDSHIP {
                 complaints.push(on_behalf(
                     &mut watch.sufferer,
                     Cause::Hardship,
                     loss,
-                    tune("HREACH", 4.0) as u8,
+                    QUEUE_REACH,
                 ));
             }
             let lambda = if watch.silent < 2.0 * IDLE {
@@ -217,7 +215,7 @@ impl Level {
                 &mut watch.sufferer,
                 Cause::Collision,
                 lambda,
-                tune("CREACH", 2.0) as u8,
+                GROUP_REACH,
             ));
         }
         self.links.retain(|_, watch| watch.link.silent < FORGET);
@@ -246,7 +244,7 @@ impl Level {
 /// Whether a flow of `rate` has to yield to a complaint of collisions. A light flow is seldom the one
 /// in the way.
 fn is_rival(id: u32, rate: f32, complaint: &Complaint) -> bool {
-    complaint.subject != id && rate > tune("HEAVY", 0.75) * complaint.rate
+    complaint.subject != id && rate > RIVAL * complaint.rate
 }
 
 /// The share of a flow that is reported lost further on, with a margin: thinning a flow that is
@@ -255,7 +253,7 @@ pub fn hardship(complaints: &[Complaint], id: u64) -> f32 {
     let named = complaints
         .iter()
         .filter(|c| c.cause == Cause::Hardship && c.subject == records::short_id(id));
-    (tune("OWN", 1.5) * named.map(|c| c.lambda).fold(0.0, f32::max)).min(1.0)
+    (HARDSHIP_MARGIN * named.map(|c| c.lambda).fold(0.0, f32::max)).min(1.0)
 }
 
 /// The complaint that a departing media flow has to follow, with its lambda reduced to what this
@@ -264,7 +262,7 @@ pub fn demand(complaints: &[Complaint], id: u64, meter: &Meter, rate: f32) -> Op
     let id = records::short_id(id);
     let multicast = meter.is_multicast();
     let owed = |complaint: &Complaint| match complaint.cause {
-        Cause::Queue if multicast && f32::from(complaint.hops_left) < tune("MHOPS", 2.0) => 0.0,
+        Cause::Queue if multicast && complaint.hops_left < QUEUE_REACH - GROUP_REACH => 0.0,
         Cause::Queue => complaint.lambda,
         Cause::Link if multicast || meter.entry.tx.next_hop == complaint.origin => complaint.lambda,
         Cause::Downstream

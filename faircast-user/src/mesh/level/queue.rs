@@ -6,10 +6,32 @@
 
 use super::link::Reading;
 use crate::mesh::meter::{Losses, smooth};
-use crate::mesh::tune;
 
 /// Seconds of delay that, if they last, are cause for complaint even without loss.
 pub const ONSET: f32 = 0.5;
+const ONSET_TIME: f32 = 0.7;
+/// The delay to settle at, in seconds. A radio that is kept full needs a queue that seldom empties.
+const TARGET: f32 = 0.35;
+/// Seconds in which delay beyond the target is drained, with at most this share of the rate.
+const DRAIN_TIME: f32 = 3.0;
+const MAX_DRAIN: f32 = 0.06;
+/// The loss to settle at where the queue is too short to reach the target.
+const THRESHOLD: f32 = 0.015;
+/// The first lambda, as a share of the shortfall: the neighbours make up the rest.
+const START: f32 = 0.42;
+/// Gamma, per second: the least, and what each unit of excess adds.
+const GAMMA: f32 = 0.06;
+const BOOST: f32 = 0.2;
+/// The service that a link typically gains for each unit of level, and the seconds that this takes.
+const LEVERAGE: f32 = 1.4;
+const LAG: f32 = 1.5;
+/// How closely lambda follows a higher level in force.
+const FOLLOW: f32 = 0.03;
+/// Without a backlog lambda falls by `RELAX` a second, which after `HOLD` seconds doubles every
+/// `DOUBLING`. From the highest level that takes 7 s.
+const HOLD: f32 = 3.0;
+const RELAX: f32 = 0.005;
+const DOUBLING: f32 = 0.55;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Gradient {
@@ -41,7 +63,6 @@ impl Gradient {
                 0.0
             },
         });
-        let target = tune("TARGET", 0.35);
         self.standing = if delay > ONSET {
             self.standing + seconds
         } else {
@@ -49,44 +70,42 @@ impl Gradient {
         };
         let level = self.lambda.max(in_force);
         let excess = reading.excess(level) * (1.0 - level);
-        smooth(
-            &mut self.excess,
-            excess / seconds,
-            seconds,
-            tune("XMEM", 1.0),
-        );
+        smooth(&mut self.excess, excess / seconds, seconds, 1.0);
 
-        smooth(&mut self.felt, level, seconds, tune("FELT", 1.5));
+        smooth(&mut self.felt, level, seconds, LAG);
 
-        let overflowing =
-            self.overflow.lost >= tune("LOST", 2.5) && self.overflow.share() > Some(0.03);
-        let suffering = overflowing || self.standing >= tune("STANDING", 0.7);
+        let overflowing = self.overflow.lost >= 2.5 && self.overflow.share() > Some(0.03);
+        let suffering = overflowing || self.standing >= ONSET_TIME;
         if self.lambda == 0.0 && suffering {
             // A running start: the excess that built up before it was certain.
-            self.lambda = (self.felt + tune("START", 0.42) * self.excess.max(0.0))
-                .max(in_force - tune("TRACK", 0.03))
+            self.lambda = (self.felt + START * self.excess.max(0.0))
+                .max(in_force - FOLLOW)
                 .max(self.trail)
                 .max(0.01);
             self.calm = 0.0;
-        } else if suffering || delay > target && in_force > 0.0 {
+        } else if suffering || delay > TARGET && in_force > 0.0 {
             // Asking for less than is in force would change nothing. The margin lets two routers
             // that follow each other come down.
-            self.lambda = self.lambda.max(in_force - tune("TRACK", 0.03));
+            self.lambda = self.lambda.max(in_force - FOLLOW);
         }
         if self.lambda > 0.0 {
-            let drain = ((delay - target) / tune("DRAIN", 3.0)).min(tune("MAXDRAIN", 0.06));
+            let drain = ((delay - TARGET) / DRAIN_TIME).min(MAX_DRAIN);
             // A queue that overflows below the target is too short to reach it.
-            let drain = if self.overflow.lost > 0.3 { drain.max(-tune("THR", 0.015)) } else { drain };
+            let drain = if self.overflow.lost > 0.3 {
+                drain.max(-THRESHOLD)
+            } else {
+                drain
+            };
             // Long strides while far off, short ones once the error is mostly noise.
-            let gamma = tune("GAMMA", 0.06) + tune("BOOST", 0.2) * self.excess.abs().min(0.6);
+            let gamma = GAMMA + BOOST * self.excess.abs().min(0.6);
             // What the neighbours have been asked, but have yet to do, is as good as done.
-            let pending = tune("PRED", 1.4) * (level - self.felt);
+            let pending = LEVERAGE * (level - self.felt);
             self.lambda += (gamma * (excess + (drain - pending) * seconds)).clamp(-0.1, 0.1);
         }
         if !reading.backlog {
             return self.relax(seconds);
         }
-        if self.calm > tune("HOLD", 3.0) && self.lambda > 0.0 {
+        if self.calm > HOLD && self.lambda > 0.0 {
             // The queue answers late, so the search has gone too far.
             self.lambda = self.lambda.max(self.trail);
         }
@@ -103,13 +122,13 @@ impl Gradient {
     /// queue returns.
     pub fn relax(&mut self, seconds: f32) {
         self.calm += seconds;
-        let doublings = (self.calm - tune("HOLD", 3.0)) / tune("DOUBLE", 0.55);
-        self.lambda -= tune("RELAX", 0.005) * doublings.clamp(0.0, 7.0).exp2() * seconds;
+        let doublings = (self.calm - HOLD) / DOUBLING;
+        self.lambda -= RELAX * doublings.clamp(0.0, 7.0).exp2() * seconds;
         self.settle(seconds);
     }
 
     fn settle(&mut self, seconds: f32) {
         self.lambda = self.lambda.clamp(0.0, super::MAX_LEVEL);
-        smooth(&mut self.trail, self.lambda, seconds, tune("TRAIL", 2.0));
+        smooth(&mut self.trail, self.lambda, seconds, 2.0);
     }
 }

@@ -83,12 +83,19 @@ impl Scope {
     pub fn update(&mut self, reading: &Reading, in_force: f32) {
         for (means, memory) in [(&mut self.recent, 0.7), (&mut self.settled, 2.5)] {
             let fade = memory / (memory + reading.seconds);
-            *means = [means[0] * fade + reading.served, means[1] * fade + reading.seconds];
+            *means = [
+                means[0] * fade + reading.served,
+                means[1] * fade + reading.seconds,
+            ];
         }
         self.loss.fade(reading.seconds, 2.5);
         self.loss.add(reading.hop);
         self.age += reading.seconds;
-        self.aided = if in_force > MIN_LEVEL { self.aided + reading.seconds } else { 0.0 };
+        self.aided = if in_force > MIN_LEVEL {
+            self.aided + reading.seconds
+        } else {
+            0.0
+        };
         if !matches!(self.phase, Phase::Resting { .. } | Phase::Tolerating { .. }) {
             self.gradient.update(reading, in_force);
         }
@@ -109,20 +116,29 @@ impl Scope {
         let (recent, settled) = (ratio(self.recent), ratio(self.settled));
         let lambda = self.gradient.lambda;
         let wide = |before: f32| Some(Phase::Wide { before });
+        // The level in force is this link's own, as it was an epoch ago.
+        let leads = lambda > in_force - 0.01;
         // Noise does not make a long queue.
         let maybe_noise = reading.delay < queue::ONSET;
         match self.phase {
             Phase::Quiet if lambda == 0.0 => None,
             Phase::Quiet => wide(if self.aided < ANSWER { recent } else { UNKNOWN }),
             Phase::Wide { .. } | Phase::Narrow { .. } if lambda == 0.0 => Some(Phase::Quiet),
-            Phase::Wide { before } if self.age > TRIAL && lambda > MIN_LEVEL && lambda >= in_force => {
+            Phase::Wide { before } if self.age > TRIAL && lambda > MIN_LEVEL && leads => {
                 if settled < before - MARGIN && maybe_noise && self.loss.share() > Some(0.03) {
-                    Some(Phase::Resting { during: settled, lambda })
+                    Some(Phase::Resting {
+                        during: settled,
+                        lambda,
+                    })
                 } else {
-                    (settled < before + 0.02).then_some(Phase::Narrow { before: settled })
+                    (settled < before + MARGIN / 2.0).then_some(Phase::Narrow { before: settled })
                 }
             }
-            Phase::Narrow { before } if settled < before - MARGIN && reading.backlog && !self.gradient.is_draining() => wide(recent),
+            Phase::Narrow { before }
+                if settled < before - MARGIN && reading.backlog && !self.gradient.is_draining() =>
+            {
+                wide(recent)
+            }
             // Others are asking anyway, so the link's service says nothing of their rivals.
             Phase::Narrow { .. } if self.age > REST && in_force > MIN_LEVEL => wide(UNKNOWN),
             Phase::Resting { during, lambda } if self.age > REST => {

@@ -5,7 +5,6 @@
 //! load" against "noise, which does not" in a sequential likelihood-ratio test.
 
 use crate::mesh::meter::Losses;
-use crate::mesh::tune;
 
 /// Seconds over which the counts fade, so that a verdict is tested again in time.
 const MEMORY: f32 = 300.0;
@@ -15,6 +14,16 @@ const SETTLE: f32 = 0.7;
 const PATIENCE: [f32; 2] = [120.0, 1920.0];
 /// A flow that has lost less than this, from its source, asks for nothing.
 const NEGLIGIBLE: f32 = 0.05;
+/// The share of collisions that each unit of level should remove.
+const EFFECT: f32 = 1.2;
+/// The evidence that decides for collisions, and against.
+const ACCEPT: f32 = 1.5;
+const REJECT: f32 = 2.0;
+/// The least level during a trial, and the most at any time.
+const PROBE: f32 = 0.35;
+const MAX_LEVEL: f32 = 0.5;
+/// The level for each unit of loss. Below 1, because the router that asks most is the worst off.
+const FAIR: f32 = 0.85;
 
 #[derive(Clone, Debug, Default)]
 pub struct Trial {
@@ -46,7 +55,7 @@ impl Trial {
             return 0.0;
         }
         // The share of the loss that should remain, if it is collisions.
-        let remains = (1.0 - tune("EFFECT", 1.2) * self.level_sum / self.with.sent).max(0.4);
+        let remains = (1.0 - EFFECT * self.level_sum / self.with.sent).max(0.4);
         let sent = self.with.sent + self.without.sent;
         let lost = self.with.lost + self.without.lost;
         let exposure = (self.without.sent + remains * self.with.sent) / sent;
@@ -99,7 +108,7 @@ impl Trial {
             return;
         }
         let evidence = self.evidence();
-        if evidence < -tune("REJECT", 2.0) {
+        if evidence < -REJECT {
             let patience = (2.0 * self.patience).clamp(PATIENCE[0], PATIENCE[1]);
             *self = Self {
                 tolerating: patience,
@@ -108,20 +117,14 @@ impl Trial {
             };
             return;
         }
-        let helps = evidence > tune("ACCEPT", 1.5);
+        let helps = evidence > ACCEPT;
         let imbalance = self.with.sent / self.without.sent.max(1.0);
-        self.resting = !helps
-            && imbalance
-                > if self.resting {
-                    tune("IMBLO", 2.0)
-                } else {
-                    tune("IMBHI", 4.0)
-                };
+        self.resting = !helps && imbalance > if self.resting { 2.0 } else { 4.0 };
         let cured = path < NEGLIGIBLE || self.recent.share() < Some(0.01);
         if !self.resting && !cured {
             // A gentle trial would take so long that it cost the neighbours more than a firm one.
-            let least = if helps { 0.0 } else { tune("PROBE", 0.35) };
-            self.lambda = (tune("CGAIN", 0.85) * path).clamp(least, 0.5);
+            let least = if helps { 0.0 } else { PROBE };
+            self.lambda = (FAIR * path).clamp(least, MAX_LEVEL);
         }
     }
 }
