@@ -49,7 +49,9 @@ impl Mesh {
             class(2, 0),
             class(3, 1)
         );
-        process::output_with_input(air.command("tc").args(["-batch", "-"]), &rules)?;
+        process::output_with_input(air.command("tc").args(["-batch", "-"]), |input| {
+            Ok(input.write_all(rules.as_bytes())?)
+        })?;
         let (mut nodes, mut daemons) = (Vec::new(), Vec::new());
         for number in 0..4 {
             let node = Netns::new()?;
