@@ -7,8 +7,8 @@
 
 /// Seconds without a complaint after which a flow is free again.
 const RELEASE: f32 = 8.0;
-/// Seconds for which a flow may ignore signals.
-const GRACE: f32 = 3.0;
+/// Seconds for which a flow may ignore signals: a round trip through full queues takes several.
+const GRACE: f32 = 6.0;
 /// Bytes a second that are never taken away: two full packets.
 const LEAST: f32 = 3000.0;
 /// The allowance falls by this share a second, and by twice the level.
@@ -116,7 +116,7 @@ impl Brake {
     /// Steers the cap by the rate that results, so the window's scale need not be known.
     fn squeeze(&mut self, speeding: bool, ahead: bool, advertised: u16, ecn: bool) {
         let advertised = f32::from(advertised);
-        if speeding && (!ecn || self.overdue > GRACE / 2.0) && advertised > 0.0 {
+        if speeding && (!ecn || self.overdue > GRACE / 4.0) && advertised > 0.0 {
             let current = if self.window > 0.0 {
                 self.window.min(advertised)
             } else {
@@ -193,7 +193,7 @@ mod tests {
         let mut brake = Brake::default();
         run(&mut brake, 2, PRESSURE, None, |rate, _| rate);
         assert!(brake.signal > 0.0 && !brake.heedless, "marks come first");
-        run(&mut brake, 2, PRESSURE, None, |rate, _| rate);
+        run(&mut brake, 5, PRESSURE, None, |rate, _| rate);
         assert!(brake.heedless);
     }
 }
