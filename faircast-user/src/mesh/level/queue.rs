@@ -15,8 +15,9 @@ const TARGET: f32 = 0.35;
 /// Seconds in which delay beyond the target is drained, with at most this share of the rate.
 const DRAIN_TIME: f32 = 3.0;
 const MAX_DRAIN: f32 = 0.06;
-/// The loss to settle at where the queue is too short to reach the target.
+/// The loss to settle at, and gamma, where the queue is too short to reach the target.
 const THRESHOLD: f32 = 0.015;
+const SHORT_GAMMA: f32 = 0.25;
 /// The first lambda, as a share of the shortfall: the neighbours make up the rest.
 const START: f32 = 0.42;
 /// Gamma, per second: the least, and what each unit of excess adds.
@@ -90,14 +91,14 @@ impl Gradient {
         }
         if self.lambda > 0.0 {
             let drain = ((delay - TARGET) / DRAIN_TIME).min(MAX_DRAIN);
-            // A queue that overflows below the target is too short to reach it.
-            let drain = if self.overflow.lost > 0.3 {
-                drain.max(-THRESHOLD)
-            } else {
-                drain
-            };
-            // Long strides while far off, short ones once the error is mostly noise.
+            // Long strides while far off, short ones once the error is mostly the delay's noise.
             let gamma = GAMMA + BOOST * self.excess.abs().min(0.6);
+            // A queue that overflows below the target is too short to reach it, or to be noisy.
+            let (drain, gamma) = if self.overflow.lost > 0.3 && delay < TARGET {
+                (-THRESHOLD, SHORT_GAMMA)
+            } else {
+                (drain, gamma)
+            };
             // What the neighbours have been asked, but have yet to do, is as good as done.
             let pending = LEVERAGE * (level - self.felt);
             self.lambda += (gamma * (excess + (drain - pending) * seconds)).clamp(-0.1, 0.1);

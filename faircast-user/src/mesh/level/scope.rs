@@ -21,7 +21,7 @@ const MARGIN: f32 = 0.07;
 const MIN_LEVEL: f32 = 0.1;
 /// Stands in for service that was never measured unaided: only a poor result is then questioned.
 const UNKNOWN: f32 = 0.35;
-/// The first and the longest wait, in seconds, before tolerated loss is questioned again.
+/// The first and the longest wait, in seconds, before a verdict is questioned again.
 const PATIENCE: [f32; 2] = [60.0, 960.0];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -138,6 +138,10 @@ impl Scope {
                 if settled < before - MARGIN && reading.backlog && !self.gradient.is_draining() =>
             {
                 wide(recent)
+            }
+            Phase::Narrow { .. } if self.age > self.patience.max(PATIENCE[0]) => {
+                self.patience = (2.0 * self.age).min(PATIENCE[1]);
+                wide(settled)
             }
             // Others are asking anyway, so the link's service says nothing of their rivals.
             Phase::Narrow { .. } if self.age > REST && in_force > MIN_LEVEL => wide(UNKNOWN),
