@@ -118,8 +118,6 @@ impl Toolchain {
             // Only probes depend on it, and there are none; but aya-ebpf must have one it knows.
             "--cfg=bpf_target_arch=\"x86_64\"",
             "-Ctarget-cpu=v3",
-            "-Cdebuginfo=2",
-            "-Clink-arg=--btf",
         ];
         cargo
             .arg("build")
