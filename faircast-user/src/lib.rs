@@ -16,5 +16,7 @@ pub mod multicast;
 #[doc(hidden)]
 pub mod plane;
 #[doc(hidden)]
+pub mod sim;
+#[doc(hidden)]
 pub mod tool;
 pub mod transport;

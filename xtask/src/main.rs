@@ -18,7 +18,7 @@ enum Task {
     Model(model::Args),
     /// Measure what FairCast costs, against baselines in the same run
     Bench(bench::Args),
-    /// Compare the rate controllers, in virtual time and on real sockets
+    /// Compare the rate controllers on real sockets, as root
     Cc(cc::Args),
     /// Find, in virtual time, the best that fixed thinning at the sources can do for a scene
     Best(lab::best::Args),

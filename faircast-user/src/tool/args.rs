@@ -19,6 +19,8 @@ pub enum Command {
     Recv(Recv),
     /// Measure what a path carries
     Perf(Perf),
+    /// Compare the algorithms on a modelled path, in virtual time
+    Sim(Sim),
 }
 
 #[derive(Args)]
@@ -82,6 +84,21 @@ pub struct Perf {
     pub key: KeyFile,
     #[command(flatten)]
     pub tuning: Tuning,
+}
+
+#[derive(Args)]
+pub struct Sim {
+    /// A TOML file, or a built-in study: overview, adtfrc, multfrc or wmpld
+    pub scenario: PathBuf,
+    /// The seed of the first run
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub seed: u32,
+    /// How many runs, with consecutive seeds, make each figure
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u32).range(1..))]
+    pub runs: u32,
+    /// Draw the first run's rate over time
+    #[arg(long, value_name = "FILE.svg")]
+    pub plot: Option<PathBuf>,
 }
 
 #[derive(Args)]

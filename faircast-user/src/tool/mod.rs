@@ -3,6 +3,7 @@
 mod args;
 mod perf;
 mod relay;
+mod sim;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -33,11 +34,11 @@ fn run(command: Command) -> io::Result<()> {
         .enable_all()
         .build()?;
     let result = runtime.block_on(async {
-        let stop = stop_signal()?;
         match command {
-            Command::Send(args) => relay::send(args, stop).await,
-            Command::Recv(args) => relay::recv(args, stop).await,
-            Command::Perf(args) => perf::run(args, stop).await,
+            Command::Send(args) => relay::send(args, stop_signal()?).await,
+            Command::Recv(args) => relay::recv(args, stop_signal()?).await,
+            Command::Perf(args) => perf::run(args, stop_signal()?).await,
+            Command::Sim(args) => sim::run(&args),
         }
     });
     // Does not wait for a resolver that hangs.

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-use faircast::transport::NetworkState;
-use faircast::transport::machine::{Arrival, Cause, Classifier};
+use crate::transport::NetworkState;
+use crate::transport::machine::{Arrival, Cause, Classifier};
 
 #[derive(Clone, Copy, Default)]
 pub struct Score {
@@ -17,8 +17,10 @@ pub struct Score {
 
 #[derive(Default)]
 pub struct Ledger {
-    /// The cause of each loss not yet judged, by sequence number.
-    pub causes: HashMap<u64, Cause>,
+    /// The cause of each loss not yet judged, by lane and sequence number.
+    pub causes: HashMap<(u16, u64), Cause>,
+    /// That of the packet now arriving. MULTFRC numbers each connection apart.
+    pub lane: u16,
     pub score: Score,
 }
 
@@ -36,10 +38,14 @@ impl Classifier for Judge {
     }
 
     fn classify(&mut self, packet: &Arrival) -> Cause {
-        let Ledger { causes, score } = &mut *self.ledger.lock().expect("one thread");
+        let Ledger {
+            causes,
+            lane,
+            score,
+        } = &mut *self.ledger.lock().expect("one thread");
         // A packet that is only late has no entry.
         let truth: Vec<_> = (packet.seq - packet.gap..packet.seq)
-            .filter_map(|seq| causes.remove(&seq))
+            .filter_map(|seq| causes.remove(&(*lane, seq)))
             .collect();
         let congestion = truth
             .iter()

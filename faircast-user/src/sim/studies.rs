@@ -1,39 +1,37 @@
 //! The papers' experiments, in virtual time. docs/rate-control.md says which parameters are theirs.
 
-use std::ops::Range;
+use std::io;
 use std::sync::Arc;
 
-use faircast::transport::Algorithm::{
-    self, Adtfrc, Biaz, Multfrc, MultfrcLerd, Spike, Spld, Tfrc, Wmpld, Zigzag,
+use super::contender::Contender;
+use super::link::{Channel, Gilbert, Loss, Spec, spans};
+use super::report::Report;
+use super::scenario::{Scenario, Source};
+use super::table::{Table, percent};
+use crate::transport::Algorithm::{
+    Adtfrc, Biaz, Multfrc, MultfrcLerd, Spike, Spld, Tfrc, Wmpld, Zigzag,
 };
-use faircast::transport::machine;
-use fastrand::Rng;
+use crate::transport::machine;
 
-use super::link::{Channel, Spec, exponential};
-use super::sim::{Contender, Outcome, Scenario, Source, run};
-use super::{Table, percent};
+pub type Study = fn(&mut Report) -> io::Result<()>;
 
-const CLEAN: Channel = Channel::Uniform(0.0);
+pub const STUDIES: [(&str, Study); 4] = [
+    ("overview", overview),
+    ("adtfrc", adtfrc),
+    ("multfrc", multfrc),
+    ("wmpld", wmpld),
+];
+
+const CLEAN: Channel = Channel::uniform(0.0);
 /// The size of a large packet in WMPLD's paper.
 const LARGE: u16 = 1016;
-
-/// Spans of the given lengths, `apart` seconds from one another on average.
-fn spans(seed: u64, apart: f64, length: Range<f64>) -> Vec<Range<f64>> {
-    let (mut rng, mut time) = (Rng::with_seed(seed), 0.0);
-    let next = || {
-        let start = time + exponential(&mut rng, apart);
-        time = start + length.start + rng.f64() * (length.end - length.start);
-        (start < 300.0).then_some(start..time)
-    };
-    std::iter::from_fn(next).collect()
-}
 
 /// Outages and reordering stand in for moving nodes.
 fn mobile(bps: f64, cross_traffic: bool, source: Source) -> Scenario {
     let link = Spec {
-        outages: spans(1, 20.0, 0.5..3.0),
-        detours: spans(2, 5.0, 0.05..0.15),
-        ..Spec::new(bps, 0.025, 50, Channel::Uniform(0.05))
+        outages: spans(1, 20.0, 0.5..3.0, 300.0),
+        detours: spans(2, 5.0, 0.05..0.15, 300.0),
+        ..Spec::new(bps, 0.025, 50, Channel::uniform(0.05))
     };
     let cross = [50.0..250.0, 100.0..200.0, 130.0..170.0].map(|span| (span, 180e3));
     Scenario {
@@ -46,11 +44,7 @@ fn mobile(bps: f64, cross_traffic: bool, source: Source) -> Scenario {
     }
 }
 
-fn missed_share(outcome: &Outcome) -> f64 {
-    outcome.score.missed as f64 / outcome.score.losses as f64
-}
-
-pub fn adtfrc(seeds: Range<u64>) {
+fn adtfrc(report: &mut Report) -> io::Result<()> {
     let mut retransmitting = Contender {
         name: "tfrc, retransmitting".into(),
         ..Contender::new(Tfrc)
@@ -63,7 +57,7 @@ pub fn adtfrc(seeds: Range<u64>) {
         Contender::published(Adtfrc),
         Contender::omni(),
     ];
-    let table = Table::new(
+    let mut table = Table::new(
         "path | algorithm | kbit/s | overflow | delay, ms | classified right | congestion missed, of all losses | of congestion losses | starved, s",
     );
     for (path, bps, cross_traffic) in [
@@ -72,16 +66,10 @@ pub fn adtfrc(seeds: Range<u64>) {
         ("700 kbit/s, cross traffic", 7e5, true),
     ] {
         for contender in &contenders {
-            let bulk = run(
-                &mobile(bps, cross_traffic, Source::Greedy(1000)),
-                contender,
-                seeds.clone(),
-            );
-            let video = run(
-                &mobile(bps, cross_traffic, Source::Video(0.3 * bps)),
-                contender,
-                seeds.clone(),
-            );
+            let bulk = mobile(bps, cross_traffic, Source::Greedy(1000));
+            let bulk = report.run(path, &bulk, contender);
+            let video = mobile(bps, cross_traffic, Source::Video(0.3 * bps));
+            let video = report.run(&format!("{path}, video"), &video, contender);
             table.row(format_args!(
                 "{path} | {} | {:.0} | {} | {:.0} | {} | {} | {} | {:.0}",
                 contender.name,
@@ -89,48 +77,46 @@ pub fn adtfrc(seeds: Range<u64>) {
                 percent(bulk.congestion_loss()),
                 bulk.delay() * 1e3,
                 percent(bulk.accuracy()),
-                percent(missed_share(&bulk)),
+                percent(bulk.missed()),
                 percent(bulk.score.missed as f64 / bulk.score.congestion as f64),
                 video.starvation(),
             ));
         }
     }
+    table.print()
 }
 
-/// The share of the usable capacity, and the mean number of connections.
-fn last_hop_use(cc: Algorithm, loss: f64, seeds: Range<u64>) -> (f64, f64) {
-    let link = Spec::new(1e6, 0.08, 50, Channel::Uniform(loss));
-    let outcome = run(
-        &Scenario::new(link, Source::Greedy(760), 600.0..900.0),
-        &Contender::new(cc),
-        seeds,
-    );
-    (
-        outcome.throughput() / (1e6 * (1.0 - loss)),
-        outcome.connections(),
-    )
-}
-
-pub fn multfrc(seeds: Range<u64>) {
-    let table = Table::new(
+fn multfrc(report: &mut Report) -> io::Result<()> {
+    let mut table = Table::new(
         "error rate | tfrc | multfrc | connections | multfrc-lerd | connections | fewer by",
     );
     for loss in [0.01, 0.02, 0.04, 0.08, 0.12, 0.16] {
-        let [(tfrc, _), (plain, many), (lerd, few)] =
-            [Tfrc, Multfrc, MultfrcLerd].map(|cc| last_hop_use(cc, loss, seeds.clone()));
+        let link = Spec::new(1e6, 0.08, 50, Channel::uniform(loss));
+        let scenario = Scenario::new(link, Source::Greedy(760), 600.0..900.0);
+        let path = format!("{} errors", percent(loss));
+        let [(tfrc, _), (plain, many), (lerd, few)] = [Tfrc, Multfrc, MultfrcLerd].map(|cc| {
+            let outcome = report.run(&path, &scenario, &Contender::new(cc));
+            let usable = 1e6 * (1.0 - loss);
+            (outcome.throughput() / usable, outcome.connections())
+        });
         let [loss, tfrc, plain, lerd, fewer] =
             [loss, tfrc, plain, lerd, 1.0 - few / many].map(percent);
         table.row(format_args!(
             "{loss} | {tfrc} | {plain} | {many:.1} | {lerd} | {few:.1} | {fewer}"
         ));
     }
+    table.print()
 }
 
-fn gilbert(byte_error: f64) -> Channel {
-    Channel::Gilbert {
-        byte_error,
-        good: 23.0,
-        bad: 10.0,
+fn gilbert(byte: f64) -> Channel {
+    let loss = Loss { packet: 0.0, byte };
+    Channel {
+        gilbert: Some(Gilbert {
+            good: 23.0,
+            bad: 10.0,
+            loss,
+        }),
+        ..CLEAN
     }
 }
 
@@ -174,8 +160,9 @@ fn table_1() -> Scenario {
     }
 }
 
-pub fn wmpld(seeds: Range<u64>) {
-    let table = Table::new("K | throughput | channel loss | congestion loss | classified right");
+fn wmpld(report: &mut Report) -> io::Result<()> {
+    let mut table =
+        Table::new("K | throughput | channel loss | congestion loss | classified right");
     let with_k = [3, 5, 9, 17, u32::MAX].map(|k| Contender {
         name: if k == u32::MAX {
             "none, no backstop".into()
@@ -189,7 +176,7 @@ pub fn wmpld(seeds: Range<u64>) {
         name: "5".into(),
         ..Contender::new(Wmpld)
     }]) {
-        let outcome = run(&table_1(), &contender, seeds.clone());
+        let outcome = report.run("Table 1, by K", &table_1(), &contender);
         let shares = [
             outcome.throughput() / 260e3,
             outcome.channel_loss(),
@@ -202,19 +189,24 @@ pub fn wmpld(seeds: Range<u64>) {
             shares.map(percent).join(" | ")
         ));
     }
+    table.print()?;
 
-    println!("\nThroughput / congestion loss / classified right:\n");
-    let table = Table::new(
-        "algorithm | last hop, 1 flow | last hop, 8 flows | backbone, 1 flow | backbone, 8 flows",
-    );
+    let paths = [
+        ("last hop, 1 flow", topology(false, 1)),
+        ("last hop, 8 flows", topology(false, 8)),
+        ("backbone, 1 flow", topology(true, 1)),
+        ("backbone, 8 flows", topology(true, 8)),
+    ];
+    let names = paths.each_ref().map(|(name, _)| *name);
+    let mut table = Table::new(&format!("algorithm | {}", names.join(" | ")))
+        .titled("Throughput / congestion loss / classified right");
     let named = [Tfrc, Biaz, Spld, Spike, Zigzag, Adtfrc, Wmpld].map(Contender::new);
     for contender in named
         .into_iter()
         .chain([Contender::published(Wmpld), Contender::omni()])
     {
-        let cells = [(false, 1), (false, 8), (true, 1), (true, 8)].map(|(backbone, flows)| {
-            let (scenario, capacity) = topology(backbone, flows);
-            let outcome = run(&scenario, &contender, seeds.clone());
+        let cells = paths.each_ref().map(|(path, (scenario, capacity))| {
+            let outcome = report.run(path, scenario, &contender);
             [
                 outcome.throughput() / capacity,
                 outcome.congestion_loss(),
@@ -225,10 +217,11 @@ pub fn wmpld(seeds: Range<u64>) {
         });
         table.row(format_args!("{} | {}", contender.name, cells.join(" | ")));
     }
+    table.print()
 }
 
 /// Every algorithm as shipped, on paths that none of the papers chose.
-pub fn overview(seeds: Range<u64>) {
+fn overview(report: &mut Report) -> io::Result<()> {
     let simple = |bps, delay, queue, channel| {
         Scenario::new(
             Spec::new(bps, delay, queue, channel),
@@ -238,23 +231,23 @@ pub fn overview(seeds: Range<u64>) {
     };
     let paths = [
         ("clean", simple(4e6, 0.02, 50, CLEAN)),
-        ("1% loss", simple(4e6, 0.02, 50, Channel::Uniform(0.01))),
-        ("10% loss", simple(4e6, 0.02, 50, Channel::Uniform(0.1))),
+        ("1% loss", simple(4e6, 0.02, 50, Channel::uniform(0.01))),
+        ("10% loss", simple(4e6, 0.02, 50, Channel::uniform(0.1))),
         ("bursty bit errors", simple(4e6, 0.02, 50, gilbert(0.0001))),
         (
             "3% loss, queue of 5",
-            simple(4e6, 0.02, 5, Channel::Uniform(0.03)),
+            simple(4e6, 0.02, 5, Channel::uniform(0.03)),
         ),
         ("mobile", mobile(2e6, true, Source::Greedy(1396))),
     ];
-    println!("Goodput as a share of the link / congestion loss / one-way delay in ms:\n");
-    let names: Vec<_> = paths.iter().map(|(name, _)| *name).collect();
-    let table = Table::new(&format!("algorithm | {}", names.join(" | ")));
+    let names = paths.each_ref().map(|(name, _)| *name);
+    let mut table = Table::new(&format!("algorithm | {}", names.join(" | ")))
+        .titled("Goodput as a share of the link / congestion loss / one-way delay in ms");
     for cc in [Tfrc, Adtfrc, Multfrc, MultfrcLerd, Wmpld] {
         let mut contender = Contender::new(cc);
         contender.options.retransmit = true;
-        let cells = paths.each_ref().map(|(_, scenario)| {
-            let outcome = run(scenario, &contender, seeds.clone());
+        let cells = paths.each_ref().map(|(path, scenario)| {
+            let outcome = report.run(path, scenario, &contender);
             let share = outcome.goodput() / scenario.shared.bps;
             format!(
                 "{} / {} / {:.0}",
@@ -265,11 +258,13 @@ pub fn overview(seeds: Range<u64>) {
         });
         table.row(format_args!("{cc} | {}", cells.join(" | ")));
     }
+    table.print()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::sim::world::run;
 
     #[test]
     fn adtfrc_doubles_tfrc_on_a_mobile_path_without_overflowing_it() {
@@ -279,13 +274,13 @@ mod tests {
         };
         let [tfrc, adtfrc] = [Tfrc, Adtfrc].map(|cc| run(&scenario, &Contender::new(cc), 0..1));
         assert!(adtfrc.throughput() > 2.0 * tfrc.throughput());
-        assert!(adtfrc.accuracy() > 0.8 && missed_share(&adtfrc) < 0.02);
+        assert!(adtfrc.accuracy() > 0.8 && adtfrc.missed() < 0.02);
         assert!(adtfrc.congestion_loss() < 0.01);
     }
 
     #[test]
     fn lerd_fills_a_last_hop_with_eight_percent_errors() {
-        let link = Spec::new(1e6, 0.08, 50, Channel::Uniform(0.08));
+        let link = Spec::new(1e6, 0.08, 50, Channel::uniform(0.08));
         let scenario = Scenario::new(link, Source::Greedy(760), 100.0..160.0);
         let outcome = run(&scenario, &Contender::new(MultfrcLerd), 0..1);
         assert!(outcome.throughput() > 0.85 * 0.92e6);

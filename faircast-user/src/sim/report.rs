@@ -1,0 +1,48 @@
+//! Makes an experiment's runs, and keeps their traces for the plot.
+
+use std::io;
+use std::ops::Range;
+
+use super::contender::Contender;
+use super::outcome::Outcome;
+use super::plot::{self, Panel};
+use super::scenario::Scenario;
+use super::world;
+
+pub struct Report {
+    seeds: Range<u64>,
+    panels: Vec<Panel>,
+}
+
+impl Report {
+    pub(super) fn new(seeds: Range<u64>) -> Self {
+        Self {
+            seeds,
+            panels: Vec::new(),
+        }
+    }
+
+    /// Runs with the same `title` share a panel of the plot.
+    pub(super) fn run(
+        &mut self,
+        title: &str,
+        scenario: &Scenario,
+        contender: &Contender,
+    ) -> Outcome {
+        let outcome = world::run(scenario, contender, self.seeds.clone());
+        let line = (contender.name.clone(), outcome.trace.clone());
+        match self.panels.iter_mut().find(|panel| panel.title == title) {
+            Some(panel) => panel.lines.push(line),
+            None => self.panels.push(Panel {
+                title: title.into(),
+                lines: vec![line],
+            }),
+        }
+        outcome
+    }
+
+    /// Rate over time, as SVG.
+    pub fn plot(&self) -> io::Result<String> {
+        plot::svg(&self.panels).map_err(io::Error::other)
+    }
+}
