@@ -17,7 +17,7 @@ use super::{Law, Mode, Router, level};
 /// A responsive flow slower than this, in bytes a second, is not counted when air is shared out.
 const TRICKLE: f32 = 1000.0;
 /// The responsive flows of one router together keep this much of a suffering stream's rate.
-const SHARE: f32 = 0.4;
+const SHARE: f32 = 0.7;
 /// The hop before is asked to thin a flow if its level is lower by more than this.
 const BEHIND: f32 = 0.04;
 const MAX_PUSHED_BACK: usize = 3;

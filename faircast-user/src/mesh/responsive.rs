@@ -9,8 +9,8 @@
 const RELEASE: f32 = 8.0;
 /// Seconds for which a flow may ignore signals: a round trip through full queues takes several.
 const GRACE: f32 = 6.0;
-/// Bytes a second that are never taken away: two full packets.
-const LEAST: f32 = 3000.0;
+/// Bytes a second that are never taken away: a few full packets.
+const LEAST: f32 = 4000.0;
 /// The allowance falls by this share a second, and by twice the level.
 const BRAKE: f32 = 0.3;
 /// An epoch's step of the window's cap, down and up.
