@@ -100,6 +100,8 @@ pub struct Counts {
     pub reports_rejected: u64,
 }
 
+type Meters = HashMap<u64, Meter, foldhash::fast::RandomState>;
+
 pub struct Router {
     law: Law,
     mode: Mode,
@@ -109,7 +111,11 @@ pub struct Router {
     /// The groups that have entered the mesh here in this epoch.
     sources: BTreeSet<IpAddr>,
     /// By the key of the kernel's entry.
-    meters: HashMap<u64, Meter>,
+    meters: Meters,
+    /// Keys noted while this epoch's entries were read, which spares passes over a large table: the
+    /// flows that need attention even when nobody complains, and those that have ended.
+    unusual: Vec<u64>,
+    expired: Vec<u64>,
     /// The groups that this router has been sending lately.
     carried: BTreeSet<IpAddr>,
     neighbors: Neighbors,
@@ -136,7 +142,9 @@ impl Router {
             ports: [None; MAX_PORTS],
             members: BTreeSet::new(),
             sources: BTreeSet::new(),
-            meters: HashMap::new(),
+            meters: Meters::default(),
+            unusual: Vec::new(),
+            expired: Vec::new(),
             carried: BTreeSet::new(),
             neighbors: Neighbors::default(),
             gossip: Gossip::default(),
@@ -195,6 +203,15 @@ impl Router {
         let interval = meter.read(now, seconds, entry);
         self.counts.dropped += meter.totals.all_dropped() - before.all_dropped();
         self.counts.marked += meter.totals.marked - before.marked;
+        if meter.idle_for(now) > FLOW_LIFE {
+            self.expired.push(key);
+        } else if meter.is_multicast()
+            || meter.tallied
+            || meter.brake.is_on()
+            || meter.needs_tally(now)
+        {
+            self.unusual.push(key);
+        }
         if let Some(interval) = interval {
             self.neighbors.refresh(interval.from, now);
             self.observe(key, &interval);
@@ -204,9 +221,8 @@ impl Router {
     fn observe(&mut self, id: u64, interval: &Interval) {
         let meter = &self.meters[&id];
         // A router that only overhears a group has no claim to it.
-        let group = tuple::address(meter.entry.tuple.dst);
-        if meter.is_multicast() && !self.members.contains(&group) && !self.carried.contains(&group)
-        {
+        let claimed = |group| self.members.contains(&group) || self.carried.contains(&group);
+        if meter.is_multicast() && !claimed(tuple::address(meter.entry.tuple.dst)) {
             return;
         }
         self.level.observe(id, meter, interval);
@@ -220,13 +236,13 @@ impl Router {
         let seconds = self.seconds_open(now);
         self.closed = now;
         self.neighbors.expire(now);
-        let idle = self
-            .meters
-            .extract_if(|_, meter| meter.idle_for(now) > FLOW_LIFE);
-        let expired = idle.map(|(key, _)| key).collect();
+        let expired = std::mem::take(&mut self.expired);
+        for key in &expired {
+            self.meters.remove(key);
+        }
         let branches = self
-            .meters
-            .values()
+            .unusual()
+            .map(|(_, meter)| meter)
             .filter(|m| m.is_multicast() && m.is_sending(now));
         self.carried = branches
             .map(|meter| tuple::address(meter.entry.tuple.dst))
@@ -236,7 +252,15 @@ impl Router {
         self.complain(now, seconds);
         self.prepare_reports(now);
         self.epoch = self.epoch.checked_add(1).unwrap_or(1);
-        self.orders(now, seconds, expired)
+        let orders = self.orders(now, seconds, expired);
+        self.unusual.clear();
+        orders
+    }
+
+    fn unusual(&self) -> impl Iterator<Item = (&u64, &Meter)> {
+        self.unusual
+            .iter()
+            .filter_map(|key| self.meters.get_key_value(key))
     }
 
     fn update_odmrp(&mut self, now: Duration) {
@@ -293,7 +317,7 @@ impl Router {
         self.ports.iter().flatten().any(|port| port.mac == mac)
     }
 
-    pub fn meters(&self) -> &HashMap<u64, Meter> {
+    pub fn meters(&self) -> &Meters {
         &self.meters
     }
 

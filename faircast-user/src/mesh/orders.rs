@@ -152,6 +152,15 @@ impl Router {
             .unwrap_or(meter)
     }
 
+    /// The flows whose treatment may differ from the kernel's standing one.
+    fn concerned(&self, demands: &Demands) -> Box<dyn Iterator<Item = (&u64, &Meter)> + '_> {
+        if demands.complaints.is_empty() && self.law == Law::Level {
+            Box::new(self.unusual())
+        } else {
+            Box::new(self.meters.iter())
+        }
+    }
+
     pub(super) fn orders(&mut self, now: Duration, seconds: f32, expired: Vec<u64>) -> Orders {
         let demands = self.demands();
         self.brake(now, seconds, &demands);
@@ -163,8 +172,7 @@ impl Router {
 
         let mut wanted = Vec::new();
         for (&key, meter) in self
-            .meters
-            .iter()
+            .concerned(&demands)
             .filter(|(_, meter)| meter.entry.tx.port != 0)
         {
             let directive = self.directive(&demands, meter);
@@ -254,7 +262,7 @@ impl Router {
             meter.entry.claims_to_respond() && tx.port != 0 && tx.terms.tolerance != Share::NONE
         };
         let strongest = demands.strongest();
-        let concerned = self.meters.iter().filter(|(_, meter)| {
+        let concerned = self.concerned(demands).filter(|(_, meter)| {
             meter.brake.is_on() || strongest.is_some() && braked(meter) && meter.is_sending(now)
         });
         let keys: Vec<u64> = concerned.map(|(key, _)| *key).collect();

@@ -148,8 +148,8 @@ impl Router {
             return;
         }
         let mut due: Vec<_> = self
-            .meters
-            .values()
+            .unusual()
+            .map(|(_, meter)| meter)
             .filter(|meter| meter.needs_tally(now))
             .collect();
         due.sort_by(|a, b| b.byte_rate.total_cmp(&a.byte_rate));
