@@ -59,19 +59,19 @@ fn forwarding_rows(family: Family) -> Vec<Row> {
         forwards("the next one", &udp)
             .following(Hook::Xdp, &udp)
             .leaves(&udp, |f| (f.rx.packets, f.tx.sent), (3, 2)),
-        forwards("a full packet", &udp.sized(1500)).to_peer(),
+        forwards("a full packet", &udp.sized(1500)).for_peer(),
         forwards("TCP, at any level", &udp.with(|p| p.protocol = TCP))
-            .to_peer()
+            .for_peer()
             .at_level(100),
         forwards("an expired lease", &udp)
-            .to_peer()
+            .for_peer()
             .at_level(100)
             .unleased(),
         forwards("generic XDP, to any driver", &udp)
             .given(flags(EAST, 0))
             .given(flags(WEST, Port::XDP_GENERIC)),
         known("stamping", &udp)
-            .to_peer()
+            .for_peer()
             .redirected()
             .gives_stamped(&out, first_stamp(&out)),
         known("stripping", &udp.stamped(upstream))
@@ -84,7 +84,7 @@ fn forwarding_rows(family: Family) -> Vec<Row> {
                 upstream.bytes(),
             ),
         known("both", &udp.stamped(upstream))
-            .to_peer()
+            .for_peer()
             .redirected()
             .gives_stamped(&out, restamped)
             .counts(|c| &mut c.stripped),

@@ -16,7 +16,7 @@ fn odd_frames_pass_untouched() -> Result<()> {
                 _ => rig::arriving(family),
             };
             for (what, frame) in odd_frames(&udp).into_iter().chain(control_traffic(&udp)) {
-                let harsh = || raw(what, hook, frame.clone()).to_peer().at_level(100);
+                let harsh = || raw(what, hook, frame.clone()).for_peer().at_level(100);
                 rows.push(harsh().untracked());
                 // Nor may it be taken for a packet of the flow that it resembles.
                 rows.push(
@@ -113,7 +113,7 @@ fn limit_rows(family: Family) -> Vec<Row> {
     let tcp = udp.with(|p| p.protocol = TCP);
     let nth = |n: u32| udp.with(|p| p.ports[0] = 20000 + n as u16);
     let crowded = |row: Row| (0..MAX_FLOWS).fold(row, |row, n| row.following(Hook::Out, &nth(n)));
-    let harsh = |what, packet| row(what, Hook::Out, packet).to_peer().at_level(100);
+    let harsh = |what, packet| row(what, Hook::Out, packet).for_peer().at_level(100);
     let known = nth(0);
     vec![
         harsh("the level does drop a plain datagram", &udp).dropped(),

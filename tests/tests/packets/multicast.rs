@@ -234,7 +234,7 @@ fn each_branch_has_its_own_entry() -> Result<()> {
         let unheard = to_new_group(family);
         vec![
             row("a branch", Hook::Out, &packet)
-                .to_peer()
+                .for_peer()
                 .following(Hook::In(WEST), &packet.with(|p| p.id = 1))
                 .gives_stamped(&packet, first_stamp(&packet))
                 .then(counted),

@@ -52,7 +52,7 @@ impl Row {
     }
 
     /// The east neighbour runs FairCast.
-    pub fn to_peer(self) -> Self {
+    pub fn for_peer(self) -> Self {
         self.given(|rig| rig.east_peer(Some(1500)))
     }
 

@@ -44,53 +44,53 @@ fn stamping_rows(family: Family) -> Vec<Row> {
     let directed = udp.clone();
     vec![
         row("a flow's first packet", Out, &udp)
-            .to_peer()
+            .for_peer()
             .gives_stamped(&udp, first),
         row("no payload", Out, &empty)
-            .to_peer()
+            .for_peer()
             .gives_stamped(&empty, first),
         row("checksum left to the hardware", Out, &offloaded)
-            .to_peer()
+            .for_peer()
             .gives_stamped(&offloaded, first),
         row("the second of an epoch", Out, &udp)
-            .to_peer()
+            .for_peer()
             .following(Out, &udp)
             .leaves(&udp, |f| (f.tx.offered, f.tx.sent), (2, 2)),
         row("the first of the next epoch", Out, &udp)
-            .to_peer()
+            .for_peer()
             .following(Out, &udp)
             .following(Out, &udp)
             .given(Rig::next_epoch)
             .gives_stamped(&udp, nth(3)),
         row("a neighbour without FairCast", Out, &udp).leaves(&udp, |f| f.tx.sent, 1),
         row("a neighbour that has left", Out, &udp)
-            .to_peer()
+            .for_peer()
             .following(Out, &udp)
             .given(|rig| rig.east_peer(None)),
         row("a route that changes while a stamp is due", Out, &rerouted)
-            .to_peer()
+            .for_peer()
             .following(Out, &full),
         row("the largest packet with room", Out, &largest)
-            .to_peer()
+            .for_peer()
             .gives_stamped(&largest, first),
-        row("one byte more", Out, &too_large).to_peer(),
+        row("one byte more", Out, &too_large).for_peer(),
         row("a neighbour with a smaller MTU", Out, &udp.sized(1280))
             .given(|rig| rig.east_peer(Some(1280))),
         row("full packets count towards the next stamp", Out, &udp)
-            .to_peer()
+            .for_peer()
             .following(Out, &full)
             .following(Out, &full)
             .gives_stamped(&udp, nth(3)),
         row("a small GSO aggregate", OutAggregate(4), &udp.sized(400))
-            .to_peer()
+            .for_peer()
             .leaves(&udp, |f| f.tx.sent, 4),
         row("aggregates count as their packets", Out, &udp)
-            .to_peer()
+            .for_peer()
             .following(OutAggregate(3), &udp.sized(3000))
             .gives_stamped(&udp, nth(4)),
-        row("an expired lease", Out, &udp).to_peer().unleased(),
+        row("an expired lease", Out, &udp).for_peer().unleased(),
         row("the agent's lambda", Out, &udp)
-            .to_peer()
+            .for_peer()
             .given(move |rig| {
                 let directive = Directive {
                     lambda: 77,
@@ -111,7 +111,7 @@ fn stamping_rows(family: Family) -> Vec<Row> {
             Out,
             &udp,
         )
-        .to_peer()
+        .for_peer()
         .following(In(WEST), &inbound.stamped(upstream))
         .following(In(WEST), &inbound)
         .gives_stamped(
