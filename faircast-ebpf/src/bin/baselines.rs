@@ -79,7 +79,7 @@ pub fn scatter(ctx: TcContext) -> i32 {
         *last = (*last + STRIDE) % *flows;
         *ports = ((10_000 + *last) << 16 | 5004).to_be();
         // SAFETY: the target is a program of the same type.
-        let _ = unsafe { TARGET.tail_call(&ctx, 0) };
+        unsafe { TARGET.tail_call(&ctx, 0) };
     }
     TC_ACT_SHOT
 }
