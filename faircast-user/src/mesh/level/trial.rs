@@ -19,9 +19,10 @@ const EFFECT: f32 = 1.2;
 /// The evidence that decides for collisions, and against.
 const ACCEPT: f32 = 1.5;
 const REJECT: f32 = 2.0;
-/// The least level during a trial, and the most at any time.
+/// The level during a trial.
 const PROBE: f32 = 0.35;
-const MAX_LEVEL: f32 = 0.5;
+/// The most that one receiver's collisions may cost a rival, which may have many receivers.
+const MAX_LEVEL: f32 = 0.3;
 /// The level for each unit of loss. Below 1, because the router that asks most is the worst off.
 const FAIR: f32 = 0.85;
 
@@ -123,8 +124,11 @@ impl Trial {
         let cured = path < NEGLIGIBLE || self.recent.share() < Some(0.01);
         if !self.resting && !cured {
             // A gentle trial would take so long that it cost the neighbours more than a firm one.
-            let least = if helps { 0.0 } else { PROBE };
-            self.lambda = (FAIR * path).clamp(least, MAX_LEVEL);
+            self.lambda = if helps {
+                (FAIR * path).min(MAX_LEVEL)
+            } else {
+                PROBE
+            };
         }
     }
 }
