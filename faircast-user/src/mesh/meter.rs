@@ -61,8 +61,8 @@ pub struct Interval {
     /// Seconds between the stamps' packets at the source, and on arrival here.
     pub offered_over: f32,
     pub arrived_over: f32,
-    /// Arrival time less queueing time, in ticks: the delay plus the offset of the two clocks.
-    pub transit: u16,
+    /// Each stamp's arrival time less its queueing time, in ticks: its delay plus the clocks' offset.
+    pub transits: [u16; 2],
     /// The flow's lambda at the sender when the second stamp was queued.
     pub lambda: f32,
     /// The flow has congestion control, and its loss does not belie that.
@@ -236,7 +236,7 @@ impl Meter {
             offered: path.sent,
             offered_over: f32::from(offered_over as i16) * TICK,
             arrived_over: f32::from(new.time.wrapping_sub(old.time)) * TICK,
-            transit: new.time.wrapping_sub(new.stamp.time.get()),
+            transits: [old, new].map(|sample| sample.time.wrapping_sub(sample.stamp.time.get())),
             lambda: if responsive {
                 0.0
             } else {

@@ -66,12 +66,14 @@ pub struct Link {
 impl Link {
     /// The interval's queueing delay, in seconds.
     pub fn delay_of(&mut self, interval: &Interval) -> f32 {
-        let (floor, _) = self.floor.get_or_insert((interval.transit, 0.0));
+        // A flow's very first stamp may be the only one to find the queue empty.
+        let [first, second] = interval.transits;
+        let (floor, _) = self.floor.get_or_insert((first, 0.0));
         // Three quarters of the clock's range count as later.
-        if interval.transit.wrapping_sub(*floor) > 3 << 14 {
-            *floor = interval.transit;
+        if second.wrapping_sub(*floor) > 3 << 14 {
+            *floor = second;
         }
-        f32::from(interval.transit.wrapping_sub(*floor)) * TICK
+        f32::from(second.wrapping_sub(*floor)) * TICK
     }
 
     pub fn add(&mut self, interval: &Interval) {
