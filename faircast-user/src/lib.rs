@@ -6,6 +6,8 @@ pub mod agent;
 #[cfg(feature = "agent")]
 #[doc(hidden)]
 pub mod ctl;
+#[doc(hidden)]
+pub mod gateway;
 #[cfg(feature = "mesh")]
 #[doc(hidden)]
 pub mod mesh;

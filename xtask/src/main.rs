@@ -1,7 +1,9 @@
 mod bench;
 mod cc;
+mod dist;
 mod lab;
 mod model;
+mod vm;
 mod workspace;
 
 use std::process::ExitCode;
@@ -24,6 +26,10 @@ enum Task {
     Best(lab::best::Args),
     /// Write random 30-node multicast scenes
     Place(lab::place::Args),
+    /// Run the tests on Debian's kernels in QEMU, and over simulated Wi-Fi radios
+    Vm(vm::Args),
+    /// Build a Debian package
+    Dist(dist::Args),
 }
 
 fn main() -> ExitCode {
@@ -34,6 +40,8 @@ fn main() -> ExitCode {
         Task::Cc(args) => cc::run(&args),
         Task::Best(args) => lab::best::run(&args),
         Task::Place(args) => lab::place::run(&args),
+        Task::Vm(args) => vm::run(&args),
+        Task::Dist(args) => dist::run(&args),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -1,0 +1,1 @@
+//! The GRCA gateway for RTP.
