@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use serde::de::DeserializeOwned;
 
 use crate::agent::config::Config;
@@ -44,6 +44,11 @@ struct Format {
     /// Print JSON
     #[arg(long)]
     json: bool,
+}
+
+/// For the man page and the shell completions.
+pub fn command() -> clap::Command {
+    Args::command()
 }
 
 pub fn main() -> ExitCode {
