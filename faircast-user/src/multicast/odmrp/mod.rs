@@ -12,7 +12,7 @@
 //! - The upstream is not the neighbour that spoke first but the one that adds the fewest relays and
 //!   the least loss, and it is kept while it works.
 
-mod advert;
+pub mod advert;
 mod offer;
 mod pace;
 mod source;
