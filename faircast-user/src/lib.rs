@@ -20,5 +20,7 @@ pub mod plane;
 #[doc(hidden)]
 pub mod sim;
 #[doc(hidden)]
+pub mod text;
+#[doc(hidden)]
 pub mod tool;
 pub mod transport;
