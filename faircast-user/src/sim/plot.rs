@@ -14,7 +14,7 @@ const FONT: (&str, u32) = ("sans-serif", 15);
 /// A longer run is averaged over several seconds, or its lines would be a blur.
 const MAX_POINTS: usize = 150;
 /// Okabe and Ito's palette, which colour-blind readers can tell apart, and three more.
-const COLOURS: [RGBColor; 10] = [
+pub const COLOURS: [RGBColor; 10] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
     RGBColor(0, 158, 115),

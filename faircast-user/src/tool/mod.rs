@@ -8,10 +8,15 @@ mod sim;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use tokio::signal::unix::{SignalKind, signal};
 
 use args::Command;
+
+/// For the man page and the completions.
+pub fn command() -> clap::Command {
+    Command::command()
+}
 
 pub fn main() -> ExitCode {
     let command = Command::parse();
