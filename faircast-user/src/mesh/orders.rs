@@ -77,7 +77,7 @@ impl Router {
             .filter(|_| obeys(Law::Level));
         Demands {
             complaints: complaints.copied().collect(),
-            paper: self.paper_lambda().filter(|_| obeys(Law::Paper)),
+            paper: obeys(Law::Paper).then(|| self.paper_lambda()).flatten(),
         }
     }
 
