@@ -21,6 +21,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use comparison::Comparison;
+pub use file::parse as parse_scenario;
 pub use plot::COLOURS;
 use report::Report;
 use studies::{STUDIES, Study};

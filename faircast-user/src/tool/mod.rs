@@ -11,7 +11,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 use tokio::signal::unix::{SignalKind, signal};
 
-use args::Command;
+pub use args::Command;
 
 /// For the man page and the completions.
 pub fn command() -> clap::Command {

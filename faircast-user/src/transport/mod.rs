@@ -48,8 +48,10 @@ pub(crate) use relay::{HostPort, UdpUrl};
 #[doc(hidden)]
 pub mod machine {
     pub use super::cc::{Arrival, Cause, Classifier, Wmpld};
+    pub use super::relay::{HostPort, UdpUrl};
+    pub use super::session::{Client, Route, Server};
     pub use super::stream::{Ecn, Importance, Inbound, Label, Outbound, Transmit};
-    pub use super::wire::{Data, Feedback};
+    pub use super::wire::{Data, Feedback, Frame};
 }
 
 fn invalid(message: impl Into<String>) -> std::io::Error {

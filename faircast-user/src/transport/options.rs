@@ -84,6 +84,11 @@ impl Options {
 pub struct Key(pub(super) [u8; 32]);
 
 impl Key {
+    #[allow(dead_code)]
+    pub(crate) fn bytes(&self) -> &[u8; 32] {
+        &self.0
+    }
+
     const MIN_LEN: usize = 16;
     const MAX_LEN: usize = 4096;
     const HOW: &str = "make one with `head -c 32 /dev/urandom | base64`";
