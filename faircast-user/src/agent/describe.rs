@@ -87,7 +87,7 @@ impl View<'_> {
             snapshot::Request {
                 from: asker(complaint),
                 own: self.router.is_own(complaint.origin),
-                cause: format!("{:?}", complaint.cause).to_lowercase(),
+                cause: complaint.cause.name().to_owned(),
                 lambda: round(complaint.lambda),
                 flow: sufferer.map(|(_, meter)| {
                     let tuple = meter.entry.tuple;

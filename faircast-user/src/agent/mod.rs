@@ -15,14 +15,26 @@ pub mod snapshot;
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use self::args::Args;
+use crate::text;
+
+/// The command line, for man pages and completions.
+pub fn command() -> clap::Command {
+    Args::command()
+}
 
 pub fn main() -> ExitCode {
     let args = Args::parse();
     env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("info,aya=error"))
-        .format(|out, record| writeln!(out, "faircastd: {}", record.args()))
+        .format(|out, record| {
+            writeln!(
+                out,
+                "faircastd: {}",
+                text::printable(&record.args().to_string())
+            )
+        })
         .init();
     let run = || {
         let runtime = tokio::runtime::Builder::new_current_thread()
@@ -35,7 +47,7 @@ pub fn main() -> ExitCode {
     match run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            eprintln!("error: {}", text::printable(&format!("{error:#}")));
             ExitCode::FAILURE
         }
     }

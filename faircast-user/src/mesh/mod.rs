@@ -33,7 +33,7 @@ use self::neighbors::Neighbors;
 pub use self::orders::{Demands, Orders};
 use self::pacer::Pacer;
 use self::paper::Paper;
-pub use self::records::{Cause, Complaint, short_id};
+pub use self::records::{Cause, Complaint, Tally, short_id};
 pub use self::reports::Outgoing;
 use crate::multicast::Odmrp;
 

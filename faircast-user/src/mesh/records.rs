@@ -24,6 +24,20 @@ pub enum Cause {
     Hardship = 5,
 }
 
+impl Cause {
+    /// As in the JSON and the metrics.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Queue => "queue",
+            Self::Link => "link",
+            Self::Collision => "collision",
+            Self::Paper => "paper",
+            Self::Downstream => "downstream",
+            Self::Hardship => "hardship",
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Complaint {
     pub cause: Cause,

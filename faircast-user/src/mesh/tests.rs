@@ -10,7 +10,6 @@ use faircast_common::tuple::Tuple;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::records::Tally;
 use super::*;
 
 const SENDER: Mac = [2, 0, 0, 0, 0, 1];

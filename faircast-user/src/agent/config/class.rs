@@ -1,6 +1,5 @@
 //! `[[class]]`: which flows, and on what terms.
 
-use std::fmt;
 use std::net::IpAddr;
 
 use anyhow::{Result, ensure};
@@ -38,6 +37,15 @@ enum Protocol {
     Tcp,
 }
 
+impl Protocol {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Udp => "udp",
+            Self::Tcp => "tcp",
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum Payload {
@@ -49,6 +57,18 @@ enum Payload {
     H265,
     #[serde(alias = "mpeg-ts")]
     Mpegts,
+}
+
+impl Payload {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::Opaque => "opaque",
+            Self::H264 => "h264",
+            Self::H265 => "h265",
+            Self::Mpegts => "mpegts",
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -234,19 +254,21 @@ impl Class {
     }
 
     pub fn describe(&self, default: Tolerance) -> String {
-        let lower = |value: &dyn fmt::Debug| format!("{value:?}").to_lowercase();
-        let points = |set: u64| Vec::from_iter((0..64).filter(|point| set >> point & 1 == 1));
+        let points = |set: u64| {
+            let points = (0..64).filter(|point| set >> point & 1 == 1);
+            Vec::from_iter(points.map(|point| point.to_string())).join(", ")
+        };
         let parts = [
-            self.protocol.map(|protocol| lower(&protocol)),
+            self.protocol.map(|protocol| protocol.name().to_owned()),
             self.source.map(|network| format!("from {}", network.0)),
             self.destination.map(|network| format!("to {}", network.0)),
             self.port.map(|Ports([first, last])| match first == last {
                 true => format!("port {first}"),
                 false => format!("ports {first}-{last}"),
             }),
-            self.dscp.map(|dscp| format!("DSCP {:?}", points(dscp.0))),
+            self.dscp.map(|dscp| format!("DSCP [{}]", points(dscp.0))),
             self.payload
-                .map(|payload| format!("payload {}", lower(&payload))),
+                .map(|payload| format!("payload {}", payload.name())),
             self.weight
                 .map(|weight| format!("weight {:.2}", f32::from(weight.0) / 256.0)),
             Some(match self.tolerance(default) {
