@@ -34,8 +34,7 @@ impl Process {
     }
 
     fn guard(command: &mut Command, log: &Path) -> Result<Self> {
-        // SAFETY: between fork and exec the closure makes one system call, with no pointers.
-        unsafe { command.pre_exec(|| check(libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL))) };
+        die_with_parent(command);
         // In a group of its own it is spared the terminal's Ctrl-C, and signals reach its children.
         let child = start(command.stdin(Stdio::null()).process_group(0))?;
         Ok(Self {
@@ -132,7 +131,14 @@ fn is_epipe(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::BrokenPipe
 }
 
-fn start(command: &mut Command) -> Result<Child> {
+/// Has the kernel kill the process when the thread that started it ends.
+pub fn die_with_parent(command: &mut Command) {
+    // SAFETY: between fork and exec the closure makes one system call, with no pointers.
+    unsafe { command.pre_exec(|| check(libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL))) };
+}
+
+/// Spawns `command`, or says which program is missing.
+pub fn start(command: &mut Command) -> Result<Child> {
     command.spawn().map_err(|error| {
         let hint = match error.kind() {
             io::ErrorKind::NotFound => " (scripts/setup installs the tools)",

@@ -8,6 +8,8 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+pub const BUILD_FAILED: &str = "the build failed; has scripts/setup run?";
+
 pub fn root() -> &'static Path {
     let xtask = Path::new(env!("CARGO_MANIFEST_DIR"));
     xtask.parent().expect("xtask is inside the workspace")
@@ -17,16 +19,21 @@ pub fn target() -> PathBuf {
     root().join(env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
 }
 
+/// The Cargo that started this program, at the root of the workspace.
+pub fn cargo() -> Command {
+    let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
+    cargo.current_dir(root());
+    cargo
+}
+
 /// Builds FairCast's binaries, and returns their directory.
 pub fn build_release() -> Result<PathBuf> {
-    let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
-    cargo.args(["build", "--release"]).current_dir(root());
-    let status = cargo.status().context("cannot run cargo")?;
-    ensure!(status.success(), "the build failed; has scripts/setup run?");
+    let status = cargo().args(["build", "--release"]).status();
+    ensure!(status.context("cannot run cargo")?.success(), BUILD_FAILED);
     Ok(target().join("release"))
 }
 
-/// The file that `make` writes from `inputs`. It is made once, however many processes ask.
+/// The file or directory that `make` writes from `inputs`. It is made once, however many processes ask.
 pub fn cached(
     name: &str,
     inputs: impl Hash,
@@ -43,6 +50,8 @@ pub fn cached(
     lock.lock()?;
     if !file.exists() {
         let partial = directory.join("partial");
+        // What an interrupted run left.
+        let _ = fs::remove_dir_all(&partial);
         make(&partial)?;
         fs::rename(partial, &file)?;
     }

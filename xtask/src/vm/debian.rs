@@ -1,0 +1,125 @@
+//! Debian's packages, unpacked and never installed. apt works on lists of its own, so this needs
+//! no root, and serves any architecture.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use faircast_tests::process;
+
+use crate::workspace;
+
+#[derive(Clone, Copy, Debug, Hash, PartialEq, Eq, clap::ValueEnum)]
+pub enum Arch {
+    Amd64,
+    Arm64,
+}
+
+impl Arch {
+    pub fn host() -> Result<Self> {
+        match std::env::consts::ARCH {
+            "x86_64" => Ok(Self::Amd64),
+            "aarch64" => Ok(Self::Arm64),
+            other => anyhow::bail!("there is no virtual machine for {other}"),
+        }
+    }
+
+    /// As Debian spells it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Amd64 => "amd64",
+            Self::Arm64 => "arm64",
+        }
+    }
+}
+
+/// A directory with the files of `packages`, without their dependencies.
+pub fn unpack(arch: Arch, packages: &[&str]) -> Result<PathBuf> {
+    workspace::cached("debian", (arch, packages), |tree| {
+        let apt = Apt::update(arch)?;
+        for package in packages {
+            let mut extract = Command::new("dpkg-deb");
+            let archive = apt.download(package)?;
+            process::output(extract.arg("--extract").arg(&archive).arg(tree))?;
+            fs::remove_file(archive)?;
+        }
+        Ok(())
+    })
+}
+
+pub struct Apt {
+    arch: Arch,
+    state: PathBuf,
+    /// Why some lists may be stale. That is no matter if they belong to an unrelated source.
+    trouble: Option<anyhow::Error>,
+}
+
+impl Apt {
+    pub fn update(arch: Arch) -> Result<Self> {
+        let state = workspace::target().join("apt").join(arch.name());
+        fs::create_dir_all(state.join("lists/partial"))?;
+        let mut apt = Self {
+            arch,
+            state,
+            trouble: None,
+        };
+        apt.trouble = process::output(apt.command("apt-get").arg("update")).err();
+        Ok(apt)
+    }
+
+    /// The package that a metapackage stands for today.
+    pub fn resolve(&self, metapackage: &str) -> Result<String> {
+        let listing = self.run("apt-cache", &["depends", metapackage])?;
+        let mut lines = listing.lines().map(str::trim);
+        let name = lines.find_map(|line| line.strip_prefix("Depends: "));
+        let name = name.with_context(|| format!("{metapackage} depends on nothing"))?;
+        Ok(name.to_owned())
+    }
+
+    /// The path of the `.deb`, which is the caller's to remove. `package` may be `name=version`.
+    pub fn download(&self, package: &str) -> Result<PathBuf> {
+        eprintln!("fetching {package} for {}", self.arch.name());
+        // `'URI' FILE SIZE HASH`, but nothing for a file that is there already.
+        self.remove_archives()?;
+        let source = self.run("apt-get", &["download", "--print-uris", package])?;
+        let file = source.split(' ').nth(1).context("apt named no file")?;
+        self.run("apt-get", &["download", package])?;
+        Ok(self.state.join(file))
+    }
+
+    fn remove_archives(&self) -> Result<()> {
+        for entry in fs::read_dir(&self.state)? {
+            let path = entry?.path();
+            if path.extension().is_some_and(|extension| extension == "deb") {
+                fs::remove_file(path)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn run(&self, program: &str, arguments: &[&str]) -> Result<String> {
+        let output = process::output(self.command(program).args(arguments));
+        output.with_context(|| match &self.trouble {
+            Some(trouble) => format!("cannot get Debian's package lists ({trouble:#})"),
+            None => "this needs Debian 12's main and security archives in apt's sources".into(),
+        })
+    }
+
+    fn command(&self, program: &str) -> Command {
+        let mut command = Command::new(program);
+        let path = |path: &Path| path.display().to_string();
+        for (option, value) in [
+            ("Dir::State::Lists", path(&self.state.join("lists"))),
+            ("Dir::State::Status", "/dev/null".into()),
+            ("Dir::Cache", path(&self.state)),
+            ("APT::Architecture", self.arch.name().into()),
+            ("APT::Architectures", self.arch.name().into()),
+            ("Acquire::Languages", "none".into()),
+        ] {
+            command.args(["-o", &format!("{option}={value}")]);
+        }
+        command.env("LC_ALL", "C").current_dir(&self.state);
+        command
+    }
+}

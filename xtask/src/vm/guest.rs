@@ -1,0 +1,191 @@
+//! A virtual machine with no disk and no network, which runs one shell script from its initramfs.
+
+use std::io::{BufRead, BufReader};
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::time::Duration;
+use std::{env, fs, thread};
+
+use anyhow::{Context, Result, bail, ensure};
+use faircast_tests::process;
+
+use super::debian::{self, Arch};
+use super::kernel::Kernel;
+use crate::workspace;
+
+/// As `init.sh` prints it.
+const VERDICT: &str = "the job ended with status ";
+/// A guest that prints no line for this many seconds has hung.
+const PATIENCE: u32 = 600;
+/// Any complaint of the kernel's is a panic, and a panic ends QEMU. The rest saves time.
+const KERNEL_OPTIONS: &str = "quiet panic=-1 oops=panic panic_on_warn=1 softlockup_panic=1 \
+    mitigations=off cryptomgr.notests init_on_alloc=0";
+
+pub struct Guest {
+    arch: Arch,
+    kernel: Kernel,
+    /// Holds `root`, a tree of links to what the guest is given, and the archive of that.
+    directory: PathBuf,
+}
+
+impl Guest {
+    /// With BusyBox, whose applets give way to the programs in `/usr/bin`.
+    pub fn new(arch: Arch, series: &str) -> Result<Self> {
+        let name = format!("{series}-{}-{}", arch.name(), std::process::id());
+        let guest = Self {
+            arch,
+            kernel: Kernel::fetch(arch, series)?,
+            directory: workspace::target().join("vm").join(name),
+        };
+        let busybox = debian::unpack(arch, &["busybox-static"])?;
+        guest.add(busybox.join("bin/busybox"), "/busybox")?;
+        guest.add(&guest.kernel.modules, "/lib/modules")?;
+        guest.write_script("/init", include_str!("init.sh"))?;
+        Ok(guest)
+    }
+
+    /// A file or a whole tree, unless the guest has something at `to` already.
+    pub fn add(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<()> {
+        let from = from.as_ref();
+        let from = fs::canonicalize(from).with_context(|| format!("no {}", from.display()))?;
+        let to = self.place(to.as_ref())?;
+        if !to.exists() {
+            symlink(from, to)?;
+        }
+        Ok(())
+    }
+
+    /// One of this machine's programs, by path or by name, with its libraries. It goes in `/usr/bin`.
+    pub fn add_program(&self, program: impl AsRef<Path>) -> Result<()> {
+        let program = find(program.as_ref())?;
+        let name = program.file_name().context("a program has a name")?;
+        self.add(&program, Path::new("/usr/bin").join(name))?;
+        let libraries = process::output(Command::new("ldd").arg(&program))?;
+        let mut paths = libraries.split_whitespace().filter(|w| w.starts_with('/'));
+        paths.try_for_each(|path| self.add(path, path))
+    }
+
+    /// Runs `script` under `sh -e`, and passes on all that the guest prints.
+    pub fn run(self, script: &str) -> Result<()> {
+        self.write_script("/job", script)?;
+        let pack = "find -L . | cpio --create --format=newc --dereference --owner=0:0 >../initrd";
+        let root = self.directory.join("root");
+        process::output(Command::new("sh").args(["-ec", pack]).current_dir(root))?;
+
+        let mut qemu = self.qemu();
+        let mut qemu = process::start(qemu.stdin(Stdio::null()).stdout(Stdio::piped()))?;
+        let console = BufReader::new(qemu.stdout.take().expect("piped"));
+        let (sender, lines) = mpsc::channel();
+        thread::spawn(move || {
+            let mut lines = console.split(b'\n').map_while(Result::ok);
+            lines.try_for_each(|line| sender.send(String::from_utf8_lossy(&line).into_owned()))
+        });
+        let verdict = watch(&lines, Duration::from_secs(1));
+        qemu.kill()?;
+        qemu.wait()?;
+        verdict
+    }
+
+    fn qemu(&self) -> Command {
+        let (program, machine, console) = match self.arch {
+            Arch::Amd64 => ("qemu-system-x86_64", "-machine pc", "ttyS0"),
+            Arch::Arm64 => (
+                "qemu-system-aarch64",
+                "-machine virt -cpu cortex-a72",
+                "ttyAMA0",
+            ),
+        };
+        let mut qemu = Command::new(program);
+        qemu.args(machine.split(' '))
+            .args("-accel tcg -m 2G -nodefaults -nic none -display none".split(' '))
+            .args(["-serial", "stdio", "-no-reboot"])
+            // The guest's clock counts instructions, one a nanosecond, and skips idle time. So it is
+            // a steady 1 GHz router however busy the host is, and waiting costs nothing.
+            .args(["-icount", "shift=0,sleep=off"])
+            .args(["-append", &format!("console={console} {KERNEL_OPTIONS}")])
+            .arg("-kernel")
+            .arg(&self.kernel.image)
+            .arg("-initrd")
+            .arg(self.directory.join("initrd"));
+        process::die_with_parent(&mut qemu);
+        qemu
+    }
+
+    fn write_script(&self, path: &str, text: &str) -> Result<()> {
+        let path = self.place(Path::new(path))?;
+        fs::write(&path, text)?;
+        Ok(fs::set_permissions(path, PermissionsExt::from_mode(0o755))?)
+    }
+
+    /// Where one of the guest's paths is on the host, with the directories that lead to it.
+    fn place(&self, path: &Path) -> Result<PathBuf> {
+        let path = self.directory.join("root").join(path.strip_prefix("/")?);
+        fs::create_dir_all(path.parent().expect("it is inside the root"))?;
+        Ok(path)
+    }
+}
+
+impl Drop for Guest {
+    fn drop(&mut self) {
+        let _ = fs::remove_dir_all(&self.directory);
+    }
+}
+
+/// Users other than root do not have `/usr/sbin` on their path.
+fn find(program: &Path) -> Result<PathBuf> {
+    let path = env::var_os("PATH").unwrap_or_default();
+    let directories = env::split_paths(&path).chain(["/usr/sbin".into()]);
+    let mut candidates = directories.map(|directory| directory.join(program));
+    let found = candidates.find(|candidate| candidate.is_file());
+    found.with_context(|| format!("no {}; scripts/setup installs it", program.display()))
+}
+
+/// Echoes the console up to the verdict. Silence is counted in ticks and not read from the clock, so
+/// that suspending the host is not taken for a hang.
+fn watch(console: &Receiver<String>, tick: Duration) -> Result<()> {
+    let mut silence = 0;
+    while silence < PATIENCE {
+        match console.recv_timeout(tick) {
+            Ok(line) => {
+                if let Some(status) = line.trim_end().strip_prefix(VERDICT) {
+                    ensure!(status == "0", "the guest's job failed with status {status}");
+                    return Ok(());
+                }
+                println!("{}", line.trim_end());
+                silence = 0;
+            }
+            Err(RecvTimeoutError::Timeout) => silence += 1,
+            Err(RecvTimeoutError::Disconnected) => {
+                bail!("the guest stopped before its job ended; its last words are above")
+            }
+        }
+    }
+    bail!("the guest hung: it printed nothing for {PATIENCE} s")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_job_that_ends_well_passes() {
+        let rows = [
+            ("the job ended with status 0\r", false, None),
+            ("the job ended with status 101\r", false, Some("status 101")),
+            ("Kernel panic - not syncing\r", false, Some("stopped")),
+            ("test result: ok\r", true, Some("hung")),
+        ];
+        for (line, stays_up, expected) in rows {
+            let (sender, console) = mpsc::channel();
+            sender.send(line.to_owned()).unwrap();
+            let _guest = stays_up.then_some(sender);
+            match (watch(&console, Duration::ZERO), expected) {
+                (Ok(()), None) => {}
+                (Err(error), Some(words)) if error.to_string().contains(words) => {}
+                (verdict, _) => panic!("{line}: {verdict:?}"),
+            }
+        }
+    }
+}
