@@ -135,7 +135,7 @@ pub struct Counters {
     pub untracked: u32,
     pub stamped: u32,
     pub stripped: u32,
-    /// Stamps of another version, or that a plain router had carried on.
+    /// Stripped stamps of another version, or that no FairCast neighbour had written.
     pub disregarded: u32,
     pub fast_forwarded: u32,
     pub relayed: u32,

@@ -57,7 +57,27 @@ pub struct Sample {
     /// On the stamp's scale, by this router's clock.
     pub time: u16,
     pub epoch: u16,
-    pub _pad: u16,
+    /// The most that stamps have said is gone, of 255: in this second and in the one before.
+    pub taken: [u8; 2],
+}
+
+impl Sample {
+    /// [`Self::taken`] for the sample after this one. A forged stamp cannot hide what real ones say.
+    #[inline(always)]
+    pub fn taken_with(&self, stamp: &Stamp, epoch: u16) -> [u8; 2] {
+        let ([this, last], taken) = (self.taken, !stamp.survival);
+        match (epoch >> 2).wrapping_sub(self.epoch >> 2) {
+            0 => [this.max(taken), last],
+            1 => [taken, this],
+            _ => [taken, 0],
+        }
+    }
+
+    #[inline(always)]
+    fn survival(&self) -> Share {
+        let [this, last] = self.taken;
+        Share::from_byte(self.stamp.survival.min(!this.max(last)))
+    }
 }
 
 #[repr(C)]
@@ -192,7 +212,7 @@ impl Rx {
     #[inline(always)]
     pub fn survival(&self, epoch: u16) -> Share {
         self.fresh_sample(epoch)
-            .map_or(Share::ALL, |sample| Share::from_byte(sample.stamp.survival))
+            .map_or(Share::ALL, Sample::survival)
     }
 }
 
@@ -215,7 +235,11 @@ impl Flow {
             from,
             time: stamp::time(nanos),
             epoch,
-            _pad: 0,
+            // The relays of a group hear each other, and would hold each other down.
+            taken: match self.tuple.multicast {
+                0 => self.rx.sample.taken_with(&stamp, epoch),
+                _ => [0; 2],
+            },
         };
     }
 
@@ -256,7 +280,8 @@ impl Flow {
             }
         };
         tx.drop = drop;
-        let thinned = if tx.has(Tx::SIGNAL) {
+        // Marks take nothing from a flow.
+        let thinned = if tx.has(Tx::SIGNAL) && (tx.has(Tx::ECN) || is_tcp) {
             Share::NONE
         } else {
             drop

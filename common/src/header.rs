@@ -383,7 +383,9 @@ impl Header for Ipv6 {
 
     #[inline]
     fn remove_stamp(&mut self, option: &Option6) -> Option<Stamp> {
-        if option.kind != Option6::KIND || self.packet_len() < Self::LEN + Self::STAMP_LEN {
+        // Taking off one of two would leave the other to pass for a router's.
+        let is_stamp = option.kind == Option6::KIND && option.next != HOP_BY_HOP;
+        if !is_stamp || self.packet_len() < Self::LEN + Self::STAMP_LEN {
             return None;
         }
         self.next = option.next;

@@ -1,6 +1,6 @@
 //! A packet coming in from the mesh: strip its stamp, and count it.
 
-use faircast_common::control::Control;
+use faircast_common::control::{Control, NeighborKey};
 use faircast_common::flow::Flow;
 use faircast_common::header::Header;
 use faircast_common::stamp::{self, Stamp};
@@ -8,7 +8,8 @@ use faircast_common::stamp::{self, Stamp};
 use crate::datagram::{self, Datagram};
 use crate::done::{Done, done};
 use crate::frame::{self, Frame, Skb};
-use crate::{maps, relay, window};
+use crate::maps::{self, NEIGHBORS};
+use crate::{relay, window};
 
 /// False for a duplicate.
 #[inline(always)]
@@ -31,7 +32,7 @@ fn shortcut<H: Header, const LINK: u32>(frame: Skb<LINK>) -> Option<()> {
 fn general<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
     frame.expose::<H>();
     let mut stamp = Stamp::default();
-    strip::<H, _>(frame, &mut stamp);
+    take_stamp::<H, _>(frame, &mut stamp);
     if is_relayable::<H>(frame) && relay::is_duplicate::<H, LINK>(frame) {
         maps::count(|c| &mut c.duplicates);
         if let Some(flow) = Datagram::plain::<H>(frame).and_then(|d| datagram::find(d.id)) {
@@ -63,29 +64,51 @@ fn is_relayable<H: Header>(frame: impl Frame) -> bool {
 
 /// Removes the packet's stamp, if it has one, and leaves it in `valid` if it is to be believed.
 #[inline(never)]
-pub fn strip<H: Header, F: Frame>(frame: F, valid: &mut Stamp) -> Done {
-    let Some(mut header) = frame.peek::<H>(0).filter(H::may_hold_stamp) else {
-        return done();
-    };
-    let Some(stamp) = frame
-        .load(H::LEN)
-        .and_then(|carrier| header.remove_stamp(&carrier))
-    else {
-        return done();
-    };
-    if !frame.holds(header.packet_len() + H::STAMP_LEN) || !frame.remove(&header) {
-        return done();
-    }
-    maps::count(|c| &mut c.stripped);
-    if stamp.version() == stamp::VERSION && stamp.ttl == header.ttl() {
-        *valid = stamp;
-    } else {
+pub fn take_stamp<H: Header, F: Frame>(frame: F, valid: &mut Stamp) -> Done {
+    if strip::<H, F>(frame, valid) && !is_credible::<H, F>(frame, valid) {
+        valid.version_run = 0;
         maps::count(|c| &mut c.disregarded);
     }
     done()
 }
 
-/// Counts a packet, and hands the flow what [`strip`] found in it.
+/// Moves the packet's stamp to `stamp`. False if it has none, or the stamp will not come off.
+#[inline(never)]
+pub fn strip<H: Header, F: Frame>(frame: F, stamp: &mut Stamp) -> bool {
+    let Some(mut header) = frame.peek::<H>(0).filter(H::may_hold_stamp) else {
+        return false;
+    };
+    let Some(found) = frame
+        .load(H::LEN)
+        .and_then(|carrier| header.remove_stamp(&carrier))
+    else {
+        return false;
+    };
+    if !frame.holds(header.packet_len() + H::STAMP_LEN) || !frame.remove(&header) {
+        return false;
+    }
+    maps::count(|c| &mut c.stripped);
+    *stamp = found;
+    true
+}
+
+/// Whether a FairCast neighbour wrote the stamp. The TTL alone does not tell: a host can write the
+/// one that its packet will have behind a plain router.
+#[inline(never)]
+fn is_credible<H: Header, F: Frame>(frame: F, stamp: &Stamp) -> bool {
+    let (Some(header), Some(control)) = (frame.peek::<H>(0), maps::control()) else {
+        return false;
+    };
+    let sender = NeighborKey {
+        mac: frame::mac(frame.ethernet().src),
+        port: maps::slot(control, frame.ifindex()).into(),
+    };
+    stamp.version() == stamp::VERSION
+        && stamp.ttl == header.ttl()
+        && NEIGHBORS.get_ptr(sender).is_some()
+}
+
+/// Counts a packet, and hands the flow what [`take_stamp`] found in it.
 #[inline(never)]
 pub fn count<H: Header, F: Frame>(
     frame: F,

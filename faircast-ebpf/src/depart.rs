@@ -6,12 +6,13 @@ use faircast_common::flow::{self, Flow, Offer, Route, Tx, Verdict};
 use faircast_common::header::{Header, UDP};
 use faircast_common::media::{self, Format, Unit};
 use faircast_common::share::Share;
+use faircast_common::stamp::Stamp;
 
 use crate::datagram::{self, Datagram};
 use crate::done::{Done, done};
 use crate::frame::{self, Frame, Skb, UdpPayload};
 use crate::maps::{self, CLASSES, DIRECTIVES, NEIGHBORS};
-use crate::relay;
+use crate::{arrive, relay};
 
 /// False to drop the packet.
 #[inline(always)]
@@ -51,6 +52,10 @@ pub fn thin(frame: impl Frame, flow: &mut Flow, control: &Control, datagram: Dat
 #[inline(never)]
 fn general<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
     frame.expose::<H>();
+    // The next hop would take a stamp that a host has put here for this router's own.
+    if arrive::strip::<H, _>(frame, &mut Stamp::default()) {
+        maps::count(|c| &mut c.disregarded);
+    }
     let is_multicast = || frame.peek(0).is_some_and(|h| H::is_routed_multicast(&h));
     if is_multicast() {
         relay::from_host::<H, LINK>(frame);

@@ -72,7 +72,7 @@ fn is_stamped<H: Header>(frame: Xdp) -> bool {
 #[inline(never)]
 fn take_in<H: Header>(frame: Xdp, flow: &mut Flow, control: &Control) -> bool {
     let mut stamp = Stamp::default();
-    arrive::strip::<H, _>(frame, &mut stamp);
+    arrive::take_stamp::<H, _>(frame, &mut stamp);
     if is_stamped::<H>(frame) {
         return false;
     }

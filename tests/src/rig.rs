@@ -38,6 +38,13 @@ pub const fn peer(port: usize) -> Mac {
     [2, 0, 0, 0, port as u8, 2]
 }
 
+const fn neighbor(port: usize) -> NeighborKey {
+    NeighborKey {
+        mac: peer(port),
+        port: port as u16,
+    }
+}
+
 /// A datagram from the source, as it reaches the router.
 pub fn arriving(family: Family) -> Packet {
     Packet::udp([line::source(family), line::sink(family)])
@@ -164,7 +171,8 @@ impl Rig {
         Ok(rig)
     }
 
-    /// No flows, no level, and no neighbour with FairCast. Unclassified flows tolerate any loss.
+    /// No flows, no level, and FairCast on the west neighbour alone. Unclassified flows tolerate
+    /// any loss.
     pub fn reset(&mut self) -> Result<()> {
         let mut keys = Vec::new();
         self.plane.for_each_flow(|key, _| keys.push(key))?;
@@ -183,6 +191,7 @@ impl Rig {
         }
         self.control.lan_default = 0;
         self.lease(3600);
+        self.plane.set_neighbor(neighbor(WEST), Some(1500))?;
         self.east_peer(None)?;
         self.classes(&Classes {
             default: Terms {
@@ -212,11 +221,7 @@ impl Rig {
 
     /// Says whether the east neighbour runs FairCast, and starts an epoch.
     pub fn east_peer(&mut self, mtu: Option<u16>) -> Result<()> {
-        let neighbor = NeighborKey {
-            mac: peer(EAST),
-            port: EAST as u16,
-        };
-        self.plane.set_neighbor(neighbor, mtu)?;
+        self.plane.set_neighbor(neighbor(EAST), mtu)?;
         self.control.ports[EAST].multicast_mtu = mtu.unwrap_or(0);
         self.next_epoch()
     }

@@ -99,6 +99,14 @@ fn forwarding_rows(family: Family) -> Vec<Row> {
         .gives(&out)
         .counts(|c| &mut c.stripped)
         .counts(|c| &mut c.disregarded),
+        known(
+            "a stranger's stamp",
+            &udp.stamped(upstream).with(|p| p.macs[0] = rig::peer(EAST)),
+        )
+        .redirected()
+        .gives(&out)
+        .counts(|c| &mut c.stripped)
+        .counts(|c| &mut c.disregarded),
         known("thinning", &udp).at_level(100).dropped(),
         known("thinning on", &udp)
             .at_level(100)

@@ -175,7 +175,8 @@ fn duplicates() -> Result<()> {
                 echo(p);
                 *p = p.stamped(first_stamp(p));
             }))
-            .counts(|c| &mut c.stripped),
+            .counts(|c| &mut c.stripped)
+            .counts(|c| &mut c.disregarded),
             duplicate(after("with its checksum unfinished", hook, &|p| {
                 elsewhere(p);
                 p.offloaded = true;

@@ -48,7 +48,10 @@ fn signal_rows(family: Family) -> Vec<Row> {
             .gives(&ecn(&udp, 3)),
         signal("marked already", &ecn(&udp, 3)),
         signal("TCP with ECN", &ecn(&tcp, 2)).gives(&ecn(&tcp, 3)),
-        signal("UDP without", &udp).dropped(),
+        signal("a mark is no loss", &ecn(&udp, 3)).leaves(&udp, |f| f.tx.survival, 255),
+        signal("UDP without", &udp)
+            .dropped()
+            .leaves(&udp, |f| f.tx.survival, 0),
         signal("TCP without", &tcp),
         signal("an expired lease", &ecn(&udp, 2)).unleased(),
         directed(

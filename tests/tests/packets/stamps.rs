@@ -4,7 +4,7 @@ use anyhow::Result;
 use faircast_common::control::Directive;
 use faircast_common::share::Share;
 use faircast_tests::packet::{Family, STAMP_LEN, Stamp};
-use faircast_tests::rig::{self, Hook, Rig, WEST};
+use faircast_tests::rig::{self, EAST, Hook, Rig, WEST};
 
 use crate::row::{self, Row, first_stamp, raw, row};
 
@@ -42,7 +42,24 @@ fn stamping_rows(family: Family) -> Vec<Row> {
         ..first
     };
     let directed = udp.clone();
+    let forged = Stamp {
+        lambda: 200,
+        ..first
+    };
+    let unforged = |what| {
+        row(what, Out, &udp.stamped(forged))
+            .counts(|c| &mut c.stripped)
+            .counts(|c| &mut c.disregarded)
+    };
     vec![
+        unforged("a host's stamp comes off").gives(&udp),
+        unforged("and makes way for the router's")
+            .for_peer()
+            .gives_stamped(&udp, first),
+        unforged("in the middle of an epoch too")
+            .for_peer()
+            .following(Out, &udp)
+            .gives(&udp),
         row("a flow's first packet", Out, &udp)
             .for_peer()
             .gives_stamped(&udp, first),
@@ -154,6 +171,7 @@ fn stripping_rows(family: Family) -> Vec<Row> {
     };
     let full = udp.sized(1500 - STAMP_LEN);
     let icmp = udp.with(|p| p.protocol = family.pick(1, 58));
+    let stranger = udp.with(|p| p.macs[0] = rig::peer(EAST));
     let mut cut_short = stamped.frame();
     cut_short.truncate(cut_short.len() - 1);
 
@@ -188,6 +206,11 @@ fn stripping_rows(family: Family) -> Vec<Row> {
                 ..stamp
             },
         ),
+        row("from a stranger", hook, &stranger.stamped(stamp))
+            .gives(&stranger)
+            .counts(|c| &mut c.stripped)
+            .counts(|c| &mut c.disregarded)
+            .leaves(&udp, |f| f.rx.sample.stamp.version(), 0),
         row("a full packet", hook, &full.stamped(stamp))
             .gives(&full)
             .counts(|c| &mut c.stripped),
@@ -231,6 +254,10 @@ fn stripping_rows(family: Family) -> Vec<Row> {
                 .gives_frame(expected)
                 .counts(|c| &mut c.stripped),
         );
+    } else {
+        let mut nested = stamped.frame();
+        nested[14 + 40] = 0;
+        rows.push(raw("another hop-by-hop header behind it", hook, nested).untracked());
     }
     rows
 }

@@ -113,6 +113,34 @@ fn a_later_hop_takes_only_what_is_missing() -> Result<()> {
 }
 
 #[test]
+fn a_stamp_cannot_hide_what_the_one_before_said() -> Result<()> {
+    in_both_families(|rig, family| {
+        let (inbound, udp) = (rig::arriving(family), rig::leaving(family));
+        let arrive = |rig: &mut Rig, survival| {
+            let stamp = Stamp {
+                survival,
+                ..first_stamp(&inbound)
+            };
+            rig.send(Hook::In(WEST), &inbound.stamped(stamp))?;
+            rig.send(Hook::Out, &udp)?;
+            anyhow::Ok(rig.flow(&udp).tx.drop)
+        };
+        rig.level(40)?;
+        assert_eq!(arrive(rig, 153)?, Share::NONE);
+        for epoch in 0..=8 {
+            let drop = arrive(rig, 255)?;
+            match epoch {
+                0..=4 => assert_eq!(drop, Share::NONE),
+                8 => assert_eq!(drop, Share::percent(40)),
+                _ => {}
+            }
+            rig.next_epoch()?;
+        }
+        Ok(())
+    })
+}
+
+#[test]
 fn drop_precedence_decides_who_pays() -> Result<()> {
     in_both_families(|rig, family| {
         let udp = rig::leaving(family);
