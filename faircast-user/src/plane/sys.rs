@@ -17,12 +17,24 @@ pub fn monotonic_nanos() -> u64 {
 
 /// Before Linux 5.11 maps count against this limit. If it stays too low, creating them says so.
 pub fn raise_memlock() {
-    let unlimited = libc::rlimit {
-        rlim_cur: libc::RLIM_INFINITY,
-        rlim_max: libc::RLIM_INFINITY,
+    let set = |bytes| {
+        let limit = libc::rlimit {
+            rlim_cur: bytes,
+            rlim_max: bytes,
+        };
+        // SAFETY: the call only reads `limit`.
+        unsafe { libc::setrlimit(libc::RLIMIT_MEMLOCK, &raw const limit) == 0 }
     };
-    // SAFETY: the call only reads `unlimited`.
-    unsafe { libc::setrlimit(libc::RLIMIT_MEMLOCK, &raw const unlimited) };
+    let mut now = libc::rlimit {
+        rlim_cur: 0,
+        rlim_max: 0,
+    };
+    // SAFETY: the call only writes to `now`.
+    let known = unsafe { libc::getrlimit(libc::RLIMIT_MEMLOCK, &raw mut now) == 0 };
+    // Without `CAP_SYS_RESOURCE`, the hard limit is as far as it goes.
+    if !set(libc::RLIM_INFINITY) && known {
+        set(now.rlim_max);
+    }
 }
 
 /// Other C libraries give memory back unasked.
