@@ -1,6 +1,10 @@
-//! `faircastctl`: asks a running daemon, or checks a config file.
+//! `faircastctl`: asks a running daemon, or checks a config file or the router.
 
+pub mod doctor;
 mod table;
+#[cfg(test)]
+mod tests;
+mod top;
 mod views;
 
 use std::io::{self, ErrorKind, Write};
@@ -13,6 +17,7 @@ use serde::de::DeserializeOwned;
 
 use crate::agent::config::Config;
 use crate::agent::control::{self, DEFAULT_SOCKET, Request};
+use crate::text::{printable, printable_json};
 
 /// Shows what faircastd is doing.
 #[derive(Parser)]
@@ -33,6 +38,15 @@ enum Command {
     Flows(Format),
     /// The FairCast routers one hop away
     Neighbors(Format),
+    /// Watch the flows live, each with its history
+    Top(top::Args),
+    /// Check that this router is fit for FairCast, and say how to fix it; changes nothing
+    Doctor {
+        #[command(flatten)]
+        args: doctor::Args,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Check a config file, without starting anything
     Check { file: PathBuf },
     /// Make the daemon read its config file again
@@ -52,29 +66,32 @@ pub fn command() -> clap::Command {
 }
 
 pub fn main() -> ExitCode {
-    let printed =
-        run(&Args::parse()).and_then(|text| match io::stdout().write_all(text.as_bytes()) {
-            // Whoever was reading, such as `head`, has seen enough.
-            Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
-            _ => Ok(()),
-        });
-    match printed {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
+    run(&Args::parse()).unwrap_or_else(|error| {
+        // Not `eprintln`, which panics once the terminal has gone.
+        let _ = writeln!(io::stderr(), "error: {}", printable(&format!("{error:#}")));
+        ExitCode::FAILURE
+    })
 }
 
-fn run(Args { socket, command }: &Args) -> Result<String> {
+fn run(Args { socket, command }: &Args) -> Result<ExitCode> {
     match command {
         Command::Status(format) => show(socket, Request::Status, format, views::status),
         Command::Flows(format) => show(socket, Request::Flows, format, views::flows),
         Command::Neighbors(format) => show(socket, Request::Neighbors, format, views::neighbors),
         Command::Reload(format) => show(socket, Request::Reload, format, views::reloaded),
-        Command::Check { file } => Ok(views::config(&Config::load(file)?)),
-    }
+        Command::Check { file } => print(&views::config(&Config::load(file)?)),
+        Command::Top(args) => top::run(socket, args),
+        Command::Doctor { args, format } => {
+            let diagnosis = doctor::examine(socket, args)?;
+            print(&if format.json {
+                printable_json(&serde_json::to_string(&diagnosis)?).into_owned() + "\n"
+            } else {
+                doctor::view(&diagnosis)
+            })?;
+            return Ok(ExitCode::from(u8::from(!diagnosis.ok)));
+        }
+    }?;
+    Ok(ExitCode::SUCCESS)
 }
 
 fn show<T: DeserializeOwned>(
@@ -82,13 +99,30 @@ fn show<T: DeserializeOwned>(
     request: Request,
     format: &Format,
     view: fn(&T) -> String,
-) -> Result<String> {
+) -> Result<()> {
     let answer = control::call(socket, request)?;
-    let unreadable = "cannot read the answer; use the faircastctl that came with this faircastd";
-    let parsed = serde_json::from_slice(&answer).ok().context(unreadable)?;
-    Ok(if format.json {
-        String::from_utf8_lossy(&answer).into_owned()
+    let parsed = parse(&answer)?;
+    if format.json {
+        // As it came, with the fields that only a newer daemon knows.
+        print(&printable_json(&String::from_utf8_lossy(&answer)))
     } else {
-        view(&parsed)
-    })
+        print(&view(&parsed))
+    }
+}
+
+fn ask<T: DeserializeOwned>(socket: &Path, request: Request) -> Result<T> {
+    parse(&control::call(socket, request)?)
+}
+
+fn parse<T: DeserializeOwned>(answer: &[u8]) -> Result<T> {
+    let unreadable = "cannot read the answer; use the faircastctl that came with this faircastd";
+    serde_json::from_slice(answer).ok().context(unreadable)
+}
+
+fn print(text: &str) -> Result<()> {
+    match io::stdout().write_all(text.as_bytes()) {
+        // Whoever was reading, such as `head`, has seen enough.
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
 }

@@ -1,6 +1,9 @@
 //! Aligned tables, and figures with their units.
 
 use comfy_table::{CellAlignment, Table, presets};
+use serde::Serialize;
+
+use crate::text::printable;
 
 /// A heading that starts with `>` is that of a right-aligned column.
 pub fn table<const N: usize>(
@@ -10,7 +13,10 @@ pub fn table<const N: usize>(
     let mut table = Table::new();
     table.load_preset(presets::NOTHING);
     table.set_header(headings.map(|heading| heading.trim_start_matches('>')));
-    table.add_rows(rows);
+    table.add_rows(
+        rows.into_iter()
+            .map(|row| row.map(|cell| printable(&cell).into_owned())),
+    );
     for (column, heading) in table.column_iter_mut().zip(headings) {
         column.set_padding((0, 2));
         if heading.starts_with('>') {
@@ -18,6 +24,14 @@ pub fn table<const N: usize>(
         }
     }
     table.trim_fmt() + "\n"
+}
+
+/// Like a table's cells, each line stays one line of plain text, whatever has been put in it.
+pub fn lines(lines: impl IntoIterator<Item = String>) -> String {
+    let lines = lines.into_iter();
+    lines
+        .map(|line| format!("{}\n", printable(&line)))
+        .collect()
 }
 
 pub fn or_dash(value: Option<impl ToString>) -> String {
@@ -42,6 +56,7 @@ pub fn duration(seconds: u64) -> String {
 }
 
 /// The name that an enum has in JSON and in the config.
-pub fn name(value: impl std::fmt::Debug) -> String {
-    format!("{value:?}").to_lowercase()
+pub fn name(value: impl Serialize) -> String {
+    let value = serde_json::to_value(value).unwrap_or_default();
+    or_dash(value.as_str())
 }

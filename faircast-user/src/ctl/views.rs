@@ -1,13 +1,22 @@
 //! The snapshots, for people.
 
-use super::table::{duration, millis, name, or_dash, percent, table};
+use super::table::{duration, lines, millis, name, or_dash, percent, table};
 use crate::agent::config::Config;
 use crate::agent::snapshot::{Flow, Flows, Group, Interface, Neighbors, Reloaded, Request, Status};
 use crate::tool::bitrate;
 use crate::transport::{RelayEnd, RelayStats};
 
-pub fn status(status: &Status) -> String {
-    let counters = &status.counters;
+/// What the daemon is, and whether the air is short.
+pub fn headline(status: &Status) -> [String; 2] {
+    let daemon = format!(
+        "faircastd {}, up {}, mode {}, law {}, {} of at most {} flows",
+        status.version,
+        duration(status.uptime_s),
+        name(status.mode),
+        name(status.law),
+        status.flow_count,
+        status.max_flows,
+    );
     let mood = match status.requests.first() {
         Some(request) => format!(
             "Congested: the level is {}, asked by {}.",
@@ -16,18 +25,12 @@ pub fn status(status: &Status) -> String {
         ),
         None => "No router in reach is asking for air.".to_owned(),
     };
-    let mut sections = vec![
-        format!(
-            "faircastd {}, up {}, mode {}, law {}, {} of at most {} flows\n{mood}\n",
-            status.version,
-            duration(status.uptime_s),
-            name(status.mode),
-            name(status.law),
-            status.flow_count,
-            status.max_flows,
-        ),
-        interfaces(&status.interfaces),
-    ];
+    [daemon, mood]
+}
+
+pub fn status(status: &Status) -> String {
+    let counters = &status.counters;
+    let mut sections = vec![lines(headline(status)), interfaces(&status.interfaces)];
     if !status.requests.is_empty() {
         sections.push(requests(&status.requests));
     }
@@ -158,27 +161,33 @@ fn streams(streams: &[RelayStats]) -> String {
     )
 }
 
+pub const NO_FLOWS: &str = "No flows have crossed a mesh interface in the last 10 s.";
+
 pub fn flows(Flows { flows }: &Flows) -> String {
     if flows.is_empty() {
-        return "No flows have crossed a mesh interface in the last 10 s.\n".to_owned();
+        return format!("{NO_FLOWS}\n");
     }
     flow_table(flows)
 }
 
+/// The interface that tells one row of a relayed group from another.
+pub fn branch(flow: &Flow) -> Option<&String> {
+    let is_group = flow.destination.ip().is_multicast();
+    flow.interface.as_ref().filter(|_| is_group)
+}
+
+pub fn flow_name(flow: &Flow) -> String {
+    let name = format!("{} {} > {}", flow.protocol, flow.source, flow.destination);
+    match branch(flow) {
+        Some(interface) => format!("{name} on {interface}"),
+        None => name,
+    }
+}
+
 fn flow_table(flows: &[Flow]) -> String {
     let rows = flows.iter().map(|flow| {
-        let branch = flow
-            .interface
-            .as_ref()
-            .filter(|_| flow.destination.ip().is_multicast());
-        let branch = branch
-            .map(|interface| format!(" on {interface}"))
-            .unwrap_or_default();
         [
-            format!(
-                "{} {} > {}{branch}",
-                flow.protocol, flow.source, flow.destination
-            ),
+            flow_name(flow),
             or_dash(flow.class.as_ref()),
             name(flow.state),
             bitrate(flow.rate_bps),
@@ -248,27 +257,32 @@ pub fn config(config: &Config) -> String {
         .iter()
         .map(|group| group.0.to_string())
         .collect();
-    let mut text = format!(
-        "The file is valid.\ninterfaces {}, mode {}, law {}, fast path {}, at most {} flows, tolerance {}\n\
-         multicast: on demand {}, relay {}, LANs {}\n",
-        list(&config.interfaces),
-        name(config.mode),
-        name(config.law),
-        config.fast_path,
-        config.max_flows,
-        percent(config.classes().default.tolerance.to_f32()),
-        config.multicast.on_demand,
-        list(&relayed),
-        list(&config.multicast.lan),
-    );
+    let mut text = vec![
+        "The file is valid.".to_owned(),
+        format!(
+            "interfaces {}, mode {}, law {}, fast path {}, at most {} flows, tolerance {}",
+            list(&config.interfaces),
+            name(config.mode),
+            name(config.law),
+            config.fast_path,
+            config.max_flows,
+            percent(config.classes().default.tolerance.to_f32()),
+        ),
+        format!(
+            "multicast: on demand {}, relay {}, LANs {}",
+            config.multicast.on_demand,
+            list(&relayed),
+            list(&config.multicast.lan),
+        ),
+    ];
     text.extend(
         config
             .describe_classes()
-            .map(|class| format!("class {class}\n")),
+            .map(|class| format!("class {class}")),
     );
     let (send, recv) = (config.send.len(), config.recv.len());
     if send + recv > 0 {
-        text += &format!("streams: {send} to send, {recv} to receive\n");
+        text.push(format!("streams: {send} to send, {recv} to receive"));
     }
-    text
+    lines(text)
 }

@@ -14,6 +14,7 @@ const HANDLE: TcHandle = TcHandle::new(0xfa1, 0xca57);
 const TC_H_CLSACT: u32 = 0xffff_fff1;
 const TC_H_INGRESS_HOOK: u32 = 0xffff_fff2;
 const TCMSG_LEN: usize = 20;
+const TCA_BPF_NAME: u16 = 7;
 const TCA_BPF_ID: u16 = 11;
 
 /// Makes sure of the qdisc, and removes filters with these names, which a dead agent left.
@@ -22,7 +23,7 @@ pub fn prepare<'a>(name: &str, ifindex: u32, stale: impl Iterator<Item = &'a str
         None => tc::qdisc_add_clsact(name).with_context(|| {
             format!("cannot add a clsact qdisc to {name}; is the sch_ingress module installed?")
         })?,
-        Some(b"clsact\0") => {}
+        Some("clsact") => {}
         // It would take an egress filter without complaint, and run it on ingress.
         Some(_) => bail!(
             "{name} has an ingress qdisc, which has no egress hook; replace it with clsact, \
@@ -59,28 +60,53 @@ pub fn attach(
     }
 }
 
-/// The ids of the eBPF filters on one side of an interface.
-pub fn programs(ifindex: u32, egress: bool) -> io::Result<Vec<u32>> {
+pub struct Filter {
+    pub priority: u16,
+    pub handle: u32,
+    /// An eBPF filter's own name, or the kind of any other.
+    pub name: String,
+    pub program: Option<u32>,
+}
+
+impl Filter {
+    /// From the body of an `RTM_NEWTFILTER`. `None` too for the entry that heads each priority.
+    pub fn parse(message: &[u8]) -> Option<Self> {
+        let (header, attributes) = message.split_first_chunk::<TCMSG_LEN>()?;
+        let kind = netlink::text(netlink::find(attributes, libc::TCA_KIND)?);
+        let is_bpf = kind == "bpf";
+        let bpf =
+            |option| netlink::nested(attributes, &[libc::TCA_OPTIONS, option]).filter(|_| is_bpf);
+        Some(Self {
+            priority: (netlink::word(&header[16..])? >> 16) as u16,
+            handle: netlink::word(&header[8..]).filter(|handle| *handle != 0)?,
+            name: bpf(TCA_BPF_NAME).map_or(kind, netlink::text),
+            program: bpf(TCA_BPF_ID).and_then(netlink::word),
+        })
+    }
+}
+
+/// The filters on one side of an interface, in the order that they run.
+pub fn filters(ifindex: u32, egress: bool) -> io::Result<Vec<Filter>> {
     let request = tcmsg(ifindex, TC_H_INGRESS_HOOK + u32::from(egress));
-    let filters = Netlink::open(libc::NETLINK_ROUTE)?.dump(libc::RTM_GETTFILTER, &request)?;
-    let id = |filter: &Vec<u8>| {
-        let attributes = filter.get(TCMSG_LEN..)?;
-        netlink::find(attributes, libc::TCA_KIND).filter(|kind| kind == b"bpf\0")?;
-        let options = netlink::find(attributes, libc::TCA_OPTIONS)?;
-        netlink::word(netlink::find(options, TCA_BPF_ID)?)
-    };
-    Ok(filters.iter().filter_map(id).collect())
+    let messages = Netlink::open(libc::NETLINK_ROUTE)?.dump(libc::RTM_GETTFILTER, &request)?;
+    Ok(messages.iter().filter_map(|m| Filter::parse(m)).collect())
+}
+
+/// The ids of their eBPF programs.
+pub fn programs(ifindex: u32, egress: bool) -> io::Result<Vec<u32>> {
+    let filters = filters(ifindex, egress)?;
+    Ok(filters.iter().filter_map(|filter| filter.program).collect())
 }
 
 /// The kind of qdisc in the interface's ingress slot.
-fn qdisc(ifindex: u32) -> io::Result<Option<Vec<u8>>> {
+pub fn qdisc(ifindex: u32) -> io::Result<Option<String>> {
     let request = tcmsg(ifindex, TC_H_CLSACT);
     let qdiscs = Netlink::open(libc::NETLINK_ROUTE)?.dump(libc::RTM_GETQDISC, &request)?;
     Ok(qdiscs.iter().find_map(|qdisc| {
         let (header, attributes) = qdisc.split_at_checked(TCMSG_LEN)?;
         let same = header[4..8] == request[4..8] && header[12..16] == request[12..16];
-        let kind = netlink::find(attributes, libc::TCA_KIND)?;
-        (same && kind != b"noop\0").then(|| kind.to_vec())
+        let kind = netlink::text(netlink::find(attributes, libc::TCA_KIND)?);
+        (same && kind != "noop").then_some(kind)
     }))
 }
 

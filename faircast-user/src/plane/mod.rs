@@ -2,8 +2,8 @@
 
 mod attach;
 mod batch;
-mod clsact;
-mod netlink;
+pub mod clsact;
+pub mod netlink;
 mod sys;
 mod xdp;
 
@@ -21,7 +21,7 @@ use faircast_common::control::{Control, Counters, Directive, NeighborKey};
 use faircast_common::flow::Flow;
 
 pub use self::attach::{Attachment, Hook, Role};
-pub use self::sys::monotonic_nanos;
+pub use self::sys::{monotonic_nanos, tcx_programs};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/faircast-ebpf"));
 

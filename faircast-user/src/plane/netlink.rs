@@ -1,4 +1,4 @@
-//! Blocking questions to the kernel, for the few facts about hooks that aya does not give.
+//! Blocking questions to the kernel, for the few facts about hooks and links that aya does not give.
 
 use std::io::{self, Read};
 
@@ -35,22 +35,29 @@ impl Netlink {
         let mut buffer = [0; 1 << 15];
         loop {
             let received = (&self.0).read(&mut buffer)?;
-            let mut rest = &buffer[..received];
-            while let Some(len) = word(rest) {
-                let len = len as usize;
-                let body = rest.get(HEADER..len).ok_or(io::ErrorKind::InvalidData)?;
-                let kind = u16::from_ne_bytes([rest[4], rest[5]]);
-                if matches!(kind.into(), libc::NLMSG_ERROR | libc::NLMSG_DONE) {
-                    return match word(body).unwrap_or(0).cast_signed() {
-                        0 => Ok(answers),
-                        error => Err(io::Error::from_raw_os_error(-error)),
-                    };
-                }
-                answers.push(body.to_vec());
-                rest = rest.get(len.next_multiple_of(4)..).unwrap_or_default();
+            if collect(&buffer[..received], &mut answers)? {
+                return Ok(answers);
             }
         }
     }
+}
+
+/// Adds the body of each answer in a datagram to `answers`. True if there are no more to come.
+pub fn collect(mut rest: &[u8], answers: &mut Vec<Vec<u8>>) -> io::Result<bool> {
+    while let Some(len) = word(rest) {
+        let len = len as usize;
+        let body = rest.get(HEADER..len).ok_or(io::ErrorKind::InvalidData)?;
+        let kind = u16::from_ne_bytes([rest[4], rest[5]]);
+        if matches!(kind.into(), libc::NLMSG_ERROR | libc::NLMSG_DONE) {
+            return match word(body).unwrap_or(0).cast_signed() {
+                0 => Ok(true),
+                error => Err(io::Error::from_raw_os_error(error.saturating_neg())),
+            };
+        }
+        answers.push(body.to_vec());
+        rest = rest.get(len.next_multiple_of(4)..).unwrap_or_default();
+    }
+    Ok(false)
 }
 
 /// The first four bytes as a number.
@@ -65,15 +72,31 @@ pub fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
     bytes
 }
 
-/// The value of the first attribute of this kind.
-pub fn find(mut attributes: &[u8], kind: u16) -> Option<&[u8]> {
-    loop {
-        let &[a, b, c, d] = attributes.first_chunk()?;
+/// The kind and the value of each attribute, up to the first that is broken.
+pub fn attributes(mut rest: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    std::iter::from_fn(move || {
+        let &[a, b, c, d] = rest.first_chunk()?;
         let len = usize::from(u16::from_ne_bytes([a, b]));
-        let value = attributes.get(4..len)?;
-        if u16::from_ne_bytes([c, d]) & libc::NLA_TYPE_MASK as u16 == kind {
-            return Some(value);
-        }
-        attributes = attributes.get(len.next_multiple_of(4)..)?;
-    }
+        let value = rest.get(4..len)?;
+        rest = rest.get(len.next_multiple_of(4)..).unwrap_or_default();
+        Some((
+            u16::from_ne_bytes([c, d]) & libc::NLA_TYPE_MASK as u16,
+            value,
+        ))
+    })
+}
+
+/// The value of the first attribute of this kind.
+pub fn find(bytes: &[u8], wanted: u16) -> Option<&[u8]> {
+    attributes(bytes).find_map(|(kind, value)| (kind == wanted).then_some(value))
+}
+
+/// The value of an attribute within attributes, by the kind at each level.
+pub fn nested<'a>(bytes: &'a [u8], path: &[u16]) -> Option<&'a [u8]> {
+    path.iter().copied().try_fold(bytes, find)
+}
+
+/// A string, without its closing zero.
+pub fn text(value: &[u8]) -> String {
+    String::from_utf8_lossy(value.strip_suffix(b"\0").unwrap_or(value)).into_owned()
 }

@@ -1,0 +1,176 @@
+//! Whether an interface's traffic is routed, and passes where FairCast can see and stamp it.
+
+use faircast_common::header::{Header, Ipv4};
+
+use super::reports::heard_on;
+use super::{Opinion, Verdict, quote, setting};
+use crate::ctl::doctor::gather::links::{Link, Radio};
+use crate::ctl::doctor::gather::{Facts, Port};
+
+const ARPHRD_RAWIP: u16 = 519;
+/// The longest packet that an Ethernet LAN sends into the mesh.
+const FULL_SIZE: u32 = 1500;
+const STAMPED_SIZE: u32 = FULL_SIZE + Ipv4::STAMP_LEN;
+
+fn is_ethernet(link: &Link) -> bool {
+    matches!(link.hardware, libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK)
+}
+
+fn set(link: &Link, change: &str) -> String {
+    format!("ip link set dev {} {change}", quote(&link.name))
+}
+
+pub fn missing(facts: &Facts) -> Opinion {
+    let names = Vec::from_iter(facts.links.iter().map(|link| link.name.as_str())).join(", ");
+    Verdict::Fail.says(format!("no such interface; there are {names}"))
+}
+
+pub fn state(facts: &Facts, link: &Link) -> Opinion {
+    let status = facts.daemon.status();
+    let own = status.and_then(|status| status.interfaces.iter().find(|i| i.name == link.name));
+    let is_raw_ip = [libc::ARPHRD_NONE, libc::ARPHRD_PPP, ARPHRD_RAWIP].contains(&link.hardware);
+    if !is_ethernet(link) && !is_raw_ip {
+        let kind = link.hardware;
+        return Verdict::Fail.says(format!(
+            "FairCast cannot read link type {kind}; name an Ethernet or Wi-Fi interface"
+        ));
+    }
+    if !link.up {
+        return Verdict::Fail.says("it is down").fix(set(link, "up"));
+    }
+    if !link.carrier {
+        return Verdict::Warn.says("no carrier: it is unplugged, or has not joined its network");
+    }
+    match own.map(|own| (&own.trouble, own.hooks.join(", "))) {
+        Some((Some(trouble), _)) => Verdict::Fail.says(format!("faircastd says: {trouble}")),
+        None if status.is_some() && !link.claimed => {
+            Verdict::Warn.says("faircastd is not using it; restart it with this --iface too")
+        }
+        _ if is_raw_ip => Verdict::Warn
+            .says("without Ethernet addresses, flows are thinned but their loss is not measured"),
+        Some((None, hooks)) => Verdict::Ok.says(format!("up, attached by {hooks}")),
+        None => Verdict::Ok.says("up"),
+    }
+}
+
+pub fn mesh(links: &[Link], link: &Link) -> Opinion {
+    let master = links.iter().find(|other| Some(other.index) == link.master);
+    match master.map(|master| (&master.name, master.kind.as_str())) {
+        None | Some((_, "vrf")) => relaying(links, link),
+        Some((master, "batadv")) => Verdict::Fail
+            .says(format!(
+                "batman-adv ({master}) wraps its traffic; route over it with Babel or OLSR instead"
+            ))
+            .fix(set(link, "nomaster")),
+        Some((master, kind)) => Verdict::Fail
+            .says(format!(
+                "it is a port of the {kind} {master}, which takes its reports; route over it \
+                 instead, or name {master}"
+            ))
+            .fix(set(link, "nomaster")),
+    }
+}
+
+/// Whether frames are relayed below IP, by `link` or by what it stands on.
+fn relaying(links: &[Link], link: &Link) -> Opinion {
+    let name = &link.name;
+    let is_below =
+        |other: &&Link| other.master == Some(link.index) || link.lower == Some(other.index);
+    let below: Vec<_> = links.iter().filter(is_below).collect();
+    let own = match &link.radio {
+        _ if link.kind == "batadv" => {
+            let release = Vec::from_iter(below.iter().map(|radio| set(radio, "nomaster")));
+            let detail = format!(
+                "{name} is batman-adv, which relays where FairCast cannot see; route over its \
+                 radios with Babel or OLSR, and name those"
+            );
+            let fix = (!release.is_empty()).then(|| release.join(" && "));
+            return Verdict::Fail.says(detail).fix(fix);
+        }
+        _ if link.kind == "bridge" && below.len() > 1 => Verdict::Warn.says(format!(
+            "frames that {name} bridges from port to port are not seen; route between them"
+        )),
+        Some(Radio::MeshPoint(Ok(true))) => Verdict::Fail
+            .says(format!(
+                "802.11s on {name} relays where FairCast cannot see; start Babel or OLSR, then \
+                 turn that off"
+            ))
+            .fix(format!(
+                "iw dev {} set mesh_param mesh_fwding=0",
+                quote(name)
+            )),
+        Some(Radio::MeshPoint(Err(why)) | Radio::Unknown(why)) => {
+            Verdict::Unknown.says(format!("cannot read the Wi-Fi mode of {name}: {why}"))
+        }
+        Some(Radio::AccessPoint) => Verdict::Warn.says(format!(
+            "{name} is an access point; frames from one station to another are not seen"
+        )),
+        Some(Radio::MeshPoint(Ok(false))) => Verdict::Ok.says("802.11s with mesh_fwding=0"),
+        Some(Radio::Ibss) => Verdict::Ok.says("IBSS"),
+        Some(Radio::Other) | None => Verdict::Ok.says("nothing on this router relays below IP"),
+    };
+    let opinions = below.into_iter().map(|lower| relaying(links, lower));
+    opinions.fold(own, |worst, other| {
+        std::cmp::max_by_key(other, worst, |opinion| opinion.verdict)
+    })
+}
+
+pub fn mtu(facts: &Facts, link: &Link) -> Opinion {
+    let mtu = link.mtu;
+    let raise = |to: u32| {
+        (link.max_mtu == 0 || link.max_mtu >= to).then(|| set(link, &format!("mtu {to}")))
+    };
+    let differing = heard_on(facts, &link.name).find(|neighbor| u32::from(neighbor.mtu) != mtu);
+    if !is_ethernet(link) {
+        Verdict::Ok.says(format!("{mtu}; no stamps are added here"))
+    } else if let Some(neighbor) = differing.filter(|_| mtu <= u16::MAX.into()) {
+        let (mac, theirs) = (&neighbor.mac, u32::from(neighbor.mtu));
+        let detail = format!(
+            "{mtu}, but the neighbour {mac} has {theirs}, so long packets may be lost; raise the \
+             smaller one"
+        );
+        (Verdict::Warn.says(detail)).fix(raise(theirs).filter(|_| theirs > mtu))
+    } else if mtu < FULL_SIZE {
+        let detail = format!(
+            "{mtu}, so full-size packets are fragmented, and fragments pass untouched; raise it \
+             on every router"
+        );
+        (Verdict::Warn.says(detail)).fix(raise(STAMPED_SIZE).or_else(|| raise(FULL_SIZE)))
+    } else if mtu < STAMPED_SIZE {
+        Verdict::Ok.says(format!(
+            "{mtu}; packets over {} bytes have no room for a stamp, and are counted in reports",
+            mtu - Ipv4::STAMP_LEN
+        ))
+    } else {
+        Verdict::Ok.says(format!("{mtu}, with room to stamp a full-size packet"))
+    }
+}
+
+pub fn forwarding(port: &Port) -> Opinion {
+    let families = [
+        ("IPv4", setting("ipv4", &port.link.name, "forwarding=1")),
+        ("IPv6", setting("ipv6", "all", "forwarding=1")),
+    ];
+    let (mut on, mut off, mut settings) = (Vec::new(), Vec::new(), Vec::new());
+    // Without addresses there is no telling which family the mesh carries, and either will do.
+    let any = port.link.addressed == [false; 2] && !port.forwarding.contains(&Some(true));
+    for (index, (family, setting)) in families.into_iter().enumerate() {
+        match port.forwarding[index] {
+            Some(true) => on.push(family),
+            Some(false) if any || port.link.addressed[index] => {
+                off.push(family);
+                settings.push(setting);
+            }
+            _ => {}
+        }
+    }
+    if !off.is_empty() {
+        let off = off.join(" and ");
+        let detail = format!("off for {off}, which suits only a node that relays for nobody");
+        (Verdict::Warn.says(detail)).fix(format!("sysctl -w {}", settings.join(" ")))
+    } else if on.is_empty() {
+        Verdict::Unknown.says("cannot read /proc/sys/net")
+    } else {
+        Verdict::Ok.says(format!("on for {}", on.join(" and ")))
+    }
+}

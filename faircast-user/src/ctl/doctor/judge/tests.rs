@@ -1,0 +1,182 @@
+//! The routers that a network namespace cannot imitate: other kernels, and radios.
+
+use aya::util::KernelVersion;
+
+use crate::ctl::doctor::Verdict::{self, Fail, Unknown, Warn};
+use crate::ctl::doctor::gather::firewall::Firewall;
+use crate::ctl::doctor::gather::hooks::{Hooks, Place, Program};
+use crate::ctl::doctor::gather::host::{Host, Module};
+use crate::ctl::doctor::gather::links::{Link, Radio};
+use crate::ctl::doctor::gather::{Daemon, Facts, Port, Subject};
+use crate::ctl::tests::{neighbor, status};
+
+/// Linux 6.1, with a daemon and a neighbour on 802.11s.
+fn healthy() -> Facts {
+    let link = Link {
+        name: "w0".to_owned(),
+        index: 2,
+        hardware: libc::ARPHRD_ETHER,
+        up: true,
+        carrier: true,
+        mtu: 1500,
+        radio: Some(Radio::MeshPoint(Ok(false))),
+        claimed: true,
+        ..Link::default()
+    };
+    let hooks = Hooks {
+        ingress_qdisc: false,
+        programs: vec![filter("faircast_in", 2)],
+        gap: None,
+    };
+    let port = Port {
+        link,
+        hooks,
+        forwarding: [Some(true); 2],
+        rp_filter: Ok([0, 0]),
+    };
+    Facts {
+        host: Host {
+            release: "6.1.0".to_owned(),
+            version: Some(KernelVersion::new(6, 1, 0)),
+            lacking: Ok(Vec::new()),
+            loaded: Ok(()),
+            tcx: false,
+            classifiers: [
+                ("sch_ingress", Module::Present),
+                ("cls_bpf", Module::Installed),
+            ],
+        },
+        daemon: Daemon::Running(Box::new(status("w0")), vec![neighbor("w0")]),
+        fast_path: false,
+        firewall: Ok(Firewall::default()),
+        links: Vec::new(),
+        subjects: vec![Subject {
+            name: "w0".to_owned(),
+            lan: false,
+            port: Some(port),
+        }],
+    }
+}
+
+fn filter(name: &str, priority: u16) -> Program {
+    Program {
+        place: Place::Filter {
+            priority,
+            handle: 1,
+        },
+        egress: false,
+        name: Some(name.to_owned()),
+    }
+}
+
+fn port(facts: &mut Facts) -> &mut Port {
+    facts.subjects[0].port.as_mut().unwrap()
+}
+
+fn other(name: &str, kind: &str) -> Link {
+    Link {
+        name: name.to_owned(),
+        kind: kind.to_owned(),
+        index: 3,
+        ..Link::default()
+    }
+}
+
+/// After `change`, only `check` is not ok, and `words` are in its detail or its fix.
+#[track_caller]
+fn expect(check: &str, verdict: Verdict, words: &str, change: impl FnOnce(&mut Facts)) {
+    let mut facts = healthy();
+    change(&mut facts);
+    let mut findings = super::all(&facts);
+    findings.retain(|finding| finding.verdict != Verdict::Ok);
+    let [finding] = &findings[..] else {
+        panic!("{findings:#?}");
+    };
+    let said = format!(
+        "{} {}",
+        finding.detail,
+        finding.fix.as_deref().unwrap_or("")
+    );
+    assert_eq!((finding.check, finding.verdict), (check, verdict), "{said}");
+    assert!(said.contains(words), "{said}");
+}
+
+#[test]
+fn kernels() {
+    let linux = |minor| Some(KernelVersion::new(5, minor, 0));
+    expect("kernel", Fail, "needs 5.8", |f| f.host.version = linux(4));
+    expect("kernel", Fail, "--fast-path needs 5.18", |f| {
+        (f.host.version, f.fast_path) = (linux(15), true);
+    });
+    expect("kernel", Unknown, "cannot read", |f| f.host.version = None);
+    expect("bpf", Fail, "no eBPF", |f| {
+        f.host.loaded = Err("no eBPF".into())
+    });
+    expect("classifiers", Fail, "lacks cls_bpf", |f| {
+        f.host.classifiers[1].1 = Module::Missing
+    });
+    expect("classifiers", Unknown, "modprobe", |f| {
+        f.host.classifiers[1].1 = Module::Unknown
+    });
+}
+
+#[test]
+fn mesh_modes() {
+    let radio = |radio| move |f: &mut Facts| port(f).link.radio = Some(radio);
+    let forwarding = || Radio::MeshPoint(Ok(true));
+    expect(
+        "mesh",
+        Fail,
+        "iw dev w0 set mesh_param mesh_fwding=0",
+        radio(forwarding()),
+    );
+    expect(
+        "mesh",
+        Unknown,
+        "why",
+        radio(Radio::MeshPoint(Err("why".into()))),
+    );
+    expect("mesh", Warn, "access point", radio(Radio::AccessPoint));
+    expect("mesh", Fail, "ip link set dev w0 nomaster", |f| {
+        port(f).link.master = Some(3);
+        f.links.push(other("bat0", "batadv"));
+    });
+    expect("mesh", Fail, "bat0 is batman-adv", |f| {
+        port(f).link.lower = Some(3);
+        f.links.push(other("bat0", "batadv"));
+    });
+    expect("mesh", Fail, "iw dev w1 set", |f| {
+        port(f).link.kind = "bridge".into();
+        f.links.push(other("w1", ""));
+        (f.links[0].master, f.links[0].radio) = (Some(2), Some(forwarding()));
+    });
+}
+
+#[test]
+fn filters_without_tcx() {
+    expect("filters", Fail, "tc qdisc add dev w0 clsact", |f| {
+        port(f).hooks.ingress_qdisc = true
+    });
+    expect(
+        "filters",
+        Warn,
+        "tc filter del dev w0 ingress pref 1",
+        |f| {
+            port(f).hooks.programs.insert(0, filter("u32", 1));
+            port(f).hooks.programs.push(filter("flower", 3));
+        },
+    );
+}
+
+#[test]
+fn what_the_daemon_knows() {
+    expect("mtu", Warn, "has 1500", |f| port(f).link.mtu = 1560);
+    expect("neighbors", Warn, "UDP port 6797", |f| {
+        f.daemon = Daemon::Running(Box::new(status("w0")), Vec::new());
+    });
+    expect("daemon", Warn, "raise max_flows", |f| {
+        if let Daemon::Running(status, _) = &mut f.daemon {
+            status.counters.untracked = 5;
+        }
+    });
+}

@@ -1,0 +1,62 @@
+//! Snapshots for the tests of every view, and the test that foreign text stays text in them.
+
+use serde_json::{Value, from_value, json};
+
+use super::views;
+use crate::agent::snapshot::{Flow, Flows, Neighbor, Neighbors, Status};
+
+pub const HOSTILE: &str = "a\x1b]0;b\x07\u{9b}2J\u{202e}\nc";
+pub const ESCAPED: &str = r"a\u{1b}]0;b\u{7}\u{9b}2J\u{202e}\nc";
+
+/// Each snapshot has `text` wherever the daemon may put free text.
+pub fn flow(port: u16, text: &str) -> Flow {
+    let flow = json!({
+        "protocol": "udp", "source": "10.0.0.1:5000", "destination": format!("239.1.1.1:{port}"),
+        "dscp": 0, "class": text, "interface": text, "state": "ok", "rate_pps": 50,
+        "rate_bps": 400_000, "loss": 0, "delay_ms": 3, "yielded": 0, "requested_by": text,
+        "received": 9, "sent": 9, "dropped": 0, "dropped_by_layer": [0, 0, 0], "marked": 0,
+        "duplicates": 0,
+    });
+    from_value(flow).unwrap()
+}
+
+pub fn neighbor(text: &str) -> Neighbor {
+    let neighbor = json!({
+        "interface": text, "address": "10.0.0.2", "mac": text, "mtu": 1500, "heard_s": 1,
+        "asking": 0, "lambda": 0,
+    });
+    from_value(neighbor).unwrap()
+}
+
+pub fn status(text: &str) -> Status {
+    let counters: Value = json!(crate::agent::snapshot::Counters::default());
+    let status = json!({
+        "version": text, "uptime_s": 60, "mode": "enforce", "law": "level", "flow_count": 1,
+        "max_flows": 100, "level": 0.25, "flows": [flow(1, text)], "streams": [],
+        "interfaces": [{"name": text, "role": "mesh", "state": "up", "hooks": [text], "neighbors": 1}],
+        "requests": [{"from": text, "own": false, "cause": text, "lambda": 0.25, "flow": text}],
+        "groups": [{"group": "239.1.1.1", "roles": [text], "received": 1, "duplicates": 0}],
+        "counters": counters,
+    });
+    from_value(status).unwrap()
+}
+
+#[test]
+fn every_view_shows_hostile_text_as_its_escapes() {
+    let all = |text| {
+        let (flows, neighbors) = (vec![flow(1, text)], vec![neighbor(text)]);
+        [
+            views::status(&status(text)),
+            views::flows(&Flows { flows }),
+            views::neighbors(&Neighbors { neighbors }),
+        ]
+    };
+    assert_eq!(all(HOSTILE), all(ESCAPED));
+    assert!(all(HOSTILE).iter().all(|view| view.contains(ESCAPED)));
+}
+
+#[test]
+fn enums_go_by_their_names_in_json() {
+    let state = crate::transport::NetworkState::ChannelError;
+    assert_eq!(super::table::name(state), "channel-error");
+}
