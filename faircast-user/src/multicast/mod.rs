@@ -1,7 +1,7 @@
 //! Who wants which group, and who relays it. `docs/multicast.md` is the manual.
 
-mod membership;
-mod odmrp;
+pub mod membership;
+pub mod odmrp;
 
 use std::net::IpAddr;
 

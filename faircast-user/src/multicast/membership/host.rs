@@ -73,7 +73,7 @@ fn join(group: IpAddr, ifindex: u32) -> io::Result<Socket> {
 }
 
 /// Each join in `/proc/net/igmp` and its users. A line for an interface heads those of its groups.
-fn igmp(table: &str) -> impl Iterator<Item = (Join, u32)> {
+pub fn igmp(table: &str) -> impl Iterator<Item = (Join, u32)> {
     let mut ifindex = None;
     table.lines().filter_map(move |line| {
         let mut fields = line.split_whitespace();
@@ -88,7 +88,7 @@ fn igmp(table: &str) -> impl Iterator<Item = (Join, u32)> {
     })
 }
 
-fn igmp6(table: &str) -> impl Iterator<Item = (Join, u32)> {
+pub fn igmp6(table: &str) -> impl Iterator<Item = (Join, u32)> {
     table.lines().filter_map(|line| {
         let mut fields = line.split_whitespace();
         let ifindex = fields.next()?.parse().ok()?;

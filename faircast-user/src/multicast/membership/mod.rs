@@ -1,9 +1,9 @@
 //! Which groups are wanted at this node: by its own programs, and by the hosts on its LANs.
 
-mod host;
+pub mod host;
 mod lan;
-mod message;
-mod querier;
+pub mod message;
+pub mod querier;
 mod socket;
 
 use std::collections::BTreeMap;

@@ -1,0 +1,285 @@
+//! The Wireshark dissector, run by tshark on what the real encoders and daemons make.
+
+use std::net::{Ipv4Addr, UdpSocket};
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::Result;
+use faircast::mesh::{Cause, Complaint, Tally};
+use faircast::multicast::odmrp::advert::{Advert, Route, TreeId};
+use faircast_common::report::{self, Header, kind};
+use faircast_common::stamp::{Be16, Stamp};
+use faircast_tests::capture::Capture;
+use faircast_tests::daemon::{Daemon, wait_until};
+use faircast_tests::line::{self, Line};
+use faircast_tests::packet::{self, Family, Packet};
+use faircast_tests::{binaries, process};
+
+const SCRIPT: &str = concat!(
+    "lua_script:",
+    env!("CARGO_MANIFEST_DIR"),
+    "/../wireshark/faircast.lua"
+);
+const MAC: [u8; 6] = [2, 0, 0, 0, 0, 9];
+
+/// For each frame, our fields as `name=value ` in order, less the prefix `faircast`. Of each, the
+/// capture holds as many bytes as the number beside it.
+fn dissect<'a>(frames: impl IntoIterator<Item = (&'a [u8], usize)>) -> Result<Vec<String>> {
+    const ETHERNET: u32 = 1;
+    let words = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65535, ETHERNET];
+    let mut pcap = words.map(u32::to_le_bytes).concat();
+    for (frame, kept) in frames {
+        pcap.extend(
+            [0, 0, kept as u32, frame.len() as u32]
+                .map(u32::to_le_bytes)
+                .concat(),
+        );
+        pcap.extend(&frame[..kept]);
+    }
+    let mut tshark = Command::new("tshark");
+    tshark.args(["-n", "-X", SCRIPT, "-r", "-", "-T", "pdml"]);
+    let pdml = process::output_with_input(&mut tshark, |input| Ok(input.write_all(&pcap)?))?;
+    assert_eq!(pdml.lines().find(|line| line.contains("Lua Error")), None);
+
+    let field = |line: &str| {
+        let name = line
+            .split_once("<field name=\"faircast")?
+            .1
+            .split_once('"')?
+            .0;
+        let value = line
+            .split_once(" show=\"")
+            .and_then(|(_, rest)| rest.split_once('"'));
+        Some(format!(
+            "{}={} ",
+            &name[1..],
+            value.map_or("", |(value, _)| value)
+        ))
+    };
+    let packets = pdml.split("<packet>").skip(1);
+    // Wireshark 4.2 began to spell out truth values.
+    let fields = |packet: &str| String::from_iter(packet.lines().filter_map(field));
+    Ok(packets
+        .map(|p| fields(p).replace("True", "1").replace("False", "0"))
+        .collect())
+}
+
+fn whole(frames: &[Vec<u8>]) -> impl Iterator<Item = (&[u8], usize)> {
+    frames.iter().map(|frame| (&frame[..], frame.len()))
+}
+
+fn datagram(payload: &[u8]) -> Vec<u8> {
+    let packet = Packet::udp([[10, 0, 0, 9].into(), Ipv4Addr::BROADCAST.into()]);
+    let packet = packet.with(|p| (p.ports, p.payload) = ([report::PORT; 2], payload.to_vec()));
+    packet.frame()
+}
+
+fn report(kind: u8, body: &[u8]) -> Vec<u8> {
+    let header = Header {
+        mac: MAC,
+        mtu: 1500,
+    }
+    .to_bytes();
+    [&header[..], &[kind, body.len() as u8], body].concat()
+}
+
+/// A record of each kind, and its fields.
+fn records() -> Vec<((u8, Vec<u8>), &'static str)> {
+    let complaint = Complaint {
+        hops_left: 3,
+        sequence: 7,
+        lambda: 1.0,
+        rate: 1024.0,
+        subject: 0xdead_beef,
+        ..Complaint::blank(Cause::Collision, MAC, Some([10, 0, 0, 9].into()))
+    };
+    let stamp = Stamp {
+        version_run: 0x12,
+        ttl: 3,
+        lambda: 4,
+        survival: 5,
+        sent: Be16::new(600),
+        offered: Be16::new(700),
+        time: Be16::new(800),
+        origin_time: Be16::new(900),
+    };
+    let tally = Tally {
+        flow: 0x0102_0304_0506_0708,
+        next_hop: MAC,
+        stamp,
+    };
+    let reply = Advert {
+        tree: TreeId {
+            group: [239, 1, 2, 3].into(),
+            origin: 0xcafe,
+        },
+        round: 258,
+        ended: false,
+        serial: 7,
+        route: Some(Route {
+            path: vec![0x1112, 0x2122],
+            cost: 9,
+            spur: 1,
+        }),
+        joins: true,
+        asks: true,
+        hold: Duration::from_secs(8),
+        children: 2,
+        suspect: Some(0x3132),
+    };
+    let mut query = reply.clone();
+    query.tree.group = "ff15::1".parse().unwrap();
+    (
+        query.joins,
+        query.asks,
+        query.ended,
+        query.route,
+        query.suspect,
+    ) = (false, false, true, None, None);
+    vec![
+        (
+            (kind::COMPLAINT, complaint.encode()),
+            "complaint.cause=2 complaint.hops=3 complaint.sequence=7 complaint.lambda=65535 \
+             complaint.rate=80 complaint.subject=0xdeadbeef complaint.origin=02:00:00:00:00:09 \
+             complaint.address=10.0.0.9 ",
+        ),
+        (
+            (kind::TALLY, tally.encode()),
+            "tally.flow=0x0102030405060708 tally.next_hop=02:00:00:00:00:09 stamp.version=1 \
+             stamp.run=2 stamp.ttl=3 stamp.lambda=4 stamp.survival=5 stamp.sent=600 \
+             stamp.offered=700 stamp.time=800 stamp.origin_time=900 ",
+        ),
+        (
+            reply.encode(),
+            "join.ipv6=0 join.asks=1 join.ended=0 join.has_suspect=1 join.serial=7 join.round=258 \
+             join.origin=0x0000cafe join.cost=9 join.hold=80 join.children=2 join.spur=1 \
+             join.hops=2 join.group=239.1.2.3 join.path=0x1112 join.path=0x2122 join.suspect=0x3132 ",
+        ),
+        (
+            query.encode(),
+            "join.ipv6=1 join.asks=0 join.ended=1 join.has_suspect=0 join.serial=7 join.round=258 \
+             join.origin=0x0000cafe join.cost=255 join.hold=80 join.children=2 join.spur=0 \
+             join.hops=0 join.group6=ff15::1 ",
+        ),
+        ((kind::GREETING, vec![]), ""),
+        ((kind::GREETING, vec![1, 2]), "unknown=01:02 "),
+        ((200, vec![3]), "unknown=03 "),
+    ]
+}
+
+#[test]
+fn every_record_is_read_field_by_field() -> Result<()> {
+    let frames = Vec::from_iter(
+        records()
+            .iter()
+            .map(|((kind, body), _)| datagram(&report(*kind, body))),
+    );
+    let expected = records().into_iter().map(|((kind, body), fields)| {
+        let header = "magic=0xfc version=1 mac=02:00:00:00:00:09 mtu=1500";
+        format!(
+            "{header} record= kind={kind} length={} {fields}",
+            body.len()
+        )
+    });
+    assert_eq!(dissect(whole(&frames))?, Vec::from_iter(expected));
+    Ok(())
+}
+
+#[test]
+fn a_report_is_flagged_exactly_when_it_is_cut_short() -> Result<()> {
+    let mut cases = Vec::new();
+    for ((kind, body), _) in records() {
+        let bytes = report(kind, &body);
+        let full = datagram(&bytes);
+        for len in 1..=bytes.len() {
+            // By the sender, and by the capture's snap length.
+            let cut = datagram(&bytes[..len]);
+            cases.push((cut.len(), cut, report::parse(&bytes[..len]).is_err()));
+            cases.push((
+                full.len() - bytes.len() + len,
+                full.clone(),
+                len < bytes.len(),
+            ));
+        }
+        for len in 0..body.len().min(12) {
+            let cut = datagram(&report(kind, &body[..len]));
+            cases.push((cut.len(), cut, kind < kind::GREETING));
+        }
+    }
+    let packets = dissect(cases.iter().map(|(kept, frame, _)| (&frame[..], *kept)))?;
+    assert_eq!(packets.len(), cases.len());
+    for (fields, (.., short)) in packets.iter().zip(&cases) {
+        assert_eq!(fields.contains("truncated="), *short, "{fields}");
+    }
+    Ok(())
+}
+
+#[test]
+fn noise_and_other_versions_raise_no_error() -> Result<()> {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut frames = vec![datagram(&[0xfc, 2, 9]), datagram(b"other"), datagram(&[])];
+    for _ in 0..300 {
+        let body = Vec::from_iter((0..rng.u8(..60)).map(|_| rng.u8(..)));
+        frames.push(datagram(&report(rng.u8(..10), &body)));
+    }
+    let packets = dissect(whole(&frames))?;
+    assert!(packets[0].contains("unknown_version="), "{}", packets[0]);
+    assert_eq!(packets[1..3], ["", ""]);
+    assert!(packets[3..].iter().all(|fields| fields.contains(" kind=")));
+    Ok(())
+}
+
+#[test]
+fn what_real_daemons_send_is_understood() -> Result<()> {
+    let (line, faircastd) = (Line::new()?, binaries::path("faircastd")?);
+    let capture = line.sink.enter(|| Capture::open("eth0"))?;
+    let router = Daemon::start(&faircastd, &line.router, "--iface east")?;
+    let _sink = Daemon::start(&faircastd, &line.sink, "--iface eth0")?;
+    router.wait_for_neighbors(1)?;
+    let mut frames = Vec::new();
+    for family in Family::BOTH {
+        let socket = line
+            .source
+            .enter(|| Ok(UdpSocket::bind((line::source(family), 0))?))?;
+        wait_until("a packet is stamped", || {
+            socket.send_to(&[0; 20], (line::sink(family), 6000))?;
+            let new = capture.frames();
+            frames.extend(new.clone());
+            let is_ipv4 = |frame: &[u8]| frame[packet::ETHERNET_LEN] >> 4 == 4;
+            Ok(new.iter().any(|f| {
+                packet::Stamp::find(f).is_some() && is_ipv4(f) == family.pick(true, false)
+            }))
+        })?;
+    }
+    let packets = dissect(whole(&frames))?;
+    assert!(
+        packets
+            .iter()
+            .any(|p| p.contains("mac=02:00:00:00:01:01 mtu=1500 record= kind=5"))
+    );
+    for (frame, fields) in frames.iter().zip(&packets) {
+        let Some(s) = packet::Stamp::find(frame) else {
+            assert!(
+                !fields.starts_with("stamp") && !fields.contains("unknown"),
+                "{fields}"
+            );
+            continue;
+        };
+        let expected = format!(
+            "stamp.version=1 stamp.run={} stamp.ttl=63 stamp.lambda={} stamp.survival=255 \
+             stamp.sent={} stamp.offered={} stamp.time={} stamp.origin_time={} ",
+            s.run, s.lambda, s.sent, s.offered, s.time, s.origin_time
+        );
+        assert_eq!(*fields, expected);
+    }
+
+    let stamped = frames.iter().filter(|f| packet::Stamp::find(f).is_some());
+    let cuts = stamped.flat_map(|frame| (1..frame.len()).map(|kept| (&frame[..], kept)));
+    let packets = dissect(cuts)?;
+    assert!(
+        packets
+            .iter()
+            .all(|p| p.is_empty() || p.contains("stamp.origin_time="))
+    );
+    Ok(())
+}
