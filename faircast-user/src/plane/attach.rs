@@ -1,15 +1,12 @@
 //! Putting the programs on an interface, beside whatever else is there.
 
-use std::io;
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram};
-
 use anyhow::{Context, Result, anyhow};
 use aya::programs::tc::{SchedClassifierLink, TcAttachOptions};
 use aya::programs::{LinkOrder, SchedClassifier, TcAttachType};
+use socket2::Socket;
 
 use super::xdp::FastPath;
-use super::{Plane, clsact, errno, explain, sys};
+use super::{Plane, clsact, errno, explain, lock, sys};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -47,7 +44,7 @@ pub struct Attachment {
     fast_path: Option<FastPath>,
     filters: Vec<Filter>,
     /// Last, so that it is released after the rest.
-    _claim: UnixDatagram,
+    _claim: Socket,
 }
 
 struct Filter {
@@ -57,6 +54,18 @@ struct Filter {
 }
 
 impl Plane {
+    /// Loads the programs for a role, which takes `CAP_PERFMON`. Attaching them does not.
+    pub fn prepare(&mut self, role: Role) -> Result<()> {
+        for (program, _) in role.programs() {
+            self.program(program)?;
+        }
+        if self.fast_path && role == Role::Ethernet {
+            self.program("faircast_xdp")?;
+        }
+        sys::release_free_memory();
+        Ok(())
+    }
+
     /// To attach an interface again, first drop its old [`Attachment`].
     pub fn attach(&mut self, name: &str, role: Role) -> Result<Attachment> {
         // Asking the kernel finds TCX where a vendor has backported it, or configured it out.
@@ -74,11 +83,9 @@ impl Plane {
             hook,
             fast_path: None,
             filters: Vec::new(),
-            _claim: claim(name, ifindex)?,
+            _claim: lock::claim(name, ifindex)?,
         };
-        for (program, _) in role.programs() {
-            self.program(program)?;
-        }
+        self.prepare(role)?;
         if hook == Hook::Clsact {
             let roles = [Role::Ethernet, Role::RawIp, Role::Lan].map(Role::programs);
             let ours = roles.into_iter().flatten().map(|(program, _)| *program);
@@ -106,7 +113,6 @@ impl Plane {
             })?;
             attachment.fast_path = Some(fast_path);
         }
-        sys::release_free_memory();
         Ok(attachment)
     }
 }
@@ -153,17 +159,4 @@ fn attach_first(
     let first = TcAttachOptions::TcxOrder(LinkOrder::first());
     let id = program.attach_with_options(name, direction, first)?;
     Ok(program.take_link(id)?)
-}
-
-/// An abstract socket name is a lock that belongs to the network namespace, needs no file system,
-/// and is released however its holder ends.
-fn claim(name: &str, ifindex: u32) -> Result<UnixDatagram> {
-    let lock = format!("faircast/{ifindex}");
-    let address = SocketAddr::from_abstract_name(&lock)?;
-    UnixDatagram::bind_addr(&address).map_err(|error| match error.kind() {
-        io::ErrorKind::AddrInUse => anyhow!(
-            "another faircastd is running on {name}; stop it first (`ss -xap src @{lock}` names it)"
-        ),
-        _ => anyhow!("cannot lock {name}: {error}"),
-    })
 }

@@ -3,6 +3,7 @@
 mod attach;
 mod batch;
 pub mod clsact;
+mod lock;
 pub mod netlink;
 mod sys;
 mod xdp;
@@ -21,6 +22,7 @@ use faircast_common::control::{Control, Counters, Directive, NeighborKey};
 use faircast_common::flow::Flow;
 
 pub use self::attach::{Attachment, Hook, Role};
+pub use self::lock::{is_claimed, link_address};
 pub use self::sys::{monotonic_nanos, tcx_programs};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/faircast-ebpf"));

@@ -3,6 +3,7 @@
 use std::io;
 
 use super::{Fact, reason};
+use crate::plane::is_claimed;
 use crate::plane::netlink::{self, Netlink};
 
 const IFINFOMSG_LEN: usize = 16;
@@ -154,11 +155,4 @@ fn radios() -> io::Result<Vec<(u32, Radio)>> {
 /// An attribute of a generic netlink message.
 fn field(message: &[u8], kind: u16) -> Option<&[u8]> {
     netlink::find(message.get(GENLMSG_LEN..)?, kind)
-}
-
-fn is_claimed(index: u32) -> bool {
-    use std::os::linux::net::SocketAddrExt;
-    use std::os::unix::net::{SocketAddr, UnixDatagram};
-    let lock = SocketAddr::from_abstract_name(format!("faircast/{index}"));
-    (lock.and_then(|lock| UnixDatagram::unbound()?.connect_addr(&lock))).is_ok()
 }
