@@ -49,6 +49,10 @@ pub mod kind {
     pub const JOIN_REPLY: u8 = 4;
     /// Asks the neighbours to make themselves known. It has no body.
     pub const GREETING: u8 = 5;
+    /// Authenticates all that comes before it.
+    pub const SEAL: u8 = 6;
+    pub const CHALLENGE: u8 = 7;
+    pub const ANSWER: u8 = 8;
 }
 
 #[derive(Clone, Debug)]

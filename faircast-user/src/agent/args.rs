@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 
-use super::config::{Config, Group};
+use super::config::{Config, Group, Listen};
 use crate::mesh::{Law, Mode};
 
 /// Shares a Wi-Fi mesh fairly among streams. Run it on every router.
@@ -32,6 +32,12 @@ pub struct Args {
     /// Forward between mesh interfaces in XDP, past the firewall and the qdisc
     #[arg(long)]
     fast_path: bool,
+    /// Serve Prometheus metrics over HTTP
+    #[arg(long, value_name = "ADDR:PORT")]
+    metrics: Option<Listen>,
+    /// Believe only routers that hold the mesh key in this file; repeat while changing keys
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Vec<PathBuf>,
     /// Start even if no interface exists yet
     #[arg(long)]
     wait: bool,
@@ -52,6 +58,10 @@ impl Args {
         if let Some(socket) = &self.socket {
             config.socket.clone_from(socket);
         }
+        if !self.key_file.is_empty() {
+            config.set_key_files(&self.key_file);
+        }
+        config.metrics = self.metrics.or(config.metrics);
         config.mode = self.mode.unwrap_or(config.mode);
         config.law = self.law.unwrap_or(config.law);
         config.multicast.relay.extend(&self.relay);
@@ -61,7 +71,7 @@ impl Args {
             !config.interfaces.is_empty(),
             "no mesh interface is named; run, for example, faircastd --iface wlan0"
         );
-        config.check()?;
+        config.complete().map_err(|fault| anyhow!(fault.message))?;
         Ok(config)
     }
 }

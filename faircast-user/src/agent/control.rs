@@ -2,23 +2,24 @@
 
 use std::fs;
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use nix::sys::stat::{Mode, fchmod};
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::UnixListener;
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::net::UnixSocket;
+use tokio::sync::{mpsc, oneshot};
+
+use super::clients::{self, TIMEOUT};
+use crate::text::printable_json;
 
 pub const DEFAULT_SOCKET: &str = "/run/faircastd.sock";
 
-const MAX_CLIENTS: usize = 8;
 const MAX_REQUEST: u64 = 256;
-const TIMEOUT: Duration = Duration::from_secs(5);
+const BACKLOG: u32 = 128;
 
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -29,8 +30,15 @@ pub enum Request {
     Reload,
 }
 
+impl Request {
+    pub fn parse(line: &[u8]) -> Result<Self> {
+        serde_json::from_slice(line)
+            .map_err(|_| anyhow!("this faircastd does not know that request; upgrade it"))
+    }
+}
+
 /// A request, and where its answer goes: JSON, or one line about what went wrong.
-pub type Call = (Request, oneshot::Sender<Result<Vec<u8>>>);
+pub type Call = (Request, oneshot::Sender<Result<String>>);
 
 #[derive(Deserialize, Serialize)]
 struct Failure {
@@ -58,8 +66,16 @@ impl Server {
 
     pub fn start(path: &Path, calls: mpsc::Sender<Call>) -> Result<Self> {
         let bind = || -> io::Result<_> {
-            fs::create_dir_all(path.parent().unwrap_or(Path::new("")))?;
-            let listener = UnixListener::bind(path)?;
+            let directory = path.parent().unwrap_or(Path::new(""));
+            fs::DirBuilder::new()
+                .recursive(true)
+                .mode(0o755)
+                .create(directory)?;
+            let socket = UnixSocket::new_stream()?;
+            // Linux gives the file the socket's own mode, so it is never open to others.
+            fchmod(&socket, Mode::S_IRUSR | Mode::S_IWUSR)?;
+            socket.bind(path)?;
+            let listener = socket.listen(BACKLOG)?;
             fs::set_permissions(path, fs::Permissions::from_mode(0o660))?;
             Ok(listener)
         };
@@ -69,7 +85,10 @@ impl Server {
                 path.display()
             )
         })?;
-        tokio::spawn(accept(listener, calls));
+        tokio::spawn(async move {
+            let accept = || async { Ok(serve(listener.accept().await?.0, calls.clone())) };
+            clients::serve(accept).await;
+        });
         Ok(Self(path.to_owned()))
     }
 }
@@ -80,40 +99,22 @@ impl Drop for Server {
     }
 }
 
-async fn accept(listener: UnixListener, calls: mpsc::Sender<Call>) {
-    let seats = Arc::new(Semaphore::new(MAX_CLIENTS));
-    while let Ok(seat) = Arc::clone(&seats).acquire_owned().await {
-        let Ok((stream, _)) = listener.accept().await else {
-            // Out of descriptors, most likely, which trying again at once would not cure.
-            tokio::time::sleep(Duration::from_secs(1)).await;
-            continue;
-        };
-        let calls = calls.clone();
-        tokio::spawn(async move {
-            let _ = tokio::time::timeout(TIMEOUT, serve(stream, calls)).await;
-            drop(seat);
-        });
-    }
-}
-
 async fn serve(mut stream: tokio::net::UnixStream, calls: mpsc::Sender<Call>) -> Result<()> {
     let mut line = Vec::new();
     BufReader::new((&mut stream).take(MAX_REQUEST))
         .read_until(b'\n', &mut line)
         .await?;
     let answer = async {
-        let request = serde_json::from_slice(&line)
-            .map_err(|_| anyhow!("this faircastd does not know that request; upgrade it"))?;
+        let request = Request::parse(&line)?;
         let (reply, answer) = oneshot::channel();
         calls.send((request, reply)).await?;
         answer.await?
     };
-    let mut bytes = answer.await.or_else(|error: anyhow::Error| {
+    let json = answer.await.or_else(|error: anyhow::Error| {
         let error = format!("{error:#}");
-        serde_json::to_vec(&Failure { error })
-    })?;
-    bytes.push(b'\n');
-    Ok(stream.write_all(&bytes).await?)
+        serde_json::to_string(&Failure { error })
+    })? + "\n";
+    Ok(stream.write_all(printable_json(&json).as_bytes()).await?)
 }
 
 /// Asks the daemon on `path`, and returns its JSON.

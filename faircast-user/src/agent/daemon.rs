@@ -1,11 +1,10 @@
 //! The event loop.
 
-use std::collections::BTreeMap;
-use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use faircast_common::control::{self as kernel, Control, Directive, NeighborKey};
 use faircast_common::{report, tuple};
 use log::{info, warn};
 use tokio::signal::unix::{SignalKind, signal};
@@ -17,14 +16,14 @@ use super::config::Config;
 use super::control::{Request, Server};
 use super::describe::View;
 use super::groups::Groups;
+use super::kernel::Kernel;
 use super::links::Links;
-use super::mirror::Mirror;
 use super::ports::{self, Port};
 use super::reports::Heard;
-use super::snapshot::{self, State};
-use crate::mesh::{EPOCH, Outgoing, Router};
+use super::services::Services;
+use super::{metrics, privileges, snapshot, supervisor};
+use crate::mesh::{EPOCH, Orders, Outgoing, Router};
 use crate::plane::{self, Plane};
-use crate::transport::Relays;
 
 /// How long the kernel goes on obeying an agent that has fallen silent.
 const LEASE: Duration = Duration::from_secs(2);
@@ -32,51 +31,57 @@ const LEASE: Duration = Duration::from_secs(2);
 const AUDIT: Duration = Duration::from_secs(2);
 /// How long to wait at start for an interface that is only just being made.
 const GRACE: Duration = Duration::from_secs(3);
-/// The most flows that `status` lists.
-const HEADLINES: usize = 10;
 
 struct Daemon {
     args: Args,
     config: Config,
     started: Duration,
-    plane: Plane,
+    kernel: Kernel,
     router: Router,
     links: Links,
     ports: Vec<Port>,
     multicast: Groups,
-    streams: Relays,
+    services: Services,
     inbox: mpsc::Sender<Heard>,
-    generation: u8,
-    directives: Mirror<u64, Directive>,
-    neighbors: Mirror<NeighborKey, u16>,
-    groups: Mirror<[u32; 4], u8>,
-    /// The kernel's counters as last read, which wrap, and their running totals, which do not.
-    counted: kernel::Counters,
-    totals: snapshot::Counters,
+    /// Kept to the end of the epoch, so that scraping in a loop costs little.
+    metrics: Option<Arc<str>>,
     /// The last thing that went wrong in an epoch, and the last foreign version: each is logged once.
     trouble: Option<String>,
     foreign_version: Option<u8>,
 }
 
-fn now() -> Duration {
+pub fn now() -> Duration {
     Duration::from_nanos(plane::monotonic_nanos())
 }
 
-pub fn random_seed() -> u64 {
-    RandomState::new().hash_one(())
+/// Waits for entropy, as the standard library's does not: a router that drew the same number at
+/// every boot would believe recordings.
+pub fn random() -> Result<u64> {
+    let mut bytes = [0; 8];
+    // SAFETY: the kernel writes no more than the length given.
+    let len = unsafe { libc::getrandom(bytes.as_mut_ptr().cast(), bytes.len(), 0) };
+    ensure!(
+        len == 8,
+        "no random numbers: {}",
+        io::Error::last_os_error()
+    );
+    Ok(u64::from_ne_bytes(bytes))
 }
 
-pub async fn run(args: Args) -> Result<()> {
-    let config = args.config()?;
+pub async fn run(args: Args, config: Config) -> Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut hangup = signal(SignalKind::hangup())?;
     let (inbox, mut reports) = mpsc::channel(64);
     let (calls, mut requests) = mpsc::channel(1);
-    let mut daemon = Daemon::start(args, config, inbox).await?;
+    let (scrapers, mut scrapes) = mpsc::channel(1);
+    let mut daemon = Daemon::start(args, config, inbox, Services::new(scrapers)).await?;
     let _server = Server::start(&daemon.config.socket, calls)?;
+    // No task has run yet, so none has started a thread.
+    daemon.confine();
+    supervisor::notify("READY=1");
 
-    let mut logger = daemon.plane.take_logger();
+    let mut logger = daemon.kernel.plane.take_logger();
     let [mut epochs, mut audits] = [EPOCH, AUDIT].map(interval);
     epochs.set_missed_tick_behavior(MissedTickBehavior::Delay);
     audits.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -89,8 +94,12 @@ pub async fn run(args: Args) -> Result<()> {
             () = sleep(daemon.router.deadline().saturating_sub(now())) => {}
             Some(heard) = reports.recv() => daemon.hear(&heard),
             Some((request, reply)) = requests.recv() => drop(reply.send(daemon.answer(request).await)),
+            Some(scrape) = scrapes.recv() => drop(scrape.send(daemon.metrics())),
             () = daemon.links.changed() => daemon.follow_links(),
-            _ = audits.tick() => daemon.follow_links(),
+            _ = audits.tick() => {
+                daemon.follow_links();
+                supervisor::notify("WATCHDOG=1");
+            }
             _ = hangup.recv() => if let Err(error) = daemon.reload().await {
                 warn!("{error:#}");
             },
@@ -100,11 +109,14 @@ pub async fn run(args: Args) -> Result<()> {
         let reports = daemon.router.reports(now());
         daemon.send(reports);
     }
-    daemon.send(daemon.router.farewells());
+    let farewells = daemon.router.farewells();
+    daemon.send(farewells);
     // Stamps that are already on their way must still be stripped.
-    daemon
-        .plane
-        .set_control(&daemon.control(u16::MAX, Duration::ZERO))?;
+    let idle = Orders {
+        epoch: u16::MAX,
+        ..Orders::default()
+    };
+    daemon.order(&idle, Duration::ZERO)?;
     sleep(EPOCH + EPOCH / 5).await;
     Ok(())
 }
@@ -125,6 +137,14 @@ async fn expect_interface(links: &Links, config: &Config) -> Result<()> {
         return result;
     }
     let present: Vec<_> = links.list()?.into_iter().map(|link| link.name).collect();
+    let same_but_for_case = |wanted: &String| {
+        present
+            .iter()
+            .find(|name| name.eq_ignore_ascii_case(wanted))
+    };
+    if let Some(name) = config.interfaces.iter().find_map(same_but_for_case) {
+        bail!("no such interface; letter case matters, so did you mean {name}?");
+    }
     bail!(
         "no such interface: {}; name one of {}, or pass --wait if it comes later",
         config.interfaces.join(", "),
@@ -133,7 +153,12 @@ async fn expect_interface(links: &Links, config: &Config) -> Result<()> {
 }
 
 impl Daemon {
-    async fn start(args: Args, config: Config, inbox: mpsc::Sender<Heard>) -> Result<Self> {
+    async fn start(
+        args: Args,
+        config: Config,
+        inbox: mpsc::Sender<Heard>,
+        mut services: Services,
+    ) -> Result<Self> {
         let plane = Plane::load(plane::Options {
             max_flows: config.max_flows,
             fast_path: config.fast_path,
@@ -143,50 +168,57 @@ impl Daemon {
         if !config.wait {
             expect_interface(&links, &config).await?;
         }
-        let mut streams = Relays::default();
-        streams.apply(&config.send, &config.recv).await?;
+        services.apply(&config).await?;
         let mut daemon = Self {
             started: now(),
-            router: Router::new(now(), config.law, config.mode, random_seed()),
+            router: Router::new(now(), config.law, config.mode, random()?),
             ports: ports::from_config(&config),
             args,
             config,
-            plane,
+            kernel: Kernel::new(plane),
             links,
             multicast: Groups::default(),
-            streams,
+            services,
             inbox,
-            generation: 0,
-            directives: Mirror::default(),
-            neighbors: Mirror::default(),
-            groups: Mirror::default(),
-            counted: kernel::Counters::default(),
-            totals: snapshot::Counters::default(),
+            metrics: None,
             trouble: None,
             foreign_version: None,
         };
         daemon.apply_config()?;
         let links = daemon.links.list()?;
         for port in &mut daemon.ports {
-            port.sync(&links, &mut daemon.plane, &daemon.inbox)?;
+            port.sync(&links, &mut daemon.kernel.plane, &daemon.inbox)?;
+            port.prepare(&mut daemon.kernel.plane)?;
         }
         daemon.follow_links();
         daemon.try_epoch()?;
         Ok(daemon)
     }
 
+    fn confine(&self) {
+        let files = self.config.key_files().chain(self.args.config.as_deref());
+        if let Err(error) = privileges::confine(files, self.config.has_low_ports()) {
+            warn!("cannot give up capabilities, and so keeps them: {error:#}");
+        }
+    }
+
     fn apply_config(&mut self) -> Result<()> {
-        self.plane.set_classes(&self.config.classes())?;
-        self.generation = self.generation % (u8::MAX - 1) + 1;
-        self.router.set_policy(self.config.law, self.config.mode);
-        self.router.set_on_demand(self.config.multicast.on_demand);
+        let config = &self.config;
+        self.kernel.set_classes(&config.classes())?;
+        self.router.set_policy(config.law, config.mode);
+        self.router.set_keys(&config.keys, config.accept_unsigned);
+        self.router.set_on_demand(config.multicast.on_demand);
+        config
+            .warnings()
+            .iter()
+            .for_each(|warning| warn!("{warning}"));
         Ok(())
     }
 
     /// Takes up the whole file, or none of it.
     async fn reload(&mut self) -> Result<snapshot::Reloaded> {
         ensure!(
-            self.args.config.is_some(),
+            self.args.config.is_some() || !self.args.key_file.is_empty(),
             "there is nothing to reload; start faircastd with --config FILE"
         );
         let (old, new) = (&self.config, self.args.config()?);
@@ -203,8 +235,11 @@ impl Daemon {
                 "`{key}` cannot change while running, so nothing was reloaded; restart faircastd"
             );
         }
-        let streams = self.streams.apply(&new.send, &new.recv).await;
-        streams.context("nothing was reloaded")?;
+        let changed = self.services.change(old, &new).await;
+        changed.context("nothing was reloaded")?;
+        if old.keys != new.keys {
+            self.router.greet(now());
+        }
         self.config = new;
         self.apply_config()?;
         info!("reloaded the config");
@@ -219,7 +254,7 @@ impl Daemon {
             Err(error) => return self.note(&error),
         };
         for port in &mut self.ports {
-            if let Err(error) = port.sync(&links, &mut self.plane, &self.inbox) {
+            if let Err(error) = port.sync(&links, &mut self.kernel.plane, &self.inbox) {
                 port.note(format!("{error:#}"));
             }
             self.router.set_port(now(), port.slot, port.interface());
@@ -235,6 +270,7 @@ impl Daemon {
     }
 
     fn epoch(&mut self) {
+        self.metrics = None;
         if let Err(error) = self.try_epoch() {
             self.note(&error);
         }
@@ -243,82 +279,22 @@ impl Daemon {
     /// If the flows cannot be read the lease is not renewed, and the kernel lets everything pass.
     fn try_epoch(&mut self) -> Result<()> {
         let now = now();
-        self.plane
-            .for_each_flow(|key, flow| self.router.read(now, key, flow))?;
-        let entered = self.plane.take_sources()?.into_iter().map(tuple::address);
+        let plane = &mut self.kernel.plane;
+        plane.for_each_flow(|key, flow| self.router.read(now, key, flow))?;
+        let entered = plane.take_sources()?.into_iter().map(tuple::address);
         self.multicast
             .update(now, &self.config, &self.ports, entered, &mut self.router);
         let orders = self.router.close_epoch(now);
-        self.plane.remove_flows(&orders.expired);
-        let groups = self.multicast.entries();
-        let written = [
-            self.directives.sync(&orders.directives, |key, value| {
-                self.plane.set_directive(key, value)
-            }),
-            self.groups
-                .sync(&groups, |key, value| self.plane.set_group(key, value)),
-            self.sync_neighbors(),
-        ];
-        let mut control = self.control(orders.epoch, now + LEASE);
-        control
-            .ports
-            .iter_mut()
-            .for_each(|port| port.level = orders.level);
-        self.plane.set_control(&control)?;
-        self.count()?;
-        written.into_iter().collect()
+        self.order(&orders, now + LEASE)
     }
 
-    fn control(&self, epoch: u16, lease: Duration) -> Control {
-        let mut control = Control {
-            lease: Control::clock(lease.as_nanos() as u64),
-            epoch,
-            generation: self.generation,
-            lan_default: self.multicast.lan_default(),
-            ..Control::default()
-        };
-        for (entry, port) in control.ports.iter_mut().zip(&self.ports) {
-            *entry = port.kernel_port();
-            if entry.has(kernel::Port::ETHERNET) {
-                entry.multicast_mtu = self.router.multicast_mtu(port.slot);
-            }
-        }
-        control
-    }
-
-    fn sync_neighbors(&mut self) -> Result<()> {
-        let stampable = self.router.neighbors().filter_map(|(key, neighbor)| {
-            let own = self.ports.get(usize::from(key.port))?.interface()?;
-            Some((key, neighbor.mtu.min(own.mtu)))
-        });
-        let wanted = BTreeMap::from_iter(stampable);
-        self.neighbors
-            .sync(&wanted, |key, value| self.plane.set_neighbor(key, value))
-    }
-
-    fn count(&mut self) -> Result<()> {
-        let new = self.plane.counters()?;
-        let old = std::mem::replace(&mut self.counted, new);
-        macro_rules! accumulate {
-            ($($counter:ident),*) => {
-                $(self.totals.$counter += u64::from(new.$counter.wrapping_sub(old.$counter));)*
-            };
-        }
-        accumulate!(
-            stamped,
-            stripped,
-            disregarded,
-            fast_forwarded,
-            relayed,
-            duplicates,
-            untracked,
-            errors
-        );
-        Ok(())
+    fn order(&mut self, orders: &Orders, lease: Duration) -> Result<()> {
+        self.kernel
+            .write(orders, lease, &self.router, &self.ports, &self.multicast)
     }
 
     fn hear(&mut self, Heard { slot, from, bytes }: &Heard) {
-        let arrivals = |id| self.plane.flow(id).map(|flow| flow.rx);
+        let arrivals = |id| self.kernel.plane.flow(id).map(|flow| flow.rx);
         if let Err(report::Error::Version(version)) =
             self.router.receive(now(), *slot, *from, bytes, arrivals)
             && self.foreign_version.replace(version).is_none()
@@ -341,50 +317,33 @@ impl Daemon {
             router: &self.router,
             ports: &self.ports,
             config: &self.config,
+            multicast: &self.multicast,
+            services: &self.services,
+            started: self.started,
+            counters: self.kernel.totals,
         }
     }
 
-    async fn answer(&mut self, request: Request) -> Result<Vec<u8>> {
+    async fn answer(&mut self, request: Request) -> Result<String> {
+        let view = self.view();
         Ok(match request {
-            Request::Status => serde_json::to_vec(&self.status()),
-            Request::Flows => serde_json::to_vec(&snapshot::Flows {
-                flows: self.view().flows(),
+            Request::Status => serde_json::to_string(&view.status(&view.flows())),
+            Request::Flows => serde_json::to_string(&snapshot::Flows {
+                flows: view.flows(),
             }),
-            Request::Neighbors => serde_json::to_vec(&snapshot::Neighbors {
-                neighbors: self.view().neighbors(),
+            Request::Neighbors => serde_json::to_string(&snapshot::Neighbors {
+                neighbors: view.neighbors(),
             }),
-            Request::Reload => serde_json::to_vec(&self.reload().await?),
+            Request::Reload => serde_json::to_string(&self.reload().await?),
         }?)
     }
 
-    fn status(&self) -> snapshot::Status {
-        let view = self.view();
-        let (requests, mut flows) = (view.requests(), view.flows());
-        let flow_count = flows.len();
-        flows.retain(|flow| flow.state < State::Ok);
-        flows.truncate(HEADLINES);
-        let counts = self.router.counts();
-        snapshot::Status {
-            version: env!("CARGO_PKG_VERSION").to_owned(),
-            uptime_s: (view.now - self.started).as_secs(),
-            mode: self.config.mode,
-            law: self.config.law,
-            interfaces: view.interfaces(),
-            flow_count,
-            max_flows: self.config.max_flows,
-            level: requests.first().map_or(0.0, |request| request.lambda),
-            requests,
-            flows,
-            groups: self.multicast.describe(&self.router),
-            streams: self.streams.stats(),
-            counters: snapshot::Counters {
-                dropped: counts.dropped,
-                marked: counts.marked,
-                reports_sent: counts.reports_sent,
-                reports_received: counts.reports_received,
-                reports_rejected: counts.reports_rejected,
-                ..self.totals
-            },
-        }
+    fn metrics(&mut self) -> Arc<str> {
+        let page = self.metrics.take().unwrap_or_else(|| {
+            let view = self.view();
+            let flows = view.flows();
+            metrics::render(&view.status(&flows), &flows, &view.neighbors()).into()
+        });
+        Arc::clone(self.metrics.insert(page))
     }
 }

@@ -5,24 +5,32 @@ use std::time::Duration;
 
 use faircast_common::Mac;
 use faircast_common::control::{NeighborKey, Port as KernelPort};
-use faircast_common::flow::Tx;
 use faircast_common::header::TCP;
 use faircast_common::share::Share;
 
 use super::config::Config;
+use super::groups::Groups;
 use super::ports::Port;
+use super::services::Services;
 use super::snapshot::{self, State};
 use crate::mesh::{Cause, Complaint, Demands, Meter, Router, short_id};
 use crate::plane::Hook;
 
 /// Loss on one hop beyond which a flow is shown as suffering.
 const NOTICEABLE: f32 = 0.05;
+/// The most flows that `status` lists.
+const HEADLINES: usize = 10;
 
 pub struct View<'a> {
     pub now: Duration,
     pub router: &'a Router,
     pub ports: &'a [Port],
     pub config: &'a Config,
+    pub multicast: &'a Groups,
+    pub services: &'a Services,
+    pub started: Duration,
+    /// Those that the kernel keeps.
+    pub counters: snapshot::Counters,
 }
 
 fn mac(mac: Mac) -> String {
@@ -45,7 +53,39 @@ impl View<'_> {
         self.ports.get(slot).map(|port| port.name.clone())
     }
 
-    pub fn interfaces(&self) -> Vec<snapshot::Interface> {
+    /// `flows` is what [`Self::flows`] gave.
+    pub fn status(&self, flows: &[snapshot::Flow]) -> snapshot::Status {
+        let (requests, counts) = (self.requests(), self.router.counts());
+        let notable = flows.iter().filter(|flow| flow.state < State::Ok);
+        snapshot::Status {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            uptime_s: (self.now - self.started).as_secs(),
+            mode: self.config.mode,
+            law: self.config.law,
+            keys: self.config.keys.len(),
+            accept_unsigned: self.config.accept_unsigned,
+            interfaces: self.interfaces(),
+            flow_count: flows.len(),
+            max_flows: self.config.max_flows,
+            level: requests.first().map_or(0.0, |request| request.lambda),
+            requests,
+            flows: notable.take(HEADLINES).cloned().collect(),
+            groups: self.multicast.describe(self.router),
+            streams: self.services.streams.stats(),
+            counters: snapshot::Counters {
+                dropped: counts.dropped,
+                marked: counts.marked,
+                reports_sent: counts.reports_sent,
+                reports_received: counts.reports_received,
+                reports_rejected: counts.reports_rejected,
+                reports_unauthenticated: counts.reports_unauthenticated,
+                reports_over_limit: counts.reports_over_limit,
+                ..self.counters
+            },
+        }
+    }
+
+    fn interfaces(&self) -> Vec<snapshot::Interface> {
         let describe = |port: &Port| {
             let attached = port.attached.as_ref();
             let tc = attached.map(|attached| match attached.attachment.hook() {
@@ -80,7 +120,7 @@ impl View<'_> {
         self.ports.iter().map(describe).collect()
     }
 
-    pub fn requests(&self) -> Vec<snapshot::Request> {
+    fn requests(&self) -> Vec<snapshot::Request> {
         let describe = |complaint: &Complaint| {
             let mut meters = self.router.meters().iter();
             let sufferer = meters.find(|(key, _)| short_id(**key) == complaint.subject);
@@ -118,12 +158,7 @@ impl View<'_> {
         let slot = usize::from(tx.port).checked_sub(1);
         let health = trunk.upstream().and_then(|from| self.router.health(from));
         let upstream = trunk.entry.rx.survival(trunk.entry.rx.epoch);
-        let here = if tx.has(Tx::SIGNAL) {
-            Share::NONE
-        } else {
-            tx.drop
-        };
-        let yielded = upstream.times(here.rest()).rest().to_f32();
+        let yielded = upstream.times(meter.thinned().rest()).rest().to_f32();
         let loss = trunk.hop.share();
         let named = |c: &Complaint| {
             self.router.is_own(c.origin)
@@ -186,6 +221,7 @@ impl View<'_> {
                 delay_ms: health.loss.map(|_| round(1000.0 * health.delay)),
                 asking: round(health.lambda),
                 lambda: round(theirs.map(|c| c.lambda).fold(0.0, f32::max)),
+                shared_keys: self.router.shared_keys(key),
             }
         });
         rows.collect()

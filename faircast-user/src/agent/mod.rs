@@ -1,16 +1,22 @@
 //! `faircastd`: the shell of sockets, maps and timers around [`crate::mesh::Router`].
 
 mod args;
+mod clients;
 pub mod config;
 pub mod control;
 mod daemon;
 mod describe;
 mod groups;
+mod kernel;
 mod links;
+pub mod metrics;
 mod mirror;
 mod ports;
-mod reports;
+mod privileges;
+pub mod reports;
+mod services;
 pub mod snapshot;
+mod supervisor;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -19,6 +25,9 @@ use clap::{CommandFactory, Parser};
 
 use self::args::Args;
 use crate::text;
+
+/// Tells a service manager that starting again will not help.
+const EX_CONFIG: u8 = 78;
 
 /// The command line, for man pages and completions.
 pub fn command() -> clap::Command {
@@ -36,19 +45,30 @@ pub fn main() -> ExitCode {
             )
         })
         .init();
+    let fail = |error: anyhow::Error, status| {
+        eprintln!("error: {}", text::printable(&format!("{error:#}")));
+        ExitCode::from(status)
+    };
+    let config = match args.config() {
+        Ok(config) => config,
+        Err(error) => {
+            return fail(
+                error,
+                if supervisor::is_present() {
+                    EX_CONFIG
+                } else {
+                    1
+                },
+            );
+        }
+    };
     let run = || {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()?;
-        let result = runtime.block_on(daemon::run(args));
+        let result = runtime.block_on(daemon::run(args, config));
         runtime.shutdown_background();
         result
     };
-    match run() {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {}", text::printable(&format!("{error:#}")));
-            ExitCode::FAILURE
-        }
-    }
+    run().map_or_else(|error| fail(error, 1), |()| ExitCode::SUCCESS)
 }

@@ -74,6 +74,16 @@ impl Port {
         Ok(())
     }
 
+    /// Loads whatever an interface that is still to come may need, while that is allowed.
+    pub fn prepare(&self, plane: &mut Plane) -> Result<()> {
+        let roles: &[Role] = match (&self.attached, self.mesh) {
+            (Some(_), _) => &[],
+            (None, true) => &[Role::Ethernet, Role::RawIp],
+            (None, false) => &[Role::Lan],
+        };
+        roles.iter().try_for_each(|&role| plane.prepare(role))
+    }
+
     fn attach(
         &self,
         link: &Link,
@@ -97,7 +107,7 @@ impl Port {
         let socket = socket
             .transpose()
             .with_context(|| format!("cannot open the report socket on {}", link.name))?;
-        let [a, b, c, d, e, ..] = super::daemon::random_seed().to_be_bytes();
+        let [a, b, c, d, e, ..] = super::daemon::random()?.to_be_bytes();
         Ok(Attached {
             link: link.clone(),
             attachment,

@@ -14,6 +14,12 @@ pub struct Status {
     pub uptime_s: u64,
     pub mode: Mode,
     pub law: Law,
+    /// How many mesh keys are held.
+    #[serde(default)]
+    pub keys: usize,
+    /// Reports count without a key's seal, although there is a key.
+    #[serde(default)]
+    pub accept_unsigned: bool,
     pub interfaces: Vec<Interface>,
     pub flow_count: usize,
     pub max_flows: u32,
@@ -46,7 +52,7 @@ pub struct Request {
     /// The asking router's address, or its MAC if it has none.
     pub from: String,
     pub own: bool,
-    /// `queue`, `link`, `collision` or `paper`.
+    /// `queue`, `link`, `collision`, `paper` or `downstream`.
     pub cause: String,
     pub lambda: f32,
     /// The flow that suffers, if it passes this router.
@@ -77,7 +83,13 @@ pub struct Counters {
     pub errors: u64,
     pub reports_sent: u64,
     pub reports_received: u64,
+    /// Malformed, or of another version.
     pub reports_rejected: u64,
+    /// Unsealed, forged or replayed; and the first one or two from each new neighbour.
+    #[serde(default)]
+    pub reports_unauthenticated: u64,
+    #[serde(default)]
+    pub reports_over_limit: u64,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -99,6 +111,18 @@ pub enum State {
     Ok,
     Exempt,
     Idle,
+}
+
+impl State {
+    pub const ALL: [Self; 7] = [
+        Self::Suffering,
+        Self::Yielding,
+        Self::Slowed,
+        Self::Tolerating,
+        Self::Ok,
+        Self::Exempt,
+        Self::Idle,
+    ];
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -148,6 +172,9 @@ pub struct Neighbor {
     pub asking: f32,
     /// The lambda that the neighbour itself asks for.
     pub lambda: f32,
+    /// How many of this router's keys seal its reports; 0 unless it is authenticated.
+    #[serde(default)]
+    pub shared_keys: usize,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]

@@ -18,6 +18,9 @@ const RATE_MEMORY: f32 = 1.0;
 const LOSS_MEMORY: f32 = 4.0;
 /// Two stamps further apart are not compared, because their clocks may have wrapped.
 const MAX_GAP: Duration = Duration::from_secs(8);
+/// Epochs for which a tally outlasts stamps, and for which stamps count as coming.
+const TALLY_LIFE: u16 = 8;
+const STAMP_LIFE: u16 = 3;
 /// Relays of one group whose stamps are followed at once.
 const MAX_UPSTREAMS: usize = 4;
 
@@ -105,8 +108,9 @@ pub struct Meter {
     pub involuntary: Losses,
     pub last_received: Duration,
     pub last_sent: Duration,
-    /// The sample comes from a tally, which the kernel knows nothing of.
+    /// The sample draws on a tally, which the kernel knows nothing of.
     pub tallied: bool,
+    tally_epoch: u16,
     pub brake: Brake,
     /// The kernel's sample as last read.
     stamped: Sample,
@@ -161,12 +165,18 @@ impl Meter {
             return None;
         }
         self.stamped = rx.sample;
-        self.tallied = false;
+        // A stamp, which may be forged or written in ignorance, does not undo what a tally said.
+        self.tallied &=
+            !self.is_multicast() && rx.sample.epoch.wrapping_sub(self.tally_epoch) < TALLY_LIFE;
+        if self.tallied {
+            let told = old.rx.sample.taken_with(&rx.sample.stamp, rx.sample.epoch);
+            self.entry.rx.sample.taken = [0, 1].map(|i| told[i].max(rx.sample.taken[i]));
+        }
         self.compare(now, rx.sample)
     }
 
     /// Takes in a sample made from a tally.
-    pub fn tally(&mut self, now: Duration, sample: Sample) -> Option<Interval> {
+    pub fn tally(&mut self, now: Duration, mut sample: Sample) -> Option<Interval> {
         let current = self
             .entry
             .rx
@@ -176,8 +186,19 @@ impl Meter {
         if downstream && self.is_multicast() {
             return None;
         }
+        (self.tallied, self.tally_epoch) = (true, sample.epoch);
+        if !self.is_multicast() {
+            let last = &mut self.entry.rx.sample;
+            sample.taken = last.taken_with(&sample.stamp, sample.epoch);
+            // Stamps measure better, and their counts need not agree with a tally's.
+            if self.stamped.stamp.version() != 0
+                && sample.epoch.wrapping_sub(self.stamped.epoch) < STAMP_LIFE
+            {
+                (last.taken, last.epoch) = (sample.taken, sample.epoch);
+                return None;
+            }
+        }
         self.entry.rx.sample = sample;
-        self.tallied = true;
         self.compare(now, sample)
     }
 
@@ -262,18 +283,32 @@ impl Meter {
         self.entry.tx.port != 0 && now < self.last_sent + Duration::from_secs(2)
     }
 
+    /// Too new to have shown the rate that it would take.
+    pub fn is_young(&self) -> bool {
+        self.age < 2.0 * RATE_MEMORY
+    }
+
     pub fn idle_for(&self, now: Duration) -> Duration {
         now.saturating_sub(self.last_received.max(self.last_sent))
     }
 
-    /// Whether the next hop would like stamps, and has had none for a second.
-    pub fn needs_tally(&self, now: Duration) -> bool {
+    /// The share that is dropped here. A mark takes nothing.
+    pub fn thinned(&self) -> Share {
         let tx = &self.entry.tx;
+        let marks = tx.has(Tx::SIGNAL) && (tx.has(Tx::ECN) || self.entry.tuple.protocol != UDP);
+        if marks { Share::NONE } else { tx.drop }
+    }
+
+    /// Whether the next hop would like stamps, and has had none for a second, or only ones that
+    /// leave out the drops that a tally told of.
+    pub fn needs_tally(&self, now: Duration) -> bool {
+        let (rx, tx) = (&self.entry.rx, &self.entry.tx);
         self.entry.tuple.protocol == UDP
             && tx.has(Tx::PEER)
             && self.is_sending(now)
             && tx.epoch != 0
-            && tx.epoch.wrapping_sub(tx.stamp_epoch) > 3
+            && (tx.epoch.wrapping_sub(tx.stamp_epoch) > STAMP_LIFE
+                || self.tallied && rx.survival(tx.epoch) != Share::ALL && !self.is_multicast())
     }
 
     /// The bytes a second that the flow's source offers, as far as this router can tell.

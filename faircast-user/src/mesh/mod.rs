@@ -1,6 +1,7 @@
 //! One router's share of FairCast, with no I/O: flow entries, reports and the time come in, and
 //! orders for the kernel and reports go out. The daemon and the virtual-time model both run it.
 
+mod auth;
 mod gossip;
 mod level;
 mod meter;
@@ -8,6 +9,7 @@ mod neighbors;
 mod orders;
 mod pacer;
 mod paper;
+mod quota;
 mod records;
 mod reports;
 mod responsive;
@@ -23,6 +25,8 @@ use faircast_common::control::{EPOCH_MILLIS, MAX_PORTS, NeighborKey};
 use faircast_common::flow::Flow;
 use faircast_common::tuple;
 
+use self::auth::Auth;
+pub use self::auth::MAX_KEYS;
 use self::gossip::Gossip;
 pub use self::level::Health;
 use self::level::Level;
@@ -33,9 +37,11 @@ use self::neighbors::Neighbors;
 pub use self::orders::{Demands, Orders};
 use self::pacer::Pacer;
 use self::paper::Paper;
+pub use self::quota::Quota;
 pub use self::records::{Cause, Complaint, Tally, short_id};
 pub use self::reports::Outgoing;
 use crate::multicast::Odmrp;
+use crate::transport::Key;
 
 pub const EPOCH: Duration = Duration::from_millis(EPOCH_MILLIS);
 /// A flow's entry is freed after this long without a packet.
@@ -98,6 +104,9 @@ pub struct Counts {
     pub reports_received: u64,
     /// Malformed, or of an unknown version.
     pub reports_rejected: u64,
+    /// Unsealed, forged, replayed, or from a neighbour that has yet to answer its challenge.
+    pub reports_unauthenticated: u64,
+    pub reports_over_limit: u64,
 }
 
 type Meters = HashMap<u64, Meter, foldhash::fast::RandomState>;
@@ -118,6 +127,7 @@ pub struct Router {
     expired: Vec<u64>,
     /// The groups that this router has been sending lately.
     carried: BTreeSet<IpAddr>,
+    auth: Auth,
     neighbors: Neighbors,
     gossip: Gossip,
     level: Level,
@@ -134,7 +144,8 @@ pub struct Router {
 }
 
 impl Router {
-    /// Times are `CLOCK_MONOTONIC`, which the kernel's stamps share.
+    /// Times are `CLOCK_MONOTONIC`, which the kernel's stamps share. With a mesh key, `seed` must be
+    /// random.
     pub fn new(now: Duration, law: Law, mode: Mode, seed: u64) -> Self {
         Self {
             law,
@@ -146,6 +157,7 @@ impl Router {
             unusual: Vec::new(),
             expired: Vec::new(),
             carried: BTreeSet::new(),
+            auth: Auth::new(fastrand::Rng::with_seed(seed).u64(..)),
             neighbors: Neighbors::default(),
             gossip: Gossip::default(),
             level: Level::default(),
@@ -164,6 +176,11 @@ impl Router {
         (self.law, self.mode) = (law, mode);
     }
 
+    /// Reports are sealed with every key, and believed if any one fits.
+    pub fn set_keys(&mut self, keys: &[Key], accept_unsigned: bool) {
+        self.auth.set_keys(keys, accept_unsigned);
+    }
+
     pub fn set_on_demand(&mut self, on: bool) {
         self.odmrp = on.then(|| self.odmrp.take().unwrap_or_else(|| Odmrp::new(!self.seed)));
     }
@@ -175,7 +192,10 @@ impl Router {
         }
         match interface {
             Some(_) => self.greet(now),
-            None => self.neighbors.forget_port(slot),
+            None => {
+                self.neighbors.forget_port(slot);
+                self.auth.forget_port(slot);
+            }
         }
     }
 
@@ -212,7 +232,7 @@ impl Router {
         {
             self.unusual.push(key);
         }
-        if let Some(interval) = interval {
+        if let Some(interval) = interval.filter(|interval| self.auth.trusts(interval.from)) {
             self.neighbors.refresh(interval.from, now);
             self.observe(key, &interval);
         }
@@ -227,7 +247,19 @@ impl Router {
         }
         self.level.observe(id, meter, interval);
         if self.law == Law::Paper && !interval.responsive {
-            self.paper.observe(id, interval);
+            // Under this law a stamp's lambda is a complaint, and stamps bear no seal.
+            let lambda = if self.auth.is_required() {
+                0.0
+            } else {
+                interval.lambda
+            };
+            self.paper.observe(
+                id,
+                &Interval {
+                    lambda,
+                    ..*interval
+                },
+            );
         }
     }
 
@@ -235,7 +267,8 @@ impl Router {
     pub fn close_epoch(&mut self, now: Duration) -> Orders {
         let seconds = self.seconds_open(now);
         self.closed = now;
-        self.neighbors.expire(now);
+        self.auth.expire(now);
+        self.neighbors.expire(now, |key| self.auth.trusts(key));
         let expired = std::mem::take(&mut self.expired);
         for key in &expired {
             self.meters.remove(key);
@@ -327,6 +360,22 @@ impl Router {
 
     pub fn neighbor(&self, key: NeighborKey) -> Option<&Neighbor> {
         self.neighbors.get(key)
+    }
+
+    /// The kernel's table of neighbours, with the longest packet for each.
+    ///
+    /// One that has said farewell stays a while, with no room for a stamp, and so gets tallies. The
+    /// farewell may be forged, and a next hop that is told nothing would thin each flow again.
+    pub fn peers(&self) -> impl Iterator<Item = (NeighborKey, u16)> {
+        self.neighbors.all().filter_map(|(key, neighbor)| {
+            let own = (*self.ports.get(usize::from(key.port))?)?;
+            Some((key, neighbor.mtu.min(own.mtu).max(1)))
+        })
+    }
+
+    /// How many of this router's keys seal a neighbour's reports; 0 until it is authenticated.
+    pub fn shared_keys(&self, key: NeighborKey) -> usize {
+        self.auth.shared_keys(key)
     }
 
     /// The longest multicast packet that may leave `slot` with a stamp in it; 0 if none may.

@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use faircast_common::control::{MAX_NEIGHBORS, NeighborKey};
 
+use super::quota::Quota;
+
 /// A router with nothing else to say still reports this often.
 pub const HELLO: Duration = Duration::from_secs(8);
 /// Long enough for three hellos in a row to be lost.
@@ -18,42 +20,60 @@ pub struct Neighbor {
     pub heard: Duration,
 }
 
+/// Reports a second that are read: from one neighbour, and from all together.
+const EACH: u32 = 100;
+const ALL: u32 = 500;
+
 #[derive(Default)]
-pub struct Neighbors(BTreeMap<NeighborKey, Neighbor>);
+pub struct Neighbors {
+    table: BTreeMap<NeighborKey, (Neighbor, Quota<EACH>)>,
+    quota: Quota<ALL>,
+}
 
 impl Neighbors {
-    /// False if the table is full and this is not one of its own.
-    pub fn hear(&mut self, key: NeighborKey, neighbor: Neighbor) -> bool {
-        let fits = self.0.len() < MAX_NEIGHBORS as usize || self.0.contains_key(&key);
-        if neighbor.mtu == 0 {
-            self.0.remove(&key);
-        } else if fits {
-            self.0.insert(key, neighbor);
+    /// Notes a report that costs `tokens`. False if it is over a quota, or the table is full.
+    pub fn hear(&mut self, key: NeighborKey, neighbor: Neighbor, tokens: u32) -> bool {
+        let known = self.table.get(&key).map(|(_, quota)| *quota);
+        let mut quota = known.unwrap_or_default();
+        let admitted = (known.is_some() || self.table.len() < MAX_NEIGHBORS as usize)
+            && quota.take(neighbor.heard, tokens)
+            && self.quota.take(neighbor.heard, tokens);
+        if admitted {
+            self.table.insert(key, (neighbor, quota));
         }
-        fits
+        admitted
     }
 
     /// A stamp is as good a sign of life as a report, and far less often lost.
     pub fn refresh(&mut self, key: NeighborKey, now: Duration) {
-        if let Some(neighbor) = self.0.get_mut(&key) {
+        if let Some((neighbor, _)) = self.table.get_mut(&key) {
             neighbor.heard = now;
         }
     }
 
-    pub fn expire(&mut self, now: Duration) {
-        self.0.retain(|_, neighbor| now < neighbor.heard + HOLD);
+    pub fn expire(&mut self, now: Duration, trusted: impl Fn(NeighborKey) -> bool) {
+        self.table
+            .retain(|key, (neighbor, _)| now < neighbor.heard + HOLD && trusted(*key));
     }
 
     pub fn forget_port(&mut self, port: u8) {
-        self.0.retain(|key, _| key.port != u16::from(port));
+        self.table.retain(|key, _| key.port != u16::from(port));
     }
 
     pub fn get(&self, key: NeighborKey) -> Option<&Neighbor> {
-        self.0.get(&key)
+        let (neighbor, _) = self.table.get(&key)?;
+        (neighbor.mtu != 0).then_some(neighbor)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (NeighborKey, &Neighbor)> {
-        self.0.iter().map(|(key, neighbor)| (*key, neighbor))
+        self.all().filter(|(_, neighbor)| neighbor.mtu != 0)
+    }
+
+    /// With those that have said farewell.
+    pub fn all(&self) -> impl Iterator<Item = (NeighborKey, &Neighbor)> {
+        self.table
+            .iter()
+            .map(|(key, (neighbor, _))| (*key, neighbor))
     }
 
     /// The longest packet that every neighbour on `port` takes.

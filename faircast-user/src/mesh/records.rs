@@ -147,6 +147,14 @@ impl Tally {
     }
 }
 
+/// Adds a record to a report.
+pub fn put(report: &mut Vec<u8>, kind: u8, body: &[u8]) {
+    if let Ok(len) = u8::try_from(body.len()) {
+        report.extend([kind, len]);
+        report.extend(body);
+    }
+}
+
 fn take<const N: usize>(body: &mut &[u8]) -> Option<[u8; N]> {
     let (first, rest) = body.split_first_chunk()?;
     *body = rest;

@@ -7,12 +7,11 @@ use faircast_common::Mac;
 use faircast_common::control::{MAX_PORTS, NeighborKey};
 use faircast_common::flow::{Rx, Sample};
 use faircast_common::report::{self, Header, Record, kind};
-use faircast_common::share::Share;
 use faircast_common::stamp;
 
 use super::meter::Meter;
 use super::neighbors::Neighbor;
-use super::records::{Complaint, Tally};
+use super::records::{Complaint, Tally, put};
 use super::{Interface, Router};
 
 /// A report with this many stays well within any MTU.
@@ -20,6 +19,10 @@ const MAX_TALLIES: usize = 16;
 /// How often flows without stamps are tallied, while someone complains and while nobody does.
 const TALLY_BUSY: Duration = Duration::from_millis(700);
 const TALLY_QUIET: Duration = Duration::from_millis(1400);
+/// No complaint starts with more hops, so a forged one goes no further than a real one.
+const MAX_HOPS: u8 = 4;
+/// A report counts once more against the quotas for each so many records.
+const RECORDS_PER_TOKEN: usize = 8;
 /// A port that comes up greets this many times, because broadcasts get lost.
 const GREETINGS: u8 = 2;
 const NEWS_SPREAD: Duration = Duration::from_millis(80);
@@ -40,13 +43,6 @@ pub struct Outbox {
     tallies: Vec<(u8, Tally)>,
     tallied: Duration,
     greetings: u8,
-}
-
-fn put(report: &mut Vec<u8>, kind: u8, body: &[u8]) {
-    if let Ok(len) = u8::try_from(body.len()) {
-        report.extend([kind, len]);
-        report.extend(body);
-    }
 }
 
 impl Router {
@@ -71,18 +67,31 @@ impl Router {
             mtu: header.mtu,
             heard: now,
         };
-        // Broadcasts loop back to their sender.
-        if self.is_own(header.mac) || !self.neighbors.hear(from, neighbor) {
+        // Two radios of one router may hear each other.
+        let port = self.ports.get(usize::from(slot)).copied().flatten();
+        let Some(port) = port.filter(|_| !self.is_own(header.mac)) else {
+            return Ok(());
+        };
+        // Before the quotas, which strangers must not be able to use up.
+        if !self.auth.admit(now, port.mac, from, bytes, &records) {
+            self.counts.reports_unauthenticated += 1;
+            return Ok(());
+        }
+        let tokens = 1 + records.clone().count() / RECORDS_PER_TOKEN;
+        if !self.neighbors.hear(from, neighbor, tokens as u32) {
+            self.counts.reports_over_limit += 1;
             return Ok(());
         }
         self.counts.reports_received += 1;
         for Record { kind, body } in records {
             match kind {
                 kind::COMPLAINT => {
-                    let heard = Complaint::decode(body).filter(|c| !self.is_own(c.origin));
-                    heard
-                        .into_iter()
-                        .for_each(|complaint| self.gossip.hear(now, complaint));
+                    if let Some(mut complaint) = Complaint::decode(body)
+                        && !self.is_own(complaint.origin)
+                    {
+                        complaint.hops_left = complaint.hops_left.min(MAX_HOPS);
+                        self.gossip.hear(now, complaint);
+                    }
                 }
                 kind::TALLY => {
                     if let Some(tally) = Tally::decode(body) {
@@ -133,7 +142,8 @@ impl Router {
         }
     }
 
-    pub(super) fn greet(&mut self, now: Duration) {
+    /// Makes this router known, and asks the neighbours to do the same.
+    pub fn greet(&mut self, now: Duration) {
         self.outbox.greetings = GREETINGS;
         self.pacer.soon(now, NEWS_SPREAD);
     }
@@ -142,6 +152,9 @@ impl Router {
     pub(super) fn prepare_reports(&mut self, now: Duration) {
         if self.gossip.has_news(now) {
             self.pacer.soon(now, Duration::ZERO);
+        }
+        if self.auth.has_news(now) {
+            self.pacer.soon(now, NEWS_SPREAD);
         }
         let busy = self.gossip.in_force().next().is_some();
         if now < self.outbox.tallied + if busy { TALLY_BUSY } else { TALLY_QUIET } {
@@ -172,11 +185,10 @@ impl Router {
             .filter(|_| trunk.tallied);
         let ttl = upstream.map_or(u8::MAX, |sample| sample.stamp.ttl.saturating_sub(1));
         let mut stamp = entry.stamp(&trunk.entry.rx, ttl, now.as_nanos() as u64);
-        if let Some(upstream) = upstream {
-            // The kernel has counted only its own drops.
-            let [before, here] =
-                [upstream.stamp, stamp].map(|stamp| Share::from_byte(stamp.survival));
-            stamp.survival = before.times(here).to_byte();
+        if upstream.is_some() {
+            // The kernel has not counted the drops that tallies told of.
+            let before = trunk.entry.rx.survival(self.epoch);
+            stamp.survival = before.times(meter.thinned().rest()).to_byte();
         }
         let tally = Tally {
             flow: entry.tuple.id(),
@@ -214,6 +226,13 @@ impl Router {
                 put(&mut report.bytes, kind::TALLY, &tally.encode());
             }
         }
+        self.seal(reports)
+    }
+
+    fn seal(&mut self, mut reports: Vec<Outgoing>) -> Vec<Outgoing> {
+        for report in &mut reports {
+            self.auth.seal(&mut report.bytes);
+        }
         self.counts.reports_sent += reports.len() as u64;
         reports
     }
@@ -243,15 +262,16 @@ impl Router {
             }
         }
         let mut reports = self.on_every_port(true);
-        reports
-            .iter_mut()
-            .for_each(|report| report.bytes.extend(&records));
+        for report in &mut reports {
+            report.bytes.extend(&records);
+            self.auth.tell(now, report.slot, &mut report.bytes);
+        }
         reports
     }
 
     /// Tells the neighbours to stop stamping.
-    pub fn farewells(&self) -> Vec<Outgoing> {
-        self.on_every_port(false)
+    pub fn farewells(&mut self) -> Vec<Outgoing> {
+        self.seal(self.on_every_port(false))
     }
 
     fn on_every_port(&self, staying: bool) -> Vec<Outgoing> {

@@ -2,8 +2,8 @@
 //!
 //! Thinning would collapse them, and left alone they would take the air that media flows give up.
 //! So while anyone in reach complains, each is held to an allowance that starts at its own rate and
-//! falls towards the rate of the stream that suffers. It is held there by signals that its sender
-//! understands.
+//! falls towards the rate of the stream that suffers, as far as its tolerance lets it. It is held
+//! there by signals that its sender understands.
 
 /// Seconds without a complaint after which a flow is free again.
 const RELEASE: f32 = 8.0;
@@ -23,6 +23,8 @@ pub struct Pressure {
     pub level: f32,
     /// Each one's fair share, in bytes a second.
     pub share: f32,
+    /// The most of its rate that this flow gives up, whatever the share.
+    pub tolerance: f32,
 }
 
 /// A flow as the brake sees it.
@@ -42,6 +44,8 @@ pub struct Pace {
 pub struct Brake {
     /// Bytes a second; 0 while the flow is free.
     allowance: f32,
+    /// The highest rate since the brake came on: what the flow would take if left alone.
+    best: f32,
     /// Bytes by which the flow is ahead of its allowance.
     ahead: f32,
     /// Seconds for which it has been ahead, and its rate when that began.
@@ -66,8 +70,13 @@ impl Brake {
     }
 
     pub fn update(&mut self, seconds: f32, pressure: Option<Pressure>, pace: Pace) {
+        self.best = self.best.max(pace.rate);
         match pressure {
-            Some(Pressure { level, share }) => {
+            Some(Pressure {
+                level,
+                share,
+                tolerance,
+            }) => {
                 let share = share.max(LEAST);
                 let start = if self.is_on() {
                     self.allowance.min(2.0 * pace.rate.max(share))
@@ -76,7 +85,8 @@ impl Brake {
                 };
                 let lowered = start * (-seconds * (BRAKE + 2.0 * level)).exp();
                 // A flow below its share keeps what it has, but does not grow into the freed air.
-                self.allowance = lowered.max(share.min(start)).max(share / 2.0);
+                let fair = lowered.max(share.min(start)).max(share / 2.0);
+                self.allowance = fair.max((1.0 - tolerance) * self.best);
                 self.calm = 0.0;
             }
             None if self.is_on() && self.calm < RELEASE => {
@@ -136,6 +146,7 @@ mod tests {
     const PRESSURE: Option<Pressure> = Some(Pressure {
         level: 0.3,
         share: 20_000.0,
+        tolerance: 1.0,
     });
 
     /// `sender` gives the next rate from the last. Returns the mean over the second half.
@@ -174,6 +185,24 @@ mod tests {
             assert!((15_000.0..25_000.0).contains(&held), "{held}");
             run(&mut brake, 9, None, Some(60_000), tcp);
             assert!(!brake.is_on() && !brake.is_holding());
+        }
+    }
+
+    #[test]
+    fn no_complaint_takes_more_of_tcp_than_its_tolerance() {
+        for (tolerance, rate_per_unit) in [(0.1, 5.0), (0.3, 200.0), (0.5, 5.0), (0.7, 4000.0)] {
+            let tcp = |_, brake: &Brake| match brake.window {
+                0.0 => 100_000.0,
+                cap => (cap.floor() * rate_per_unit).min(100_000.0),
+            };
+            let pressure = Some(Pressure {
+                level: 1.0,
+                share: 0.0,
+                tolerance,
+            });
+            let held = run(&mut Brake::default(), 120, pressure, Some(60_000), tcp);
+            let taken = 1.0 - held / 100_000.0;
+            assert!((taken - tolerance).abs() < 0.02, "{taken} of {tolerance}");
         }
     }
 

@@ -2,7 +2,6 @@
 
 use std::net::IpAddr;
 
-use anyhow::{Result, ensure};
 use faircast_common::class::{self as kernel, Prefix, Terms};
 use faircast_common::header::{TCP, UDP};
 use faircast_common::media::Format;
@@ -149,9 +148,7 @@ impl TryFrom<Value> for Dscp {
     type Error = &'static str;
 
     fn try_from(value: Value) -> Result<Self, Self::Error> {
-        let values = value
-            .as_array()
-            .map_or(std::slice::from_ref(&value), Vec::as_slice);
+        let values = super::one_or_more(&value);
         let add = |set: u64, value| Some(set | 1 << tuple::dscp_class(code_point(value)?));
         let set = values.iter().try_fold(0, add).filter(|&set| set != 0);
         set.map(Self).ok_or(
@@ -192,27 +189,32 @@ impl TryFrom<f64> for Weight {
 }
 
 impl Class {
-    pub fn check(&self) -> Result<()> {
-        ensure!(
-            self.name.as_deref() != Some(""),
-            "the name is empty; give one, or remove `name`"
-        );
-        ensure!(
-            !self.exempt || self.tolerance.is_none() && self.weight.is_none(),
-            "an exempt flow loses nothing; remove `exempt`, or `tolerance` and `weight`"
-        );
-        if let (Some(Network(source)), Some(Network(destination))) = (self.source, self.destination)
-        {
-            ensure!(
-                source.addr().is_ipv4() == destination.addr().is_ipv4(),
-                "no packet goes from {source} to {destination}; use one class for each IP version"
-            );
-        }
-        ensure!(
-            self.protocol != Some(Protocol::Tcp) || self.payload.is_none(),
-            "only UDP payloads are read; remove `payload`"
-        );
-        Ok(())
+    /// The key at fault, and what is wrong with it.
+    pub fn mistake(&self) -> Option<(&'static str, String)> {
+        let (key, mistake) = match (self.source, self.destination) {
+            (Some(Network(from)), Some(Network(to)))
+                if from.addr().is_ipv4() != to.addr().is_ipv4() =>
+            {
+                (
+                    "destination",
+                    &*format!(
+                        "no packet goes from {from} to {to}; use one class for each IP version"
+                    ),
+                )
+            }
+            _ if self.name.as_deref() == Some("") => {
+                ("name", "the name is empty; give one, or remove `name`")
+            }
+            _ if self.exempt && (self.tolerance.is_some() || self.weight.is_some()) => (
+                "exempt",
+                "an exempt flow loses nothing; remove `exempt`, or `tolerance` and `weight`",
+            ),
+            _ if self.protocol == Some(Protocol::Tcp) && self.payload.is_some() => {
+                ("payload", "only UDP payloads are read; remove `payload`")
+            }
+            _ => return None,
+        };
+        Some((key, mistake.to_owned()))
     }
 
     /// `inherited` holds the terms that the class leaves unsaid.

@@ -1,25 +1,26 @@
 //! The config file. `docs/configuration.md` describes every key.
 
+mod blame;
+mod check;
 mod class;
+mod keys;
 mod text;
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use faircast_common::class::{Classes, MAX_CLASSES, Terms};
-use faircast_common::control::{MAX_GROUPS, MAX_PORTS};
+use anyhow::{Context, Result};
+use faircast_common::class::{Classes, Terms};
 use serde::Deserialize;
 
 use self::class::{Class, Tolerance};
+use self::keys::KeyFiles;
 use super::control::DEFAULT_SOCKET;
 use crate::mesh::{Law, Mode};
 use crate::multicast::is_routed_group;
-use crate::transport::{RecvConfig, Relays, SendConfig};
-
-const MAX_FLOWS: u32 = 1_000_000;
+use crate::transport::{Key, RecvConfig, SendConfig};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -32,6 +33,12 @@ pub struct Config {
     pub wait: bool,
     pub max_flows: u32,
     tolerance: Tolerance,
+    pub metrics: Option<Listen>,
+    key_file: KeyFiles,
+    pub accept_unsigned: bool,
+    /// Read from `key_file`.
+    #[serde(skip)]
+    pub keys: Vec<Key>,
     pub multicast: Multicast,
     #[serde(rename = "class")]
     classes: Vec<Class>,
@@ -75,6 +82,42 @@ impl TryFrom<String> for Group {
     }
 }
 
+/// An address of this router, and a port.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Listen(pub SocketAddr);
+
+impl FromStr for Listen {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let address = text.parse().ok().filter(|a: &SocketAddr| a.port() != 0);
+        address.map(Self).ok_or_else(|| {
+            format!("`{text}` is not an address and a port, such as 127.0.0.1:9797 or [::]:9797")
+        })
+    }
+}
+
+impl TryFrom<String> for Listen {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+fn one_or_more(value: &toml::Value) -> &[toml::Value] {
+    value
+        .as_array()
+        .map_or(std::slice::from_ref(value), Vec::as_slice)
+}
+
+/// Whether the file's top level has such a key.
+fn is_setting(key: &str) -> bool {
+    let table = toml::Table::from_iter([(key.to_owned(), true.into())]);
+    !Config::deserialize(table).is_err_and(|error| error.message().starts_with("unknown field"))
+}
+
 impl Default for Config {
     fn default() -> Self {
         Self {
@@ -86,6 +129,10 @@ impl Default for Config {
             wait: false,
             max_flows: 12_000,
             tolerance: Tolerance(Terms::DEFAULT.tolerance),
+            metrics: None,
+            key_file: KeyFiles::default(),
+            accept_unsigned: false,
+            keys: Vec::new(),
             multicast: Multicast::default(),
             classes: Vec::new(),
             send: Vec::new(),
@@ -96,65 +143,48 @@ impl Default for Config {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
-        let config = text::read(path).and_then(|text| Self::parse(&text));
+        let config = text::read(path).and_then(|bytes| Self::from_bytes(&bytes));
         config.with_context(|| path.display().to_string())
     }
 
-    fn parse(text: &str) -> Result<Self> {
-        let config: Self = toml::from_str(text).map_err(|error| {
-            let message = error.message().replace('\n', "; ");
-            match error
-                .span()
-                .and_then(|span| text::line_at(text, span.start))
-            {
-                Some((number, line)) => anyhow!("line {number}, `{line}`: {message}"),
-                None => anyhow!(message),
-            }
-        })?;
-        config.check()?;
+    /// Reads the key files that the text names.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        let text = text::decode(bytes)?;
+        let parsed = toml::from_str(&text);
+        let mut config: Self = parsed.map_err(|error| blame::explain(&text, &error, is_setting))?;
+        config.complete().map_err(|fault| fault.explain(&text))?;
         Ok(config)
     }
 
-    /// What no single key can be blamed for.
-    pub(super) fn check(&self) -> Result<()> {
-        let names: Vec<_> = self.interfaces.iter().chain(&self.multicast.lan).collect();
-        ensure!(
-            names.len() <= MAX_PORTS,
-            "{} mesh and LAN interfaces are named; one daemon takes at most {MAX_PORTS}",
-            names.len()
-        );
-        for (index, name) in names.iter().enumerate() {
-            ensure!(
-                (1..libc::IFNAMSIZ).contains(&name.len()) && !name.contains([' ', '/', '\0']),
-                "`{name}` cannot be the name of an interface; `ip link` lists them"
-            );
-            ensure!(
-                !names[..index].contains(name),
-                "the interface {name} is named twice; remove one"
-            );
+    pub(super) fn set_key_files(&mut self, paths: &[PathBuf]) {
+        self.key_file = KeyFiles(paths.to_vec());
+    }
+
+    /// The mesh's, and those of what the daemon hosts.
+    pub(super) fn key_files(&self) -> impl Iterator<Item = &Path> {
+        let send = self.send.iter().map(|send| &send.key_file);
+        let hosted = send.chain(self.recv.iter().map(|recv| &recv.key_file));
+        self.key_file
+            .0
+            .iter()
+            .chain(hosted.flatten())
+            .map(PathBuf::as_path)
+    }
+
+    pub(super) fn has_low_ports(&self) -> bool {
+        let send = self.send.iter().map(|send| send.from.0);
+        let streams = send.chain(self.recv.iter().map(|recv| recv.listen));
+        let mut all = streams.chain(self.metrics.map(|listen| listen.0));
+        all.any(|address| address.port() < 1024)
+    }
+
+    /// What is allowed, but unwise.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::from_iter(self.key_files().filter_map(keys::exposure));
+        if self.accept_unsigned && !self.keys.is_empty() {
+            warnings.push("the mesh key protects nothing yet; remove `accept_unsigned` once every router has it".into());
         }
-        ensure!(
-            (1..=MAX_FLOWS).contains(&self.max_flows),
-            "max_flows is {}; it must be from 1 to {MAX_FLOWS}",
-            self.max_flows
-        );
-        ensure!(
-            self.multicast.relay.len() <= MAX_GROUPS as usize,
-            "too many groups to relay; the most is {MAX_GROUPS}"
-        );
-        ensure!(
-            self.classes.len() <= MAX_CLASSES,
-            "there are {} classes; the most is {MAX_CLASSES}",
-            self.classes.len()
-        );
-        for (index, class) in self.classes.iter().enumerate() {
-            let name = self.class_name(index as u8 + 1);
-            class.check().with_context(|| format!("class `{name}`"))?;
-            if (1..=index).any(|earlier| self.class_name(earlier as u8) == name) {
-                bail!("two classes are called `{name}`; rename one");
-            }
-        }
-        Ok(Relays::check(&self.send, &self.recv)?)
+        warnings
     }
 
     /// The classes as the kernel matches them.

@@ -7,6 +7,10 @@ use super::*;
 
 const EXAMPLE: &str = include_str!("../../../../docs/faircastd.toml");
 
+fn parse(text: &str) -> Result<Config> {
+    Config::from_bytes(text.as_bytes())
+}
+
 fn flow(src: &str, dst: &str, port: u16, protocol: u8, dscp: u8) -> Tuple {
     Tuple {
         src: tuple::words(src.parse().unwrap()),
@@ -21,7 +25,7 @@ fn flow(src: &str, dst: &str, port: u16, protocol: u8, dscp: u8) -> Tuple {
 
 #[test]
 fn the_first_matching_class_sets_the_terms() {
-    let config = Config::parse(EXAMPLE).unwrap();
+    let config = parse(EXAMPLE).unwrap();
     let classes = config.classes();
     let name = |tuple| config.class_name(classes.terms(&tuple).number);
     assert_eq!(
@@ -44,7 +48,7 @@ fn the_first_matching_class_sets_the_terms() {
 
 #[test]
 fn an_empty_file_is_the_default() {
-    assert_eq!(Config::parse("").unwrap().classes(), Classes::default());
+    assert_eq!(parse("").unwrap().classes(), Classes::default());
 }
 
 #[test]
@@ -89,7 +93,7 @@ fn each_mistake_gets_one_line_that_names_it() {
         (&"[[class]]\n".repeat(33), "the most is 32"),
     ];
     for (text, expected) in rows {
-        let error = format!("{:#}", Config::parse(text).unwrap_err());
+        let error = format!("{:#}", parse(text).unwrap_err());
         assert!(
             error.contains(expected) && !error.contains('\n'),
             "{text}: {error}"
@@ -97,14 +101,160 @@ fn each_mistake_gets_one_line_that_names_it() {
     }
 }
 
+fn error(text: &str) -> String {
+    format!("{:#}", parse(text).unwrap_err())
+}
+
+#[test]
+fn a_mistake_found_after_parsing_has_its_line_and_key() {
+    let send = "[[send]]\nfrom = 'udp://127.0.0.1:1'\nto = 'a:1'\n";
+    let recv = "[[recv]]\nto = 'udp://127.0.0.1:2'\nlisten = '127.0.0.1:1'\n";
+    let rows = [
+        ("\nmax_flows = 0", "line 2, `max_flows = 0`: "),
+        (
+            "interfaces = [\n'a',\n'a',\n]",
+            "line 3, `'a',` in `interfaces`: ",
+        ),
+        (
+            "interfaces = ['a']\n[multicast]\nlan = ['a']",
+            "line 3, `lan = ['a']`: ",
+        ),
+        (
+            "multicast.relay = [\n'10.0.0.1']",
+            "line 1, `multicast.relay = [`: `10.0.0.1`",
+        ),
+        (
+            "[[class]]\n[[class]]\nweight = 2\nexempt = true",
+            "line 4, `exempt = true`: ",
+        ),
+        (
+            "[[class]]\nname = 'a'\n[[class]]\nname = 'a'",
+            "line 4, `name = 'a'`: ",
+        ),
+        (
+            "[[class]]\nprotocol = 'tcp'\npayload = 'h264'",
+            "line 3, `payload = 'h264'`: ",
+        ),
+        (&"[[class]]\n".repeat(40), "line 33, `[[class]]`: "),
+        (&send.repeat(300), "line 769, `[[send]]`: "),
+        (&send.repeat(2), "line 5, `from = "),
+        (&format!("{send}{recv}"), "line 6, `listen = "),
+        (&recv.replace(":2", ":1"), "line 2, `to = "),
+        (&format!("{send}name = 'a b'"), "line 4, `name = "),
+        (
+            &format!("{send}latency_ms = 1"),
+            "line 4, `latency_ms = 1`: ",
+        ),
+        (&format!("{send}mtu = 1"), "line 4, `mtu = 1`: "),
+        (&format!("{send}max_bps = 1"), "line 4, `max_bps = 1`: "),
+        (
+            &format!("{send}discounts = []"),
+            "line 4, `discounts = []`: ",
+        ),
+        (
+            &format!("{send}rate_to = 'udp://127.0.0.1:1'"),
+            "line 4, `rate_to = ",
+        ),
+        (
+            &format!("{send}key_file = '/none'"),
+            "line 4, `key_file`: stream send-1: key file /none",
+        ),
+        ("\nkey_file = '/none'", "line 2, `key_file`: key file /none"),
+        ("key_file = '/'", "not a plain file"),
+        ("key_file = ['a', 'b', 'c', 'd', 'e']", "the most is 4"),
+        (
+            "\n[[send]]\nto = 'a:1'",
+            "line 2, `[[send]]`: missing field `from`",
+        ),
+        (
+            "metrics = ':9797'",
+            "line 1, `metrics = ':9797'`: `:9797` is not an address",
+        ),
+    ];
+    for (text, expected) in rows {
+        assert!(error(text).contains(expected), "{text}: {}", error(text));
+    }
+}
+
+#[test]
+fn a_near_miss_is_suggested() {
+    let send = "[[send]]\nfrom = 'udp://127.0.0.1:1'\nto = 'a:1'\n";
+    let rows = [
+        ("tolerence = 0.5", "`tolerence`; did you mean `tolerance`?"),
+        ("iface = ['a']", "did you mean `interfaces`?"),
+        ("fast-path = true", "did you mean `fast_path`?"),
+        ("mode = 'obsreve'", "did you mean `observe`?"),
+        ("[[classes]]", "did you mean `class`?"),
+        ("[[class]]\npayload = 'mpeg2ts'", "did you mean `mpeg"),
+        (&format!("{send}cc = 'adtrfc'"), "did you mean `adtfrc`?"),
+        (
+            "Mode = 'observe'",
+            "letter case matters, so did you mean `mode`?",
+        ),
+        (
+            "law = 'PAPER'",
+            "letter case matters, so did you mean `paper`?",
+        ),
+        ("[Multicast]", "letter case matters"),
+        (
+            "[[class]]\nmode = 'observe'",
+            "move it above the first table",
+        ),
+        ("law = 'zzz'", "expected `level` or `paper`"),
+    ];
+    for (text, expected) in rows {
+        assert!(error(text).contains(expected), "{text}: {}", error(text));
+    }
+}
+
+#[test]
+fn an_error_shows_no_secret_and_no_control_character() {
+    const SECRET: &str = "q2Lx/9Zk+Vt0aHs7WmYb3RcE1uJdN8oP5fGiK4wTzA6=";
+    let pasted = [
+        "SECRET",
+        "key = 'SECRET'",
+        "mesh_key = SECRET",
+        "key_file = 'SECRET'",
+        "key_file = [\n'SECRET',\n]",
+        "recv = [{ listen = '[::]:1', to = 'udp://[::1]:2', key_file = 'SECRET' }]",
+    ];
+    for text in pasted {
+        let error = error(&text.replace("SECRET", SECRET));
+        assert!(
+            error.starts_with("line ") && !error.contains(&SECRET[..4]),
+            "{error}"
+        );
+    }
+    for text in [
+        r#"mode = "\u001b[2J\n""#,
+        r#"interfaces = ["\u009b"]"#,
+        "\u{1b}[2J = 1",
+    ] {
+        assert!(!error(text).contains(char::is_control), "{text:?}");
+    }
+}
+
+#[test]
+fn a_huge_file_is_refused_unread_and_a_huge_mistake_is_cut_short() {
+    let endless = Config::load(Path::new("/dev/zero")).unwrap_err();
+    assert!(format!("{endless:#}").contains("over 1 MB"));
+    for text in [
+        format!("{} = 1", "é".repeat(100_000)),
+        format!("law = '{}'", "é".repeat(100_000)),
+        format!("a = {}", "[".repeat(100_000)),
+    ] {
+        assert!(error(&text).len() < 600);
+    }
+}
+
 #[test]
 fn files_from_windows_read_the_same() {
-    let expected = Config::parse(EXAMPLE).unwrap().classes();
+    let expected = parse(EXAMPLE).unwrap().classes();
     let windows = format!("\u{feff}{}", EXAMPLE.replace('\n', "\r\n"));
     let utf16 = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
     for bytes in [windows.clone().into_bytes(), utf16] {
         let text = text::decode(&bytes).unwrap();
-        assert_eq!(Config::parse(&text).unwrap().classes(), expected);
+        assert_eq!(parse(&text).unwrap().classes(), expected);
     }
     let error = text::decode(b"\n# cam\xe9ra").unwrap_err();
     assert_eq!(

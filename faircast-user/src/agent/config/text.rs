@@ -9,18 +9,19 @@ use anyhow::{Context, Result, anyhow, ensure};
 /// Far more than any config, and little enough for a router that is pointed at the wrong file.
 const MAX_BYTES: u64 = 1 << 20;
 
-pub fn read(path: &Path) -> Result<String> {
+/// No further than it takes to see that the file is too long.
+pub fn read(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
     read.context("cannot read the file")?;
+    Ok(bytes)
+}
+
+pub fn decode(bytes: &[u8]) -> Result<String> {
     ensure!(
         bytes.len() as u64 <= MAX_BYTES,
         "the file is over 1 MB, so it is not a config file"
     );
-    decode(&bytes)
-}
-
-pub fn decode(bytes: &[u8]) -> Result<String> {
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, odd) = rest.as_chunks();
         let text: Result<String, _> = char::decode_utf16(pairs.iter().copied().map(unit)).collect();
@@ -45,14 +46,4 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
         "the file is not UTF-8 text; save it as UTF-8"
     );
     Ok(text)
-}
-
-/// The number of the line that holds `offset`, and its start.
-pub fn line_at(text: &str, offset: usize) -> Option<(usize, String)> {
-    let number = text.get(..offset)?.split('\n').count();
-    let line = text.lines().nth(number - 1).unwrap_or_default().trim();
-    Some((
-        number,
-        line.chars().filter(|c| !c.is_control()).take(60).collect(),
-    ))
 }

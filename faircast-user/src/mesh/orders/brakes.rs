@@ -24,7 +24,11 @@ impl Router {
         };
         let strongest = demands.strongest();
         let concerned = self.concerned(demands).filter(|(_, meter)| {
-            meter.brake.is_on() || strongest.is_some() && braked(meter) && meter.is_sending(now)
+            meter.brake.is_on()
+                || strongest.is_some()
+                    && braked(meter)
+                    && meter.is_sending(now)
+                    && !meter.is_young()
         });
         let keys: Vec<u64> = concerned.map(|(key, _)| *key).collect();
         let weight = |meter: &Meter| f32::from(meter.entry.tx.terms.weight) / 256.0;
@@ -58,6 +62,7 @@ impl Router {
                     level: complaint.lambda,
                     share: SHARE * complaint.rate * (1.0 - complaint.lambda) * weight(meter)
                         / rivals,
+                    tolerance: meter.entry.tx.terms.tolerance.to_f32(),
                 });
             if let Some(meter) = self.meters.get_mut(&key) {
                 meter.brake.update(seconds, pressure, pace);

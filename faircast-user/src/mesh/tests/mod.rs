@@ -1,5 +1,9 @@
 //! The law on a fluid model of one hop, and on arbitrary reports. `cargo xtask model` has the radio.
 
+mod chain;
+mod hostile;
+mod keys;
+
 use std::collections::VecDeque;
 
 use faircast_common::header::UDP;

@@ -1,0 +1,134 @@
+//! What a config must satisfy beyond the types of its keys.
+
+use std::io;
+
+use faircast_common::class::MAX_CLASSES;
+use faircast_common::control::{MAX_GROUPS, MAX_PORTS};
+
+use super::blame::Fault;
+use super::{Config, keys};
+use crate::mesh::MAX_KEYS;
+use crate::transport::Relays;
+
+const MAX_FLOWS: u32 = 1_000_000;
+/// Of each kind of table that listens on a port.
+const MAX_HOSTED: usize = 256;
+
+/// Words in the messages about streams, and the keys that they are about.
+const STREAM_KEYS: [(&str, &str); 10] = [
+    ("key file", "key_file"),
+    ("cannot name", "name"),
+    ("a latency", "latency_ms"),
+    ("an MTU", "mtu"),
+    ("a maximum rate", "max_bps"),
+    ("the discounts", "discounts"),
+    ("rate reports", "rate_to"),
+    ("comes in", "to"),
+    ("both listen", "from"),
+    ("both listen", "listen"),
+];
+
+/// Blames the first item that is one too many.
+fn at_most(most: usize, count: usize, path: &str, what: &str) -> Result<(), Fault> {
+    let message = format!("there are {count} {what}; the most is {most}");
+    (count <= most)
+        .then_some(())
+        .ok_or_else(|| Fault::new(format!("{path}.{most}"), message))
+}
+
+/// Runs `check` on a list of tables, and blames the first that spoils it.
+fn tables<T>(name: &str, list: &[T], check: impl Fn(&[T]) -> io::Result<()>) -> Result<(), Fault> {
+    at_most(MAX_HOSTED, list.len(), name, &format!("[[{name}]] tables"))?;
+    if check(list).is_ok() {
+        return Ok(());
+    }
+    (0..list.len()).try_for_each(|index| {
+        check(&list[..=index]).map_err(|error| {
+            let message = error.to_string();
+            let hinted = STREAM_KEYS
+                .iter()
+                .filter(|(words, _)| message.contains(words));
+            let quoted = message.split('`').skip(1).step_by(2);
+            let keys = Vec::from_iter(hinted.map(|(_, key)| *key).chain(quoted));
+            Fault::new(format!("{name}.{index}.{}", keys.join(".")), &message)
+        })
+    })
+}
+
+impl Config {
+    /// Checks the whole, and reads the mesh keys.
+    pub(in crate::agent) fn complete(&mut self) -> Result<(), Fault> {
+        self.check_interfaces()?;
+        if !(1..=MAX_FLOWS).contains(&self.max_flows) {
+            let message = format!(
+                "max_flows is {}; it must be from 1 to {MAX_FLOWS}",
+                self.max_flows
+            );
+            return Err(Fault::new("max_flows", message));
+        }
+        let groups = self.multicast.relay.len();
+        at_most(
+            MAX_GROUPS as usize,
+            groups,
+            "multicast.relay",
+            "groups to relay",
+        )?;
+        self.check_classes()?;
+        tables("send", &self.send, |send| Relays::check(send, &[]))?;
+        tables("recv", &self.recv, |recv| Relays::check(&self.send, recv))?;
+
+        let files = &self.key_file.0;
+        at_most(MAX_KEYS, files.len(), "key_file", "mesh keys")?;
+        let keys = files.iter().enumerate().map(|(index, path)| {
+            keys::read(path).map_err(|error| Fault::new(format!("key_file.{index}"), error))
+        });
+        self.keys = keys.collect::<Result<_, _>>()?;
+        Ok(())
+    }
+
+    fn check_interfaces(&self) -> Result<(), Fault> {
+        let lists = [
+            ("interfaces", &self.interfaces),
+            ("multicast.lan", &self.multicast.lan),
+        ];
+        let mut earlier = Vec::new();
+        for (key, list) in lists {
+            for (index, name) in list.iter().enumerate() {
+                let illegal = |c: char| c.is_whitespace() || c.is_control() || c == '/';
+                let message = if earlier.len() == MAX_PORTS {
+                    let count = self.interfaces.len() + self.multicast.lan.len();
+                    format!(
+                        "{count} mesh and LAN interfaces are named; one daemon takes at most {MAX_PORTS}"
+                    )
+                } else if !(1..libc::IFNAMSIZ).contains(&name.len()) || name.contains(illegal) {
+                    format!("`{name}` cannot be the name of an interface; `ip link` lists them")
+                } else if earlier.contains(&name) {
+                    format!("the interface {name} is named twice; remove one")
+                } else {
+                    earlier.push(name);
+                    continue;
+                };
+                return Err(Fault::new(format!("{key}.{index}"), message));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_classes(&self) -> Result<(), Fault> {
+        at_most(MAX_CLASSES, self.classes.len(), "class", "classes")?;
+        for (index, class) in (0..).zip(&self.classes) {
+            let name = self.class_name(index + 1);
+            let fault = |key, message| Err(Fault::new(format!("class.{index}.{key}"), message));
+            if let Some((key, mistake)) = class.mistake() {
+                return fault(key, format!("class `{name}`: {mistake}"));
+            }
+            if (1..=index).any(|earlier| self.class_name(earlier) == name) {
+                return fault(
+                    "name",
+                    format!("two classes are called `{name}`; rename one"),
+                );
+            }
+        }
+        Ok(())
+    }
+}
