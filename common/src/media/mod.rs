@@ -176,6 +176,13 @@ impl Inspector {
     }
 }
 
+/// The rank of one NAL unit, or of an RTP payload. `None` if it is not of this codec.
+#[doc(hidden)]
+#[inline]
+pub fn nal_rank(h265: bool, unit: &[u8]) -> Option<Rank> {
+    nal::rank(h265, unit, 0)
+}
+
 /// Whether a payload starts like MPEG-TS, bare or in RTP, so that its flow is worth inspecting.
 #[inline(always)]
 pub fn looks_like_ts<P: Payload + ?Sized>(payload: &P) -> bool {

@@ -3,6 +3,7 @@
 mod comparison;
 mod contender;
 mod file;
+mod grca;
 mod judge;
 mod link;
 mod outcome;

@@ -4,13 +4,13 @@ use std::io;
 use std::ops::Range;
 
 use super::contender::Contender;
-use super::outcome::Outcome;
+use super::outcome::{Outcome, Trace};
 use super::plot::{self, Panel};
 use super::scenario::Scenario;
 use super::world;
 
 pub struct Report {
-    seeds: Range<u64>,
+    pub(super) seeds: Range<u64>,
     panels: Vec<Panel>,
 }
 
@@ -30,7 +30,12 @@ impl Report {
         contender: &Contender,
     ) -> Outcome {
         let outcome = world::run(scenario, contender, self.seeds.clone());
-        let line = (contender.name.clone(), outcome.trace.clone());
+        self.draw(title, &contender.name, outcome.trace.clone());
+        outcome
+    }
+
+    pub(super) fn draw(&mut self, title: &str, name: &str, trace: Trace) {
+        let line = (name.into(), trace);
         match self.panels.iter_mut().find(|panel| panel.title == title) {
             Some(panel) => panel.lines.push(line),
             None => self.panels.push(Panel {
@@ -38,7 +43,6 @@ impl Report {
                 lines: vec![line],
             }),
         }
-        outcome
     }
 
     /// Rate over time, as SVG.

@@ -15,11 +15,13 @@ use crate::transport::machine;
 
 pub type Study = fn(&mut Report) -> io::Result<()>;
 
-pub const STUDIES: [(&str, Study); 4] = [
+pub const STUDIES: [(&str, Study); 6] = [
     ("overview", overview),
     ("adtfrc", adtfrc),
     ("multfrc", multfrc),
     ("wmpld", wmpld),
+    ("grca", super::grca::paper),
+    ("gateway", super::grca::beyond),
 ];
 
 const CLEAN: Channel = Channel::uniform(0.0);

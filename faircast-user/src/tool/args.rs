@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser, value_parser};
 
+use crate::gateway;
 use crate::transport::{Algorithm, Format, HostPort, Key, Options, UdpUrl};
 
 /// Congestion-controlled streams across lossy links
@@ -19,6 +20,10 @@ pub enum Command {
     Recv(Recv),
     /// Measure what a path carries
     Perf(Perf),
+    /// Give each wireless receiver as much of an RTP stream as its link can carry
+    Gateway(Gateway),
+    /// Report to `faircast gateway`, and hand its stream to a player
+    RtpClient(RtpClient),
     /// Compare the algorithms on a modelled path, in virtual time
     Sim(Sim),
 }
@@ -87,8 +92,51 @@ pub struct Perf {
 }
 
 #[derive(Args)]
+pub struct Gateway {
+    /// Where the sender's RTP arrives; all RTCP uses the port above
+    #[arg(long, value_name = "ADDR:PORT", value_parser = parse_listen)]
+    pub listen: SocketAddr,
+    /// A receiver's RTP port; repeat it for each
+    #[arg(long, value_name = "HOST:PORT", num_args = 1.., required_unless_present = "guests")]
+    pub to: Vec<HostPort>,
+    /// Let this many more receivers join with `rtp-client --gateway`
+    #[arg(long, value_name = "N")]
+    pub guests: Option<u16>,
+    /// What the packets hold, which decides those that are dropped first
+    #[arg(long, value_enum, default_value_t)]
+    pub format: gateway::Format,
+    /// The longest that a frame may wait for a slow link [default: 5000]
+    #[arg(long, value_name = "MS")]
+    pub latency_ms: Option<u32>,
+    /// Stop sending to a receiver that has not reported for this long; 0 never stops [default: 25]
+    #[arg(long, value_name = "SECONDS")]
+    pub timeout_s: Option<u32>,
+    #[command(flatten)]
+    pub key: KeyFile,
+    #[command(flatten)]
+    pub report: Report,
+}
+
+#[derive(Args)]
+pub struct RtpClient {
+    /// Where the gateway's RTP arrives; RTCP uses the port above
+    #[arg(long, value_name = "ADDR:PORT", value_parser = parse_listen)]
+    pub listen: SocketAddr,
+    /// Where the player listens; sender reports go to the port above
+    #[arg(long, value_name = "udp://ADDR:PORT")]
+    pub to: UdpUrl,
+    /// Ask this gateway for its stream, as a guest; give the port that it listens on
+    #[arg(long, value_name = "HOST:PORT")]
+    pub gateway: Option<HostPort>,
+    #[command(flatten)]
+    pub key: KeyFile,
+    #[command(flatten)]
+    pub report: Report,
+}
+
+#[derive(Args)]
 pub struct Sim {
-    /// A TOML file, or a built-in study: overview, adtfrc, multfrc or wmpld
+    /// A TOML file, or a built-in study: overview, adtfrc, multfrc, wmpld, grca or gateway
     pub scenario: PathBuf,
     /// The seed of the first run
     #[arg(long, value_name = "N", default_value_t = 0)]

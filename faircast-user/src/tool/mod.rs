@@ -1,15 +1,19 @@
 //! The `faircast` command.
 
 mod args;
+mod gateway;
 mod perf;
 mod relay;
 mod sim;
 
 use std::io::{self, Write};
+use std::pin::pin;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::{CommandFactory, Parser};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::timeout;
 
 pub use args::Command;
 
@@ -43,6 +47,8 @@ fn run(command: Command) -> io::Result<()> {
             Command::Send(args) => relay::send(args, stop_signal()?).await,
             Command::Recv(args) => relay::recv(args, stop_signal()?).await,
             Command::Perf(args) => perf::run(args, stop_signal()?).await,
+            Command::Gateway(args) => gateway::serve(args, stop_signal()?).await,
+            Command::RtpClient(args) => gateway::receive(args, stop_signal()?).await,
             Command::Sim(args) => sim::run(&args),
         }
     });
@@ -64,8 +70,30 @@ fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     })
 }
 
+/// Calls `report` once a second, until `stop`.
+async fn each_second(
+    stop: impl Future<Output = ()>,
+    mut report: impl FnMut() -> io::Result<()>,
+) -> io::Result<()> {
+    let mut stop = pin!(stop);
+    while timeout(Duration::from_secs(1), &mut stop).await.is_err() {
+        report()?;
+    }
+    Ok(())
+}
+
 fn print_json(value: &impl serde::Serialize) -> io::Result<()> {
     writeln!(io::stdout(), "{}", serde_json::to_string(value)?)
+}
+
+impl args::Report {
+    fn print(&self, value: &impl serde::Serialize, text: impl Fn() -> String) -> io::Result<()> {
+        match (self.json, self.stats) {
+            (true, _) => print_json(value),
+            (_, true) => writeln!(io::stdout(), "{}", text()),
+            _ => Ok(()),
+        }
+    }
 }
 
 /// A rate for people, such as `1.25 Mbit/s`.

@@ -1,11 +1,9 @@
 //! `faircast send` and `faircast recv`.
 
-use std::io::{self, Write};
-use std::pin::pin;
-use std::time::Duration;
+use std::io;
 
 use super::args::{Recv, Report, Send};
-use super::{bitrate, print_json};
+use super::{bitrate, each_second};
 use crate::transport::{RecvConfig, RelayEnd, Relays, SendConfig};
 
 pub async fn send(args: Send, stop: impl Future<Output = ()>) -> io::Result<()> {
@@ -49,19 +47,11 @@ async fn run(
     for relay in relays.stats() {
         log::info!("carrying {} to {}", relay.from, relay.to);
     }
-    let mut stop = pin!(stop);
-    while tokio::time::timeout(Duration::from_secs(1), &mut stop)
-        .await
-        .is_err()
-    {
-        for relay in relays.stats() {
-            if report.json {
-                print_json(&relay)?;
-            } else if report.stats {
-                writeln!(io::stdout(), "{}", line(&relay.end))?;
-            }
-        }
-    }
+    each_second(stop, || {
+        let stats = relays.stats();
+        (stats.iter()).try_for_each(|relay| report.print(relay, || line(&relay.end)))
+    })
+    .await?;
     // Lets a sender say goodbye.
     relays.apply(&[], &[]).await
 }

@@ -42,11 +42,13 @@ pub use relay::{RecvConfig, RelayEnd, RelayStats, Relays, SendConfig};
 pub use stats::{NetworkState, ReceiverStats, SenderStats};
 pub use stream::Format;
 
-pub(crate) use relay::{HostPort, UdpUrl};
+pub(crate) use net::{bind, bind_for, lock, socket_addr};
+pub(crate) use relay::{HostPort, Output, UdpUrl, check_name};
 
 /// The state machines, for the project's simulator. Not part of the stable API.
 #[doc(hidden)]
 pub mod machine {
+    pub use super::cc::equation::f as tcp_equation;
     pub use super::cc::{Arrival, Cause, Classifier, Wmpld};
     pub use super::relay::{HostPort, UdpUrl};
     pub use super::session::{Client, Route, Server};
@@ -54,6 +56,6 @@ pub mod machine {
     pub use super::wire::{Data, Feedback, Frame};
 }
 
-fn invalid(message: impl Into<String>) -> std::io::Error {
+pub(crate) fn invalid(message: impl Into<String>) -> std::io::Error {
     std::io::Error::new(std::io::ErrorKind::InvalidInput, message.into())
 }

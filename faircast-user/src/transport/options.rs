@@ -84,7 +84,6 @@ impl Options {
 pub struct Key(pub(super) [u8; 32]);
 
 impl Key {
-    #[allow(dead_code)]
     pub(crate) fn bytes(&self) -> &[u8; 32] {
         &self.0
     }

@@ -6,7 +6,7 @@
 mod adtfrc;
 mod algorithm;
 mod backstop;
-mod equation;
+pub mod equation;
 mod history;
 mod lda;
 mod monitor;

@@ -195,7 +195,7 @@ impl Socket {
     }
 }
 
-fn socket_addr(addr: &SockaddrStorage) -> Option<SocketAddr> {
+pub fn socket_addr(addr: &SockaddrStorage) -> Option<SocketAddr> {
     let v4 = addr
         .as_sockaddr_in()
         .map(|&addr| SocketAddr::V4(addr.into()));

@@ -58,6 +58,15 @@ impl HostPort {
         self.0.parse().ok()
     }
 
+    pub fn host(&self) -> &str {
+        self.0.rsplit_once(':').map_or("", |(host, _)| host)
+    }
+
+    pub fn port(&self) -> u16 {
+        let port = self.0.rsplit(':').next().and_then(|port| port.parse().ok());
+        port.expect("checked when it was read")
+    }
+
     /// Prefers IPv4, which reaches a receiver on `0.0.0.0` and one on `[::]` alike.
     pub async fn resolve(&self) -> io::Result<SocketAddr> {
         let found = tokio::net::lookup_host(&self.0).await;

@@ -118,15 +118,7 @@ pub fn plan(send: &[SendConfig], recv: &[RecvConfig]) -> io::Result<Vec<Plan>> {
         let name = name
             .clone()
             .unwrap_or_else(|| format!("{kind}-{}", port.port()));
-        if name.is_empty()
-            || !name
-                .chars()
-                .all(|c| c.is_alphanumeric() || "-._".contains(c))
-        {
-            return Err(invalid(format!(
-                "{name:?} cannot name a stream: use letters, digits, `-`, `_` and `.`"
-            )));
-        }
+        check_name(&name, "stream")?;
         if let Some(other) = plans
             .iter()
             .find(|other| other.port == port && !port.ip().is_multicast())
@@ -149,4 +141,14 @@ pub fn plan(send: &[SendConfig], recv: &[RecvConfig]) -> io::Result<Vec<Plan>> {
 
 pub fn about(name: &str, error: &io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("stream {name}: {error}"))
+}
+
+pub fn check_name(name: &str, what: &str) -> io::Result<()> {
+    let plain = |c: char| c.is_alphanumeric() || "-._".contains(c);
+    if name.is_empty() || !name.chars().all(plain) {
+        return Err(invalid(format!(
+            "{name:?} cannot name a {what}: use letters, digits, `-`, `_` and `.`"
+        )));
+    }
+    Ok(())
 }

@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 
 pub use address::{HostPort, UdpUrl};
 use config::Plan;
-pub use config::{RecvConfig, SendConfig};
+pub use config::{RecvConfig, SendConfig, check_name};
+pub use task::Output;
 use task::Relay;
 
 use super::{ReceiverStats, SenderStats};

@@ -166,14 +166,14 @@ async fn publish_rate(mut output: Output, slot: Slot, cc: Algorithm) {
 }
 
 /// Not connected, so it does not matter whether anything is listening yet.
-struct Output {
+pub struct Output {
     socket: UdpSocket,
     to: UdpUrl,
     last_error: Option<io::ErrorKind>,
 }
 
 impl Output {
-    fn new(to: UdpUrl) -> io::Result<Self> {
+    pub fn new(to: UdpUrl) -> io::Result<Self> {
         Ok(Self {
             socket: bind_for(to.0)?,
             to,
@@ -181,7 +181,7 @@ impl Output {
         })
     }
 
-    async fn send(&mut self, datagram: &[u8]) {
+    pub async fn send(&mut self, datagram: &[u8]) {
         if let Err(error) = self.socket.send_to(datagram, self.to.0).await
             && self.last_error.replace(error.kind()) != Some(error.kind())
         {

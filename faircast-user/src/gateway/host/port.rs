@@ -1,0 +1,135 @@
+//! UDP ports that come in pairs, and the clock that their packets are timed by.
+
+use std::io::{self, IoSliceMut};
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use nix::sys::socket::{
+    ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
+};
+use socket2::SockRef;
+use tokio::io::Interest;
+use tokio::net::UdpSocket;
+
+use crate::transport::{bind, invalid, socket_addr};
+
+/// Datagrams read from one port before the others have their turn.
+pub const BATCH: usize = 64;
+/// From 1900 to 1970.
+const NTP_TO_UNIX: u64 = 2_208_988_800;
+
+pub fn check_pair(what: &str, port: u16) -> io::Result<()> {
+    match port {
+        0 | u16::MAX => Err(invalid(format!(
+            "{what} cannot have port {port}: RTCP takes the port above, so use 1 to 65534"
+        ))),
+        _ => Ok(()),
+    }
+}
+
+/// Whether what is sent to the pair at `to` would come back in at the pair at `listen`.
+pub fn overlap(listen: SocketAddr, to: SocketAddr) -> bool {
+    let local = listen.ip().is_unspecified() && (to.ip().is_loopback() || to.ip().is_unspecified());
+    listen.port().abs_diff(to.port()) < 2 && (local || listen.ip() == to.ip())
+}
+
+#[derive(Clone, Copy)]
+pub struct Clock(Instant);
+
+impl Clock {
+    pub fn start() -> Self {
+        Self(Instant::now())
+    }
+
+    pub fn now(self) -> f64 {
+        self.0.elapsed().as_secs_f64()
+    }
+
+    /// The NTP time of its start.
+    pub fn epoch(self) -> u64 {
+        let start = wall_clock().saturating_sub(self.0.elapsed());
+        let fraction = (u64::from(start.subsec_nanos()) << 32) / 1_000_000_000;
+        (start.as_secs() + NTP_TO_UNIX) << 32 | fraction
+    }
+
+    pub async fn sleep_until(self, time: f64) {
+        let wait = (time - self.now()).clamp(0.0, 60.0);
+        tokio::time::sleep(Duration::from_secs_f64(wait)).await;
+    }
+}
+
+fn wall_clock() -> Duration {
+    let now = SystemTime::now();
+    now.duration_since(UNIX_EPOCH).unwrap_or_default()
+}
+
+pub struct Datagram<'a> {
+    pub from: SocketAddr,
+    pub bytes: &'a [u8],
+    /// How many seconds it lay in the socket. Gaps timed without this would be the scheduler's.
+    pub age: f64,
+}
+
+pub struct Port(UdpSocket);
+
+impl Port {
+    pub fn bind(address: SocketAddr) -> io::Result<Self> {
+        bind(address).map(Self::new)
+    }
+
+    pub fn new(socket: UdpSocket) -> Self {
+        _ = setsockopt(&socket, sockopt::ReceiveTimestampns, &true);
+        Self(socket)
+    }
+
+    pub async fn readable(&self) {
+        // An error here is the runtime shutting down, which also drops the caller.
+        _ = self.0.readable().await;
+    }
+
+    /// `None` when nothing is waiting.
+    pub fn try_recv<'a>(&self, buf: &'a mut [u8]) -> Option<Datagram<'a>> {
+        #[repr(align(8))]
+        struct Control([u8; 64]);
+
+        let receive = || {
+            let (mut control, mut iov) = (Control([0; _]), [IoSliceMut::new(buf)]);
+            let (fd, flags) = (self.0.as_raw_fd(), MsgFlags::empty());
+            let message = recvmsg::<SockaddrStorage>(fd, &mut iov, Some(&mut control.0), flags)?;
+            let stamp = message.cmsgs()?.find_map(|control| match control {
+                ControlMessageOwned::ScmTimestampns(time) => Some(Duration::from(time)),
+                _ => None,
+            });
+            let from = message.address.as_ref().and_then(socket_addr);
+            Ok((
+                from.ok_or(io::ErrorKind::InvalidData)?,
+                message.bytes,
+                stamp,
+            ))
+        };
+        let (from, len, stamp) = self.0.try_io(Interest::READABLE, receive).ok()?;
+        let age = stamp.and_then(|stamp| wall_clock().checked_sub(stamp));
+        // More is the wall clock being set.
+        let age = age.filter(|age| age.as_secs() < 2).unwrap_or_default();
+        Some(Datagram {
+            from: canonical(from),
+            bytes: &buf[..len],
+            age: age.as_secs_f64(),
+        })
+    }
+
+    /// Never waits: a full socket is a full queue on the first hop, and the loss tells of it.
+    pub fn send(&self, to: SocketAddr, datagram: &[u8]) -> io::Result<()> {
+        match SockRef::from(&self.0).send_to(datagram, &to.into()) {
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// With IPv4 as itself, even if it came through an IPv6 socket.
+pub fn canonical(mut address: SocketAddr) -> SocketAddr {
+    address.set_ip(address.ip().to_canonical());
+    address
+}

@@ -1,0 +1,283 @@
+//! One receiver: its rate, its pacer, its lanes, and the reports that it is sent.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::lane::{Lane, Patience};
+use super::law::{Load, Rate};
+use super::meter::Meter;
+use super::path::Path;
+use super::source::{Frame, Source};
+use super::stats::ReceiverStats;
+use super::translator::Settings;
+use super::trust::Secret;
+use super::wire::Report;
+use super::{ENVELOPE, bits};
+
+/// Times are in seconds. The pacer makes up for a timer that is this late.
+const CATCH_UP: f64 = 0.01;
+/// One packet in this many has the next right behind it, or the smallest gap would be the pacer's.
+const PAIR_EVERY: u64 = 16;
+/// The rate stops at this many times the sources', or at the floor if that is more.
+const HEADROOM: f64 = 3.0;
+const CEILING_FLOOR: f64 = 1e6;
+/// With this many times its sources' rate, a receiver's queue is only a burst.
+const ENOUGH: f64 = 1.15;
+/// A client's rate halves when no report shows what was sent this long ago.
+const UNANSWERED: f64 = 2.0;
+const CLIENT_TIMEOUT: f64 = 10.0;
+const MAX_LANES: usize = 8;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum State {
+    /// It is sent the stream, but has not answered yet.
+    Waiting,
+    Active,
+    Silent,
+    Left,
+}
+
+/// A `faircast rtp-client` that has agreed on a secret.
+#[derive(Clone, Copy)]
+pub struct Peer {
+    pub ssrc: u32,
+    pub secret: Secret,
+    pub counter: u32,
+}
+
+pub struct Receiver {
+    /// Where its RTP goes.
+    pub address: SocketAddr,
+    /// The address that it is listed under. A guest has none.
+    pub home: Option<SocketAddr>,
+    pub state: State,
+    pub peer: Option<Peer>,
+    /// A plain receiver's RTCP address and SSRC.
+    pub reporter: Option<(SocketAddr, u32)>,
+    pub heard: f64,
+    pub rate: Rate,
+    pub start_bps: Option<f64>,
+    pub path: Path,
+    pub lanes: Vec<Lane>,
+    /// When it was last sent a report, and that report's size.
+    pub told: (f64, f64),
+    /// It should hear of an event.
+    pub has_news: bool,
+    /// What the sources that it is given send, and the most that it may be sent.
+    offered_bps: f64,
+    ceiling_bps: f64,
+    next_send: f64,
+    owed: f64,
+    /// When the first packet since the last sign of arrival was sent.
+    unanswered: Option<f64>,
+    meter: Meter,
+    pub counts: ReceiverStats,
+}
+
+impl Receiver {
+    pub fn new(now: f64, address: SocketAddr, listed: bool, settings: &Settings) -> Self {
+        Self {
+            address,
+            home: listed.then_some(address),
+            state: State::Waiting,
+            peer: None,
+            reporter: None,
+            heard: now,
+            // A plain receiver may take seconds to report, and most links are good enough.
+            rate: Rate::new(settings.law, f64::INFINITY),
+            start_bps: None,
+            path: Path::default(),
+            lanes: Vec::new(),
+            told: (f64::NEG_INFINITY, 0.0),
+            has_news: false,
+            offered_bps: 0.0,
+            ceiling_bps: CEILING_FLOOR,
+            next_send: now,
+            owed: 0.0,
+            unanswered: None,
+            meter: Meter::new(2.0),
+            counts: ReceiverStats::default(),
+        }
+    }
+
+    pub fn is_served(&self) -> bool {
+        matches!(self.state, State::Waiting | State::Active)
+    }
+
+    pub fn allowed_bps(&self) -> f64 {
+        self.rate.bps().min(self.ceiling_bps)
+    }
+
+    pub fn used_bps(&self) -> f64 {
+        self.rate.used(self.offered_bps)
+    }
+
+    pub fn sent_bps(&self) -> f64 {
+        self.meter.bps()
+    }
+
+    /// Forgets the path, for one that may be another.
+    pub fn restart(&mut self, rate: Rate) {
+        (self.rate, self.path, self.unanswered) = (rate, Path::default(), None);
+        (self.lanes.iter_mut()).for_each(|lane| lane.fresh_player = true);
+    }
+
+    pub fn stop(&mut self, state: State) {
+        self.state = state;
+        self.reporter = None;
+        self.address = self.home.unwrap_or(self.address);
+        self.lanes.iter_mut().for_each(Lane::clear);
+    }
+
+    pub fn offer(
+        &mut self,
+        now: f64,
+        (source, frame): (&Source, &Arc<Frame>),
+        sources: &[Source],
+        rng: &mut Rng,
+    ) {
+        if self.next_send().is_none() {
+            self.next_send = self.next_send.max(now);
+        }
+        let known = self.lanes.iter().position(|lane| lane.carries(source));
+        let index = known.unwrap_or_else(|| {
+            self.lanes.retain(|lane| lane.ssrc != source.ssrc());
+            self.lanes.truncate(MAX_LANES - 1);
+            // Earlier lanes are served first, and what is not video is probably its sound.
+            let index = usize::from(source.format().is_video()) * self.lanes.len();
+            self.lanes.insert(index, Lane::new(source, rng.u16(..)));
+            self.has_news = true;
+            index
+        });
+        let (mut own, mut all) = (0.0, 0.0);
+        self.offered_bps = 0.0;
+        for source in sources.iter().filter(|source| source.is_live(now)) {
+            all += source.bps();
+            if let Some(lane) = self.lanes.iter().position(|lane| lane.source == source.id) {
+                self.offered_bps += source.bps();
+                own += if lane == index { source.bps() } else { 0.0 };
+            }
+        }
+        self.ceiling_bps = (HEADROOM * all).max(CEILING_FLOOR);
+        let budget = self.allowed_bps() - (self.offered_bps - own);
+        self.lanes[index].offer(now, (source, frame), sources, budget);
+    }
+
+    /// `None` while nothing waits.
+    pub fn next_send(&self) -> Option<f64> {
+        let waiting = self.lanes.iter().any(|lane| lane.oldest().is_some());
+        waiting.then_some(self.next_send)
+    }
+
+    pub fn poll(&mut self, now: f64, latency: f64) -> Option<Vec<u8>> {
+        if now < self.next_send {
+            return None;
+        }
+        let allowed = self.allowed_bps();
+        let patience = Patience {
+            latency,
+            tight: !self.rate.is_starting() && allowed < ENOUGH * self.offered_bps,
+        };
+        let packet = (self.lanes.iter_mut()).find_map(|lane| lane.pull(now, patience))?;
+        self.counts.sent_packets += 1;
+        self.counts.sent_bytes += (packet.len() + ENVELOPE) as u64;
+        self.meter.add(now, bits(&packet));
+        self.unanswered.get_or_insert(now);
+        // The first of a pair is paid for with the second.
+        self.owed += bits(&packet) / allowed;
+        if !self.counts.sent_packets.is_multiple_of(PAIR_EVERY) {
+            self.next_send = self.next_send.max(now - CATCH_UP) + std::mem::take(&mut self.owed);
+        }
+        Some(packet)
+    }
+
+    pub fn on_report(&mut self, now: f64, report: &Report, sessions: f64, total_bps: f64) {
+        self.heard = now;
+        self.counts.reports += 1;
+        let measure = report.measure.filter(|_| self.peer.is_some());
+        // A client's measure is about its first block. Of a plain report, video says most.
+        let blocks = match measure {
+            Some(_) => report.blocks.get(..1).unwrap_or_default(),
+            None => &report.blocks,
+        };
+        let about = |lane: &Lane| blocks.iter().find(|block| block.ssrc == lane.ssrc);
+        let mut lanes = self.lanes.iter().rev();
+        if let Some((lane, block)) = lanes.find_map(|lane| Some((lane, about(lane)?)))
+            && let Some(signal) = self.path.on_block(now, &lane.ledger, block, measure)
+        {
+            self.unanswered = None;
+            let load = Load {
+                sessions,
+                total_bps,
+                offered_bps: self.offered_bps,
+            };
+            self.rate.on_signal(now, &signal, load, self.ceiling_bps);
+        }
+    }
+
+    /// Returns whether it has just timed out.
+    pub fn on_tick(&mut self, now: f64, settings: &Settings) -> bool {
+        if !self.is_served() {
+            return false;
+        }
+        for lane in &mut self.lanes {
+            if (lane.oldest()).is_some_and(|oldest| now - oldest > 2.0 * settings.latency + 2.0) {
+                lane.clear();
+            }
+        }
+        let mut timeout = settings.timeout;
+        if self.peer.is_some() {
+            timeout = timeout.map(|timeout| timeout.min(CLIENT_TIMEOUT));
+            // A trickle's reports are far apart.
+            let wait = UNANSWERED.max(64e3 / self.sent_bps());
+            if self.unanswered.take_if(|at| now - *at > wait).is_some() {
+                self.rate.on_silence(now, self.offered_bps);
+            }
+        } else if self.unanswered.is_none() {
+            // Some players report only on what they get.
+            self.heard = now;
+        }
+        // A guest has no list to be taken off.
+        let timeout = timeout.or(self.home.is_none().then_some(CLIENT_TIMEOUT));
+        timeout.is_some_and(|timeout| now - self.heard > timeout)
+    }
+
+    pub fn stats(&self, now: f64, sources: &[Source]) -> ReceiverStats {
+        let lanes = || self.lanes.iter();
+        let video = lanes().find(|lane| lane.format.is_video());
+        let source = video.and_then(|lane| sources.iter().find(|s| s.id == lane.source));
+        let oldest = lanes().filter_map(Lane::oldest).fold(now, f64::min);
+        let signal = &self.path.signal;
+        let state = match self.state {
+            State::Waiting => "waiting",
+            State::Active => "active",
+            State::Silent => "silent",
+            State::Left => "left",
+        };
+        let feedback = match (self.peer, self.counts.reports) {
+            (Some(_), _) => "grca",
+            (None, 0) => "none",
+            (None, _) => "plain",
+        };
+        ReceiverStats {
+            address: self.address.to_string(),
+            state: state.into(),
+            feedback: feedback.into(),
+            allowed_bps: u64::from(self.is_served()) * self.allowed_bps() as u64,
+            sent_bps: self.meter.bps_at(now) as u64,
+            link_bps: signal.link_bps.map(|bps| bps as u64),
+            gap_ratio: signal.gap_ratio,
+            loss: self.path.mean_loss(),
+            queue_ms: 1e3 * signal.queue,
+            rtt_ms: 1e3 * self.path.rtt,
+            lag_ms: 1e3 * (now - oldest),
+            rendition: source.map(Source::ssrc),
+            sent_frames: lanes().fold(self.counts.sent_frames, |sum, l| sum + l.sent_frames),
+            dropped_frames: lanes()
+                .fold(self.counts.dropped_frames, |sum, l| sum + l.dropped_frames),
+            ..self.counts.clone()
+        }
+    }
+}
