@@ -3,8 +3,6 @@
 //! The kernel alone writes an entry. Counters wrap, and are plain: one flow nearly always stays on
 //! one core, and a count lost to a race is far below any threshold.
 
-use core::mem::offset_of;
-
 use crate::Mac;
 use crate::class::Terms;
 use crate::control::Directive;
@@ -24,26 +22,18 @@ const REMAINDER: Share = Share::percent(3);
 /// Layers that drops are counted in: base, middle, top.
 pub const LAYERS: usize = 3;
 
-/// Laid out for the kernel's hash map, which puts 56 bytes of its own in front. An element is then
-/// four cache lines that no other shares. A common arrival writes only to the line that the lookup
-/// has read, and a common departure to one more.
+/// What a common packet touches lies together, from [`Rx::packets`] into the thinner, and
+/// [`crate::table::Page`] makes that one cache line.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Flow {
     pub rx: Rx,
+    /// [`crate::table::check`] of the entry's key.
+    pub check: u32,
     pub tx: Tx,
-    pub thinner: Thinner,
     pub inspector: Inspector,
     pub tuple: Tuple,
-    pub _pad: [u32; 3],
 }
-
-const _: () = {
-    const FRONT: usize = 56;
-    assert!(FRONT + size_of::<Flow>() == 4 * 64);
-    assert!(FRONT + offset_of!(Flow, rx.general) < 64);
-    assert!(FRONT + offset_of!(Flow, tx.offered) == 2 * 64);
-};
 
 /// The latest stamp that arrived, and what this router knew at that moment.
 #[repr(C)]
@@ -83,13 +73,6 @@ impl Sample {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Rx {
-    /// Not counting duplicates.
-    pub packets: u32,
-    pub epoch: u16,
-    /// Not 0 if arriving packets need more than counting.
-    pub general: u8,
-    /// The port's slot plus one; 0 until a packet has arrived.
-    pub port: u8,
     pub duplicates: u32,
     pub sample: Sample,
     /// [`Directive::window`].
@@ -99,11 +82,31 @@ pub struct Rx {
     /// The IP length of the epoch's first packet.
     pub len: u16,
     pub _pad: [u8; 2],
+    /// Not counting duplicates.
+    pub packets: u32,
+    pub epoch: u16,
+    /// Not 0 if arriving packets need more than counting.
+    pub general: u8,
+    /// The port's slot plus one; 0 until a packet has arrived.
+    pub port: u8,
 }
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tx {
+    pub offered: u32,
+    pub sent: u32,
+    /// IP bytes offered.
+    pub bytes: u32,
+    pub dropped: [u32; LAYERS],
+    pub epoch: u16,
+    /// The share to drop or mark here.
+    pub drop: Share,
+    /// A stamp is due, in a packet no longer than this; else 0.
+    pub stamp_room: u16,
+    pub flags: u8,
+    pub _pad: u8,
+    pub thinner: Thinner,
     pub marked: u32,
     /// The epoch of the last stamp.
     pub stamp_epoch: u16,
@@ -117,18 +120,6 @@ pub struct Tx {
     pub lambda: u8,
     pub survival: u8,
     pub _gap: u8,
-    pub offered: u32,
-    pub sent: u32,
-    /// IP bytes offered.
-    pub bytes: u32,
-    pub dropped: [u32; LAYERS],
-    pub epoch: u16,
-    /// The share to drop or mark here.
-    pub drop: Share,
-    /// A stamp is due, in a packet no longer than this; else 0.
-    pub stamp_room: u16,
-    pub flags: u8,
-    pub _pad: u8,
 }
 
 impl Tx {
@@ -287,7 +278,7 @@ impl Flow {
             drop
         };
         tx.survival = route.upstream.times(thinned.rest()).to_byte();
-        self.thinner.refresh(route.epoch, tx.bytes, drop);
+        tx.thinner.refresh(route.epoch, tx.bytes, drop);
     }
 
     /// Counts a packet and decides its fate. `leased` is asked only before a drop or a mark.
@@ -296,9 +287,9 @@ impl Flow {
         let tx = &mut self.tx;
         tx.offered = tx.offered.wrapping_add(offer.packets);
         tx.bytes = tx.bytes.wrapping_add(offer.bytes);
-        self.thinner.observe(unit, offer.bytes);
+        tx.thinner.observe(unit, offer.bytes);
         let mut verdict = Verdict::Pass;
-        if tx.drop != Share::NONE && self.thinner.picks(unit, offer.bytes, tx.drop) && leased() {
+        if tx.drop != Share::NONE && tx.thinner.picks(unit, offer.bytes, tx.drop) && leased() {
             if tx.has(Tx::SIGNAL) && offer.ecn_capable {
                 tx.marked = tx.marked.wrapping_add(offer.packets);
                 verdict = Verdict::Mark;
@@ -358,7 +349,7 @@ impl Flow {
     /// Gives a new entry its own phase and run.
     #[inline(always)]
     pub fn seed(&mut self, random: u32) {
-        self.thinner.seed(random as u16);
+        self.tx.thinner.seed(random as u16);
         self.tx.run = (random >> 16) as u8;
     }
 }

@@ -17,6 +17,7 @@ pub mod media;
 pub mod report;
 pub mod share;
 pub mod stamp;
+pub mod table;
 pub mod thin;
 pub mod tuple;
 
@@ -25,7 +26,7 @@ pub type Mac = [u8; 6];
 
 #[cfg(feature = "aya")]
 mod pod {
-    use crate::{class, control, dedup, flow};
+    use crate::{class, control, dedup, table};
 
     macro_rules! pod {
         ($($layout:ty),*) => {
@@ -41,6 +42,6 @@ mod pod {
         control::Counters,
         control::NeighborKey,
         dedup::Sighting,
-        flow::Flow
+        table::Page
     );
 }

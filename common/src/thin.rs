@@ -48,6 +48,9 @@ const KEPT: u8 = 1;
 const DROPPED: u8 = 2;
 
 impl Thinner {
+    /// The bytes at the start, which are all that a packet needs unless it is video.
+    pub const HOT: usize = core::mem::offset_of!(Self, frame);
+
     pub fn seed(&mut self, phase: u16) {
         self.phase = phase;
     }

@@ -24,24 +24,18 @@ pub struct Tuple {
     pub _pad: u8,
 }
 
-/// 1 to 3 for AFx1 to AFx3 (RFC 2597), else 0.
-pub const fn drop_precedence(dscp: u8) -> u8 {
-    // One bit for each of the twelve code points.
-    const ASSURED: u64 = 0x54_5454_5400;
-    if ASSURED >> (dscp & 63) & 1 == 1 {
-        dscp >> 1 & 3
-    } else {
-        0
-    }
+/// 1 for AFx2 and 2 for AFx3 (RFC 2597), else 0. Without a branch, since every packet asks.
+pub const fn extra_precedence(dscp: u8) -> u8 {
+    // One bit for each code point.
+    const AFX2: u64 = 0x10_1010_1000;
+    const AFX3: u64 = AFX2 << 2;
+    let dscp = dscp & 63;
+    (AFX2 >> dscp & 1 | AFX3 << 1 >> dscp & 2) as u8
 }
 
 /// The DSCP, with AFx2 and AFx3 read as AFx1.
 pub const fn dscp_class(dscp: u8) -> u8 {
-    if drop_precedence(dscp) == 0 {
-        dscp
-    } else {
-        dscp & !7 | 2
-    }
+    dscp - 2 * extra_precedence(dscp)
 }
 
 /// Mixes `word` into a hash. Not keyed: a collision only makes two flows share their counters.

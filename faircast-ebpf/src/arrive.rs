@@ -1,15 +1,15 @@
 //! A packet coming in from the mesh: strip its stamp, and count it.
 
-use faircast_common::control::{Control, NeighborKey};
+use faircast_common::control::NeighborKey;
 use faircast_common::flow::Flow;
 use faircast_common::header::Header;
 use faircast_common::stamp::{self, Stamp};
 
-use crate::datagram::{self, Datagram};
+use crate::datagram::Datagram;
 use crate::done::{Done, done};
 use crate::frame::{self, Frame, Skb};
 use crate::maps::{self, NEIGHBORS};
-use crate::{relay, window};
+use crate::{relay, table, window};
 
 /// False for a duplicate.
 #[inline(always)]
@@ -19,9 +19,9 @@ pub fn ingress<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
 
 #[inline(always)]
 fn shortcut<H: Header, const LINK: u32>(frame: Skb<LINK>) -> Option<()> {
-    let flow = datagram::find(Datagram::plain::<H>(frame)?.id)?;
+    let flow = table::guess(Datagram::plain::<H>(frame)?.id)?;
     let rx = &mut flow.rx;
-    if rx.epoch != maps::control()?.epoch || rx.general != 0 {
+    if rx.epoch != maps::control().epoch || rx.general != 0 {
         return None;
     }
     rx.packets = rx.packets.wrapping_add(frame.segments());
@@ -35,16 +35,15 @@ fn general<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
     take_stamp::<H, _>(frame, &mut stamp);
     if is_relayable::<H>(frame) && relay::is_duplicate::<H, LINK>(frame) {
         maps::count(|c| &mut c.duplicates);
-        if let Some(flow) = Datagram::plain::<H>(frame).and_then(|d| datagram::find(d.id)) {
+        if let Some(flow) = Datagram::plain::<H>(frame).and_then(|d| table::find(d.id)) {
             flow.rx.duplicates = flow.rx.duplicates.wrapping_add(1);
         }
         return false;
     }
     if let Some(datagram) = Datagram::plain::<H>(frame)
-        && let Some(flow) = datagram::find_or_create::<H, _>(frame, datagram.id)
-        && let Some(control) = maps::control()
+        && let Some(flow) = table::find_or_create::<H, _>(frame, datagram.id)
     {
-        count::<H, _>(frame, flow, control, &stamp);
+        count::<H, _>(frame, flow, &stamp);
         if flow.rx.window_cap != 0 {
             window::cap::<H, LINK>(frame, flow.rx.window_cap);
         }
@@ -96,12 +95,12 @@ pub fn strip<H: Header, F: Frame>(frame: F, stamp: &mut Stamp) -> bool {
 /// one that its packet will have behind a plain router.
 #[inline(never)]
 fn is_credible<H: Header, F: Frame>(frame: F, stamp: &Stamp) -> bool {
-    let (Some(header), Some(control)) = (frame.peek::<H>(0), maps::control()) else {
+    let Some(header) = frame.peek::<H>(0) else {
         return false;
     };
     let sender = NeighborKey {
         mac: frame::mac(frame.ethernet().src),
-        port: maps::slot(control, frame.ifindex()).into(),
+        port: maps::slot(frame.ifindex()).into(),
     };
     stamp.version() == stamp::VERSION
         && stamp.ttl == header.ttl()
@@ -110,17 +109,12 @@ fn is_credible<H: Header, F: Frame>(frame: F, stamp: &Stamp) -> bool {
 
 /// Counts a packet, and hands the flow what [`take_stamp`] found in it.
 #[inline(never)]
-pub fn count<H: Header, F: Frame>(
-    frame: F,
-    flow: &mut Flow,
-    control: &Control,
-    stamp: &Stamp,
-) -> Done {
+pub fn count<H: Header, F: Frame>(frame: F, flow: &mut Flow, stamp: &Stamp) -> Done {
     flow.rx.packets = flow.rx.packets.wrapping_add(frame.segments());
-    if flow.rx.epoch != control.epoch {
-        flow.rx.begin(control.epoch);
+    if flow.rx.epoch != maps::control().epoch {
+        flow.rx.begin(maps::control().epoch);
         flow.rx.len = frame.peek::<H>(0).map_or(0, |h| h.packet_len() as u16);
-        flow.rx.port = maps::slot(control, frame.ifindex()).wrapping_add(1);
+        flow.rx.port = maps::slot(frame.ifindex()).wrapping_add(1);
         window::refresh::<H>(frame, flow);
         flow.rx.general = flow.tuple.multicast | u8::from(flow.rx.window_cap != 0);
     }

@@ -1,52 +1,51 @@
 //! A packet going out to the mesh: decide its fate, and stamp it when a stamp is due.
 
 use faircast_common::Mac;
-use faircast_common::control::{Control, Directive, NeighborKey, Port};
+use faircast_common::control::{Directive, NeighborKey, Port};
 use faircast_common::flow::{self, Flow, Offer, Route, Tx, Verdict};
 use faircast_common::header::{Header, UDP};
 use faircast_common::media::{self, Format, Unit};
 use faircast_common::share::Share;
 use faircast_common::stamp::Stamp;
 
-use crate::datagram::{self, Datagram};
+use crate::datagram::Datagram;
 use crate::done::{Done, done};
 use crate::frame::{self, Frame, Skb, UdpPayload};
 use crate::maps::{self, CLASSES, DIRECTIVES, NEIGHBORS};
-use crate::{arrive, relay};
+use crate::{arrive, relay, table};
 
 /// False to drop the packet.
 #[inline(always)]
 pub fn egress<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
     // A multicast flow's own entry only counts arrivals, so it never offers the shortcut.
     if let Some(datagram) = Datagram::plain::<H>(frame)
-        && let Some(flow) = datagram::find(datagram.id)
-        && let Some(control) = maps::control()
-        && is_routine(flow, control, datagram)
+        && let Some(flow) = table::guess(datagram.id)
+        && is_routine(flow, datagram)
     {
-        return thin(frame, flow, control, datagram);
+        return thin(frame, flow, datagram);
     }
     general::<H, LINK>(frame)
 }
 
 /// Whether [`thin`] is all that the packet needs.
 #[inline(always)]
-pub fn is_routine(flow: &Flow, control: &Control, datagram: Datagram) -> bool {
+pub fn is_routine(flow: &Flow, datagram: Datagram) -> bool {
     let tx = &flow.tx;
-    tx.epoch == control.epoch
+    tx.epoch == maps::control().epoch
         && !tx.has(Tx::INSPECT | Tx::SIGNAL)
         && datagram.len > tx.stamp_room.into()
 }
 
 /// False to drop the packet.
 #[inline(always)]
-pub fn thin(frame: impl Frame, flow: &mut Flow, control: &Control, datagram: Datagram) -> bool {
+pub fn thin(frame: impl Frame, flow: &mut Flow, datagram: Datagram) -> bool {
     let offer = Offer {
         packets: frame.segments(),
         bytes: datagram.len,
         ecn_capable: false,
     };
     let unit = Unit::marked(datagram.tos >> 2);
-    flow.admit(offer, unit, || maps::is_leased(control)) != Verdict::Drop
+    flow.admit(offer, unit, maps::is_leased) != Verdict::Drop
 }
 
 #[inline(never)]
@@ -66,45 +65,32 @@ fn general<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
     if is_multicast() {
         id = flow::branch_key(id, frame.ifindex());
     }
-    match (datagram::find_or_create::<H, _>(frame, id), maps::control()) {
-        (Some(flow), Some(control)) => send::<H, _>(frame, flow, control, frame.ifindex()),
-        _ => true,
-    }
+    table::find_or_create::<H, _>(frame, id)
+        .is_none_or(|flow| send::<H, _>(frame, flow, frame.ifindex()))
 }
 
 /// For any packet that is ready for its next hop, out of `ifindex`. False to drop it.
 #[inline(never)]
-pub fn send<H: Header, F: Frame>(
-    frame: F,
-    flow: &mut Flow,
-    control: &Control,
-    ifindex: u32,
-) -> bool {
-    if flow.tx.epoch != control.epoch {
-        refresh::<H, F>(frame, flow, control, ifindex);
+pub fn send<H: Header, F: Frame>(frame: F, flow: &mut Flow, ifindex: u32) -> bool {
+    if flow.tx.epoch != maps::control().epoch {
+        refresh::<H, F>(frame, flow, ifindex);
     }
     let Some((len, tos)) = frame.peek::<H>(0).map(|h| (h.packet_len(), h.tos())) else {
         return true;
     };
-    match admit::<H, F>(frame, flow, control, len, tos) {
+    match admit::<H, F>(frame, flow, len, tos) {
         Verdict::Pass => {}
         Verdict::Mark => drop(mark::<H, F>(frame)),
         Verdict::Drop => return false,
     }
     if len <= flow.tx.stamp_room.into() && !frame.is_aggregate() {
-        stamp::<H, F>(frame, flow, control, ifindex);
+        stamp::<H, F>(frame, flow, ifindex);
     }
     true
 }
 
 #[inline(never)]
-fn admit<H: Header, F: Frame>(
-    frame: F,
-    flow: &mut Flow,
-    control: &Control,
-    len: u32,
-    tos: u8,
-) -> Verdict {
+fn admit<H: Header, F: Frame>(frame: F, flow: &mut Flow, len: u32, tos: u8) -> Verdict {
     let mut unit = Unit::marked(tos >> 2);
     if flow.tx.has(Tx::INSPECT) && !frame.is_aggregate() {
         inspect::<H, F>(frame, flow, len, &mut unit);
@@ -114,7 +100,7 @@ fn admit<H: Header, F: Frame>(
         bytes: len,
         ecn_capable: tos & 3 != 0,
     };
-    flow.admit(offer, unit, || maps::is_leased(control))
+    flow.admit(offer, unit, maps::is_leased)
 }
 
 /// Replaces `unit` if the content says more than the marking.
@@ -141,7 +127,7 @@ fn arrivals(flow: &Flow) -> &Flow {
     if flow.tuple.multicast == 0 {
         return flow;
     }
-    datagram::find(flow.tuple.id()).map_or(flow, |trunk| trunk)
+    table::find(flow.tuple.id()).map_or(flow, |trunk| trunk)
 }
 
 #[inline(always)]
@@ -150,12 +136,12 @@ fn next_hop(frame: impl Frame) -> Mac {
 }
 
 #[inline(never)]
-fn stamp<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control, ifindex: u32) -> Done {
+fn stamp<H: Header, F: Frame>(frame: F, flow: &mut Flow, ifindex: u32) -> Done {
     // The route may have changed within the epoch, to a neighbour that would not strip the stamp.
     let ([a, b, c], [x, y, z]) = (frame.ethernet().dst, frame::words(flow.tx.next_hop));
-    if maps::port(control, flow.tx.port.wrapping_sub(1)).ifindex == ifindex
+    if maps::port(flow.tx.port.wrapping_sub(1)).ifindex == ifindex
         && (a ^ x) | (b ^ y) | (c ^ z) == 0
-        && maps::is_leased(control)
+        && maps::is_leased()
         && let Some(mut header) = frame.peek::<H>(0)
     {
         let stamp = flow.stamp(&arrivals(flow).rx, header.ttl(), maps::nanos());
@@ -171,17 +157,12 @@ fn stamp<H: Header, F: Frame>(frame: F, flow: &mut Flow, control: &Control, ifin
 
 /// The departing side's slow path, once an epoch.
 #[inline(never)]
-fn refresh<H: Header, F: Frame>(
-    frame: F,
-    flow: &mut Flow,
-    control: &Control,
-    ifindex: u32,
-) -> Done {
-    if flow.tx.generation != control.generation {
-        classify(flow, control.generation);
+fn refresh<H: Header, F: Frame>(frame: F, flow: &mut Flow, ifindex: u32) -> Done {
+    if flow.tx.generation != maps::control().generation {
+        classify(flow, maps::control().generation);
     }
     recognise::<H, F>(frame, flow);
-    let slot = maps::slot(control, ifindex);
+    let slot = maps::slot(ifindex);
     if slot == u8::MAX {
         flow.tx.drop = Share::NONE;
         flow.tx.stamp_room = 0;
@@ -191,7 +172,7 @@ fn refresh<H: Header, F: Frame>(
         level,
         multicast_mtu,
         ..
-    } = *maps::port(control, slot);
+    } = *maps::port(slot);
     let next_hop = next_hop(frame);
     let (key, peer_mtu) = if flow.tuple.multicast == 0 {
         let neighbor = NeighborKey {
@@ -206,11 +187,11 @@ fn refresh<H: Header, F: Frame>(
         (flow::branch_key(flow.tuple.id(), ifindex), multicast_mtu)
     };
     let route = Route {
-        epoch: control.epoch,
+        epoch: maps::control().epoch,
         port: slot,
         next_hop,
         peer_mtu,
-        upstream: arrivals(flow).rx.survival(control.epoch),
+        upstream: arrivals(flow).rx.survival(maps::control().epoch),
         directive: maps::lookup(&DIRECTIVES, &key)
             .unwrap_or_else(|| Directive::standing(level, flow)),
     };

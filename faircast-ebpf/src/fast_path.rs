@@ -8,15 +8,15 @@ use core::mem::MaybeUninit;
 use aya_ebpf::bindings::xdp_action::XDP_DROP;
 use aya_ebpf::bindings::{BPF_FIB_LKUP_RET_SUCCESS, bpf_fib_lookup};
 use aya_ebpf::helpers::generated as helpers;
-use faircast_common::control::{Control, Port};
+use faircast_common::control::Port;
 use faircast_common::flow::Flow;
 use faircast_common::header::{self, Header, TCP};
 use faircast_common::stamp::{Be16, Stamp};
 
-use crate::datagram::{self, Datagram};
+use crate::datagram::Datagram;
 use crate::frame::{self, Ethernet, Frame, Xdp};
 use crate::zeroed::zeroed;
-use crate::{arrive, depart, maps};
+use crate::{arrive, depart, maps, table};
 
 /// `None` leaves the packet to the stack.
 #[inline(always)]
@@ -31,13 +31,15 @@ pub fn forward<H: Header>(frame: Xdp) -> Option<u32> {
         examine(frame, &header, 0, route)?
     };
     // TC makes a flow's entry, so control traffic, which never has one, never comes this way.
-    let flow = datagram::find(datagram.id).filter(|flow| flow.rx.window_cap == 0)?;
-    let control = maps::control()?;
-    look_up(frame, control, route)?;
+    let flow = table::guess(datagram.id)
+        .filter(|flow| flow.rx.epoch == maps::control().epoch)
+        .or_else(|| table::find(datagram.id))
+        .filter(|flow| flow.rx.general == 0)?;
+    look_up(frame, route)?;
 
-    if flow.rx.epoch == control.epoch && !is_stamped::<H>(frame) {
+    if flow.rx.epoch == maps::control().epoch && !is_stamped::<H>(frame) {
         flow.rx.packets = flow.rx.packets.wrapping_add(1);
-    } else if !take_in::<H>(frame, flow, control) {
+    } else if !take_in::<H>(frame, flow) {
         return None;
     }
 
@@ -50,10 +52,10 @@ pub fn forward<H: Header>(frame: Xdp) -> Option<u32> {
     if let Some(header) = maps::value(frame.at::<H>(Xdp::LINK)) {
         header.set_ttl(header.ttl().wrapping_sub(1));
     }
-    let pass = if depart::is_routine(flow, control, datagram) {
-        depart::thin(frame, flow, control, datagram)
+    let pass = if depart::is_routine(flow, datagram) {
+        depart::thin(frame, flow, datagram)
     } else {
-        depart::send::<H, _>(frame, flow, control, route.ifindex)
+        depart::send::<H, _>(frame, flow, route.ifindex)
     };
     if !pass {
         return Some(XDP_DROP);
@@ -70,13 +72,13 @@ fn is_stamped<H: Header>(frame: Xdp) -> bool {
 
 /// Strips and counts. False, with neither done, if the stamp will not come off.
 #[inline(never)]
-fn take_in<H: Header>(frame: Xdp, flow: &mut Flow, control: &Control) -> bool {
+fn take_in<H: Header>(frame: Xdp, flow: &mut Flow) -> bool {
     let mut stamp = Stamp::default();
     arrive::take_stamp::<H, _>(frame, &mut stamp);
     if is_stamped::<H>(frame) {
         return false;
     }
-    arrive::count::<H, _>(frame, flow, control, &stamp);
+    arrive::count::<H, _>(frame, flow, &stamp);
     true
 }
 
@@ -129,8 +131,8 @@ fn examine<H: Header>(
 
 /// Completes `route`, if the frame is addressed to this router and a redirect can deliver it.
 #[inline(always)]
-fn look_up(frame: Xdp, control: &Control, route: &mut bpf_fib_lookup) -> Option<()> {
-    let (_, from) = control.port(frame.ifindex())?;
+fn look_up(frame: Xdp, route: &mut bpf_fib_lookup) -> Option<()> {
+    let (_, from) = maps::control().port(frame.ifindex())?;
     let ([a, b, c], [x, y, z]) = (frame.ethernet().dst, frame::words(from.mac));
     if (a ^ x) | (b ^ y) | (c ^ z) != 0 {
         return None;
@@ -142,7 +144,7 @@ fn look_up(frame: Xdp, control: &Control, route: &mut bpf_fib_lookup) -> Option<
     if found != BPF_FIB_LKUP_RET_SUCCESS.into() {
         return None;
     }
-    let (_, to) = control.port(route.ifindex)?;
+    let (_, to) = maps::control().port(route.ifindex)?;
     // A redirect to a driver that cannot take it fails after the program has returned.
     let reachable = generic || to.has(Port::XDP_TRANSMIT);
     (reachable && to.has(Port::MESH) && to.has(Port::ETHERNET)).then_some(())

@@ -2,7 +2,7 @@
 //! nothing of the control law.
 //!
 //! Each TC program has a general path that handles any packet, and before it a shortcut for a known
-//! flow with nothing due. The shortcut costs one hash lookup, and changes nothing unless it can
+//! flow with nothing due. The shortcut calls no function, and changes nothing unless it can
 //! finish. The general path starts afresh in a function of its own, so it takes no registers from
 //! the shortcut, and the verifier walks it once.
 
@@ -17,6 +17,7 @@ mod fast_path;
 mod frame;
 mod maps;
 mod relay;
+mod table;
 mod window;
 mod zeroed;
 

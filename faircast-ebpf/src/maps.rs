@@ -1,4 +1,4 @@
-//! The maps, and the clock.
+//! The maps other than the flow table, and the clock.
 
 use aya_ebpf::Global;
 use aya_ebpf::helpers::generated::{bpf_jiffies64, bpf_ktime_get_coarse_ns, bpf_ktime_get_ns};
@@ -7,11 +7,6 @@ use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray};
 use faircast_common::class::Classes;
 use faircast_common::control::{self, Control, Counters, Directive, NeighborKey, Port};
 use faircast_common::dedup::{self, Sighting, Turnover};
-use faircast_common::flow::Flow;
-
-/// Sized by the agent. Not LRU: a full table must not push out the flows that it is serving.
-#[map]
-pub static FLOWS: HashMap<u64, Flow> = HashMap::with_max_entries(1, 0);
 
 #[map]
 pub static DIRECTIVES: HashMap<u64, Directive> =
@@ -38,8 +33,11 @@ pub static TURNOVER: Array<Turnover> = Array::with_max_entries(1, 0);
 #[map]
 pub static CLASSES: Array<Classes> = Array::with_max_entries(1, 0);
 
-#[map]
-static CONTROL: Array<Control> = Array::with_max_entries(1, 0);
+/// A section becomes a map of one entry, which needs no lookup: its address is a constant.
+#[unsafe(link_section = ".data.control")]
+#[unsafe(no_mangle)]
+// SAFETY: it is plain integers.
+static mut CONTROL: Control = unsafe { core::mem::zeroed() };
 
 #[map]
 static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
@@ -63,35 +61,38 @@ pub fn lookup<K, V: Copy>(map: &HashMap<K, V>, key: &K) -> Option<V> {
 }
 
 #[inline(always)]
-pub fn control() -> Option<&'static Control> {
-    CONTROL.get(0)
+pub fn control() -> &'static Control {
+    // SAFETY: as for `value`.
+    unsafe { &*core::ptr::addr_of!(CONTROL) }
 }
 
 /// Reads the clock once in a timer tick. The verifier turns the tick count into a plain load.
 #[inline(always)]
-pub fn is_leased(control: &Control) -> bool {
+pub fn is_leased() -> bool {
+    let control = control();
     // SAFETY: the helper takes no arguments.
     let tick = unsafe { bpf_jiffies64() } as u32;
     if tick == control.leased_at {
         return true;
     }
     let leased = control.is_leased(coarse_nanos());
-    if leased && let Some(control) = value(CONTROL.get_ptr_mut(0)) {
-        control.leased_at = tick;
+    if leased {
+        // SAFETY: as for `value`.
+        unsafe { CONTROL.leased_at = tick };
     }
     leased
 }
 
 /// The slot of an interface in [`Control::ports`], or 255.
 #[inline(never)]
-pub fn slot(control: &Control, ifindex: u32) -> u8 {
-    control.port(ifindex).map_or(u8::MAX, |(slot, _)| slot)
+pub fn slot(ifindex: u32) -> u8 {
+    control().port(ifindex).map_or(u8::MAX, |(slot, _)| slot)
 }
 
 /// The port in a slot. The mask is for the verifier, which may not see a comparison's effect.
 #[inline(always)]
-pub fn port(control: &Control, slot: u8) -> &Port {
-    &control.ports[core::hint::black_box(usize::from(slot)) % control::MAX_PORTS]
+pub fn port(slot: u8) -> &'static Port {
+    &control().ports[core::hint::black_box(usize::from(slot)) % control::MAX_PORTS]
 }
 
 /// Adds one to a counter, and returns its new value.

@@ -124,8 +124,7 @@ fn renumber<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
 /// copies. What arrived on one of the ports is recorded already.
 #[inline(always)]
 pub fn from_host<H: Header, const LINK: u32>(frame: Skb<LINK>) {
-    let arrived =
-        maps::control().is_some_and(|c| maps::slot(c, frame.ingress_ifindex()) != u8::MAX);
+    let arrived = maps::slot(frame.ingress_ifindex()) != u8::MAX;
     if !arrived && may_cross::<H, LINK>(frame) && originate::<H, LINK>(frame) {
         note_source::<H, LINK>(frame);
         copy_to::<H, LINK>(frame, ports_for::<H, LINK>(frame), frame.ifindex());
@@ -146,9 +145,8 @@ pub fn from_lan<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
     if frame.peek(0).is_some_and(|h| H::is_routed_multicast(&h))
         && frame.is_for_us()
         && may_cross::<H, LINK>(frame)
-        && let Some(control) = maps::control()
     {
-        let ports = ports_for::<H, LINK>(frame) | control.lan_default;
+        let ports = ports_for::<H, LINK>(frame) | maps::control().lan_default;
         // A stream that stays on its LAN must not push the mesh's digests out.
         let is_new = match ports {
             0 => SEEN.get_ptr(digest::<H, LINK>(frame)).is_none(),
@@ -200,8 +198,7 @@ fn note_source<H: Header, const LINK: u32>(frame: Skb<LINK>) -> Done {
 /// packet back as it was.
 #[inline(never)]
 fn copy_to<H: Header, const LINK: u32>(frame: Skb<LINK>, ports: u8, except: u32) -> Done {
-    let (1.., Some(mut header), Some(control)) = (ports, frame.peek::<H>(0), maps::control())
-    else {
+    let (1.., Some(mut header)) = (ports, frame.peek::<H>(0)) else {
         return done();
     };
     let (arrived, ttl) = (frame.ethernet(), header.ttl());
@@ -214,7 +211,7 @@ fn copy_to<H: Header, const LINK: u32>(frame: Skb<LINK>, ports: u8, except: u32)
     if !frame.set_header(&header) {
         return done();
     }
-    for (slot, port) in control.ports.iter().enumerate() {
+    for (slot, port) in maps::control().ports.iter().enumerate() {
         if ports >> slot & 1 == 1 && port.ifindex != except {
             copy(frame, port, &mut leaving);
         }

@@ -32,7 +32,7 @@ pub fn cap<H: Header, const LINK: u32>(frame: Skb<LINK>, cap: u16) -> Done {
     if window.get() > cap
         && flags.get() & FIN_SYN_RST_ACK == ACK
         && is_unsigned::<H>(frame, flags.get() >> 12)
-        && maps::control().is_some_and(maps::is_leased)
+        && maps::is_leased()
     {
         frame.replace(H::LEN + WINDOW, H::LEN + CHECKSUM, window.get(), cap);
     }

@@ -4,7 +4,7 @@ mod nal;
 mod rtp;
 mod ts;
 
-use crate::tuple::drop_precedence;
+use crate::tuple::extra_precedence;
 
 /// A UDP payload. In the kernel, reading is a copy out of the packet.
 pub trait Payload {
@@ -93,9 +93,8 @@ impl Unit {
 
     /// By DSCP drop precedence.
     pub const fn marked(dscp: u8) -> Self {
-        let precedence = drop_precedence(dscp);
         Self {
-            rank: Rank(precedence + (precedence == 0) as u8),
+            rank: Rank(Rank::KEY.0 + extra_precedence(dscp)),
             kind: Self::MARKED,
             frame: 0,
         }

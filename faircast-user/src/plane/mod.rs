@@ -1,18 +1,18 @@
 //! The agent's handle on the kernel: loads the programs, attaches them, and works their maps.
 
 mod attach;
-mod batch;
 pub mod clsact;
 mod lock;
 pub mod netlink;
 mod sys;
+mod table;
 mod xdp;
 
 use std::io;
 use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use aya::maps::{Array, HashMap, IterableMap, Map, MapData, MapError, PerCpuArray};
+use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray};
 use aya::programs::Program;
 use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader, Pod, VerifierLogLevel};
@@ -20,12 +20,14 @@ use aya_log::EbpfLogger;
 use faircast_common::class::Classes;
 use faircast_common::control::{Control, Counters, Directive, NeighborKey};
 use faircast_common::flow::Flow;
+use faircast_common::table::{Hints, MAX_FLOWS};
 
 pub use self::attach::{Attachment, Hook, Role};
 pub use self::lock::{is_claimed, link_address};
 pub use self::sys::{monotonic_nanos, tcx_programs};
+use self::table::Table;
 
-static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/faircast-ebpf"));
+pub static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/faircast-ebpf"));
 
 /// For the benchmarks. No binary of this package uses it, so none contains it.
 pub static BASELINES: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/baselines"));
@@ -56,7 +58,7 @@ pub struct Plane {
     control: Array<MapData, Control>,
     classes: Array<MapData, Classes>,
     counters: PerCpuArray<MapData, Counters>,
-    flows: HashMap<MapData, u64, Flow>,
+    flows: Table,
     directives: HashMap<MapData, u64, Directive>,
     neighbors: HashMap<MapData, NeighborKey, u16>,
     groups: HashMap<MapData, [u32; 4], u8>,
@@ -66,7 +68,10 @@ pub struct Plane {
 impl Plane {
     /// Creates the maps. Each program is loaded when an interface first needs it.
     pub fn load(options: Options) -> Result<Self> {
-        ensure!(options.max_flows != 0, "max_flows must be at least 1");
+        ensure!(
+            (1..=MAX_FLOWS).contains(&options.max_flows),
+            "max_flows must be from 1 to {MAX_FLOWS}"
+        );
         ensure!(
             kernel_is_at_least(5, 8),
             "this kernel is too old; FairCast needs Linux 5.8 or later"
@@ -77,11 +82,13 @@ impl Plane {
         );
         sys::raise_memlock();
         let coarse_clock = u8::from(kernel_is_at_least(5, 11));
-        let mut ebpf = EbpfLoader::new()
+        let sets = Hints::sets(options.max_flows);
+        let mut loader = EbpfLoader::new();
+        Table::size(&mut loader, options.max_flows, &sets);
+        let mut ebpf = loader
             .btf(None)
             .verifier_log_level(VerifierLogLevel::default())
             .override_global("COARSE_CLOCK", &coarse_clock, true)
-            .map_max_entries("FLOWS", options.max_flows)
             // The programs log a line now and then; one page holds dozens.
             .map_max_entries("AYA_LOGS", 1)
             .load(OBJECT)
@@ -92,10 +99,10 @@ impl Plane {
             fast_path: options.fast_path,
             logger: Some(EbpfLogger::init(&mut ebpf)?),
             _log_ring: log_ring,
-            control: take(&mut ebpf, "CONTROL")?,
+            control: take(&mut ebpf, ".data.control")?,
             classes: take(&mut ebpf, "CLASSES")?,
             counters: take(&mut ebpf, "COUNTERS")?,
-            flows: take(&mut ebpf, "FLOWS")?,
+            flows: Table::new(&mut ebpf).context("cannot set up the flow table")?,
             directives: take(&mut ebpf, "DIRECTIVES")?,
             neighbors: take(&mut ebpf, "NEIGHBORS")?,
             groups: take(&mut ebpf, "GROUPS")?,
@@ -174,17 +181,24 @@ impl Plane {
     }
 
     pub fn flow(&self, key: u64) -> Option<Flow> {
-        self.flows.get(&key, 0).ok()
+        self.flows.get(key)
     }
 
     /// Visits each flow once, however the table changes meanwhile.
     pub fn for_each_flow(&self, visit: impl FnMut(u64, &Flow)) -> Result<()> {
-        batch::for_each(self.flows.map().fd().as_fd(), visit).context("cannot read the flow table")
+        self.flows
+            .for_each(visit)
+            .context("cannot read the flow table")
     }
 
-    /// Keys that are not there are skipped.
+    /// Keys that are not there are skipped. A flow that is still sending gets a new entry, at the
+    /// latest in the next epoch.
     pub fn remove_flows(&mut self, keys: &[u64]) {
-        batch::remove(self.flows.map().fd().as_fd(), keys);
+        for &key in keys {
+            if let Err(error) = self.flows.remove(key) {
+                log::warn!("cannot remove a flow: {error:#}");
+            }
+        }
     }
 }
 

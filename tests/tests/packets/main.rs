@@ -6,5 +6,6 @@ mod multicast;
 mod responsive;
 mod row;
 mod stamps;
+mod table;
 mod thinning;
 mod video;
