@@ -3,9 +3,11 @@
 
 mod agent;
 mod baselines;
-mod forward;
 mod packet;
+mod router;
 mod table;
+mod tcp;
+mod udp;
 
 use std::path::PathBuf;
 
@@ -58,13 +60,13 @@ pub fn run(args: &Args) -> Result<()> {
     }
     for part in parts {
         let tables = match part {
-            Part::Udp => forward::udp()?,
-            Part::Tcp => forward::tcp()?,
-            Part::Packet => packet::common()?,
-            Part::Flows => packet::flows()?,
-            Part::Rare => packet::rare()?,
-            Part::Agent => agent::run(&bin_dir.join("faircastd"))?,
-        };
+            Part::Udp => udp::run(),
+            Part::Tcp => tcp::run(),
+            Part::Packet => packet::common(),
+            Part::Flows => packet::flows(),
+            Part::Rare => packet::rare(),
+            Part::Agent => agent::run(&bin_dir.join("faircastd")),
+        }?;
         tables.iter().try_for_each(Table::print)?;
     }
     Ok(())

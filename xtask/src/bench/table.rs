@@ -37,7 +37,8 @@ impl Table {
             Target::AtLeast(bound) => judge("at least", bound, figure >= bound),
             Target::AtMost(bound) => judge("at most", bound, figure <= bound),
         };
-        self.rows += &format!("{name}\t{detail}\t{figure:.2}{unit}\t{verdict}\n");
+        let digits = if figure < 1.0 { 3 } else { 2 };
+        self.rows += &format!("{name}\t{detail}\t{figure:.digits$}{unit}\t{verdict}\n");
     }
 
     pub fn print(&self) -> io::Result<()> {

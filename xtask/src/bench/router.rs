@@ -1,0 +1,84 @@
+//! A router between a source and a sink, with one contender's programs on it.
+
+use std::any::Any;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use aya::programs::TcAttachType::{Egress, Ingress};
+use faircast::plane::Role;
+use faircast_tests::line::Line;
+use faircast_tests::rig::Rig;
+
+use super::baselines::Baselines;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// The packets are counted and dropped as they arrive.
+    Absent,
+    Plain,
+    /// What the two hooks cost, with programs that only return.
+    EmptyTc,
+    Tc,
+    BareXdp,
+    FastPath,
+}
+
+/// Programs stay attached for as long as this lives.
+pub type Installed = Vec<Box<dyn Any + Send>>;
+
+pub struct Router {
+    pub line: Line,
+    pub rig: Rig,
+    pub baselines: Baselines,
+}
+
+impl Router {
+    pub fn new(fast_path: bool) -> Result<Self> {
+        let line = Line::new()?;
+        let mut rig = line.router.enter(|| Rig::here(12_000, fast_path))?;
+        rig.east_peer(Some(1500))?;
+        let baselines = Baselines::load(1)?;
+        Ok(Self {
+            line,
+            rig,
+            baselines,
+        })
+    }
+
+    pub fn install(&mut self, kind: Kind) -> Result<Installed> {
+        let (baselines, plane) = (&mut self.baselines, &mut self.rig.plane);
+        self.line.router.enter(|| -> Result<Installed> {
+            Ok(match kind {
+                Kind::Plain => vec![],
+                Kind::Absent => vec![Box::new(baselines.attach("sink", "west")?)],
+                Kind::BareXdp => vec![Box::new(baselines.attach("forward", "west")?)],
+                Kind::EmptyTc => vec![
+                    Box::new(baselines.attach_empty("west", Ingress)?),
+                    Box::new(baselines.attach_empty("east", Egress)?),
+                ],
+                Kind::Tc | Kind::FastPath => vec![
+                    Box::new(plane.attach("west", Role::Ethernet)?),
+                    Box::new(plane.attach("east", Role::Ethernet)?),
+                ],
+            })
+        })
+    }
+}
+
+pub struct Round {
+    pub start: Instant,
+    pub end: Instant,
+    pub count: usize,
+}
+
+impl Round {
+    /// Repeats `send`, which says how much it sent.
+    pub fn run(length: Duration, mut send: impl FnMut() -> Result<usize>) -> Result<Self> {
+        let (start, mut count) = (Instant::now(), 0);
+        while start.elapsed() < length {
+            count += send()?;
+        }
+        let end = Instant::now();
+        Ok(Self { start, end, count })
+    }
+}

@@ -1,0 +1,231 @@
+//! Small datagrams through a router. A packet's whole way runs on the core that sends it.
+//!
+//! Attaching a program takes as long as the machine's speed takes to wander. So each contender has a
+//! line of its own, and they take turns of two milliseconds.
+
+use std::net::UdpSocket;
+use std::sync::Barrier;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use faircast_tests::capture;
+use faircast_tests::line::{self, sh};
+use faircast_tests::packet::Family;
+
+use super::router::{Installed, Kind, Round, Router};
+use super::table::{Table, Target};
+use super::{contest, pin};
+
+const TURNS: usize = 1000;
+/// So many rounds, of such a length.
+type Turn = (u32, Duration);
+const SHORT: Turn = (2, Duration::from_millis(1));
+/// Two cores need longer, to wake and to start and end together.
+const LONG: Turn = (4, Duration::from_millis(5));
+/// Of a lane's own running time, so that it stamps more often than in service.
+const EPOCH: Duration = Duration::from_millis(30);
+const PAYLOAD: usize = 64;
+/// Datagrams in one system call.
+const SEGMENTS: usize = 64;
+
+struct Lane {
+    _installed: Installed,
+    /// One flow for each core.
+    sockets: [UdpSocket; 2],
+    router: Router,
+    in_epoch: Duration,
+}
+
+impl Lane {
+    /// The source cuts and checksums its own packets, as a wire would deliver them, and each of two
+    /// cores has its own queue all along the line.
+    fn new(kind: Kind) -> Result<Self> {
+        let mut router = Router::new(kind == Kind::FastPath)?;
+        let line = &router.line;
+        sh(&line.source, "ethtool -K eth0 tx off")?;
+        for (netns, name) in [(&line.source, "eth0"), (&line.router, "east")] {
+            let queues = format!("/sys/class/net/{name}/queues");
+            sh(
+                netns,
+                &format!("echo 1 >{queues}/tx-0/xps_cpus; echo 2 >{queues}/tx-1/xps_cpus"),
+            )?;
+        }
+        let open = |port| {
+            let socket = UdpSocket::bind(("0.0.0.0", port))?;
+            socket.connect((line::sink(Family::V4), 5004))?;
+            capture::set_option(&socket, libc::SOL_UDP, libc::UDP_SEGMENT, PAYLOAD as i32)?;
+            anyhow::Ok(socket)
+        };
+        let sockets = line.source.enter(|| Ok([open(40000)?, open(40001)?]))?;
+        let sink = line
+            .sink
+            .enter(|| router.baselines.attach("sink", "eth0"))?;
+        let mut installed = router.install(kind)?;
+        installed.push(Box::new(sink));
+        Ok(Self {
+            _installed: installed,
+            sockets,
+            router,
+            in_epoch: Duration::ZERO,
+        })
+    }
+
+    /// Nanoseconds for each packet that arrives, in each round of one turn.
+    fn turn(&mut self, cores: usize, (rounds, length): Turn) -> Result<Vec<f64>> {
+        self.in_epoch += rounds * length;
+        if self.in_epoch >= EPOCH {
+            self.in_epoch = Duration::ZERO;
+            self.router.rig.next_epoch()?;
+        }
+        let (before, barrier) = (self.router.baselines.sunk()?, Barrier::new(cores));
+        let sockets = &self.sockets;
+        let send = |core: usize| {
+            let pinned = pin(core);
+            let datagrams = || Ok(sockets[core].send(&[0x55; PAYLOAD * SEGMENTS])? / PAYLOAD);
+            let round = |_| {
+                barrier.wait();
+                Round::run(length, datagrams)
+            };
+            // A core that fails must still meet the other at every barrier.
+            let rounds: Vec<_> = (0..rounds).map(round).collect();
+            pinned.and(rounds.into_iter().collect::<Result<Vec<_>>>())
+        };
+        let cores = thread::scope(|scope| {
+            let threads: Vec<_> = (0..cores)
+                .map(|core| scope.spawn(move || send(core)))
+                .collect();
+            let results = threads
+                .into_iter()
+                .map(|thread| thread.join().expect("no panic"));
+            results.collect::<Result<Vec<_>>>()
+        })?;
+        let sent: usize = cores.iter().flatten().map(|round| round.count).sum();
+        let sunk = self.router.baselines.sunk()? - before;
+        let delivered = sunk as f64 / sent as f64;
+        ensure!(delivered > 0.5, "only {sunk} of {sent} packets arrived");
+        let together = |n: usize| {
+            let rounds = || cores.iter().map(|core| &core[n]);
+            let span = rounds().map(|r| r.end).max()? - rounds().map(|r| r.start).min()?;
+            let packets = rounds().map(|r| r.count).sum::<usize>() as f64 * delivered;
+            Some(span.as_nanos() as f64 / packets)
+        };
+        Ok((0..rounds as usize).filter_map(together).collect())
+    }
+
+    fn check(&self, kind: Kind) -> Result<()> {
+        let plane = &self.router.rig.plane;
+        let (counters, mut offered) = (plane.counters()?, 0);
+        plane.for_each_flow(|_, flow| offered += flow.tx.offered)?;
+        let epochs = u32::from(self.router.rig.control.epoch);
+        ensure!(counters.stamped > epochs / 2, "stamping was off");
+        ensure!(
+            kind != Kind::FastPath || counters.fast_forwarded >= offered / 100 * 99,
+            "the fast path was not taken"
+        );
+        Ok(())
+    }
+}
+
+/// The first TC program anywhere patches the kernel to look for one on every interface. This is how
+/// much longer a packet then takes through `plain`, which is not the plain kernel's to pay.
+fn cost_of_looking(plain: &mut Lane, elsewhere: &mut Router) -> Result<f64> {
+    let mut best = || {
+        anyhow::Ok(
+            plain
+                .turn(1, (6, SHORT.1))?
+                .into_iter()
+                .fold(f64::MAX, f64::min),
+        )
+    };
+    let mut ratios = Vec::new();
+    for _ in 0..TURNS / 8 {
+        let before = best()?;
+        let _installed = elsewhere.install(Kind::EmptyTc)?;
+        ratios.push(best()? / before);
+    }
+    ratios.sort_by(f64::total_cmp);
+    Ok(ratios[ratios.len() / 2].max(1.0))
+}
+
+pub fn run() -> Result<Vec<Table>> {
+    use Kind::{Absent, BareXdp, EmptyTc, FastPath, Plain, Tc};
+    let looking = cost_of_looking(&mut Lane::new(Plain)?, &mut Router::new(false)?)?;
+
+    let kinds = [Absent, Plain, EmptyTc, Tc, BareXdp, FastPath];
+    let mut lanes: Vec<_> = kinds.into_iter().map(Lane::new).collect::<Result<_>>()?;
+    let mut race = |contenders: &[(Kind, usize)], turns, turn| {
+        contest(contenders, turns, |&(kind, cores)| {
+            lanes[kind as usize].turn(cores, turn)
+        })
+    };
+    let [alone, hooked, empty, tc, bare, fast] =
+        race(&kinds.map(|kind| (kind, 1)), TURNS, SHORT)?[..]
+    else {
+        unreachable!("one for each contender");
+    };
+    let plain = hooked / looking;
+    let pairs = [Plain, Tc, FastPath].map(|kind| [(kind, 1), (kind, 2)]);
+    let [plain1, plain2, tc1, tc2, fast1, fast2] =
+        race(pairs.as_flattened(), TURNS / 12, LONG)?[..]
+    else {
+        unreachable!("one for each contender");
+    };
+    for kind in [Tc, FastPath] {
+        lanes[kind as usize].check(kind)?;
+    }
+
+    let mut one = Table::new("64-byte UDP through a veth router, on one core");
+    for (name, nanos, baseline, target) in [
+        ("plain kernel", plain, plain, Target::None),
+        ("TC in use elsewhere, to plain", hooked, plain, Target::None),
+        ("empty TC programs, to plain", empty, plain, Target::None),
+        ("TC, to plain", tc, plain, Target::AtLeast(0.9)),
+        ("bare XDP, to plain", bare, plain, Target::None),
+        ("--fast-path, to plain", fast, plain, Target::AtLeast(1.0)),
+        (
+            "--fast-path, to bare XDP",
+            fast,
+            bare,
+            Target::AtLeast(0.93),
+        ),
+    ] {
+        one.row(
+            name,
+            &format!("{:.3} Mpps", 1e3 / nanos),
+            baseline / nanos,
+            "x",
+            target,
+        );
+    }
+    let mut share = Table::new(&format!(
+        "The router's own share: the time for a packet, less the {alone:.0} ns of sender and sink"
+    ));
+    for (name, nanos) in [
+        ("plain kernel", plain),
+        ("TC", tc),
+        ("bare XDP", bare),
+        ("--fast-path", fast),
+    ] {
+        let own = nanos - alone;
+        share.row(
+            name,
+            &format!("{own:.0} ns"),
+            own / (plain - alone),
+            "x",
+            Target::None,
+        );
+    }
+    let mut two =
+        Table::new("The gain from a second core with a flow of its own, to the plain kernel's");
+    for (name, single, double, target) in [
+        ("plain kernel", plain1, plain2, Target::None),
+        ("TC", tc1, tc2, Target::AtLeast(0.95)),
+        ("--fast-path", fast1, fast2, Target::AtLeast(0.95)),
+    ] {
+        let gain = single / double;
+        let detail = format!("{:.3} Mpps, a gain of {gain:.2}", 1e3 / double);
+        two.row(name, &detail, gain / (plain1 / plain2), "x", target);
+    }
+    Ok(vec![one, share, two])
+}
