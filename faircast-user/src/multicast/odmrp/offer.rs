@@ -18,11 +18,11 @@ const STALE: Duration = Duration::from_secs(19);
 const SHUN: Duration = Duration::from_secs(30);
 
 /// The price of a hop over a perfect link.
-const HOP: u32 = 2;
+const HOP: u32 = 1;
 /// Added each time a link halves the delivery. Broadcasts are not retried, so losses multiply.
-const HALVING: f32 = 6.0;
+const HALVING: f32 = 18.0;
 /// The price of one more relay, which takes airtime and is a hidden terminal to somebody.
-pub const RELAY: u32 = 8;
+pub const RELAY: u32 = 4;
 /// More than any detour.
 pub const LAST_RESORT: u32 = 1000;
 
@@ -71,6 +71,15 @@ impl Offer {
         self.advert.path().last().copied()
     }
 
+    fn loss_cost(&self) -> u32 {
+        (-self.delivery.log2() * HALVING).round() as u32
+    }
+
+    /// About how far chance alone moves the link's price.
+    pub fn noise(&self) -> u32 {
+        self.loss_cost() / 4
+    }
+
     /// The cost and the spur that this offer leaves the node `own` with, unless it would make a
     /// loop. `joined` says that the neighbour counts that node among its children.
     fn terms(&self, own: Tag, joined: bool) -> Option<(u32, u8)> {
@@ -78,7 +87,7 @@ impl Offer {
         if route.path.len() >= MAX_HOPS || route.path.contains(&own) {
             return None;
         }
-        let cost = u32::from(route.cost) + HOP + (-self.delivery.log2() * HALVING).round() as u32;
+        let cost = u32::from(route.cost) + HOP + self.loss_cost();
         let relays_anyway = self.advert.children > u8::from(joined);
         Some((cost, if relays_anyway { 0 } else { route.spur }))
     }

@@ -28,7 +28,7 @@ const SUSPICION: Duration = Duration::from_secs(15);
 /// A working upstream is compared with the others about this often. Neighbours do so at different
 /// times, or two of them would each move to the relay that the other has just left.
 const REVIEW: Duration = Duration::from_secs(4);
-/// What a move must save: more than the noise in the links' costs, and less than a relay.
+/// What a move must save beyond the noise in the link's price. Saving a relay is enough.
 const MARGIN: u32 = RELAY * 3 / 4;
 
 #[derive(Debug)]
@@ -276,7 +276,7 @@ impl Tree {
             1
         } else if now >= self.review && !asking {
             self.review = now + REVIEW.mul_f32(0.5 + rng.f32());
-            MARGIN
+            MARGIN + self.chosen().map_or(0, Offer::noise)
         } else {
             LAST_RESORT / 2
         };
