@@ -53,6 +53,8 @@ pub mod kind {
     pub const SEAL: u8 = 6;
     pub const CHALLENGE: u8 = 7;
     pub const ANSWER: u8 = 8;
+    /// How a group's members are doing.
+    pub const STANDING: u8 = 9;
 }
 
 #[derive(Clone, Debug)]

@@ -241,11 +241,13 @@ impl Router {
     fn observe(&mut self, id: u64, interval: &Interval) {
         let meter = &self.meters[&id];
         // A router that only overhears a group has no claim to it.
-        let claimed = |group| self.members.contains(&group) || self.carried.contains(&group);
-        if meter.is_multicast() && !claimed(tuple::address(meter.entry.tuple.dst)) {
+        let group = tuple::address(meter.entry.tuple.dst);
+        let member = self.members.contains(&group);
+        if meter.is_multicast() && !member && !self.carried.contains(&group) {
             return;
         }
-        self.level.observe(id, meter, interval);
+        let speaks = member && (self.mode, self.law) == (Mode::Enforce, Law::Level);
+        self.level.observe(id, meter, interval, speaks);
         if self.law == Law::Paper && !interval.responsive {
             // Under this law a stamp's lambda is a complaint, and stamps bear no seal.
             let lambda = if self.auth.is_required() {
@@ -325,7 +327,9 @@ impl Router {
         let blank = Complaint::blank(Cause::Queue, first.mac, first.address);
         // The links are watched under either law, for the operator's sake.
         let port_mac = |slot: u16| Some((*self.ports.get(usize::from(slot))?)?.mac);
-        let mut complaints = self.level.complain(seconds, &self.gossip, blank, port_mac);
+        let mut complaints = self
+            .level
+            .complain(now, seconds, &self.gossip, blank, port_mac);
         complaints.extend(self.push_back(now, blank));
         if self.law == Law::Paper {
             let received = self.paper_lambda();

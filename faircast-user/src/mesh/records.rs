@@ -66,6 +66,14 @@ pub fn short_mac([_, _, low @ ..]: Mac) -> u32 {
 /// Steps of the rate's byte for each doubling.
 const RATE_STEPS: f32 = 8.0;
 
+pub fn rate_to_byte(rate: f32) -> u8 {
+    (rate.log2() * RATE_STEPS).round() as u8
+}
+
+pub fn rate_from_byte(byte: u8) -> f32 {
+    (f32::from(byte) / RATE_STEPS).exp2()
+}
+
 impl Complaint {
     /// One that asks for nothing.
     pub fn blank(cause: Cause, origin: Mac, address: Option<Ipv4Addr>) -> Self {
@@ -86,7 +94,7 @@ impl Complaint {
         body.put_u8((self.cause as u8) << 4 | self.hops_left & 0x0f);
         body.put_u8(self.sequence);
         body.put_u16(Share::from_f32(self.lambda).0);
-        body.put_u8((self.rate.log2() * RATE_STEPS).round() as u8);
+        body.put_u8(rate_to_byte(self.rate));
         body.put_u32(self.subject);
         body.put_slice(&self.origin);
         body.extend(self.address.iter().flat_map(Ipv4Addr::octets));
@@ -109,7 +117,7 @@ impl Complaint {
             hops_left: first & 0x0f,
             sequence: body.try_get_u8().ok()?,
             lambda: Share(body.try_get_u16().ok()?).to_f32(),
-            rate: (f32::from(body.try_get_u8().ok()?) / RATE_STEPS).exp2(),
+            rate: rate_from_byte(body.try_get_u8().ok()?),
             subject: body.try_get_u32().ok()?,
             origin: take(&mut body)?,
             address: take::<4>(&mut body)

@@ -16,6 +16,8 @@ use super::{Interface, Router};
 
 /// A report with this many stays well within any MTU.
 const MAX_TALLIES: usize = 16;
+/// Standings go only in a report with fewer bytes of records than this.
+const ROOMY: usize = 600;
 /// How often flows without stamps are tallied, while someone complains and while nobody does.
 const TALLY_BUSY: Duration = Duration::from_millis(700);
 const TALLY_QUIET: Duration = Duration::from_millis(1400);
@@ -98,6 +100,7 @@ impl Router {
                         self.hear_tally(now, from, tally, &arrivals);
                     }
                 }
+                kind::STANDING => self.level.standings.hear(now, body),
                 kind::GREETING => self.pacer.soon(now, ANSWER_SPREAD),
                 _ => self
                     .odmrp
@@ -152,6 +155,11 @@ impl Router {
     pub(super) fn prepare_reports(&mut self, now: Duration) {
         if self.gossip.has_news(now) {
             self.pacer.soon(now, Duration::ZERO);
+        }
+        // Routers with no part in any group pass standings on only in reports that go out anyway.
+        let has_part = !(self.members.is_empty() && self.carried.is_empty());
+        if has_part && self.level.standings.has_news(now) {
+            self.pacer.soon(now, ANSWER_SPREAD);
         }
         if self.auth.has_news(now) {
             self.pacer.soon(now, NEWS_SPREAD);
@@ -252,6 +260,11 @@ impl Router {
         }
         for complaint in self.gossip.tell(now) {
             put(&mut records, kind::COMPLAINT, &complaint.encode());
+        }
+        for body in self.level.standings.tell(now) {
+            if records.len() < ROOMY {
+                put(&mut records, kind::STANDING, &body);
+            }
         }
         self.pacer.sent(now, due);
         if self.outbox.greetings > 0 {

@@ -76,12 +76,18 @@ impl Link {
         f32::from(second.wrapping_sub(*floor)) * TICK
     }
 
-    pub fn add(&mut self, interval: &Interval) {
+    pub fn add(&mut self, interval: &Interval, multicast: bool) {
         let delay = self.delay_of(interval);
-        let weight = interval.hop.sent.sqrt();
-        let received = interval.hop.sent - interval.hop.lost;
+        self.loss.add(interval.hop);
+        let mut hop = interval.hop;
+        // Nobody resends a broadcast, so its loss says nothing of a queue that is not long.
+        if multicast && self.delay < LONG {
+            hop.lost = 0.0;
+        }
+        let weight = hop.sent.sqrt();
+        let received = hop.sent - hop.lost;
         self.weight += weight;
-        self.sum.hop.add(interval.hop);
+        self.sum.hop.add(hop);
         self.sum.seconds += weight * interval.arrived_over;
         self.sum.offered_over += weight * interval.offered_over;
         self.sum.served += weight * interval.offered_over * received / interval.offered;
@@ -112,7 +118,6 @@ impl Link {
         self.delay = sum.delay / weight;
         smooth(&mut self.mean_delay, self.delay, self.silent, 0.5);
         self.silent = 0.0;
-        self.loss.add(sum.hop);
         // Little's law gives the queue in packets, which means the same at any bit rate.
         let waiting = self.mean_delay * self.rate;
         Some(Reading {

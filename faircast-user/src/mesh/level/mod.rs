@@ -1,21 +1,25 @@
 //! The `level` law. Lambda is a common level of loss: every flow in reach is thinned, once, until
 //! it has lost that much. `docs/law.md` gives the reasoning.
 
+mod collisions;
 mod link;
 mod queue;
 mod scope;
+mod standing;
 mod trial;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use faircast_common::Mac;
 use faircast_common::control::NeighborKey;
 
+use self::collisions::Collisions;
 use self::link::Link;
 use self::scope::Scope;
-use self::trial::Trial;
+use self::standing::Standings;
 use super::gossip::Gossip;
-use super::meter::{Interval, Losses, Meter};
+use super::meter::{Interval, Meter};
 use super::records::{self, Cause, Complaint};
 
 const MAX_LEVEL: f32 = 0.85;
@@ -25,11 +29,7 @@ const FORGET: f32 = 600.0;
 const MAX_WATCHED: usize = 256;
 /// Hops that a queue complaint travels: one to the sender, and three for its carrier-sense range.
 const QUEUE_REACH: u8 = 4;
-/// The least loss without a backlog that is worth a trial.
-const GROUP_TRIAL: f32 = 0.08;
-const LINK_TRIAL: f32 = 0.3;
-/// The loss from which a flow pleads hardship, and the factor by which it then counts.
-const HARDSHIP: f32 = 0.22;
+/// The factor by which a plea of hardship counts.
 const HARDSHIP_MARGIN: f32 = 1.5;
 /// The least share of the sufferer's rate that makes a flow its rival.
 const RIVAL: f32 = 0.75;
@@ -39,23 +39,11 @@ const GROUP_REACH: u8 = 2;
 /// The heaviest flow on a link, in whose name the link complains.
 #[derive(Clone, Copy, Debug, Default)]
 struct Sufferer {
-    id: u64,
+    id: u32,
     rate: f32,
     /// From its source: all of it, and the part that FairCast did not cause.
     path_loss: f32,
     involuntary: f32,
-}
-
-/// Loss without a backlog, of one link's unicast flows or of one group.
-#[derive(Clone, Debug, Default)]
-struct Collisions {
-    trial: Trial,
-    sufferer: Sufferer,
-    /// This epoch's.
-    hop: Losses,
-    /// Seconds for which it is yet taken to be asked to yield.
-    accused: f32,
-    silent: f32,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -88,6 +76,7 @@ pub struct Health {
 pub struct Level {
     links: BTreeMap<NeighborKey, Watch>,
     collisions: BTreeMap<Subject, Collisions>,
+    pub standings: Standings,
 }
 
 fn bounded<K: Ord, V: Default>(map: &mut BTreeMap<K, V>, key: K) -> Option<&mut V> {
@@ -103,9 +92,10 @@ impl Sufferer {
 }
 
 impl Level {
-    pub fn observe(&mut self, id: u64, meter: &Meter, interval: &Interval) {
+    /// `member` says that this router is to speak for the flow's group.
+    pub fn observe(&mut self, id: u64, meter: &Meter, interval: &Interval, member: bool) {
         let sufferer = Sufferer {
-            id,
+            id: records::short_id(id),
             rate: meter.source_rate(),
             path_loss: meter.path.share().unwrap_or(0.0),
             involuntary: meter.involuntary.share().unwrap_or(0.0),
@@ -117,25 +107,23 @@ impl Level {
             watch.link.delay = watch.link.delay_of(interval);
             return;
         }
-        watch.link.add(interval);
         watch.sufferer.consider(sufferer);
+        watch.link.add(interval, meter.is_multicast());
         let subject = if meter.is_multicast() {
-            Subject::Group(id)
+            Some(Subject::Group(id))
         } else {
-            Subject::Link(interval.from)
+            (!watch.backlog).then_some(Subject::Link(interval.from))
         };
-        if !watch.backlog
-            && let Some(collisions) = bounded(&mut self.collisions, subject)
-        {
-            collisions.hop.add(interval.hop);
-            collisions.sufferer.consider(sufferer);
-            collisions.silent = 0.0;
+        if let Some(collisions) = subject.and_then(|key| bounded(&mut self.collisions, key)) {
+            collisions.member = member;
+            collisions.add(interval.hop, sufferer);
         }
     }
 
     /// Closes an epoch of `seconds`, and returns this router's complaints, made from `blank`.
     pub fn complain(
         &mut self,
+        now: Duration,
         seconds: f32,
         gossip: &Gossip,
         blank: Complaint,
@@ -149,7 +137,7 @@ impl Level {
                 lambda,
                 hops_left,
                 rate: sufferer.rate,
-                subject: records::short_id(sufferer.id),
+                subject: sufferer.id,
                 ..blank
             };
             // A flow that has stopped gives up its place to the next.
@@ -172,33 +160,14 @@ impl Level {
             }
             complaints.push(complaint);
         }
+        self.standings.expire(now);
         for (subject, watch) in &mut self.collisions {
-            watch.silent += seconds;
-            let id = records::short_id(watch.sufferer.id);
-            let ours = |c: &&Complaint| c.cause == Cause::Collision && c.subject == id;
-            let rivals = gossip
-                .in_force()
-                .filter(ours)
-                .map(|c| c.lambda)
-                .fold(in_force, f32::max);
-            let threshold = match subject {
-                Subject::Group(_) => GROUP_TRIAL,
-                // Unicast frames are resent, so their collisions show as a backlog first.
-                Subject::Link(_) => LINK_TRIAL,
-            };
-            let hop = std::mem::take(&mut watch.hop);
-            watch
-                .trial
-                .update(seconds, hop, watch.sufferer.path_loss, rivals, threshold);
-            let accused =
-                |c: &Complaint| c.cause == Cause::Collision && is_rival(id, watch.sufferer.rate, c);
-            watch.accused = if gossip.in_force().any(accused) {
-                5.0
-            } else {
-                watch.accused - seconds
-            };
-            let loss = watch.sufferer.involuntary;
-            if watch.accused > 0.0 && watch.silent < IDLE && loss > HARDSHIP {
+            if let Subject::Group(_) = subject {
+                if let Some(own) = watch.voice() {
+                    self.standings.speak(now, blank.origin, own);
+                }
+                watch.update_group(seconds, gossip, &self.standings);
+            } else if let Some(loss) = watch.update_link(seconds, gossip) {
                 complaints.push(on_behalf(
                     &mut watch.sufferer,
                     Cause::Hardship,
@@ -206,15 +175,10 @@ impl Level {
                     QUEUE_REACH,
                 ));
             }
-            let lambda = if watch.silent < 2.0 * IDLE {
-                watch.trial.lambda
-            } else {
-                0.0
-            };
             complaints.push(on_behalf(
                 &mut watch.sufferer,
                 Cause::Collision,
-                lambda,
+                watch.lambda,
                 GROUP_REACH,
             ));
         }
@@ -226,17 +190,13 @@ impl Level {
 
     pub fn health(&self, from: NeighborKey) -> Option<Health> {
         let watch = self.links.get(&from)?;
-        let trial = self
-            .collisions
-            .get(&Subject::Link(from))
-            .map(|watch| &watch.trial);
+        let air = self.collisions.get(&Subject::Link(from));
         let queue = watch.scope.demand().map_or(0.0, |(_, lambda)| lambda);
         Some(Health {
             loss: watch.link.loss.share(),
             delay: watch.link.delay,
-            lambda: trial.map_or(0.0, |trial| trial.lambda).max(queue),
-            tolerated: watch.scope.is_tolerating()
-                || trial.is_some_and(|trial| trial.is_tolerating()),
+            lambda: air.map_or(0.0, |air| air.lambda).max(queue),
+            tolerated: watch.scope.is_tolerating() || air.is_some_and(Collisions::is_tolerating),
         })
     }
 }

@@ -14,21 +14,25 @@ const SETTLE: f32 = 0.7;
 const PATIENCE: [f32; 2] = [120.0, 1920.0];
 /// A flow that has lost less than this, from its source, asks for nothing.
 const NEGLIGIBLE: f32 = 0.05;
-/// The share of collisions that each unit of level should remove.
-const EFFECT: f32 = 1.2;
 /// The evidence that decides for collisions, and against.
-const ACCEPT: f32 = 1.5;
-const REJECT: f32 = 2.0;
-/// The level during a trial.
-const PROBE: f32 = 0.35;
-/// The most that one receiver's collisions may cost a rival, which may have many receivers.
-const MAX_LEVEL: f32 = 0.3;
-/// The level for each unit of loss. Below 1, because the router that asks most is the worst off.
-const FAIR: f32 = 0.85;
+const ACCEPT: f32 = 1.0;
+const REJECT: f32 = 1.5;
+/// Rivals that yield less than this change too little to judge by.
+const TELLING: f32 = 0.12;
+/// Packets counted with yielding for each one without, at which a rest begins, and ends.
+const IMBALANCE: [f32; 2] = [3.0, 1.5];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ask {
+    Nothing,
+    /// The rivals should yield, to show whether it helps.
+    Probe,
+    /// It does.
+    Yield,
+}
 
 #[derive(Clone, Debug, Default)]
 pub struct Trial {
-    pub lambda: f32,
     /// Loss while nobody yields, and while the neighbours do.
     without: Losses,
     with: Losses,
@@ -55,13 +59,18 @@ impl Trial {
         if self.without.sent < 1.0 || self.with.sent < 1.0 {
             return 0.0;
         }
-        // The share of the loss that should remain, if it is collisions.
-        let remains = (1.0 - EFFECT * self.level_sum / self.with.sent).max(0.4);
-        let sent = self.with.sent + self.without.sent;
-        let lost = self.with.lost + self.without.lost;
-        let exposure = (self.without.sent + remains * self.with.sent) / sent;
-        // For rare losses, and then corrected for the smaller variance of common ones.
-        (self.with.lost * remains.ln() - lost * exposure.ln()) / (1.0 - lost / sent).max(0.5)
+        // Collisions strike at a rate, so it is the logarithm of delivery that follows the load.
+        let load = (1.0 - self.level_sum / self.with.sent).max(0.4);
+        let hazard = |counts: Losses| -(1.0 - (counts.lost / counts.sent).clamp(0.005, 0.95)).ln();
+        let likelihood = |counts: Losses, hazard: f32| {
+            counts.lost * (1.0 - (-hazard).exp()).ln() - (counts.sent - counts.lost) * hazard
+        };
+        let (without, with) = (self.without, self.with);
+        let mut all = without;
+        all.add(with);
+        let full = (without.sent * hazard(without) + with.sent * hazard(with))
+            / (without.sent + load * with.sent);
+        likelihood(without, full) + likelihood(with, load * full) - likelihood(all, hazard(all))
     }
 
     /// Whether the loss without yielding is above `threshold` by more than chance.
@@ -87,26 +96,32 @@ impl Trial {
         self.yielding = yielding;
         if !yielding && (self.steady > SETTLE || self.with.sent == 0.0) {
             self.without.add(hop);
-        } else if self.steady > SETTLE && in_force > 0.12 {
+        } else if self.steady > SETTLE && in_force > TELLING {
             self.with.add(hop);
             self.level_sum += in_force * hop.sent;
         }
     }
 
-    /// `hop` is this epoch's loss, `path` the flow's loss from its source, `in_force` the level that
-    /// its rivals are asked for, and `threshold` the least loss on the hop that is worth a trial.
-    pub fn update(&mut self, seconds: f32, hop: Losses, path: f32, in_force: f32, threshold: f32) {
-        self.lambda = 0.0;
+    /// `hop` is this epoch's loss, `path` the flow's loss from its source, `in_force` the share that
+    /// its rivals are giving up, and `threshold` the least loss on the hop that is worth a trial.
+    pub fn update(
+        &mut self,
+        seconds: f32,
+        hop: Losses,
+        path: f32,
+        in_force: f32,
+        threshold: f32,
+    ) -> Ask {
         if self.is_tolerating() {
             self.tolerating -= seconds;
-            return;
+            return Ask::Nothing;
         }
         self.count(seconds, hop, in_force);
         if !self.is_lossy(threshold) {
             if !self.yielding {
                 (self.with, self.level_sum) = (Losses::default(), 0.0);
             }
-            return;
+            return Ask::Nothing;
         }
         let evidence = self.evidence();
         if evidence < -REJECT {
@@ -116,19 +131,16 @@ impl Trial {
                 patience,
                 ..Self::default()
             };
-            return;
+            return Ask::Nothing;
         }
         let helps = evidence > ACCEPT;
         let imbalance = self.with.sent / self.without.sent.max(1.0);
-        self.resting = !helps && imbalance > if self.resting { 2.0 } else { 4.0 };
+        self.resting = !helps && imbalance > IMBALANCE[usize::from(self.resting)];
         let cured = path < NEGLIGIBLE || self.recent.share() < Some(0.01);
-        if !self.resting && !cured {
-            // A gentle trial would take so long that it cost the neighbours more than a firm one.
-            self.lambda = if helps {
-                (FAIR * path).min(MAX_LEVEL)
-            } else {
-                PROBE
-            };
+        match (self.resting || cured, helps) {
+            (true, _) => Ask::Nothing,
+            (_, true) => Ask::Yield,
+            _ => Ask::Probe,
         }
     }
 }

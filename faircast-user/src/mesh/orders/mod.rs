@@ -246,8 +246,10 @@ impl Router {
             return tallied;
         }
         // Here the air takes packets that no thinning saves, and they count towards the level.
-        let hardship = level::hardship(&demands.complaints, meter.entry.tuple.id());
-        let lost = hardship.max(trunk.involuntary.share().unwrap_or(0.0));
+        let id = meter.entry.tuple.id();
+        let mean = self.level.standings.loss(records::short_id(id));
+        let lost = mean.or(trunk.involuntary.share()).unwrap_or(0.0);
+        let lost = lost.max(level::hardship(&demands.complaints, id));
         survival.times(Share::from_f32(lost).rest()).rest()
     }
 }
