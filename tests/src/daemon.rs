@@ -1,16 +1,17 @@
 //! A real `faircastd` in a namespace.
 
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
-use std::{env, fs, thread};
+use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use crate::netns::Netns;
 use crate::process::{self, Process};
+use crate::scratch::Scratch;
 
 /// Generous, for a machine that runs many tests at once.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -18,41 +19,68 @@ const PATIENCE: Duration = Duration::from_secs(60);
 pub struct Daemon {
     pub process: Process,
     faircastctl: PathBuf,
-    directory: PathBuf,
+    directory: Scratch,
 }
 
 impl Daemon {
     /// Returns once its programs are attached. `faircastctl` must be beside `faircastd`.
     pub fn start(faircastd: &Path, netns: &Netns, arguments: &str) -> Result<Self> {
-        static STARTED: AtomicU32 = AtomicU32::new(0);
-        let number = STARTED.fetch_add(1, Ordering::Relaxed);
-        let directory = env::temp_dir().join(format!("faircast-{}-{number}", std::process::id()));
-        fs::create_dir(&directory)?;
-        let socket = directory.join("socket");
         let mut command = netns.command(faircastd);
-        command
-            .args(arguments.split(' '))
-            .arg("--socket")
-            .arg(&socket);
+        Self::launch(faircastd, command.args(arguments.split(' ')))
+    }
+
+    /// Like [`Self::start`], by a command that comes to run `faircastd`. `--socket` is added to it.
+    pub fn launch(faircastd: &Path, command: &mut Command) -> Result<Self> {
+        let directory = Scratch::new()?;
+        command.arg("--socket").arg(directory.join("socket"));
         let mut daemon = Self {
-            process: Process::spawn(&mut command, &directory.join("log"))?,
+            process: Process::spawn(command, &directory.join("log"))?,
             faircastctl: faircastd.with_file_name("faircastctl"),
             directory,
         };
-        wait_until("the daemon is up", || {
-            daemon.process.ensure_running()?;
-            Ok(socket.exists())
-        })?;
+        daemon.wait_for_socket()?;
         Ok(daemon)
+    }
+
+    /// Kills the daemon, and runs the `command` that launched it over whatever it has left behind.
+    pub fn crash_and_restart(&mut self, command: &mut Command) -> Result<()> {
+        self.kill()?;
+        self.process = Process::spawn(command, &self.directory.join("log"))?;
+        self.wait_for_socket()
+    }
+
+    /// Returns once it is dead.
+    pub fn kill(&mut self) -> Result<()> {
+        self.process.signal(libc::SIGKILL);
+        self.process.stop().map(drop)
+    }
+
+    fn wait_for_socket(&mut self) -> Result<()> {
+        wait_until("the daemon is up", || {
+            self.process.ensure_running()?;
+            Ok(UnixStream::connect(self.socket()).is_ok())
+        })
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.directory.join("socket")
+    }
+
+    /// All that it has said so far.
+    pub fn log(&self) -> Result<String> {
+        Ok(fs::read_to_string(self.directory.join("log"))?)
+    }
+
+    /// What `faircastctl WORDS` prints.
+    pub fn ctl(&self, words: &str) -> Result<String> {
+        let mut command = Command::new(&self.faircastctl);
+        command.arg("--socket").arg(self.socket());
+        process::output(command.args(words.split(' ')))
     }
 
     /// What `faircastctl VIEW --json` says.
     pub fn query(&self, view: &str) -> Result<Value> {
-        let mut command = Command::new(&self.faircastctl);
-        command.arg("--socket").arg(self.directory.join("socket"));
-        Ok(serde_json::from_str(&process::output(
-            command.args([view, "--json"]),
-        )?)?)
+        Ok(serde_json::from_str(&self.ctl(&format!("{view} --json"))?)?)
     }
 
     /// As of the last epoch.
@@ -74,14 +102,22 @@ impl Daemon {
 impl Drop for Daemon {
     fn drop(&mut self) {
         self.process.signal(libc::SIGKILL);
-        let _ = fs::remove_dir_all(&self.directory);
     }
 }
 
-pub fn wait_until(what: &str, mut condition: impl FnMut() -> Result<bool>) -> Result<()> {
+pub fn wait_until(what: &str, condition: impl FnMut() -> Result<bool>) -> Result<()> {
+    wait_within(what, PATIENCE, condition)
+}
+
+/// For what the product promises to do within `limit`.
+pub fn wait_within(
+    what: &str,
+    limit: Duration,
+    mut condition: impl FnMut() -> Result<bool>,
+) -> Result<()> {
     let start = Instant::now();
     while !condition()? {
-        ensure!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        ensure!(start.elapsed() < limit, "waited {limit:?} in vain: {what}");
         thread::sleep(Duration::from_millis(50));
     }
     Ok(())

@@ -8,3 +8,5 @@ pub mod netns;
 pub mod packet;
 pub mod process;
 pub mod rig;
+pub mod scratch;
+pub mod traffic;

@@ -1,9 +1,10 @@
 //! Sources and members that are plain hosts behind a router.
 
 use anyhow::Result;
+use faircast_tests::daemon::wait_within;
 use faircast_tests::netns::Netns;
 
-use crate::mesh::{Mesh, Node, ON_DEMAND, PROMPT, wait};
+use crate::mesh::{Mesh, Node, ON_DEMAND, PROMPT};
 use crate::traffic::{GROUPS, Member, Sender, numbered};
 
 const LAN: &str = "lan = [\"br-lan\"]\n";
@@ -39,7 +40,7 @@ fn camera_to_viewer(settings: &[(&str, &str)]) -> Result<()> {
         sender.delivers(&payloads, &[&member])?;
 
         drop(member);
-        wait("a leave on a LAN, as far as the source", PROMPT, || {
+        wait_within("a leave on a LAN, as far as the source", PROMPT, || {
             let before = mesh.nodes[0].transmitted()?;
             sender.delivers(&numbered(50, 200), &[])?;
             Ok(mesh.nodes[0].transmitted()? - before < 10)
@@ -111,7 +112,7 @@ fn a_lan_that_has_a_querier_already_is_served() -> Result<()> {
         member.tunes_in("a join under another querier")?;
         Sender::new(&camera, group, 16)?.delivers(&numbered(1000, 200), &[&member])?;
         drop(member);
-        wait("a leave under another querier", PROMPT, || {
+        wait_within("a leave under another querier", PROMPT, || {
             Ok(!mesh.nodes[1].has_role(group, "lan")?)
         })?;
     }
@@ -124,10 +125,10 @@ fn the_radio_hears_every_group_only_while_the_agent_runs() -> Result<()> {
     let node = &mut mesh.nodes[0];
     assert_eq!(node.link("wlan0")?["allmulti"], 0);
     node.start(ON_DEMAND, &[])?;
-    wait("all-multicast", PROMPT, || {
+    wait_within("all-multicast", PROMPT, || {
         Ok(node.link("wlan0")?["allmulti"] == 1)
     })?;
-    node.stop(libc::SIGKILL);
+    node.stop(libc::SIGKILL)?;
     assert_eq!(node.link("wlan0")?["allmulti"], 0);
     Ok(())
 }

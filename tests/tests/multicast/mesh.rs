@@ -4,14 +4,13 @@ use std::fmt::Write;
 use std::fs;
 use std::net::IpAddr;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicU32, Ordering};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use faircast_tests::binaries;
+use anyhow::{Context, Result};
+use faircast_tests::daemon::Daemon;
 use faircast_tests::netns::Netns;
-use faircast_tests::process::{self, Process};
+use faircast_tests::scratch::Scratch;
+use faircast_tests::{binaries, process};
 use serde_json::Value;
 
 pub const ON_DEMAND: &str = "[multicast]\non_demand = true\n";
@@ -28,17 +27,12 @@ pub struct Node {
     pub netns: Netns,
     pub ifaces: Vec<String>,
     id: usize,
-    directory: PathBuf,
-    daemon: Option<Process>,
+    directory: Scratch,
+    daemon: Option<Daemon>,
 }
 
 impl Node {
     pub fn new(id: usize) -> Result<Self> {
-        static SERIAL: AtomicU32 = AtomicU32::new(0);
-        let serial = SERIAL.fetch_add(1, Ordering::Relaxed);
-        let name = format!("faircast-multicast-{}-{serial}", std::process::id());
-        let directory = std::env::temp_dir().join(name);
-        fs::create_dir_all(&directory)?;
         let netns = Netns::new()?;
         netns.sysctl(&[
             ("net.ipv4.conf.all.rp_filter", "0"),
@@ -49,7 +43,7 @@ impl Node {
             netns,
             ifaces: Vec::new(),
             id,
-            directory,
+            directory: Scratch::new()?,
             daemon: None,
         })
     }
@@ -73,34 +67,28 @@ impl Node {
 
     pub fn start(&mut self, config: &str, relays: &[IpAddr]) -> Result<()> {
         fs::write(self.file("config"), config)?;
-        let mut command = self.netns.command(binaries::path("faircastd")?);
+        let faircastd = binaries::path("faircastd")?;
+        let mut command = self.netns.command(&faircastd);
         command.arg("--config").arg(self.file("config"));
-        command.arg("--socket").arg(self.file("socket"));
         command.args(self.ifaces.iter().flat_map(|iface| ["--iface", iface]));
         for group in relays {
             command.args(["--relay", &group.to_string()]);
         }
-        let mut daemon = Process::spawn(&mut command, &self.file("log"))?;
-        wait("the control socket", Duration::from_secs(60), || {
-            daemon.ensure_running()?;
-            Ok(self.file("socket").exists())
-        })?;
-        self.daemon = Some(daemon);
+        self.daemon = Some(Daemon::launch(&faircastd, &mut command)?);
         Ok(())
     }
 
-    pub fn stop(&mut self, signal: libc::c_int) {
-        if let Some(mut daemon) = self.daemon.take() {
-            daemon.signal(signal);
-        }
+    /// Returns once the daemon has ended.
+    pub fn stop(&mut self, signal: libc::c_int) -> Result<()> {
+        let mut daemon = self.daemon.take().context("no daemon runs")?;
+        daemon.process.signal(signal);
+        daemon.process.stop().map(drop)
     }
 
     /// The group's row in `faircastctl status`, or null.
     pub fn group(&self, group: IpAddr) -> Result<Value> {
-        let mut command = self.netns.command(binaries::path("faircastctl")?);
-        command.arg("--socket").arg(self.file("socket"));
-        let status = process::output(command.args(["status", "--json"]))?;
-        let status: Value = serde_json::from_str(&status)?;
+        let daemon = self.daemon.as_ref().context("no daemon runs")?;
+        let status = daemon.query("status")?;
         let mut rows = status["groups"].as_array().into_iter().flatten();
         let row = rows.find(|row| row["group"] == group.to_string());
         Ok(row.cloned().unwrap_or_default())
@@ -127,11 +115,9 @@ impl Node {
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.daemon = None;
-        if let Ok(log) = fs::read_to_string(self.file("log")) {
+        if let Some(Ok(log)) = self.daemon.as_ref().map(Daemon::log) {
             println!("node {}:\n{log}", self.id);
         }
-        let _ = fs::remove_dir_all(&self.directory);
     }
 }
 
@@ -186,14 +172,4 @@ impl Mesh {
 fn nodes(pairs: &[(usize, usize)]) -> Result<Vec<Node>> {
     let last = pairs.iter().map(|&(a, b)| a.max(b)).max();
     (0..=last.unwrap_or(0)).map(Node::new).collect()
-}
-
-pub fn wait(what: &str, limit: Duration, mut done: impl FnMut() -> Result<bool>) -> Result<()> {
-    let start = Instant::now();
-    while !done()? {
-        ensure!(start.elapsed() < limit, "waited {limit:?} for {what}");
-        thread::sleep(Duration::from_millis(100));
-    }
-    println!("{what}: {:.1?}", start.elapsed());
-    Ok(())
 }

@@ -3,8 +3,9 @@
 use std::net::IpAddr;
 
 use anyhow::Result;
+use faircast_tests::daemon::wait_within;
 
-use crate::mesh::{CHAIN, DIAMOND, Mesh, ON_DEMAND, PROMPT, wait};
+use crate::mesh::{CHAIN, DIAMOND, Mesh, ON_DEMAND, PROMPT};
 use crate::traffic::{GROUPS, Member, Sender, V4, V6, numbered};
 
 fn relays(mesh: &Mesh, group: IpAddr) -> Result<Vec<usize>> {
@@ -24,7 +25,7 @@ fn relays_follow_a_member_that_joins_and_leaves() -> Result<()> {
     // The second stream is all fragments.
     for (group, len) in [(V4, 200), (V6, 3000)] {
         let _stream = Sender::new(&mesh.nodes[0], group, 16)?.stream(len);
-        wait("a source", PROMPT, || {
+        wait_within("a source", PROMPT, || {
             mesh.nodes[0].has_role(group, "source")
         })?;
         assert_eq!(relays(&mesh, group)?, [0; 0]);
@@ -36,7 +37,7 @@ fn relays_follow_a_member_that_joins_and_leaves() -> Result<()> {
         sender.delivers(&numbered(100, 200), &[&member])?;
 
         drop(member);
-        wait("a leave", PROMPT, || Ok(relays(&mesh, group)?.is_empty()))?;
+        wait_within("a leave", PROMPT, || Ok(relays(&mesh, group)?.is_empty()))?;
         let before = mesh.nodes[1].transmitted()?;
         sender.delivers(&numbered(100, 200), &[])?;
         assert!(mesh.nodes[1].transmitted()? - before < 20);
@@ -51,7 +52,7 @@ fn a_dead_relay_and_a_restarted_source_are_survived() -> Result<()> {
     let member = Member::join(&mesh.nodes[3], V4)?;
     member.tunes_in("a join")?;
     let mut chosen = Vec::new();
-    wait("a single relay", PROMPT, || {
+    wait_within("a single relay", PROMPT, || {
         chosen = relays(&mesh, V4)?;
         Ok(chosen.len() == 1)
     })?;
@@ -61,9 +62,9 @@ fn a_dead_relay_and_a_restarted_source_are_survived() -> Result<()> {
     assert!(mesh.nodes[3 - chosen[0]].has_role(V4, "relay")?);
 
     drop(member);
-    mesh.nodes[0].stop(libc::SIGTERM);
+    mesh.nodes[0].stop(libc::SIGTERM)?;
     let spare = &mesh.nodes[3 - chosen[0]];
-    wait("a leave", PROMPT, || Ok(!spare.has_role(V4, "relay")?))?;
+    wait_within("a leave", PROMPT, || Ok(!spare.has_role(V4, "relay")?))?;
     mesh.nodes[0].start(ON_DEMAND, &[])?;
     Member::join(&mesh.nodes[3], V4)?.tunes_in("a join after a restart")
 }

@@ -4,8 +4,9 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::Result;
+use faircast_tests::daemon::wait_within;
 
-use crate::mesh::{CHAIN, DIAMOND, Mesh, Node, PROMPT, wait};
+use crate::mesh::{CHAIN, DIAMOND, Mesh, Node, PROMPT};
 use crate::traffic::{GROUPS, Member, Sender, V4, numbered};
 
 const RING: [(usize, usize); 5] = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 0)];
@@ -14,7 +15,7 @@ const RING: [(usize, usize); 5] = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 0)];
 fn members(nodes: &[Node], group: IpAddr) -> Result<Vec<Member>> {
     let members = nodes.iter().map(|node| Member::join(node, group)).collect();
     for node in nodes {
-        wait("a member", PROMPT, || node.has_role(group, "member"))?;
+        wait_within("a member", PROMPT, || node.has_role(group, "member"))?;
     }
     members
 }
@@ -129,7 +130,7 @@ fn a_flood_makes_no_storm() -> Result<()> {
         let before = transmitted()?;
         sender.send(&numbered(FLOOD, 100), Duration::ZERO)?;
         let mut latest = before;
-        wait("silence", PROMPT, || {
+        wait_within("silence", PROMPT, || {
             std::thread::sleep(Duration::from_millis(400));
             let previous = std::mem::replace(&mut latest, transmitted()?);
             Ok(latest - previous < 20)

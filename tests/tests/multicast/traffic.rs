@@ -6,9 +6,10 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use faircast_tests::daemon::wait_within;
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 
-use crate::mesh::{Node, PROMPT, wait};
+use crate::mesh::{Node, PROMPT};
 
 pub const V4: IpAddr = IpAddr::V4(Ipv4Addr::new(239, 77, 0, 1));
 pub const V6: IpAddr = IpAddr::V6(Ipv6Addr::new(0xff05, 0, 0, 0, 0, 0, 0x77, 1));
@@ -148,7 +149,7 @@ impl Member {
     /// Waits for a fresh packet of a [`Stream`].
     pub fn tunes_in(&self, what: &str) -> Result<()> {
         self.drain();
-        wait(what, PROMPT, || Ok(!self.drain().is_empty()))
+        wait_within(what, PROMPT, || Ok(!self.drain().is_empty()))
     }
 }
 

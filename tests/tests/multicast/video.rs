@@ -5,9 +5,10 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::Result;
+use faircast_tests::daemon::wait_within;
 use faircast_tests::process::{self, Process};
 
-use crate::mesh::{CHAIN, Mesh, Node, ON_DEMAND, wait};
+use crate::mesh::{CHAIN, Mesh, Node, ON_DEMAND};
 
 const URL: &str = "udp://239.77.0.1:5004?ttl=16&pkt_size=1316&buffer_size=1000000";
 const FRAMES: usize = 100;
@@ -56,7 +57,7 @@ fn ffmpeg_multicasts_over_three_hops_to_two_members() -> Result<()> {
     )?;
 
     for (node, mut player) in viewers.iter().zip(players) {
-        wait("a player", Duration::from_secs(40), || {
+        wait_within("a player", Duration::from_secs(40), || {
             player.has_finished()
         })?;
         let seen = fs::read_to_string(node.file("frames"))?;

@@ -3,9 +3,8 @@
 use anyhow::Result;
 use faircast_tests::daemon::wait_until;
 use faircast_tests::line::{Line, sh};
-use faircast_tests::packet::Family;
+use faircast_tests::traffic::{Udp, deliver_everything};
 
-use crate::traffic::{self, Udp};
 use crate::{HOST, ROUTER, capture, stamps, start, start_all, wait_for_stamp};
 
 const FAST_ROUTER: &str = "--iface west --iface east --fast-path";
@@ -13,13 +12,6 @@ const FAST_ROUTER: &str = "--iface west --iface east --fast-path";
 fn offload(line: &Line, source: &str, router: &str) -> Result<()> {
     sh(&line.source, &format!("ethtool -K eth0 tx {source}"))?;
     sh(&line.router, &format!("ethtool -K east tx {router}")).map(drop)
-}
-
-fn deliver_everything(line: &Line, flows: &[Udp]) -> Result<()> {
-    Udp::deliver_every_kind(flows)?;
-    Family::BOTH
-        .into_iter()
-        .try_for_each(|family| traffic::tcp(line, family))
 }
 
 #[test]

@@ -7,8 +7,8 @@ use anyhow::Result;
 use faircast_tests::daemon::wait_until;
 use faircast_tests::line::{Line, sh};
 use faircast_tests::packet::Family;
+use faircast_tests::traffic::Udp;
 
-use crate::traffic::Udp;
 use crate::{ROUTER, capture, stamps, start, start_all, wait_for_stamp};
 
 /// Overloads a slow link until FairCast thins the flow, then silences every daemon.

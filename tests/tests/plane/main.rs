@@ -2,7 +2,6 @@
 
 mod delivery;
 mod faults;
-mod traffic;
 mod tun;
 
 use anyhow::Result;
@@ -12,8 +11,7 @@ use faircast_tests::daemon::{Daemon, wait_until};
 use faircast_tests::line::Line;
 use faircast_tests::netns::Netns;
 use faircast_tests::packet::Stamp;
-
-use crate::traffic::Udp;
+use faircast_tests::traffic::Udp;
 
 const HOST: &str = "--iface eth0";
 const ROUTER: &str = "--iface west --iface east";
