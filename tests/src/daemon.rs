@@ -42,9 +42,8 @@ impl Daemon {
         Ok(daemon)
     }
 
-    /// Kills the daemon, and runs the `command` that launched it over whatever it has left behind.
-    pub fn crash_and_restart(&mut self, command: &mut Command) -> Result<()> {
-        self.kill()?;
+    /// Runs the `command` that launched it again, over whatever a dead daemon has left behind.
+    pub fn restart(&mut self, command: &mut Command) -> Result<()> {
         self.process = Process::spawn(command, &self.directory.join("log"))?;
         self.wait_for_socket()
     }
@@ -95,7 +94,10 @@ impl Daemon {
                 .as_array()
                 .map(Vec::len)
                 == Some(count))
-        })
+        })?;
+        // The kernel learns of them when the epoch ends, and an answer shows that it has.
+        thread::sleep(faircast::mesh::EPOCH);
+        self.query("neighbors").map(drop)
     }
 }
 

@@ -33,6 +33,13 @@ impl<'a> From<&'a Line> for Path<'a> {
 }
 
 impl<'a> Path<'a> {
+    pub fn reversed(mut self) -> Self {
+        self.ends.reverse();
+        self.v4.reverse();
+        self.v6.reverse();
+        self
+    }
+
     fn ends(self, family: Family) -> [(&'a Netns, IpAddr); 2] {
         [0, 1].map(|end| (self.ends[end], family.pick(self.v4, self.v6)[end]))
     }
@@ -101,16 +108,21 @@ impl Udp {
 
     /// With `UDP_SEGMENT`, unless `segment` is 0.
     pub fn deliver_in_segments(&self, len: usize, segment: usize) -> Result<()> {
-        capture::set_option(
-            &self.sender,
-            libc::SOL_UDP,
-            libc::UDP_SEGMENT,
-            segment as i32,
-        )?;
         let payload = noise(len);
-        self.sender.send(&payload)?;
+        let datagrams = payload.chunks(if segment == 0 { len } else { segment });
+        self.set_segment(segment)?;
+        match self.sender.send(&payload) {
+            // Older kernels cannot segment for a device without checksum offload.
+            Err(error) if error.raw_os_error() == Some(libc::EIO) => {
+                self.set_segment(0)?;
+                for datagram in datagrams.clone() {
+                    self.sender.send(datagram)?;
+                }
+            }
+            sent => drop(sent?),
+        }
         let mut buffer = vec![0; len + 1];
-        for expected in payload.chunks(if segment == 0 { len } else { segment }) {
+        for expected in datagrams {
             let what = || {
                 format!(
                     "{len} bytes over {:?}, in segments of {segment}",
@@ -124,6 +136,10 @@ impl Udp {
             ensure!(&buffer[..received] == expected, "damaged {}", what());
         }
         Ok(())
+    }
+
+    fn set_segment(&self, len: usize) -> Result<()> {
+        capture::set_option(&self.sender, libc::SOL_UDP, libc::UDP_SEGMENT, len as i32)
     }
 
     /// Each kind of datagram as the first of an epoch, when a stamp is due, and then many more.

@@ -5,6 +5,7 @@ use std::process::Command;
 use anyhow::Result;
 use aya::programs::tc::{NlOptions, TcAttachOptions};
 use aya::programs::{SchedClassifier, TcAttachType};
+use aya::util::KernelVersion;
 use faircast::plane::{Hook, Options, Plane, Role};
 use faircast_common::control::Port;
 use faircast_tests::netns::Netns;
@@ -123,11 +124,17 @@ fn xdp_flags_follow_the_driver() -> Result<()> {
     with_pair(true, |plane| {
         let near = plane.attach("near", Role::Ethernet)?;
         assert!(near.is_intact());
-        assert_eq!(near.xdp_flags(), 0);
+        // Older kernels cannot say what a driver supports.
+        let [alone, paired] = if KernelVersion::current()? >= KernelVersion::new(6, 3, 0) {
+            [0, Port::XDP_TRANSMIT]
+        } else {
+            [Port::XDP_GENERIC; 2]
+        };
+        assert_eq!(near.xdp_flags(), alone);
         let far = plane.attach("far", Role::Ethernet)?;
-        assert_eq!(near.xdp_flags(), Port::XDP_TRANSMIT);
+        assert_eq!(near.xdp_flags(), paired);
         drop(far);
-        assert_eq!(near.xdp_flags(), 0);
+        assert_eq!(near.xdp_flags(), alone);
 
         run("ip link add bridge0 up type bridge")?;
         let bridge = plane.attach("bridge0", Role::Ethernet)?;

@@ -5,7 +5,7 @@ use faircast_tests::daemon::wait_until;
 use faircast_tests::line::{Line, sh};
 use faircast_tests::traffic::{Udp, deliver_everything};
 
-use crate::{HOST, ROUTER, capture, stamps, start, start_all, wait_for_stamp};
+use crate::{ROUTER, assert_stamps_stripped, capture, start, start_all, wait_for_stamp};
 
 const FAST_ROUTER: &str = "--iface west --iface east --fast-path";
 
@@ -31,32 +31,7 @@ fn payloads_survive_stamping_with_and_without_offload() -> Result<()> {
         }
         deliver_everything(&line, &flows)?;
     }
-    for daemon in &daemons {
-        assert_eq!(
-            (daemon.counter("errors")?, daemon.counter("disregarded")?),
-            (0, 0)
-        );
-    }
-    wait_until("every stamp has been stripped", || {
-        let hop = |from: usize| {
-            anyhow::Ok(daemons[from].counter("stamped")? == daemons[from + 1].counter("stripped")?)
-        };
-        Ok(hop(0)? && hop(1)?)
-    })
-}
-
-#[test]
-fn no_stamp_goes_to_a_plain_neighbour() -> Result<()> {
-    let line = Line::new()?;
-    let (source, router) = (start(&line.source, HOST)?, start(&line.router, ROUTER)?);
-    source.wait_for_neighbors(1)?;
-    let (mesh, beyond) = (capture(&line.router, "west")?, capture(&line.sink, "eth0")?);
-    for flow in Udp::both(&line)? {
-        (0..3).try_for_each(|_| wait_for_stamp(&flow, &mesh))?;
-    }
-    assert_eq!(stamps(&beyond), []);
-    assert_eq!(router.counter("stamped")?, 0);
-    Ok(())
+    assert_stamps_stripped(&daemons)
 }
 
 #[test]

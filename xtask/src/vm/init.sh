@@ -7,6 +7,7 @@
 /busybox --install -s /applets
 export PATH=/usr/bin:/applets
 mount -t sysfs sysfs /sys
+mount -t debugfs debugfs /sys/kernel/debug
 mount -t devtmpfs devtmpfs /dev
 # The kernel loads modules on demand through this.
 ln -s /busybox /sbin/modprobe

@@ -16,7 +16,7 @@ pub const SERIES: [&str; 2] = ["6.1", "6.12"];
 /// A tenth of the package, which matters because the guest holds them in memory.
 const MODULES: &str = "*/modules.* */kernel/net/* */kernel/lib/* */kernel/crypto/* \
     */kernel/arch/*/crypto/* */mac80211_hwsim.ko* */wireguard.ko* */veth.ko* */tun.ko* */ifb.ko* \
-    */dummy.ko*";
+    */dummy.ko* */drivers/virtio/*";
 
 /// Leaves `vmlinuz` and `lib/modules` in the current directory.
 const UNPACK: &str = r#"

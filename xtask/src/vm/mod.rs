@@ -30,7 +30,12 @@ const SKIPPED: [(&str, &str); 1] = [("multicast", "video::")];
 /// What `--quick` runs: a suite, and a part of the names of its tests.
 const QUICK: [(&str, &str); 1] = [("hooks", "")];
 /// What the tests run, beyond BusyBox.
-const TOOLS: &str = "sh ip tc ss nft ethtool iw wg batctl setpriv prlimit unshare";
+const TOOLS: &str = "sh ip tc ss nft ethtool iw wg batctl setpriv";
+/// cfg80211 is loaded quietly, since it complains that it has no regulatory database.
+const PREAMBLE: &str = "
+    export FAIRCAST_VM=1 FAIRCAST_BIN_DIR=/usr/bin
+    dmesg -n 1; modprobe tun; modprobe cfg80211; sleep 1; dmesg -n 5
+";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -105,7 +110,7 @@ fn build<'a>(suites: impl Iterator<Item = &'a str>) -> Result<Vec<(String, PathB
 
 /// Runs the whole plan even if a part fails, and fails too if it selects no test at all.
 fn script(plan: &[(&str, &str)], programs: &[(String, PathBuf)]) -> Result<String> {
-    let mut script = String::from("export FAIRCAST_BIN_DIR=/usr/bin\nmodprobe tun\n");
+    let mut script = PREAMBLE.to_owned();
     for (suite, filter) in plan {
         ensure!(
             filter

@@ -1,0 +1,5 @@
+//! Linux's own Wi-Fi stack over simulated radios. These tests run under `cargo xtask vm`.
+
+mod air;
+mod routed;
+mod sharing;
