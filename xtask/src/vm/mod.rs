@@ -16,56 +16,73 @@ use self::debian::Arch;
 use self::guest::Guest;
 use crate::workspace;
 
-/// The files of `tests/tests` that depend on the kernel.
-const SUITES: [&str; 6] = [
-    "hooks",
-    "packets",
-    "plane",
-    "multicast",
-    "commands",
-    "streams",
+/// A suite of `tests/tests`, and parts of the names of the tests to run. `""` is part of every name.
+type Selection<'a> = (&'a str, &'a [&'a str]);
+
+/// What depends on the kernel. The rest would start many daemons, at ten seconds each, to no end.
+const FULL: [Selection; 4] = [
+    ("hooks", &[""]),
+    ("packets", &[""]),
+    ("plane", &[""]),
+    ("multicast", &["a_dead_relay", "the_radio_hears"]),
 ];
-/// These run ffmpeg, which is too heavy to emulate.
-const SKIPPED: [(&str, &str); 1] = [("multicast", "video::")];
-/// What `--quick` runs: a suite, and a part of the names of its tests.
-const QUICK: [(&str, &str); 1] = [("hooks", "")];
+const QUICK: [Selection; 1] = [(
+    "plane",
+    &["over_802_11s", "when_the_daemon_is_killed", "wifi::doctor"],
+)];
 /// What the tests run, beyond BusyBox.
-const TOOLS: &str = "sh ip tc ss nft ethtool iw wg batctl setpriv";
+const TOOLS: &str = "sh ip tc ss nft ethtool iw wg setpriv";
 /// cfg80211 is loaded quietly, since it complains that it has no regulatory database.
-const PREAMBLE: &str = "
+const PREAMBLE: &str = r#"
     export FAIRCAST_VM=1 FAIRCAST_BIN_DIR=/usr/bin
     dmesg -n 1; modprobe tun; modprobe cfg80211; sleep 1; dmesg -n 5
-";
+    selects() { [ "$("$@" --list --format terse)" ]; }
+    fail() { echo "$1"; exit 1; }
+"#;
+const VERDICT: &str = r#"
+    [ "$ran" ] || fail "no test has such a name"
+    [ -z "$failed" ] || fail "failed:$failed"
+"#;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Run only the tests whose names contain this
-    #[arg(default_value = "", hide_default_value = true)]
-    filter: String,
+    /// Run the tests whose names contain one of these, in the place of the usual selection
+    #[arg(value_name = "FILTER", value_parser = filter)]
+    filters: Vec<String>,
     /// The kernel to boot; repeat for several [default: all]
     #[arg(long, value_name = "SERIES", value_parser = kernel::SERIES)]
     kernel: Vec<String>,
     /// The suite to run; repeat for several [default: all]
-    #[arg(long, value_name = "SUITE", value_parser = SUITES)]
+    #[arg(long, value_name = "SUITE", value_parser = FULL.map(|(suite, _)| suite))]
     test: Vec<String>,
     /// Run a short selection, by default on the kernel without TCX
-    #[arg(long, conflicts_with_all = ["filter", "test"])]
+    #[arg(long, conflicts_with_all = ["filters", "test"])]
     quick: bool,
 }
 
+fn filter(text: &str) -> Result<String> {
+    let is_plain = |c: char| c.is_alphanumeric() || "_:".contains(c);
+    ensure!(text.chars().all(is_plain), "no test has such a name");
+    Ok(text.to_owned())
+}
+
 pub fn run(args: &Args) -> Result<()> {
-    let plan: Vec<_> = if args.quick {
-        QUICK.into()
-    } else {
-        let suites = chosen(&args.test, &SUITES).into_iter();
-        suites.map(|suite| (suite, &*args.filter)).collect()
-    };
+    let filters = Vec::from_iter(args.filters.iter().map(String::as_str));
+    let mut plan = Vec::from(if args.quick { &QUICK[..] } else { &FULL });
+    plan.retain(|(suite, _)| args.test.is_empty() || args.test.iter().any(|name| name == suite));
+    if !filters.is_empty() {
+        plan.iter_mut().for_each(|(_, names)| *names = &filters);
+    }
     let programs = build(plan.iter().map(|(suite, _)| *suite))?;
-    let script = script(&plan, &programs)?;
-    let kernels = if args.quick { 1 } else { kernel::SERIES.len() };
+    let script = script(&plan, &programs, filters.is_empty())?;
+    let kernels = match args.kernel[..] {
+        [] if args.quick => vec![kernel::SERIES[0]],
+        [] => kernel::SERIES.into(),
+        _ => args.kernel.iter().map(String::as_str).collect(),
+    };
 
     let mut failures = Vec::new();
-    for series in chosen(&args.kernel, &kernel::SERIES[..kernels]) {
+    for series in kernels {
         let guest = Guest::new(Arch::host()?, series)?;
         let tools = TOOLS.split(' ').map(Path::new);
         let mut all = tools.chain(programs.iter().map(|(_, path)| &**path));
@@ -78,13 +95,6 @@ pub fn run(args: &Args) -> Result<()> {
     }
     ensure!(failures.is_empty(), failures.join("; "));
     Ok(())
-}
-
-fn chosen<'a>(named: &'a [String], default: &[&'a str]) -> Vec<&'a str> {
-    match named {
-        [] => default.into(),
-        _ => named.iter().map(String::as_str).collect(),
-    }
 }
 
 /// The suites and FairCast's programs, by name. Building for the workspace reuses what
@@ -108,31 +118,23 @@ fn build<'a>(suites: impl Iterator<Item = &'a str>) -> Result<Vec<(String, PathB
     Ok(messages.into_iter().filter_map(program).collect())
 }
 
-/// Runs the whole plan even if a part fails, and fails too if it selects no test at all.
-fn script(plan: &[(&str, &str)], programs: &[(String, PathBuf)]) -> Result<String> {
+/// Runs the whole plan even if a part fails. It fails too if it selects no test, and when `strict`,
+/// if any one name selects none.
+fn script(plan: &[Selection], programs: &[(String, PathBuf)], strict: bool) -> Result<String> {
     let mut script = PREAMBLE.to_owned();
-    for (suite, filter) in plan {
-        ensure!(
-            filter
-                .chars()
-                .all(|c| c.is_alphanumeric() || "_:".contains(c)),
-            "`{filter}` cannot be part of a test's name"
-        );
+    for (suite, names) in plan {
         let program = programs.iter().find(|(name, _)| name == suite);
         let program = program.and_then(|(_, path)| path.file_name()?.to_str());
         let program = program.with_context(|| format!("cargo built no {suite}"))?;
-        let mut command = format!("{program} --include-ignored {filter}");
-        for (_, name) in SKIPPED.iter().filter(|(of, _)| of == suite) {
-            command += &format!(" --skip {name}");
+        for name in names.iter().filter(|_| strict) {
+            script += &format!("selects {program} {name} || fail '{suite} has no test {name}'\n");
         }
+        let tests = format!("{program} --include-ignored {}", names.join(" "));
         script += &format!(
-            "if {command} --list | grep ': test$' >/dev/null; then
-                echo '== {suite}'; ran=yes; {command} || failed=\"$failed {suite}\"
+            "if selects {tests}; then
+                echo '== {suite}'; ran=yes; {tests} || failed=\"$failed {suite}\"
             fi\n"
         );
     }
-    Ok(script
-        + r#"
-        [ "$ran" ] || { echo "no test has such a name"; exit 1; }
-        [ -z "$failed" ] || { echo "failed:$failed"; exit 1; }"#)
+    Ok(script + VERDICT)
 }

@@ -1,5 +1,6 @@
 //! Linux's own Wi-Fi stack over simulated radios. These tests run under `cargo xtask vm`.
 
 mod air;
+mod doctor;
 mod routed;
 mod sharing;
