@@ -238,6 +238,11 @@ impl Daemon {
         let changed = self.services.change(old, &new).await;
         changed.context("nothing was reloaded")?;
         if old.keys != new.keys {
+            info!(
+                "mesh keys: {} in place of {}",
+                new.keys.len(),
+                old.keys.len()
+            );
             self.router.greet(now());
         }
         self.config = new;

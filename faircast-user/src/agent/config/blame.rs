@@ -10,6 +10,29 @@ use toml::de::{DeTable, DeValue};
 const MAX_QUOTE: usize = 60;
 const MAX_MESSAGE: usize = 400;
 
+/// The parsers' words, and an operator's.
+const PLAINER: [(&str, &str); 7] = [
+    (
+        "map, expected a sequence",
+        "one table, expected a list of them; double the brackets",
+    ),
+    ("expected a sequence", "expected a list in brackets"),
+    ("expected f64", "expected a number without quotes"),
+    ("expected u32", "expected a whole number without quotes"),
+    (
+        "expected a boolean",
+        "expected true or false, without quotes",
+    ),
+    (
+        "must be quoted, expected literal string",
+        "must be in straight quotes",
+    ),
+    (
+        "newline, expected newline",
+        "newline; save the file with LF or CRLF line ends",
+    ),
+];
+
 type Node<'a> = Spanned<DeValue<'a>>;
 
 /// A mistake that shows only once the file has been parsed.
@@ -61,10 +84,34 @@ pub fn explain(text: &str, error: &toml::de::Error, belongs_on_top: fn(&str) -> 
             message = format!("{start}`; {hint}");
         }
     }
-    match error.span() {
-        Some(span) => at(text, &tree(text), span.start, &message),
-        None => anyhow!(message),
+    for (theirs, ours) in PLAINER {
+        message = message.replace(theirs, ours);
     }
+    let Some(span) = error.span() else {
+        return anyhow!(message);
+    };
+    if text.trim_start().starts_with("```") {
+        message = "this is a Markdown fence; remove it, and the one at the end".to_owned();
+    }
+    let culprit = text.get(span.start..).unwrap_or_default();
+    let culprit = &culprit[..culprit.floor_char_boundary(span.len().max(4))];
+    if let Some(cause) = culprit.chars().find_map(paste_damage) {
+        message = format!("{message} ({cause})");
+    }
+    at(text, &tree(text), span.start, &message)
+}
+
+/// What web pages, word processors and input methods put in, and the eye does not catch.
+fn paste_damage(c: char) -> Option<&'static str> {
+    Some(match c {
+        '\u{a0}' | '\u{2000}'..='\u{200b}' | '\u{202f}' | '\u{3000}' => {
+            "there is a non-breaking or other special space: retype it"
+        }
+        '\u{2018}'..='\u{201f}' => "there is a curly quote: retype it",
+        '\u{ff01}'..='\u{ff5e}' => "there are full-width characters: retype them",
+        '\u{feff}' => "there is a byte-order mark, as where two files were joined: remove it",
+        _ => return None,
+    })
 }
 
 fn near_miss<'a>(given: &str, names: impl Iterator<Item = &'a str>) -> Option<&'a str> {
@@ -105,7 +152,7 @@ fn at(text: &str, root: &Node, offset: usize, message: &str) -> Error {
             "" => String::new(),
             _ => format!(", `{}`", shorten(key, MAX_QUOTE)),
         },
-        () if quote.contains(key) => format!(", `{quote}`"),
+        () if quote.contains(&shorten(key, MAX_QUOTE)) => format!(", `{quote}`"),
         () => format!(", `{quote}` in `{}`", shorten(key, MAX_QUOTE)),
     };
     let mut message = message.to_owned();

@@ -208,6 +208,26 @@ fn a_near_miss_is_suggested() {
 }
 
 #[test]
+fn damage_from_typing_and_pasting_is_named() {
+    let rows = [
+        ("tolerance =\u{a0}0.6", "non-breaking"),
+        ("mode\u{a0}= 'observe'", "non-breaking"),
+        ("mode = “observe”", "curly quote"),
+        ("law = 'ｌｅｖｅｌ'", "full-width"),
+        ("wait = true\n\u{feff}law = 'level'", "byte-order mark"),
+        ("```toml\nwait = true\n```", "Markdown fence"),
+        ("wait = true\rlaw = 'level'", "LF or CRLF"),
+        ("mode = observe", "must be in straight quotes"),
+        ("tolerance = '0.4'", "a number without quotes"),
+        ("interfaces = 'wlan0'", "a list in brackets"),
+        ("[class]", "double the brackets"),
+    ];
+    for (text, expected) in rows {
+        assert!(error(text).contains(expected), "{text}: {}", error(text));
+    }
+}
+
+#[test]
 fn an_error_shows_no_secret_and_no_control_character() {
     const SECRET: &str = "q2Lx/9Zk+Vt0aHs7WmYb3RcE1uJdN8oP5fGiK4wTzA6=";
     let pasted = [
