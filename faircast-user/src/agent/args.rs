@@ -20,10 +20,10 @@ pub struct Args {
     /// Where faircastctl finds this daemon [default: /run/faircastd.sock]
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
-    /// [default: enforce]
+    /// Whether to drop packets, or only to measure [default: enforce]
     #[arg(long, value_enum)]
     mode: Option<Mode>,
-    /// [default: level]
+    /// How to decide what each flow yields [default: level]
     #[arg(long, value_enum)]
     law: Option<Law>,
     /// Relay a multicast group; repeat for several

@@ -72,6 +72,7 @@ impl View<'_> {
             flows: notable.take(HEADLINES).cloned().collect(),
             groups: self.multicast.describe(self.router),
             streams: self.services.streams.stats(),
+            gateways: self.services.gateways.stats(),
             counters: snapshot::Counters {
                 dropped: counts.dropped,
                 marked: counts.marked,

@@ -5,11 +5,13 @@ use tokio::sync::mpsc;
 
 use super::config::Config;
 use super::metrics::http::{Exporter, Scrape};
+use crate::gateway::Gateways;
 use crate::transport::Relays;
 
 pub struct Services {
     exporter: Exporter,
     pub streams: Relays,
+    pub gateways: Gateways,
 }
 
 impl Services {
@@ -17,6 +19,7 @@ impl Services {
         Self {
             exporter: Exporter::new(scrapes),
             streams: Relays::default(),
+            gateways: Gateways::default(),
         }
     }
 
@@ -24,7 +27,8 @@ impl Services {
     pub async fn apply(&mut self, config: &Config) -> Result<()> {
         let metrics = config.metrics.map(|listen| listen.0);
         self.exporter.listen(metrics, config.wait).await?;
-        Ok(self.streams.apply(&config.send, &config.recv).await?)
+        self.streams.apply(&config.send, &config.recv).await?;
+        Ok(self.gateways.apply(&config.gateway).await?)
     }
 
     /// Goes from `old` to `new`, or stays with `old`.

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
+use crate::gateway::GatewayStats;
 use crate::mesh::{Law, Mode};
 use crate::transport::RelayStats;
 
@@ -32,6 +33,9 @@ pub struct Status {
     pub groups: Vec<Group>,
     /// Those of the config's `[[send]]` and `[[recv]]` tables.
     pub streams: Vec<RelayStats>,
+    /// Those of its `[[gateway]]` tables.
+    #[serde(default)]
+    pub gateways: Vec<GatewayStats>,
     pub counters: Counters,
 }
 

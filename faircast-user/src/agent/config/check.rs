@@ -7,6 +7,7 @@ use faircast_common::control::{MAX_GROUPS, MAX_PORTS};
 
 use super::blame::Fault;
 use super::{Config, keys};
+use crate::gateway::Gateways;
 use crate::mesh::MAX_KEYS;
 use crate::transport::Relays;
 
@@ -14,8 +15,8 @@ const MAX_FLOWS: u32 = 1_000_000;
 /// Of each kind of table that listens on a port.
 const MAX_HOSTED: usize = 256;
 
-/// Words in the messages about streams, and the keys that they are about.
-const STREAM_KEYS: [(&str, &str); 10] = [
+/// Words in the messages that do not quote their key, and that key.
+const UNQUOTED_KEYS: [(&str, &str); 10] = [
     ("key file", "key_file"),
     ("cannot name", "name"),
     ("a latency", "latency_ms"),
@@ -39,20 +40,21 @@ fn at_most(most: usize, count: usize, path: &str, what: &str) -> Result<(), Faul
 /// Runs `check` on a list of tables, and blames the first that spoils it.
 fn tables<T>(name: &str, list: &[T], check: impl Fn(&[T]) -> io::Result<()>) -> Result<(), Fault> {
     at_most(MAX_HOSTED, list.len(), name, &format!("[[{name}]] tables"))?;
-    if check(list).is_ok() {
+    let Err(error) = check(list) else {
         return Ok(());
-    }
-    (0..list.len()).try_for_each(|index| {
-        check(&list[..=index]).map_err(|error| {
-            let message = error.to_string();
-            let hinted = STREAM_KEYS
-                .iter()
-                .filter(|(words, _)| message.contains(words));
-            let quoted = message.split('`').skip(1).step_by(2);
-            let keys = Vec::from_iter(hinted.map(|(_, key)| *key).chain(quoted));
-            Fault::new(format!("{name}.{index}.{}", keys.join(".")), &message)
-        })
-    })
+    };
+    let index =
+        Vec::from_iter(0..list.len()).partition_point(|&last| check(&list[..=last]).is_ok());
+    let message = error.to_string();
+    let hinted = UNQUOTED_KEYS
+        .iter()
+        .filter(|(words, _)| message.contains(words));
+    let quoted = message.split('`').skip(1).step_by(2);
+    let keys = Vec::from_iter(hinted.map(|(_, key)| *key).chain(quoted));
+    Err(Fault::new(
+        format!("{name}.{index}.{}", keys.join(".")),
+        &message,
+    ))
 }
 
 impl Config {
@@ -76,6 +78,7 @@ impl Config {
         self.check_classes()?;
         tables("send", &self.send, |send| Relays::check(send, &[]))?;
         tables("recv", &self.recv, |recv| Relays::check(&self.send, recv))?;
+        tables("gateway", &self.gateway, Gateways::check)?;
 
         let files = &self.key_file.0;
         at_most(MAX_KEYS, files.len(), "key_file", "mesh keys")?;

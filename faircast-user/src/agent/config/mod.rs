@@ -18,6 +18,7 @@ use serde::Deserialize;
 use self::class::{Class, Tolerance};
 use self::keys::KeyFiles;
 use super::control::DEFAULT_SOCKET;
+use crate::gateway::GatewayConfig;
 use crate::mesh::{Law, Mode};
 use crate::multicast::is_routed_group;
 use crate::transport::{Key, RecvConfig, SendConfig};
@@ -44,6 +45,7 @@ pub struct Config {
     classes: Vec<Class>,
     pub send: Vec<SendConfig>,
     pub recv: Vec<RecvConfig>,
+    pub gateway: Vec<GatewayConfig>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -137,6 +139,7 @@ impl Default for Config {
             classes: Vec::new(),
             send: Vec::new(),
             recv: Vec::new(),
+            gateway: Vec::new(),
         }
     }
 }
@@ -163,7 +166,8 @@ impl Config {
     /// The mesh's, and those of what the daemon hosts.
     pub(super) fn key_files(&self) -> impl Iterator<Item = &Path> {
         let send = self.send.iter().map(|send| &send.key_file);
-        let hosted = send.chain(self.recv.iter().map(|recv| &recv.key_file));
+        let streams = send.chain(self.recv.iter().map(|recv| &recv.key_file));
+        let hosted = streams.chain(self.gateway.iter().map(|gateway| &gateway.key_file));
         self.key_file
             .0
             .iter()
@@ -174,7 +178,8 @@ impl Config {
     pub(super) fn has_low_ports(&self) -> bool {
         let send = self.send.iter().map(|send| send.from.0);
         let streams = send.chain(self.recv.iter().map(|recv| recv.listen));
-        let mut all = streams.chain(self.metrics.map(|listen| listen.0));
+        let hosted = streams.chain(self.gateway.iter().map(|gateway| gateway.listen));
+        let mut all = hosted.chain(self.metrics.map(|listen| listen.0));
         all.any(|address| address.port() < 1024)
     }
 

@@ -108,6 +108,7 @@ fn error(text: &str) -> String {
 #[test]
 fn a_mistake_found_after_parsing_has_its_line_and_key() {
     let send = "[[send]]\nfrom = 'udp://127.0.0.1:1'\nto = 'a:1'\n";
+    let gateway = "[[gateway]]\nlisten = '[::]:5004'\nto = ['a:6000']\n";
     let recv = "[[recv]]\nto = 'udp://127.0.0.1:2'\nlisten = '127.0.0.1:1'\n";
     let rows = [
         ("\nmax_flows = 0", "line 2, `max_flows = 0`: "),
@@ -160,6 +161,11 @@ fn a_mistake_found_after_parsing_has_its_line_and_key() {
             "line 4, `key_file`: stream send-1: key file /none",
         ),
         ("\nkey_file = '/none'", "line 2, `key_file`: key file /none"),
+        (
+            &format!("{gateway}latency_ms = 1"),
+            "line 4, `latency_ms = 1`: ",
+        ),
+        (&gateway.repeat(2), "line 5, `listen = "),
         ("key_file = '/'", "not a plain file"),
         ("key_file = ['a', 'b', 'c', 'd', 'e']", "the most is 4"),
         (

@@ -9,9 +9,10 @@ use std::collections::BTreeMap;
 
 use self::page::Page;
 use super::snapshot::{Counters, Flow, Neighbor, State, Status};
+use crate::gateway::GatewayStats;
 use crate::transport::{NetworkState, RelayEnd, RelayStats};
 
-/// The most neighbours that get series of their own.
+/// The most neighbours, and receivers of one gateway, that get series of their own.
 const MAX_PEERS: usize = 64;
 
 pub fn render(status: &Status, flows: &[Flow], neighbors: &[Neighbor]) -> String {
@@ -24,6 +25,9 @@ pub fn render(status: &Status, flows: &[Flow], neighbors: &[Neighbor]) -> String
     }
     for row in &status.streams {
         stream(&mut page, row);
+    }
+    for row in &status.gateways {
+        gateway(&mut page, row);
     }
     page.finish()
 }
@@ -154,4 +158,26 @@ fn stream(page: &mut Page, stream: &RelayStats) {
         RelayEnd::Recv(end) => either_end!("recv", end)
             .add("stream_skipped_datagrams_total", "Datagrams given up on.", end.skipped_datagrams),
     };
+}
+
+#[rustfmt::skip]
+fn gateway(page: &mut Page, gateway: &GatewayStats) {
+    let name = ("gateway", &*gateway.name);
+    let offered: u64 = gateway.sources.iter().map(|source| source.rate_bps).sum();
+    let refused = gateway.malformed_rtp + gateway.malformed_rtcp + gateway.stray_rtp + gateway.rejected_reports;
+    page.with(&[name])
+        .add("gateway_sources", "RTP streams that come in.", gateway.sources.len())
+        .add("gateway_offered_bytes_per_second", "What they offer together.", offered / 8)
+        .add("gateway_refused_packets_total", "RTP and RTCP packets not believed.", refused);
+    for state in ["waiting", "active", "silent", "left"] {
+        let count = gateway.receivers.iter().filter(|receiver| receiver.state == state).count();
+        page.with(&[name, ("state", state)]).add("gateway_receivers", "Receivers in each state.", count);
+    }
+    for to in gateway.receivers.iter().take(MAX_PEERS) {
+        page.with(&[name, ("receiver", &to.address)])
+            .add("gateway_receiver_allowed_bytes_per_second", "The rate allowed.", to.allowed_bps / 8)
+            .add("gateway_receiver_loss_ratio", "The loss that it reports.", to.loss)
+            .add("gateway_receiver_sent_bytes_total", "Bytes sent to it.", to.sent_bytes)
+            .add("gateway_receiver_dropped_frames_total", "Frames left out for it.", to.dropped_frames);
+    }
 }
