@@ -22,10 +22,13 @@ pub struct Args {
     /// How many scenes to write
     #[arg(long, default_value_t = 5)]
     count: usize,
+    /// The number of the first
+    #[arg(long, default_value_t = 1)]
+    first: usize,
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    for (name, text) in scenes().take(args.count) {
+    for (name, text) in scenes().skip(args.first.saturating_sub(1)).take(args.count) {
         let path = args.directory.join(name).with_extension("toml");
         fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))?;
         println!("{}", path.display());
@@ -108,11 +111,16 @@ mod tests {
     use crate::workspace;
 
     #[test]
-    fn the_shipped_placements_are_the_first_five() {
-        for (name, text) in scenes().take(5) {
+    fn the_shipped_placements_are_as_drawn() {
+        let mut shipped = 0;
+        for (name, text) in scenes().take(100) {
             let path = workspace::root().join(format!("tests/scenes/{name}.toml"));
-            assert_eq!(fs::read_to_string(path).unwrap(), text, "{name}");
+            if let Ok(file) = fs::read_to_string(path) {
+                assert_eq!(file, text, "{name}");
+                shipped += 1;
+            }
         }
+        assert_eq!(shipped, 10);
     }
 
     #[test]

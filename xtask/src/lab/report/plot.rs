@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use anyhow::Result;
+use faircast::sim::COLOURS;
 use plotters::prelude::*;
 use plotters::series::DashedLineSeries;
 
@@ -12,15 +13,6 @@ use crate::lab::delivery::Delivery;
 const PANEL: (u32, u32) = (420, 320);
 /// A single second holds too few packets to draw a readable line.
 const SMOOTHING_SECONDS: usize = 3;
-/// Okabe and Ito's palette, which colour-blind readers can tell apart.
-const COLOURS: [RGBColor; 6] = [
-    RGBColor(0, 114, 178),
-    RGBColor(213, 94, 0),
-    RGBColor(0, 158, 115),
-    RGBColor(204, 121, 167),
-    RGBColor(230, 159, 0),
-    RGBColor(86, 180, 233),
-];
 
 pub fn draw(report: &Report, svg: &Path) -> Result<()> {
     let count = report.variants.len();
