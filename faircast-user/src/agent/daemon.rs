@@ -299,6 +299,7 @@ impl Daemon {
     }
 
     fn hear(&mut self, Heard { slot, from, bytes }: &Heard) {
+        let known = self.router.peers().count();
         let arrivals = |id| self.kernel.plane.flow(id).map(|flow| flow.rx);
         if let Err(report::Error::Version(version)) =
             self.router.receive(now(), *slot, *from, bytes, arrivals)
@@ -307,6 +308,12 @@ impl Daemon {
             warn!(
                 "{from} sends reports of version {version}, and counts as a plain router; upgrade this one"
             );
+        }
+        // A new neighbour's stamps may come before the epoch ends.
+        if self.router.peers().count() != known
+            && let Err(error) = self.kernel.write_neighbors(&self.router)
+        {
+            self.note(&error);
         }
     }
 

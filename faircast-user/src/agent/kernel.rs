@@ -54,13 +54,13 @@ impl Kernel {
         ports: &[Port],
         multicast: &Groups,
     ) -> Result<()> {
+        let neighbors = self.write_neighbors(router);
         let plane = &mut self.plane;
         plane.remove_flows(&orders.expired);
-        let (neighbors, groups) = (BTreeMap::from_iter(router.peers()), multicast.entries());
         let written = [
+            neighbors,
             (self.directives).sync(&orders.directives, |k, v| plane.set_directive(k, v)),
-            self.groups.sync(&groups, |k, v| plane.set_group(k, v)),
-            (self.neighbors).sync(&neighbors, |k, v| plane.set_neighbor(k, v)),
+            (self.groups).sync(&multicast.entries(), |k, v| plane.set_group(k, v)),
         ];
         let mut control = Control {
             lease: Control::clock(lease.as_nanos() as u64),
@@ -79,6 +79,12 @@ impl Kernel {
         plane.set_control(&control)?;
         self.count()?;
         written.into_iter().collect()
+    }
+
+    pub fn write_neighbors(&mut self, router: &Router) -> Result<()> {
+        let wanted = BTreeMap::from_iter(router.peers());
+        self.neighbors
+            .sync(&wanted, |key, value| self.plane.set_neighbor(key, value))
     }
 
     fn count(&mut self) -> Result<()> {

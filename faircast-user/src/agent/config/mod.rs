@@ -129,7 +129,7 @@ impl Default for Config {
             law: Law::default(),
             fast_path: false,
             wait: false,
-            max_flows: 12_000,
+            max_flows: 11_500,
             tolerance: Tolerance(Terms::DEFAULT.tolerance),
             metrics: None,
             key_file: KeyFiles::default(),
