@@ -25,7 +25,7 @@ const RUN: u64 = 1 << 24;
 const SESSION_LIFE: Duration = Duration::from_secs(120);
 const CHALLENGE_LIFE: Duration = Duration::from_secs(30);
 /// A challenge causes this many reports, `RETRY` apart. After that it only rides along.
-const TRIES: u8 = 4;
+const TRIES: u8 = 10;
 const RETRY: Duration = Duration::from_secs(1);
 /// Challenges in one report, and answers.
 const PER_REPORT: usize = 16;

@@ -11,6 +11,8 @@ const RELEASE: f32 = 8.0;
 const GRACE: f32 = 6.0;
 /// Bytes a second that are never taken away: a few full packets.
 const LEAST: f32 = 4000.0;
+/// Seconds of its due that a flow may make up. A window below one segment stops it for a while.
+const OWED: f32 = 2.0;
 /// The allowance falls by this share a second, and by twice the level.
 const BRAKE: f32 = 0.3;
 /// An epoch's step of the window's cap, down and up.
@@ -71,12 +73,9 @@ impl Brake {
 
     pub fn update(&mut self, seconds: f32, pressure: Option<Pressure>, pace: Pace) {
         self.best = self.best.max(pace.rate);
+        let floor = pressure.map_or(0.0, |pressure| (1.0 - pressure.tolerance) * self.best);
         match pressure {
-            Some(Pressure {
-                level,
-                share,
-                tolerance,
-            }) => {
+            Some(Pressure { level, share, .. }) => {
                 let share = share.max(LEAST);
                 let start = if self.is_on() {
                     self.allowance.min(2.0 * pace.rate.max(share))
@@ -86,7 +85,7 @@ impl Brake {
                 let lowered = start * (-seconds * (BRAKE + 2.0 * level)).exp();
                 // A flow below its share keeps what it has, but does not grow into the freed air.
                 let fair = lowered.max(share.min(start)).max(share / 2.0);
-                self.allowance = fair.max((1.0 - tolerance) * self.best);
+                self.allowance = fair.max(floor);
                 self.calm = 0.0;
             }
             None if self.is_on() && self.calm < RELEASE => {
@@ -96,8 +95,8 @@ impl Brake {
             None => return *self = Self::default(),
         }
         let bucket = self.allowance;
-        self.ahead =
-            (self.ahead + (pace.latest - self.allowance) * seconds).clamp(-bucket / 2.0, bucket);
+        let credit = (bucket / 2.0).max(OWED * floor);
+        self.ahead = (self.ahead + (pace.latest - self.allowance) * seconds).clamp(-credit, bucket);
         let ahead = self.ahead > 0.0;
         if !ahead {
             (self.overdue, self.rate_when_told) = (0.0, 0.0);
@@ -190,9 +189,17 @@ mod tests {
 
     #[test]
     fn no_complaint_takes_more_of_tcp_than_its_tolerance() {
-        for (tolerance, rate_per_unit) in [(0.1, 5.0), (0.3, 200.0), (0.5, 5.0), (0.7, 4000.0)] {
+        // On a short path, any window of a segment or more is as good as an open one.
+        let rows = [
+            (0.1, 5.0, 0.0),
+            (0.7, 4000.0, 0.0),
+            (0.2, 1e5, 12.0),
+            (0.5, 1e5, 12.0),
+        ];
+        for (tolerance, rate_per_unit, segment) in rows {
             let tcp = |_, brake: &Brake| match brake.window {
                 0.0 => 100_000.0,
+                cap if cap < segment => 0.0,
                 cap => (cap.floor() * rate_per_unit).min(100_000.0),
             };
             let pressure = Some(Pressure {

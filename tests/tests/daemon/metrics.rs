@@ -72,6 +72,7 @@ fn the_page_passes_promtool_and_matches_the_manual() -> Result<()> {
     process::output_with_input(promtool.args(["check", "metrics"]), |to| {
         Ok(to.write_all(page.as_bytes())?)
     })?;
+    let (listed, _) = MANUAL.split_once("## Worth").context("no alerts")?;
     let names = |text: &str, before: &str, after: char| -> BTreeSet<String> {
         let names = text
             .lines()
@@ -80,7 +81,7 @@ fn the_page_passes_promtool_and_matches_the_manual() -> Result<()> {
     };
     assert_eq!(
         names(&page, "# TYPE faircast_", ' '),
-        names(MANUAL, "| `", '`')
+        names(listed, "| `", '`')
     );
     let sample = page
         .lines()

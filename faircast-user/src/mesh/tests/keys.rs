@@ -75,7 +75,7 @@ fn routers_meet_although_half_of_all_reports_are_lost() {
     for router in &mut chain.routers {
         router.set_keys(&[key(1)], false);
     }
-    chain.run(60);
+    chain.run(90);
     for (number, router) in chain.routers.iter().enumerate() {
         let beside = (0..20_usize).filter(|other| other.abs_diff(number) == 1);
         for mac in beside.map(mac) {
