@@ -209,7 +209,7 @@ impl Client {
             blocks: self.streams.iter_mut().map(|s| s.block(now)).collect(),
             cname: self.cname.clone(),
             bye,
-            measure: self.streams.first().map(Reception::measure),
+            measure: self.streams.first().map(|stream| stream.measure(now)),
             proof: self.proof.take().or(request),
             ..Report::default()
         };
@@ -223,7 +223,7 @@ impl Client {
     }
 
     pub fn stats(&self, now: f64) -> ClientStats {
-        let measure = self.streams.first().map(Reception::measure);
+        let measure = self.streams.first().map(|stream| stream.measure(now));
         let streams = || self.streams.iter();
         ClientStats {
             gateway: self.gateway.map(|(address, _)| address.to_string()),

@@ -3,7 +3,7 @@
 use super::ahead;
 
 /// The paper's alpha. One lost packet then adds 2% to the gap, well short of the threshold.
-const ALPHA: f64 = 0.98;
+pub const ALPHA: f64 = 0.98;
 pub const VIDEO_CLOCK: f64 = 90e3;
 
 /// The smoothed inter-packet gap.

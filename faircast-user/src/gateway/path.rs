@@ -3,14 +3,17 @@
 use std::collections::VecDeque;
 
 use super::ledger::{Entry, Ledger};
+use super::meter::ALPHA;
 use super::wire::{Block, Measure};
 use super::{ENVELOPE, ahead};
 use crate::transport::machine::tcp_equation;
 
-/// The most that two clocks are taken to drift apart, in seconds per second.
-const DRIFT: f64 = 2e-4;
-/// In seconds, for the loss event rate and the mean queue.
+/// The least round trip is forgotten after one or two of these, in case the route has changed.
+const BASE_WINDOW: f64 = 120.0;
+/// In seconds, for the loss rates.
 const MEMORY: f64 = 10.0;
+/// How long a radio may hold packets back to send them together.
+const AGGREGATE: f64 = 0.015;
 const RTP_HEADER: usize = 12;
 const MAX_SENDER_REPORTS: usize = 32;
 
@@ -25,9 +28,13 @@ pub struct Signal {
     /// The smoothed gap on arrival, over the same on sending. For a plain receiver, what its loss
     /// alone makes of that.
     pub gap_ratio: f64,
+    /// The same without what one late aggregate could explain.
+    pub steady_ratio: f64,
     /// From the smallest gap.
     pub link_bps: Option<f64>,
     pub loss: f64,
+    /// The same over the last seconds.
+    pub mean_loss: f64,
     /// What arrived.
     pub delivered_bps: f64,
     /// The delay above the least, and how much of it the report before did not have.
@@ -41,11 +48,10 @@ pub struct Signal {
 pub struct Path {
     /// The last report's stream, highest packet and total of losses.
     last: Option<(u32, Entry, i32)>,
-    /// The least one-way delay, in microseconds of unrelated clocks.
-    base: Option<u32>,
+    /// The least round trip in this window and the one before, and when the window ends.
+    base_rtt: Option<([f64; 2], f64)>,
     /// The least jitter that the link has added.
     base_jitter: Option<f64>,
-    base_rtt: Option<f64>,
     /// What each would echo, and when it was sent.
     sender_reports: VecDeque<(u32, f64)>,
     /// Sums that decay.
@@ -53,7 +59,7 @@ pub struct Path {
     packets: f64,
     lost: f64,
     last_event: f64,
-    mean_queue: f64,
+    mean_rtt: f64,
     pub rtt: f64,
     pub signal: Signal,
 }
@@ -70,10 +76,6 @@ impl Path {
         sent.find_map(|&(echo, sent)| (echo == block.last_sr).then_some(sent))
     }
 
-    pub fn mean_loss(&self) -> f64 {
-        self.lost / self.packets.max(1.0)
-    }
-
     /// `None` if nothing has arrived since the last report.
     pub fn on_block(
         &mut self,
@@ -82,10 +84,6 @@ impl Path {
         block: &Block,
         measure: Option<Measure>,
     ) -> Option<Signal> {
-        if let Some(sent) = self.echoed(block) {
-            self.rtt = (now - sent - f64::from(block.since_sr) / 65536.0).max(0.0);
-            self.base_rtt = Some(self.base_rtt.map_or(self.rtt, |base| base.min(self.rtt)));
-        }
         let entry = *ledger.find(block.highest as u16)?;
         let before = self.last.filter(|(ssrc, ..)| *ssrc == block.ssrc);
         if before.is_some_and(|(_, before, _)| entry.sent <= before.sent) {
@@ -101,10 +99,14 @@ impl Path {
             ..Signal::default()
         };
         let span = signal.to - signal.from;
-        signal.queue = match measure {
-            Some(measure) => self.one_way_queue(&entry, measure, span),
-            None => self.guess_queue(ledger, &entry, block),
+        let rtt = match measure {
+            Some(measure) => Some(now - entry.sent - f64::from(measure.held_us) / 1e6),
+            None => (self.echoed(block)).map(|at| now - at - f64::from(block.since_sr) / 65536.0),
         };
+        signal.queue = rtt.map_or(0.0, |rtt| self.on_round_trip(now, rtt.max(0.0)));
+        if measure.is_none() {
+            signal.queue = signal.queue.max(self.on_jitter(ledger, &entry, block));
+        }
         signal.growth = signal.queue - self.signal.queue;
         if let Some((_, before, lost_before)) = before {
             let packets = f64::from(ahead(entry.packets, before.packets)).max(1.0);
@@ -116,11 +118,15 @@ impl Path {
             signal.delivered_bps = (packets - lost) * size / span;
             signal.tcp_bps = size * self.tcp_packet_rate(&signal, packets, lost);
         }
-        signal.gap_ratio = match measure {
+        signal.mean_loss = self.lost / self.packets.max(1.0);
+        let by_loss = 1.0 / (1.0 - signal.loss).max(0.01);
+        (signal.gap_ratio, signal.steady_ratio) = match measure {
             Some(measure) if entry.gap > 0.0 => {
-                f64::from(measure.gap_ns) / 1e9 / f64::from(entry.gap)
+                let (arriving, sent) = (f64::from(measure.gap_ns) / 1e9, f64::from(entry.gap));
+                let steady = (arriving - (1.0 - ALPHA) * AGGREGATE) / sent;
+                (arriving / sent, steady.max(by_loss).min(arriving / sent))
             }
-            _ => 1.0 / (1.0 - signal.loss).max(0.01),
+            _ => (by_loss, by_loss),
         };
         let link_kbps = measure.map(|measure| measure.link_kbps);
         signal.link_bps = link_kbps.filter(|&k| k > 0).map(|k| 1e3 * f64::from(k));
@@ -128,17 +134,20 @@ impl Path {
         Some(signal)
     }
 
-    fn one_way_queue(&mut self, entry: &Entry, measure: Measure, span: f64) -> f64 {
-        let delay = (measure.arrival_us).wrapping_sub((entry.sent * 1e6) as i64 as u32);
-        let base = (self.base.unwrap_or(delay)).wrapping_add((DRIFT * span * 1e6) as u32);
-        let above = ahead(delay, base);
-        self.base = Some(if above < 0 { delay } else { base });
-        f64::from(above.max(0)) / 1e6
+    /// Returns how far it is above the least.
+    fn on_round_trip(&mut self, now: f64, rtt: f64) -> f64 {
+        self.mean_rtt += (rtt - self.mean_rtt) * if self.base_rtt.is_some() { 0.1 } else { 1.0 };
+        self.rtt = rtt;
+        let (least, ends) = self.base_rtt.get_or_insert(([rtt; 2], now + BASE_WINDOW));
+        if now > *ends {
+            (*least, *ends) = ([rtt, least[0]], now + BASE_WINDOW);
+        }
+        least[0] = least[0].min(rtt);
+        rtt - least[0].min(least[1])
     }
 
-    /// From a standard report: the rise in its round trip, or in the jitter that is not the
-    /// gateway's own doing.
-    fn guess_queue(&mut self, ledger: &Ledger, entry: &Entry, block: &Block) -> f64 {
+    /// Returns the queue that would explain the jitter that is not the gateway's own doing.
+    fn on_jitter(&mut self, ledger: &Ledger, entry: &Entry, block: &Block) -> f64 {
         let added = (f64::from(block.jitter) - f64::from(entry.jitter)) / ledger.jitter.clock();
         let added = added.max(0.0);
         // The least creeps up, so that a link that is always jittery comes to be trusted.
@@ -148,15 +157,14 @@ impl Path {
             .min(added);
         self.base_jitter = Some(base);
         // Jitter is a mean step between two packets, and a queue is several steps deep.
-        (4.0 * (added - base)).max(self.rtt - self.base_rtt.unwrap_or(0.0))
+        4.0 * (added - base)
     }
 
     /// RFC 5348's equation. Losses within one round trip are one event.
     fn tcp_packet_rate(&mut self, signal: &Signal, packets: f64, lost: f64) -> f64 {
         let span = signal.to - signal.from;
         let kept = (-span / MEMORY).exp();
-        self.mean_queue += (signal.queue - self.mean_queue) * span.min(1.0);
-        let rtt = (self.base_rtt.unwrap_or(0.0) + self.mean_queue).max(1e-3);
+        let rtt = self.mean_rtt.max(1e-3);
         let rounds = (span / rtt).max(1.0);
         let mut events = 0.0;
         if lost > 0.0 && signal.to - self.last_event >= rtt {

@@ -28,6 +28,7 @@ const ENOUGH: f64 = 1.15;
 /// A client's rate halves when no report shows what was sent this long ago.
 const UNANSWERED: f64 = 2.0;
 const CLIENT_TIMEOUT: f64 = 10.0;
+const MAX_PAUSE: f64 = 0.3;
 const MAX_LANES: usize = 8;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -165,6 +166,15 @@ impl Receiver {
         self.lanes[index].offer(now, (source, frame), sources, budget);
     }
 
+    /// Holds its packets for as long as the link's queue takes to empty.
+    pub fn pause(&mut self, now: f64) {
+        if !self.rate.is_starting() {
+            self.rate.on_pause();
+            let queue = (1.5 * self.path.signal.queue).min(MAX_PAUSE);
+            self.next_send = self.next_send.max(now + queue);
+        }
+    }
+
     /// `None` while nothing waits.
     pub fn next_send(&self) -> Option<f64> {
         let waiting = self.lanes.iter().any(|lane| lane.oldest().is_some());
@@ -269,7 +279,7 @@ impl Receiver {
             sent_bps: self.meter.bps_at(now) as u64,
             link_bps: signal.link_bps.map(|bps| bps as u64),
             gap_ratio: signal.gap_ratio,
-            loss: self.path.mean_loss(),
+            loss: signal.mean_loss,
             queue_ms: 1e3 * signal.queue,
             rtt_ms: 1e3 * self.path.rtt,
             lag_ms: 1e3 * (now - oldest),

@@ -101,11 +101,11 @@ impl Reception {
         }
     }
 
-    pub fn measure(&self) -> Measure {
+    pub fn measure(&self, now: f64) -> Measure {
         Measure {
             gap_ns: (self.gap.seconds * 1e9) as u32,
             link_kbps: (self.link_bps[0].max(self.link_bps[1]) / 1e3) as u32,
-            arrival_us: (self.arrival * 1e6) as i64 as u32,
+            held_us: ((now - self.arrival) * 1e6) as u32,
         }
     }
 }

@@ -69,8 +69,8 @@ pub struct Measure {
     pub gap_ns: u32,
     /// Zero until two packets have come in a row.
     pub link_kbps: u32,
-    /// When the highest packet arrived, on the client's clock.
-    pub arrival_us: u32,
+    /// How long before this report the highest packet arrived.
+    pub held_us: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -181,7 +181,7 @@ impl Report {
                 self.measure = Some(Measure {
                     gap_ns: body.try_get_u32().ok()?,
                     link_kbps: body.try_get_u32().ok()?,
-                    arrival_us: body.try_get_u32().ok()?,
+                    held_us: body.try_get_u32().ok()?,
                 });
             }
             SEAL => {
@@ -244,7 +244,7 @@ impl Report {
             extend(out, NOTICE, &[fields.as_flattened()]);
         }
         if let Some(measure) = self.measure {
-            let fields = [measure.gap_ns, measure.link_kbps, measure.arrival_us];
+            let fields = [measure.gap_ns, measure.link_kbps, measure.held_us];
             extend(out, MEASURE, &[fields.map(u32::to_be_bytes).as_flattened()]);
         }
         for (kind, greeting) in [(OFFER, &self.offer), (PROOF, &self.proof)] {

@@ -204,7 +204,8 @@ async fn carry(mut ports: Ports, shared: Shared, clock: Clock) {
                     let Some(datagram) = port.try_recv(&mut buf) else {
                         break;
                     };
-                    gateway.on_rtcp(clock.now(), datagram.from, datagram.bytes);
+                    let arrived = clock.now() - datagram.age;
+                    gateway.on_rtcp(arrived, datagram.from, datagram.bytes);
                 }
             }
             for _ in 0..16 * BATCH {

@@ -50,7 +50,7 @@ impl Gateway {
     fn announce(&mut self) {
         self.event = self.event.wrapping_add(1);
         (self.receivers.iter_mut()).for_each(|receiver| receiver.has_news = true);
-        self.next_tick = 0.0;
+        (self.next_tick, self.next_pause) = (0.0, 0.0);
     }
 
     pub(super) fn dismiss(&mut self, index: usize, state: State) {

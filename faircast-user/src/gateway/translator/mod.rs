@@ -24,6 +24,9 @@ const MAX_SOURCES: usize = 8;
 const SOURCE_TIMEOUT: f64 = 10.0;
 const TICK: f64 = 0.02;
 const IDLE_TICK: f64 = 0.2;
+/// This often, and after each event, all receivers let the link's queue run dry together. That
+/// shows a newcomer the true round trip, and all of them whether the queue was their own.
+const PAUSE_INTERVAL: f64 = 10.0;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -85,6 +88,7 @@ pub struct Gateway {
     control: VecDeque<Transmit>,
     next_tick: f64,
     next_upstream: f64,
+    next_pause: f64,
     /// Until when work for strangers has been paid for.
     busy_until: f64,
     counts: GatewayStats,
@@ -109,6 +113,7 @@ impl Gateway {
             control: VecDeque::new(),
             next_tick: 0.0,
             next_upstream: 0.0,
+            next_pause: 0.0,
             busy_until: f64::NEG_INFINITY,
             counts: GatewayStats::default(),
         }
@@ -236,6 +241,10 @@ impl Gateway {
             if self.receivers[index].on_tick(now, &self.settings) {
                 self.dismiss(index, State::Silent);
             }
+        }
+        if now >= self.next_pause && self.settings.law == Law::Guarded {
+            self.next_pause = now + PAUSE_INTERVAL;
+            self.receivers.iter_mut().for_each(|r| r.pause(now));
         }
         self.close_lanes(now);
         self.report_downstream(now);

@@ -39,6 +39,8 @@ struct Scene {
     /// In packets.
     queue: usize,
     radio: Radio,
+    /// The radio hands over what it has at this interval, as Wi-Fi does with aggregates.
+    batch: Option<f64>,
     media: Media,
     sessions: Vec<Session>,
     /// When each TCP flow ends.
@@ -67,6 +69,7 @@ impl Scene {
             link_bps: 4e6,
             queue: 50,
             radio,
+            batch: None,
             media: Media::Constant(1.5e6),
             sessions: table_1.into_iter().enumerate().map(session).collect(),
             tcp: if tcp { ends.into() } else { Vec::new() },
@@ -87,6 +90,7 @@ impl Scene {
             link_bps,
             queue: 50,
             radio: Radio::Uniform(0.0),
+            batch: None,
             media: Media::Video {
                 bps: 1.5e6,
                 gop,
@@ -170,12 +174,15 @@ pub fn beyond(report: &mut Report) -> io::Result<()> {
         change(&mut scene);
         scene
     };
+    let batched = |law| with(&|scene| (scene.law, scene.batch) = (law, Some(0.01)));
     let plain = |count: usize| {
         with(&|scene| (scene.sessions.iter_mut().take(count)).for_each(|s| s.plain = true))
     };
     let scenes = [
         ("4 on 4 Mbit/s", four.clone()),
         ("law as printed", with(&|scene| scene.law = Law::Paper)),
+        ("10 ms aggregates", batched(Law::Guarded)),
+        ("the same, as printed", batched(Law::Paper)),
         ("no B-frames", Scene::video(4e6, 4, 50, 0)),
         ("no B-frames, 10 s GOP", Scene::video(4e6, 4, 250, 0)),
         ("queue of 10", with(&|scene| scene.queue = 10)),
@@ -186,7 +193,13 @@ pub fn beyond(report: &mut Report) -> io::Result<()> {
         ("beside 4 TCP", with(&|s| s.tcp = vec![s.seconds; 4])),
         ("1 on 1 Mbit/s", Scene::video(1e6, 1, 50, 2)),
         ("16 on 11 Mbit/s", Scene::video(11e6, 16, 50, 2)),
-        ("4 on 8 Mbit/s", Scene::video(8e6, 4, 50, 2)),
+        (
+            "4 on 20 Mbit/s, aggregates",
+            Scene {
+                link_bps: 20e6,
+                ..batched(Law::Guarded)
+            },
+        ),
     ];
     let mut table = Table::new(
         "scene | C.O.V. | utilisation | overflow | queue, ms | frames sent | longest lag, s | RTP/TCP",

@@ -266,6 +266,7 @@ impl World<'_> {
             sent.rtcp += size as f64;
         }
         if let Some(time) = arrival {
+            let time = (self.scene.batch).map_or(time, |batch| (time / batch).ceil() * batch);
             self.at(time, Event::Down(index, channel, bytes));
         }
     }
