@@ -15,10 +15,10 @@ use super::source::{Clock, Format, Frame, Packet, Source, nal, ts};
 use super::wire::SenderInfo;
 
 /// Times are in seconds. What has not gone when a key frame has waited this long is skipped.
-const KEY_PATIENCE: f64 = 0.2;
+const KEY_PATIENCE: f64 = 0.3;
 /// How long a frame may wait that no base layer frame needs. Each higher rank has a step less.
-const LAYER_PATIENCE: f64 = 0.3;
-const LAYER_STEP: f64 = 0.05;
+const LAYER_PATIENCE: f64 = 0.2;
+const LAYER_STEP: f64 = 0.03;
 /// Multiplies those while the rate is ample, since the wait is then only a burst's.
 const AMPLE: f64 = 5.0;
 

@@ -14,6 +14,8 @@ const M: f64 = 1.08;
 /// The higher of the two in the paper's table 1.
 pub const START_BPS: f64 = 640e3;
 const MIN_BPS: f64 = 32e3;
+/// What the first decrease keeps.
+const OVERSHOT: f64 = 0.75;
 
 /// A gap that grows with less of a queue than this is the radio's loss,
 const EMPTY: f64 = 0.005;
@@ -160,7 +162,7 @@ impl Rate {
             false => 1.0 / stretch,
         };
         let usual = match self.is_starting() {
-            true => 0.75,
+            true => OVERSHOT,
             false => decrease(used, link, load.sessions),
         };
         self.lower(now, used * usual.min(carried).max(0.5));
@@ -200,7 +202,13 @@ impl Rate {
             // A report may cover a second from before the last decrease and still count.
             if signal.from >= self.lowered - 1.0 {
                 let estimate = used.min(load.offered_bps) * (1.0 - signal.loss);
-                self.lower(now, signal.delivered_bps.max(estimate).min(used) / M);
+                // At the start, what filled the queue counts as carried too.
+                let step = if self.is_starting() {
+                    OVERSHOT
+                } else {
+                    1.0 / M
+                };
+                self.lower(now, step * signal.delivered_bps.max(estimate).min(used));
             }
         } else if !queued {
             let fair = (load.total_bps / load.sessions).clamp(used / 2.0, 2.0 * used);

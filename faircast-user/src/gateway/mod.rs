@@ -29,6 +29,8 @@ mod translator;
 
 pub mod host;
 mod stats;
+#[cfg(test)]
+mod tests;
 
 pub use client::Client;
 pub use host::{GatewayConfig, Gateways};

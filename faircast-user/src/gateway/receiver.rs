@@ -30,6 +30,8 @@ const UNANSWERED: f64 = 2.0;
 const CLIENT_TIMEOUT: f64 = 10.0;
 const MAX_PAUSE: f64 = 0.3;
 const MAX_LANES: usize = 8;
+/// 16 MB, which all receivers share.
+const MAX_BACKLOG_BITS: f64 = 128e6;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum State {
@@ -111,6 +113,12 @@ impl Receiver {
         self.rate.bps().min(self.ceiling_bps)
     }
 
+    /// Whether it cannot have the whole stream. A client that is still starting soon may.
+    pub fn is_short(&self) -> bool {
+        let starting = self.peer.is_some() && self.rate.is_starting();
+        !starting && self.allowed_bps() < ENOUGH * self.offered_bps
+    }
+
     pub fn used_bps(&self) -> f64 {
         self.rate.used(self.offered_bps)
     }
@@ -188,7 +196,7 @@ impl Receiver {
         let allowed = self.allowed_bps();
         let patience = Patience {
             latency,
-            tight: !self.rate.is_starting() && allowed < ENOUGH * self.offered_bps,
+            tight: self.is_short(),
         };
         let packet = (self.lanes.iter_mut()).find_map(|lane| lane.pull(now, patience))?;
         self.counts.sent_packets += 1;
@@ -232,8 +240,10 @@ impl Receiver {
         if !self.is_served() {
             return false;
         }
+        // One huge frame can hold up a slow link for longer than any frame may wait.
+        let limit = (2.0 * settings.latency + 2.0).min(MAX_BACKLOG_BITS / self.offered_bps);
         for lane in &mut self.lanes {
-            if (lane.oldest()).is_some_and(|oldest| now - oldest > 2.0 * settings.latency + 2.0) {
+            if (lane.oldest()).is_some_and(|oldest| now - oldest > limit) {
                 lane.clear();
             }
         }

@@ -42,7 +42,7 @@ pub use relay::{RecvConfig, RelayEnd, RelayStats, Relays, SendConfig};
 pub use stats::{NetworkState, ReceiverStats, SenderStats};
 pub use stream::Format;
 
-pub(crate) use net::{bind, bind_for, lock, socket_addr};
+pub(crate) use net::{bind, lock, socket_addr};
 pub(crate) use relay::{HostPort, Output, UdpUrl, check_name};
 
 /// The state machines, for the project's simulator. Not part of the stable API.

@@ -57,7 +57,7 @@ fn four_receivers_fill_and_share_the_link() -> Result<()> {
         "table ip t {{ chain c {{ type filter hook input priority 0; {} }}; }}",
         counters.concat()
     ))?;
-    let clip = Clip::new(&cell, "clip.ts", 1500, H264)?;
+    let clip = Clip::new(&cell, "clip.mp4", 1500, H264)?;
     let capture = cell.capture()?;
     let mut hosts = Vec::new();
     for port in PORTS {
@@ -97,7 +97,7 @@ fn four_receivers_fill_and_share_the_link() -> Result<()> {
 #[test]
 fn an_unmodified_rtpbin_is_fitted_by_its_standard_reports() -> Result<()> {
     let cell = Cell::new("rtpbin", 1_000_000)?;
-    let clip = Clip::new(&cell, "clip.ts", 1500, H264)?;
+    let clip = Clip::new(&cell, "clip.mp4", 1500, H264)?;
     let capture = cell.capture()?;
     let pipeline = format!(
         "gst-launch-1.0 rtpbin name=bin \
@@ -142,7 +142,7 @@ fn thins(
     kept_as: &str,
 ) -> Result<()> {
     let (cell, processes) = one_receiver(format, encoding, kept_as)?;
-    let clip = Clip::new(&cell, &format!("{format}.ts"), 1500, codec)?;
+    let clip = Clip::new(&cell, &format!("{format}.mp4"), 1500, codec)?;
     let _sender = clip.send(&cell, sent_as)?;
     let stats = cell.until("frames are dropped and sent", |stats| {
         stats.receivers[0].dropped_frames > 25 && stats.receivers[0].sent_frames > 100
@@ -171,8 +171,8 @@ fn mpeg_ts_is_cut_between_its_cells() -> Result<()> {
 #[test]
 fn the_rendition_follows_the_link() -> Result<()> {
     let (cell, processes) = one_receiver("renditions", "H264", "h264")?;
-    let large = Clip::new(&cell, "large.ts", 1500, H264)?;
-    let small = Clip::new(&cell, "small.ts", 400, H264)?;
+    let large = Clip::new(&cell, "large.mp4", 1500, H264)?;
+    let small = Clip::new(&cell, "small.mp4", 400, H264)?;
     let _senders = [large.send(&cell, "rtp")?, small.send(&cell, "rtp")?];
     for (bps, wants_large) in [(1_000_000, false), (10_000_000, true)] {
         cell.shape(bps)?;

@@ -13,6 +13,8 @@ pub const H264: &str = "-c:v libx264 -preset superfast -g 25";
 
 pub struct Clip {
     file: String,
+    /// Puts the parameter sets before each key frame, as a live encoder does.
+    filter: &'static str,
     pictures: HashSet<String>,
 }
 
@@ -27,6 +29,11 @@ impl Clip {
         cell.run(&cell.wired, &line)?;
         Ok(Self {
             file: file.into(),
+            filter: if codec.contains("265") {
+                "hevc_mp4toannexb"
+            } else {
+                "h264_mp4toannexb"
+            },
             pictures: pictures(cell, file)?.into_iter().collect(),
         })
     }
@@ -35,8 +42,9 @@ impl Clip {
     pub fn send(&self, cell: &Cell, muxer: &str) -> Result<Process> {
         let streams = if muxer == "rtp" { "-an" } else { "" };
         let line = format!(
-            "{FFMPEG} -re -stream_loop -1 -i {} -t 120 {streams} -c copy -f {muxer} rtp://127.0.0.1:{PORT}",
-            self.file
+            "{FFMPEG} -re -stream_loop -1 -i {} -t 120 {streams} -c copy -bsf:v {} \
+             -f {muxer} rtp://127.0.0.1:{PORT}",
+            self.file, self.filter
         );
         cell.spawn(&cell.wired, &format!("send-{}", self.file), &line)
     }

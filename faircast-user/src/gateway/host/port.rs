@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use nix::sys::socket::{
     ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
 };
-use socket2::SockRef;
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
@@ -75,12 +75,21 @@ pub struct Port(UdpSocket);
 
 impl Port {
     pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        bind(address).map(Self::new)
+        let socket = bind(address)?;
+        _ = setsockopt(&socket, sockopt::ReceiveTimestampns, &true);
+        Ok(Self(socket))
     }
 
-    pub fn new(socket: UdpSocket) -> Self {
-        _ = setsockopt(&socket, sockopt::ReceiveTimestampns, &true);
-        Self(socket)
+    /// Another socket on this port, that sends to `to` alone and takes nothing from anyone else.
+    pub fn outlet(&self, to: SocketAddr) -> io::Result<Socket> {
+        let (own, local) = (SockRef::from(&self.0), self.0.local_addr()?);
+        // Until it is connected it may catch the port's packets, so it had better not fail.
+        connect(None, to)?;
+        // Only for the moment, or other programs could take the port too.
+        own.set_reuse_address(true)?;
+        let outlet = connect(Some(local), to);
+        own.set_reuse_address(false)?;
+        outlet
     }
 
     pub async fn readable(&self) {
@@ -119,13 +128,24 @@ impl Port {
         })
     }
 
-    /// Never waits: a full socket is a full queue on the first hop, and the loss tells of it.
-    pub fn send(&self, to: SocketAddr, datagram: &[u8]) -> io::Result<()> {
-        match SockRef::from(&self.0).send_to(datagram, &to.into()) {
-            Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
-            _ => Ok(()),
-        }
+    /// Never waits.
+    pub fn send(&self, to: SocketAddr, datagram: &[u8]) -> io::Result<usize> {
+        SockRef::from(&self.0).send_to(datagram, &to.into())
     }
+}
+
+pub fn connect(from: Option<SocketAddr>, to: SocketAddr) -> io::Result<Socket> {
+    let domain = Domain::for_address(from.unwrap_or(to));
+    let socket = Socket::new(domain, Type::DGRAM.nonblocking(), None)?;
+    if let Some(from) = from {
+        if from.is_ipv6() {
+            socket.set_only_v6(false)?;
+        }
+        socket.set_reuse_address(true)?;
+        socket.bind(&from.into())?;
+    }
+    socket.connect(&to.into())?;
+    Ok(socket)
 }
 
 /// With IPv4 as itself, even if it came through an IPv6 socket.

@@ -6,13 +6,14 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use socket2::Socket;
 use tokio::task::{AbortHandle, JoinSet};
 
 use super::config::Plan;
-use super::port::{BATCH, Clock, Port, canonical};
+use super::port::{BATCH, Clock, Port, canonical, connect};
 use crate::gateway::trust::random_seed;
 use crate::gateway::{Channel, Gateway, GatewayStats, Transmit, control_address};
-use crate::transport::{HostPort, bind_for, lock};
+use crate::transport::{HostPort, lock};
 
 const RESOLVE_INTERVAL: Duration = Duration::from_secs(10);
 /// Seconds without a packet after which a receiver's socket is closed.
@@ -137,7 +138,7 @@ struct Ports {
     spare: Option<Port>,
     /// A socket for each receiver's RTP, and its last use. Packets for a host that has vanished wait
     /// in the kernel, and would fill a shared socket's buffer.
-    outlets: Vec<(SocketAddr, Port, f64)>,
+    outlets: Vec<(SocketAddr, Socket, f64)>,
     last_error: Option<f64>,
 }
 
@@ -149,41 +150,55 @@ impl Ports {
         family && !own.is_multicast() && (!own.is_loopback() || to.ip().is_loopback())
     }
 
-    fn port_for(&mut self, now: f64, channel: Channel, to: SocketAddr) -> io::Result<&Port> {
-        let reaches = self.reaches(to);
-        if channel == Channel::Rtcp {
-            if !reaches && self.spare.is_none() {
-                let any = Port::bind((Ipv6Addr::UNSPECIFIED, 0).into());
-                self.spare = Some(any.or_else(|_| Port::bind((Ipv4Addr::UNSPECIFIED, 0).into()))?);
-            }
-            return Ok((self.spare.as_ref().filter(|_| !reaches)).unwrap_or(&self.rtcp));
+    fn send_rtcp(&mut self, to: SocketAddr, bytes: &[u8]) -> io::Result<usize> {
+        if self.reaches(to) {
+            return self.rtcp.send(to, bytes);
         }
-        let index = match self.outlets.iter().position(|outlet| outlet.0 == to) {
-            Some(index) => index,
+        let spare = match self.spare.take() {
+            Some(spare) => spare,
+            None => Port::bind((Ipv6Addr::UNSPECIFIED, 0).into())
+                .or_else(|_| Port::bind((Ipv4Addr::UNSPECIFIED, 0).into()))?,
+        };
+        self.spare.insert(spare).send(to, bytes)
+    }
+
+    fn send_rtp(&mut self, now: f64, to: SocketAddr, bytes: &[u8]) -> io::Result<usize> {
+        let outlet = match self.outlets.iter().position(|outlet| outlet.0 == to) {
+            Some(index) => self.outlets.swap_remove(index).1,
             None => {
-                let mut own = self.listen;
-                own.set_port(0);
-                let port = match reaches {
-                    true => Port::bind(own)?,
-                    false => Port::new(bind_for(to)?),
-                };
                 self.outlets
                     .retain(|(.., used)| now - used < OUTLET_TIMEOUT);
-                self.outlets.push((to, port, now));
-                self.outlets.len() - 1
+                match self.reaches(to) {
+                    true => self.rtp.outlet(to)?,
+                    false => connect(None, to)?,
+                }
             }
         };
-        self.outlets[index].2 = now;
-        Ok(&self.outlets[index].1)
+        let sent = match outlet.send(bytes) {
+            // That was news of an earlier packet, and the player may have started since.
+            Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => outlet.send(bytes),
+            sent => sent,
+        };
+        // Otherwise it is opened anew, since the gateway's own address may have changed.
+        let routed = |error: &io::Error| {
+            !matches!(error.raw_os_error(), Some(libc::ENETUNREACH | libc::EINVAL))
+        };
+        if sent.as_ref().err().is_none_or(routed) {
+            self.outlets.push((to, outlet, now));
+        }
+        sent
     }
 
     fn send(&mut self, now: f64, Transmit { channel, to, bytes }: Transmit) {
-        let port = self.port_for(now, channel, to);
-        if let Err(error) = port.and_then(|port| port.send(to, &bytes)) {
-            let last = self.last_error.replace(now);
-            if last.is_none_or(|at| now - at > OUTLET_TIMEOUT) {
-                log::warn!("cannot send to {to}: {error}");
-            }
+        let sent = match channel {
+            Channel::Rtp => self.send_rtp(now, to, &bytes),
+            Channel::Rtcp => self.send_rtcp(to, &bytes),
+        };
+        // A full socket is a full queue on the first hop, and the loss tells of it.
+        if let Some(error) = sent.err().filter(|e| e.kind() != io::ErrorKind::WouldBlock)
+            && (self.last_error.replace(now)).is_none_or(|at| now - at > OUTLET_TIMEOUT)
+        {
+            log::warn!("cannot send to {to}: {error}");
         }
     }
 }

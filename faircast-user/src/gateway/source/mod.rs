@@ -157,9 +157,16 @@ impl Source {
         !self.ended && now - self.heard < 0.2 + 2.0 * self.pause
     }
 
+    /// A BYE may overtake the last packets.
+    pub fn is_over(&self, now: f64) -> bool {
+        self.ended && now - self.heard > 0.2
+    }
+
     /// Whether a packet can be this stream's next, or nearly.
-    pub fn expects(&self, from: SocketAddr, packet: &RtpPacket) -> bool {
-        from.ip() == self.from.ip() && self.order.is_near(packet.sequence_number())
+    pub fn expects(&self, now: f64, from: SocketAddr, packet: &RtpPacket) -> bool {
+        !self.is_over(now)
+            && from.ip() == self.from.ip()
+            && self.order.is_near(packet.sequence_number())
     }
 
     pub fn on_packet(&mut self, now: f64, packet: &RtpPacket, datagram: &[u8]) {

@@ -71,6 +71,21 @@ impl Gateway {
         self.announce();
     }
 
+    /// One that has never reported gets no more than the best of those that have, while all of them
+    /// are short: it may well be on their link.
+    pub(super) fn restrain_the_mute(&mut self) {
+        let active = || self.served().filter(|r| r.state == State::Active);
+        let best = active().map(Receiver::allowed_bps).reduce(f64::max);
+        let bps = best
+            .filter(|_| active().all(Receiver::is_short))
+            .unwrap_or(f64::INFINITY);
+        for receiver in &mut self.receivers {
+            if receiver.state == State::Waiting && receiver.start_bps.is_none() {
+                receiver.rate = Rate::new(self.settings.law, bps);
+            }
+        }
+    }
+
     /// Starts a receiver afresh: it is new, back, or somewhere else.
     fn welcome(&mut self, index: usize) {
         let limited = |r: &&Receiver| !r.rate.is_starting() && r.state == State::Active;

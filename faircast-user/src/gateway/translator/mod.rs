@@ -144,9 +144,7 @@ impl Gateway {
     fn source_of(&mut self, now: f64, from: SocketAddr, packet: &RtpPacket) -> Option<usize> {
         let sources = &self.sources;
         let leaving = match sources.iter().position(|s| s.ssrc() == packet.ssrc()) {
-            Some(index) if sources[index].expects(from, packet) && !sources[index].ended => {
-                return Some(index);
-            }
+            Some(index) if sources[index].expects(now, from, packet) => return Some(index),
             Some(index) if sources[index].is_live(now) => return None,
             // The sender has started again.
             Some(index) => Some(index),
@@ -246,6 +244,7 @@ impl Gateway {
             self.next_pause = now + PAUSE_INTERVAL;
             self.receivers.iter_mut().for_each(|r| r.pause(now));
         }
+        self.restrain_the_mute();
         self.close_lanes(now);
         self.report_downstream(now);
         self.report_upstream(now);

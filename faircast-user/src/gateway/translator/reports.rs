@@ -171,7 +171,7 @@ impl Gateway {
             let over = |lane: &Lane| {
                 let mut sources = self.sources.iter().filter(|s| lane.carries(s)).peekable();
                 let ended = match sources.peek() {
-                    Some(_) => sources.all(|source| source.ended && now - source.heard > 0.2),
+                    Some(_) => sources.all(|source| source.is_over(now)),
                     None => !lane.format.is_video(),
                 };
                 ended && lane.oldest().is_none()

@@ -2,6 +2,8 @@
 
 mod ends;
 mod tally;
+#[cfg(test)]
+mod tests;
 mod world;
 
 use std::io;
