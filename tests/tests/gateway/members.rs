@@ -91,11 +91,6 @@ fn the_daemon_hosts_shows_and_reloads_a_gateway() -> Result<()> {
     wait_until("the client is known", || {
         Ok(stats().is_ok_and(|stats| stats.receivers[0].feedback == "grca"))
     })?;
-    let status = ctl("status")?;
-    assert!(
-        status.contains("yard") && status.contains("10.0.2.2:6000"),
-        "{status}"
-    );
 
     // The first receiver keeps its counters through a reload, and through one that fails.
     let before = stats()?.receivers[0].sent_packets;

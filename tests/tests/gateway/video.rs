@@ -13,13 +13,11 @@ pub const H264: &str = "-c:v libx264 -preset superfast -g 25";
 
 pub struct Clip {
     file: String,
-    /// Puts the parameter sets before each key frame, as a live encoder does.
-    filter: &'static str,
     pictures: HashSet<String>,
 }
 
 impl Clip {
-    /// Four seconds at 25 frames a second, noisy enough to fill its rate. It loops.
+    /// Four seconds at 25 frames a second, noisy enough to fill its rate. It is sent 30 times.
     pub fn new(cell: &Cell, file: &str, kbps: u32, codec: &str) -> Result<Self> {
         let line = format!(
             "{FFMPEG} -f lavfi -i testsrc2=s=320x240:r=25,noise=alls=20:allf=t -f lavfi -i sine \
@@ -27,13 +25,11 @@ impl Clip {
             kbps / 2
         );
         cell.run(&cell.wired, &line)?;
+        // MPEG-TS has parameter sets before each key frame, as a live encoder's stream does.
+        let line = format!("{FFMPEG} -stream_loop 29 -i {file} -c copy {file}.ts");
+        cell.run(&cell.wired, &line)?;
         Ok(Self {
             file: file.into(),
-            filter: if codec.contains("265") {
-                "hevc_mp4toannexb"
-            } else {
-                "h264_mp4toannexb"
-            },
             pictures: pictures(cell, file)?.into_iter().collect(),
         })
     }
@@ -42,9 +38,8 @@ impl Clip {
     pub fn send(&self, cell: &Cell, muxer: &str) -> Result<Process> {
         let streams = if muxer == "rtp" { "-an" } else { "" };
         let line = format!(
-            "{FFMPEG} -re -stream_loop -1 -i {} -t 120 {streams} -c copy -bsf:v {} \
-             -f {muxer} rtp://127.0.0.1:{PORT}",
-            self.file, self.filter
+            "{FFMPEG} -re -i {}.ts {streams} -c copy -f {muxer} rtp://127.0.0.1:{PORT}",
+            self.file
         );
         cell.spawn(&cell.wired, &format!("send-{}", self.file), &line)
     }

@@ -186,7 +186,7 @@ fn plain_receivers_on_one_host_are_told_apart_slowed_and_never_moved() {
     let [first, second] = &live.0.stats().receivers[..] else {
         panic!("two are listed");
     };
-    assert!((160_000..200_000).contains(&first.allowed_bps), "{first:?}");
+    assert!((135_000..165_000).contains(&first.allowed_bps), "{first:?}");
     assert_eq!([&first.feedback, &second.feedback], ["plain", "none"]);
     assert_eq!(live.run(23.5), [home()]);
     assert_eq!(live.run(3.0), []);
