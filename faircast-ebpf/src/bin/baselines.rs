@@ -77,7 +77,7 @@ pub fn scatter(ctx: TcContext) -> i32 {
         && *flows != 0
     {
         *last = (*last + STRIDE) % *flows;
-        *ports = ((10_000 + *last) << 16 | 5004).to_be();
+        *ports = ((10_000 + *last) << 16 | 0x8000 | (*last * *last) & 0xffff).to_be();
         // SAFETY: the target is a program of the same type.
         unsafe { TARGET.tail_call(&ctx, 0) };
     }

@@ -149,9 +149,12 @@ pub fn flows() -> Result<Vec<Table>> {
     })
 }
 
+/// As `scatter` numbers them. Consecutive ports alone would spread over a table better than chance.
 fn nth_flow(n: u32) -> Vec<u8> {
     let packet = rig::arriving(Family::V4);
-    packet.with(|p| p.ports[0] = 10_000 + n as u16).frame()
+    packet
+        .with(|p| p.ports = [10_000 + n as u16, 0x8000 | (n * n) as u16])
+        .frame()
 }
 
 /// The times of the lookup and of [`Case::OURS`], averaged over eight of the flows, whose chains

@@ -35,7 +35,7 @@ pub struct Router {
 impl Router {
     pub fn new(fast_path: bool) -> Result<Self> {
         let line = Line::new()?;
-        let mut rig = line.router.enter(|| Rig::here(12_000, fast_path))?;
+        let mut rig = line.router.enter(|| Rig::here(11_500, fast_path))?;
         rig.east_peer(Some(1500))?;
         let baselines = Baselines::load(1)?;
         Ok(Self {
