@@ -181,7 +181,7 @@ fn each_in_turn(flows: u32, rig: &mut Rig, baselines: &mut Baselines) -> Result<
     ];
     contenders.extend(Case::OURS.map(|case| (case, "scatter")));
     let frame = nth_flow(0);
-    let nanos = contest(&contenders, TURNS / 5, |&(case, first)| {
+    let nanos = contest(&contenders, TURNS / 2, |&(case, first)| {
         let context = rig.context(case.hook(), &frame);
         let target = case.prepare(rig, baselines)?.fd()?.try_clone()?;
         ProgramArray::try_from(baselines.map("TARGET")?)?.set(0, &target, 0)?;
