@@ -48,7 +48,7 @@ pub const fn check(key: u64) -> u32 {
 pub struct Hints([u32; Self::WAYS]);
 
 impl Hints {
-    const WAYS: usize = 4;
+    const WAYS: usize = 8;
 
     /// Enough that they are half empty when the table is full.
     pub const fn sets(max_flows: u32) -> u32 {
@@ -64,19 +64,27 @@ impl Hints {
         ((key >> 32) as u32) << SLOT_BITS
     }
 
+    /// Where most keys have their hint, so that the processor can predict the search.
+    const fn home(key: u64) -> usize {
+        (key >> 32) as usize % Self::WAYS
+    }
+
     #[inline(always)]
     pub fn slot(&self, key: u64) -> Option<u32> {
-        let mut untagged = self.0.iter().map(|hint| hint ^ Self::tag(key));
-        untagged.find(|slot| *slot < MAX_FLOWS)
+        let untag = |hint: &u32| Some(hint ^ Self::tag(key)).filter(|slot| *slot < MAX_FLOWS);
+        untag(&self.0[Self::home(key)]).or_else(|| self.0.iter().find_map(untag))
     }
 
     /// Makes [`Self::slot`] give `slot`. Nobody removes hints, so a full set loses one at random.
     #[inline(always)]
     pub fn note(&mut self, key: u64, slot: u32, random: impl FnOnce() -> u32) {
-        let tag = Self::tag(key);
-        let is_ours_or_empty = |hint: &u32| hint ^ tag < MAX_FLOWS || *hint == 0;
-        let way = self.0.iter().position(is_ours_or_empty);
-        self.0[way.unwrap_or_else(|| random() as usize) % Self::WAYS] = tag | slot;
+        let (tag, home) = (Self::tag(key), Self::home(key));
+        let is_ours = |hint: &u32| hint ^ tag < MAX_FLOWS;
+        let spare = (self.0.iter().position(is_ours))
+            .or_else(|| self.0.iter().position(|hint| *hint == 0))
+            .unwrap_or_else(|| random() as usize);
+        self.0[spare % Self::WAYS] = self.0[home];
+        self.0[home] = tag | slot;
     }
 }
 
@@ -86,14 +94,17 @@ mod tests {
 
     #[test]
     fn a_new_slot_replaces_its_own_hint_and_a_full_set_loses_one() {
-        let (mut hints, key) = (Hints::default(), |n: u64| n << 32);
-        let slots = |hints: &Hints| [1, 2, 3, 4, 5].map(|n| hints.slot(key(n)));
-        for (n, slot) in [(1, 0), (2, 20), (3, 30), (2, MAX_FLOWS - 1), (4, 40)] {
-            hints.note(key(n), slot, || unreachable!("there is room"));
+        // Keys with one home, and keys with one each.
+        for step in [8, 1] {
+            let (mut hints, key) = (Hints::default(), |n: u32| u64::from(n * step) << 32);
+            let kept = |hints: Hints| (1..=9).filter(move |n| hints.slot(key(*n)) == Some(*n));
+            hints.note(key(3), MAX_FLOWS - 1, || unreachable!("there is room"));
+            for n in 1..=8 {
+                hints.note(key(n), n, || unreachable!("there is room"));
+            }
+            assert!(kept(hints).eq(1..=8));
+            hints.note(key(9), 9, || 5);
+            assert_eq!((kept(hints).count(), kept(hints).last()), (8, Some(9)));
         }
-        let last = Some(MAX_FLOWS - 1);
-        assert_eq!(slots(&hints), [Some(0), last, Some(30), Some(40), None]);
-        hints.note(key(5), 50, || 6);
-        assert_eq!(slots(&hints), [Some(0), last, None, Some(40), Some(50)]);
     }
 }

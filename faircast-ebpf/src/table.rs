@@ -18,7 +18,7 @@ use crate::frame::Frame;
 use crate::maps;
 use crate::zeroed::zeroed;
 
-/// The agent sizes all four maps. Nobody maps this one: the flag makes it start on a cache line.
+/// The agent sizes all four maps. Nobody maps the arrays: the flag starts them on a cache line.
 #[map]
 static FLOWS: Array<Page> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
@@ -30,7 +30,7 @@ static SLOTS: HashMap<u64, u32> = HashMap::with_max_entries(1, 0);
 static FREE: Stack<u32> = Stack::with_max_entries(1, 0);
 
 #[map]
-static HINTS: Array<Hints> = Array::with_max_entries(1, 0);
+static HINTS: Array<Hints> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 #[unsafe(no_mangle)]
 static HINT_SETS: Global<u32> = Global::new(1);
