@@ -104,7 +104,7 @@ mod tests {
             }
             assert!(kept(hints).eq(1..=8));
             hints.note(key(9), 9, || 5);
-            assert_eq!((kept(hints).count(), kept(hints).last()), (8, Some(9)));
+            assert_eq!((kept(hints).count(), kept(hints).max()), (8, Some(9)));
         }
     }
 }
