@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use super::delivery::{self, Delivery, Ratio, Window};
-use super::radio::VirtualRadio;
+use super::radio::{Air, VirtualRadio};
 use super::scene::{Node, Scene};
 use super::schedule::{Packet, schedule};
 use super::tally::Tally;

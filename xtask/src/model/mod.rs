@@ -3,16 +3,18 @@
 //! minutes. It is for working on the law; figures that count come from the lab.
 
 mod kernel;
+mod quick;
 mod run;
 
 use anyhow::{Result, ensure};
 use faircast::mesh::{Law, Mode};
 
+use self::run::Outcome;
 use crate::lab::delivery::{self, Delivery, Window};
 use crate::lab::reference::Reference;
 use crate::lab::scene::Scene;
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Args {
     /// Names from tests/scenes, or paths
     #[arg(required = true, value_name = "SCENE")]
@@ -24,6 +26,12 @@ pub struct Args {
     /// Let the agents choose the multicast relays
     #[arg(long)]
     on_demand: bool,
+    /// Use a much faster radio, which carries only multicast
+    #[arg(long)]
+    quick: bool,
+    /// Also run `--mode observe`, and show what the worst flow gains over that
+    #[arg(long)]
+    gain: bool,
     /// Runs behind each figure
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..))]
     seeds: u64,
@@ -42,6 +50,29 @@ fn shares(ratios: impl Iterator<Item = impl ToString>, separator: &str) -> Strin
         .join(separator)
 }
 
+fn run_seeds(scene: &Scene, args: &Args, window: Window) -> Result<Vec<Outcome>> {
+    let seeds = 1..=args.seeds;
+    seeds
+        .map(|seed| run::run(scene, seed, args, window))
+        .collect()
+}
+
+/// The delivery of the flow that is worst over all runs together, and its standard error.
+fn worst(runs: &[Outcome]) -> (f64, f64) {
+    let count = runs.len() as f64;
+    let of_flow = |flow: usize| {
+        let values = || {
+            runs.iter()
+                .filter_map(move |run| run.flows[flow].overall.share())
+        };
+        let mean = values().sum::<f64>() / count;
+        let squares: f64 = values().map(|value| (value - mean).powi(2)).sum();
+        (mean, (squares / (count - 1.0) / count).sqrt())
+    };
+    let flows = (0..runs[0].flows.len()).map(of_flow);
+    flows.min_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default()
+}
+
 pub fn run(args: &Args) -> Result<()> {
     let window = Window {
         to: args.seconds.into(),
@@ -53,8 +84,7 @@ pub fn run(args: &Args) -> Result<()> {
             scene.streams().count() == scene.flows.len(),
             "{name} runs real programs, which virtual time cannot; use `cargo xtask lab`"
         );
-        let runs = (1..=args.seeds).map(|seed| run::run(&scene, seed, args, window));
-        let runs = runs.collect::<Result<Vec<_>>>()?;
+        let runs = run_seeds(&scene, args, window)?;
         let flows = delivery::mean(runs.iter().map(|run| &run.flows[..]));
         let control: f64 = runs.iter().map(|run| run.airtime.control).sum();
         let all: f64 = runs.iter().map(|run| run.airtime.all).sum();
@@ -75,6 +105,23 @@ pub fn run(args: &Args) -> Result<()> {
                 "   base {}",
                 shares(flows.iter().map(|flow| flow.layers[0]), " / ")
             );
+        }
+        if args.gain {
+            let mode = Mode::Observe;
+            let baseline = run_seeds(
+                &scene,
+                &Args {
+                    mode,
+                    ..args.clone()
+                },
+                window,
+            )?;
+            let [(after, a), (before, b)] = [&runs, &baseline].map(|runs| worst(runs));
+            let (gain, error) = (after - before, a.hypot(b));
+            print!("   observe {before:.3}, gain {gain:+.3}");
+            if error.is_finite() {
+                print!(" ± {error:.3}");
+            }
         }
         if let Some(last) = runs
             .iter()
@@ -108,5 +155,53 @@ fn timeline(flow: &Delivery) {
             .iter()
             .map(|(node, ratio)| format!("{node}: {ratio}"));
         println!("    members {}", shares(members, ", "));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+
+    #[derive(Parser)]
+    struct Command {
+        #[command(flatten)]
+        args: Args,
+    }
+
+    /// Each group's delivery in one run of `seconds`, over its second half.
+    fn deliveries(line: &str, seconds: usize) -> Vec<f64> {
+        let Command { args } = Command::parse_from(format!("model {line}").split(' '));
+        let scene = Scene::load(&args.scenes[0]).unwrap();
+        let (from, to) = (seconds / 2, seconds);
+        let outcome = run::run(&scene, 1, &args, Window { from, to }).unwrap();
+        let flows = outcome.flows.iter();
+        flows.filter_map(|flow| flow.overall.share()).collect()
+    }
+
+    #[test]
+    fn the_quick_radio_agrees_with_ns_3() {
+        let [slow, quick] =
+            ["", " --quick"].map(|flag| deliveries(&format!("random-64 --mode observe{flag}"), 24));
+        let close = (slow[0] - quick[0]).abs() < 0.03 && (slow[1] - quick[1]).abs() < 0.1;
+        assert!(close, "{slow:?} and {quick:?}");
+    }
+
+    #[test]
+    fn a_choked_group_gains_and_its_rival_stays_above_it() {
+        for relays in ["", " --on-demand"] {
+            let [before, after] = ["observe", "enforce"]
+                .map(|mode| deliveries(&format!("random-64 --quick --mode {mode}{relays}"), 40));
+            let fair = after[1] > before[1] + 0.1 && after[0] > after[1] - 0.1;
+            assert!(fair, "{before:?} became {after:?}{relays}");
+        }
+    }
+
+    #[test]
+    fn a_group_that_is_no_better_off_is_not_thinned() {
+        let [before, after] = ["observe", "enforce"]
+            .map(|mode| deliveries(&format!("random-5 --quick --mode {mode}"), 30));
+        assert!(after[0] > before[0] - 0.03, "{before:?} became {after:?}");
     }
 }

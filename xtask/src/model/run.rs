@@ -12,8 +12,9 @@ use faircast_common::tuple::{self, Tuple};
 
 use super::Args;
 use super::kernel::{Kernel, MTU, Packet, STAMP_LEN};
+use super::quick::QuickRadio;
 use crate::lab::delivery::{Delivery, Window};
-use crate::lab::radio::{Airtime, Received, VirtualRadio};
+use crate::lab::radio::{Air, Airtime, Received, VirtualRadio};
 use crate::lab::scene::{Node, Route, Scene};
 use crate::lab::schedule::{self, schedule};
 use crate::lab::tally::Tally;
@@ -35,6 +36,8 @@ struct Host {
     router: Router,
     kernel: Kernel,
     next_epoch: Duration,
+    /// When it next has something to do.
+    due: Duration,
     /// Its clock at the start: no two routers agree on the time.
     skew: Duration,
 }
@@ -48,7 +51,7 @@ struct Run<'a> {
     scene: &'a Scene,
     on_demand: bool,
     packets: &'a [schedule::Packet],
-    radio: VirtualRadio,
+    radio: Box<dyn Air>,
     tally: Tally<'a>,
     hosts: Vec<Host>,
     /// Indexed by the radio's tag.
@@ -89,13 +92,14 @@ impl Host {
             router,
             kernel: Kernel::new(rng.u64(..)),
             next_epoch: EPOCH.mul_f64(rng.f64()),
+            due: Duration::ZERO,
             skew,
         }
     }
 
-    fn deadline(&self) -> Duration {
-        self.next_epoch
-            .min(self.router.deadline().saturating_sub(self.skew))
+    fn set_timer(&mut self) {
+        let reports = self.router.deadline().saturating_sub(self.skew);
+        self.due = self.next_epoch.min(reports);
     }
 
     fn close_epoch(&mut self, now: Duration) {
@@ -118,7 +122,11 @@ pub fn run(scene: &Scene, seed: u64, args: &Args, window: Window) -> Result<Outc
         scene,
         on_demand: args.on_demand,
         packets: &packets,
-        radio: VirtualRadio::start(scene, seed)?,
+        radio: if args.quick {
+            Box::new(QuickRadio::start(scene, seed)?)
+        } else {
+            Box::new(VirtualRadio::start(scene, seed)?)
+        },
         tally: Tally::new(scene, &packets, window),
         hosts: hosts.collect(),
         frames: Vec::new(),
@@ -146,7 +154,7 @@ pub fn run(scene: &Scene, seed: u64, args: &Args, window: Window) -> Result<Outc
 impl Run<'_> {
     fn advance(&mut self, until: Duration) -> Result<()> {
         loop {
-            let timers = self.hosts.iter().map(Host::deadline).zip(0..);
+            let timers = self.hosts.iter().map(|host| host.due).zip(0..);
             let (due, node) = timers.min().unwrap_or((Duration::MAX, 0));
             match self.radio.advance(due.min(until))? {
                 Some(received) => self.receive(received)?,
@@ -170,6 +178,7 @@ impl Run<'_> {
             self.frames.push(Frame::Report(report));
             self.radio.send_control(node, to.map(node_of), len, tag)?;
         }
+        host.set_timer();
         Ok(())
     }
 
@@ -192,6 +201,7 @@ impl Run<'_> {
             Frame::Report(ref bytes) => {
                 let arrivals = |id| kernel.flows.get(&id).map(|flow| flow.rx);
                 let heard = router.receive(time + *skew, 0, address(from).into(), bytes, arrivals);
+                self.hosts[node].set_timer();
                 heard.map_err(|error| anyhow::anyhow!("node {from} sent a bad report: {error:?}"))
             }
             Frame::Data(packet) if kernel.arrive(time + *skew, &packet, mac(from)) => {

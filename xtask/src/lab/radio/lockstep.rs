@@ -16,6 +16,29 @@ pub struct Received {
     pub tag: u64,
 }
 
+/// A radio in virtual time.
+pub trait Air {
+    fn now(&self) -> Duration;
+
+    /// Queues an IP packet of `len` bytes at `from`, now. A full queue drops it silently. `control`
+    /// makes it count towards [`Airtime::control`].
+    fn queue(&mut self, from: Node, to: Hop, len: usize, tag: u64, control: bool) -> Result<()>;
+
+    /// Moves the clock to the next reception, or to `until` if none comes sooner.
+    fn advance(&mut self, until: Duration) -> Result<Option<Received>>;
+
+    /// The airtime since the last call.
+    fn take_airtime(&mut self) -> Result<Airtime>;
+
+    fn send(&mut self, from: Node, to: Hop, len: usize, tag: u64) -> Result<()> {
+        self.queue(from, to, len, tag, false)
+    }
+
+    fn send_control(&mut self, from: Node, to: Hop, len: usize, tag: u64) -> Result<()> {
+        self.queue(from, to, len, tag, true)
+    }
+}
+
 /// As in real time, a packet enters the air only after the 200 µs tick in which it was sent. So
 /// ns-3 may run ahead to the end of the current tick, and report a tick's receptions together.
 pub struct VirtualRadio {
@@ -38,44 +61,6 @@ impl VirtualRadio {
         })
     }
 
-    pub fn now(&self) -> Duration {
-        self.now
-    }
-
-    /// Queues an IP packet of `ip_len` bytes at `from`, now. A full queue drops it silently.
-    pub fn send(&mut self, from: Node, to: Hop, ip_len: usize, tag: u64) -> Result<()> {
-        self.queue(from, to, ip_len, tag, false)
-    }
-
-    /// Like [`send`](Self::send), but counts towards [`Airtime::control`].
-    pub fn send_control(&mut self, from: Node, to: Hop, ip_len: usize, tag: u64) -> Result<()> {
-        self.queue(from, to, ip_len, tag, true)
-    }
-
-    fn queue(&mut self, from: Node, to: Hop, len: usize, tag: u64, control: bool) -> Result<()> {
-        let highest = from.max(to.unwrap_or(0));
-        ensure!(highest < self.nodes, "there is no node {highest}");
-        ensure!((20..=1500).contains(&len), "no IP packet has {len} bytes");
-        let (to, control) = (to.map_or(-1, |node| node as i64), u8::from(control));
-        self.process
-            .tell(format_args!("s {from} {to} {len} {tag} {control}"))
-    }
-
-    /// Moves the clock to the next reception, or to `until` if none comes sooner.
-    pub fn advance(&mut self, until: Duration) -> Result<Option<Received>> {
-        if self.pending.is_empty() && until > self.simulated {
-            self.simulate(until)?;
-        }
-        let received = self.pending.pop_front_if(|next| next.time <= until);
-        self.now = self.now.max(received.map_or(until, |r| r.time));
-        Ok(received)
-    }
-
-    /// The airtime since the last call.
-    pub fn take_airtime(&mut self) -> Result<Airtime> {
-        self.process.take_airtime()
-    }
-
     fn simulate(&mut self, until: Duration) -> Result<()> {
         self.process.tell(format_args!("r {}", until.as_nanos()))?;
         loop {
@@ -93,6 +78,34 @@ impl VirtualRadio {
                 _ => return Err(self.process.nonsense()),
             }
         }
+    }
+}
+
+impl Air for VirtualRadio {
+    fn now(&self) -> Duration {
+        self.now
+    }
+
+    fn queue(&mut self, from: Node, to: Hop, len: usize, tag: u64, control: bool) -> Result<()> {
+        let highest = from.max(to.unwrap_or(0));
+        ensure!(highest < self.nodes, "there is no node {highest}");
+        ensure!((20..=1500).contains(&len), "no IP packet has {len} bytes");
+        let (to, control) = (to.map_or(-1, |node| node as i64), u8::from(control));
+        self.process
+            .tell(format_args!("s {from} {to} {len} {tag} {control}"))
+    }
+
+    fn advance(&mut self, until: Duration) -> Result<Option<Received>> {
+        if self.pending.is_empty() && until > self.simulated {
+            self.simulate(until)?;
+        }
+        let received = self.pending.pop_front_if(|next| next.time <= until);
+        self.now = self.now.max(received.map_or(until, |r| r.time));
+        Ok(received)
+    }
+
+    fn take_airtime(&mut self) -> Result<Airtime> {
+        self.process.take_airtime()
     }
 }
 

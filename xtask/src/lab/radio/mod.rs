@@ -13,7 +13,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::Serialize;
 
-pub use self::lockstep::{Received, VirtualRadio};
+pub use self::lockstep::{Air, Received, VirtualRadio};
 pub use compile::binary;
 pub use realtime::RealRadio;
 
