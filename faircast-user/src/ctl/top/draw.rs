@@ -29,11 +29,15 @@ struct Column {
     cell: fn(&Row) -> String,
 }
 
+/// The cells that change most are padded, so that the columns stand still.
 const COLUMNS: [Column; 8] = [
     text("FLOW", 0, |row| flow_name(&row.flow)).sorts(Order::Flow),
     text("CLASS", 6, |row| or_dash(row.flow.class.as_ref())),
-    text("STATE", 2, |row| name(row.flow.state)).sorts(Order::State),
-    figure("RATE", 1, |row| bitrate(row.flow.rate_bps)).sorts(Order::By(Metric::Rate)),
+    text("STATE", 2, |row| format!("{:10}", name(row.flow.state))).sorts(Order::State),
+    figure("RATE", 1, |row| {
+        format!("{:>11}", bitrate(row.flow.rate_bps))
+    })
+    .sorts(Order::By(Metric::Rate)),
     figure("LOSS", 4, |row| or_dash(row.flow.loss.map(percent))).sorts(Order::By(Metric::Loss)),
     figure("DELAY", 7, |row| or_dash(row.flow.delay_ms.map(millis))),
     figure("YIELDS", 5, |row| percent(row.flow.yielded)).sorts(Order::By(Metric::Yields)),
@@ -154,7 +158,15 @@ fn table(frame: &mut Frame, area: Rect, model: &mut Model) {
         State::Ok | State::Exempt => Style::new(),
     };
     let lines = rows.iter().zip(first..).map(|(row, index)| {
-        let cells = columns.iter().map(|(c, _)| c.line(&(c.cell)(row)));
+        let cells = columns.iter().map(|(column, width)| {
+            let line = column.line(&(column.cell)(row));
+            // A flow is told by its destination, so a long name loses its start.
+            if column.rank == 0 && line.width() > usize::from(*width) {
+                line.right_aligned()
+            } else {
+                line
+            }
+        });
         let line = widgets::Row::new(cells).style(style(row));
         if index == model.selected {
             line.reversed()

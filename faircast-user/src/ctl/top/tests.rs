@@ -136,7 +136,7 @@ fn any_size_is_drawn_and_the_flow_goes_last() {
             screen(&mut model([]), width, height);
             let shown = screen(&mut model([(1, 100), (2, 50)]), width, height);
             assert_eq!(
-                shown.contains("udp 10"),
+                shown.contains(":1 on w0"),
                 width >= 9 && height > 0,
                 "{shown}"
             );
