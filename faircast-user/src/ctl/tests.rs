@@ -3,6 +3,7 @@
 use serde_json::{Value, from_value, json};
 
 use super::views;
+use crate::agent::config::Config;
 use crate::agent::snapshot::{Flow, Flows, Neighbor, Neighbors, Status};
 
 pub const HOSTILE: &str = "a\x1b]0;b\x07\u{9b}2J\u{202e}\nc";
@@ -36,6 +37,10 @@ pub fn status(text: &str) -> Status {
         "interfaces": [{"name": text, "role": "mesh", "state": "up", "hooks": [text], "neighbors": 1}],
         "requests": [{"from": text, "own": false, "cause": text, "lambda": 0.25, "flow": text}],
         "groups": [{"group": "239.1.1.1", "roles": [text], "received": 1, "duplicates": 0}],
+        "gateways": [{
+            "name": text, "listen": text, "sources": [{"from": text, "format": text}],
+            "receivers": [{"address": text, "state": text, "feedback": text}],
+        }],
         "counters": counters,
     });
     from_value(status).unwrap()
@@ -59,4 +64,34 @@ fn every_view_shows_hostile_text_as_its_escapes() {
 fn enums_go_by_their_names_in_json() {
     let state = crate::transport::NetworkState::ChannelError;
     assert_eq!(super::table::name(state), "channel-error");
+}
+
+#[test]
+fn status_shows_keys_and_each_gateways_receivers() {
+    let mut status = status("cam");
+    assert!(!views::status(&status).contains("sealed"));
+    (status.keys, status.counters.reports_unauthenticated) = (2, 3);
+    let receiver = &mut status.gateways[0].receivers[0];
+    (receiver.allowed_bps, receiver.rendition) = (640_000, Some(0xabc));
+    let shown = views::status(&status);
+    for words in [
+        "2 mesh keys, and only",
+        "3 unauthenticated",
+        "Gateway cam",
+        "00000abc  640 kbit/s",
+    ] {
+        assert!(shown.contains(words), "{shown}");
+    }
+}
+
+#[test]
+fn check_lists_gateways_and_keeps_names_as_text() {
+    let file = br#"
+        interfaces = ["w\u202e"]
+        gateway = [{ name = "cam", listen = "0.0.0.0:5004", to = ["a:6000", "10.0.0.7:6000"] }]
+    "#;
+    let shown = views::config(&Config::from_bytes(file).unwrap());
+    assert!(shown.contains(r"interfaces w\u{202e},"), "{shown}");
+    let gateway = "gateway cam on 0.0.0.0:5004: to a:6000 10.0.0.7:6000, guests 0";
+    assert!(shown.contains(gateway), "{shown}");
 }

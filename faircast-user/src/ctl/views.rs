@@ -3,6 +3,7 @@
 use super::table::{duration, lines, millis, name, or_dash, percent, table};
 use crate::agent::config::Config;
 use crate::agent::snapshot::{Flow, Flows, Group, Interface, Neighbors, Reloaded, Request, Status};
+use crate::gateway::GatewayStats;
 use crate::tool::bitrate;
 use crate::transport::{RelayEnd, RelayStats};
 
@@ -30,7 +31,10 @@ pub fn headline(status: &Status) -> [String; 2] {
 
 pub fn status(status: &Status) -> String {
     let counters = &status.counters;
-    let mut sections = vec![lines(headline(status)), interfaces(&status.interfaces)];
+    let mut sections = vec![
+        lines(headline(status).into_iter().chain(keys(status))),
+        interfaces(&status.interfaces),
+    ];
     if !status.requests.is_empty() {
         sections.push(requests(&status.requests));
     }
@@ -43,7 +47,8 @@ pub fn status(status: &Status) -> String {
     if !status.streams.is_empty() {
         sections.push(streams(&status.streams));
     }
-    let mut totals = format!(
+    sections.extend(status.gateways.iter().map(gateway));
+    let totals = format!(
         "Packets: {} dropped, {} marked, {} stamped, {} stripped",
         counters.dropped, counters.marked, counters.stamped, counters.stripped
     );
@@ -55,14 +60,41 @@ pub fn status(status: &Status) -> String {
         (counters.untracked, "untracked (raise max_flows)"),
         (counters.errors, "rewrites refused"),
     ];
-    for (count, what) in rarer.into_iter().filter(|(count, _)| *count > 0) {
-        totals += &format!(", {count} {what}");
-    }
-    sections.push(format!(
-        "{totals}\nReports: {} sent, {} received, {} rejected\n",
+    let reports = format!(
+        "Reports: {} sent, {} received, {} rejected",
         counters.reports_sent, counters.reports_received, counters.reports_rejected
-    ));
+    );
+    let refused = [
+        (counters.reports_unauthenticated, "unauthenticated"),
+        (counters.reports_over_limit, "over the rate limit"),
+    ];
+    sections.push(lines([
+        totals + &if_any(&rarer),
+        reports + &if_any(&refused),
+    ]));
     sections.join("\n")
+}
+
+/// Those that are not zero, each after a comma.
+fn if_any(counts: &[(u64, &str)]) -> String {
+    let counts = counts.iter().filter(|(count, _)| *count > 0);
+    counts
+        .map(|(count, what)| format!(", {count} {what}"))
+        .collect()
+}
+
+fn keys(status: &Status) -> Option<String> {
+    let keys = match status.keys {
+        0 => return None,
+        1 => "the mesh key".to_owned(),
+        count => format!("{count} mesh keys"),
+    };
+    let policy = if status.accept_unsigned {
+        "but unsealed ones count too"
+    } else {
+        "and only sealed ones count"
+    };
+    Some(format!("Reports are sealed with {keys}, {policy}."))
 }
 
 fn interfaces(interfaces: &[Interface]) -> String {
@@ -161,6 +193,57 @@ fn streams(streams: &[RelayStats]) -> String {
     )
 }
 
+fn gateway(gateway: &GatewayStats) -> String {
+    let refused = [
+        (gateway.malformed_rtp, "malformed RTP"),
+        (gateway.malformed_rtcp, "malformed RTCP"),
+        (gateway.stray_rtp, "stray RTP"),
+        (gateway.rejected_reports, "reports rejected"),
+    ];
+    let (name, listen) = (&gateway.name, &gateway.listen);
+    let mut text = vec![format!("Gateway {name} on {listen}{}", if_any(&refused))];
+    text.extend(gateway.sources.iter().map(|source| {
+        format!(
+            "Source {:08x}: {} from {}, {}, {} packets lost",
+            source.ssrc,
+            source.format,
+            source.from,
+            bitrate(source.rate_bps),
+            source.lost_packets
+        )
+    }));
+    if gateway.sources.is_empty() {
+        text.push("No source is sending.".to_owned());
+    }
+    let rows = gateway.receivers.iter().map(|receiver| {
+        [
+            receiver.address.clone(),
+            receiver.state.clone(),
+            receiver.feedback.clone(),
+            or_dash(receiver.rendition.map(|ssrc| format!("{ssrc:08x}"))),
+            bitrate(receiver.allowed_bps),
+            bitrate(receiver.sent_bps),
+            percent(receiver.loss as f32),
+            millis(receiver.rtt_ms as f32),
+            millis(receiver.lag_ms as f32),
+            format!("{}/{}", receiver.sent_frames, receiver.dropped_frames),
+        ]
+    });
+    let headings = [
+        "RECEIVER",
+        "STATE",
+        "FEEDBACK",
+        "SOURCE",
+        ">ALLOWED",
+        ">SENT",
+        ">LOSS",
+        ">RTT",
+        ">LAG",
+        ">FRAMES SENT/DROPPED",
+    ];
+    lines(text) + &table(headings, rows)
+}
+
 pub const NO_FLOWS: &str = "No flows have crossed a mesh interface in the last 10 s.";
 
 pub fn flows(Flows { flows }: &Flows) -> String {
@@ -228,6 +311,7 @@ pub fn neighbors(Neighbors { neighbors }: &Neighbors) -> String {
             or_dash(neighbor.delay_ms.map(millis)),
             percent(neighbor.asking),
             percent(neighbor.lambda),
+            or_dash(Some(neighbor.shared_keys).filter(|keys| *keys > 0)),
         ]
     });
     table(
@@ -240,6 +324,7 @@ pub fn neighbors(Neighbors { neighbors }: &Neighbors) -> String {
             ">DELAY IN",
             ">WE ASK",
             ">IT ASKS",
+            ">KEYS",
         ],
         rows,
     )
@@ -284,5 +369,24 @@ pub fn config(config: &Config) -> String {
     if send + recv > 0 {
         text.push(format!("streams: {send} to send, {recv} to receive"));
     }
+    text.extend(config.gateway.iter().map(|gateway| {
+        let receivers = Vec::from_iter(gateway.to.iter().map(ToString::to_string));
+        let name = gateway.name.iter().map(|name| format!(" {name}"));
+        let (name, listen, guests) = (String::from_iter(name), gateway.listen, gateway.guests);
+        format!(
+            "gateway{name} on {listen}: to {}, guests {guests}",
+            list(&receivers)
+        )
+    }));
+    if !config.keys.is_empty() {
+        let (keys, lenient) = (config.keys.len(), config.accept_unsigned);
+        text.push(format!("mesh keys {keys}, accept unsigned {lenient}"));
+    }
+    text.extend(
+        config
+            .warnings()
+            .iter()
+            .map(|warning| format!("warning: {warning}")),
+    );
     lines(text)
 }

@@ -106,6 +106,10 @@ fn running(status: &Status) -> Vec<Opinion> {
         duration(status.uptime_s),
         name(status.mode)
     ))];
+    if status.keys > 0 && status.accept_unsigned {
+        let detail = "the mesh key protects nothing yet; once all have it, remove accept_unsigned";
+        opinions.push(Verdict::Warn.says(detail));
+    }
     let counters = &status.counters;
     let worries = [
         (

@@ -81,6 +81,8 @@ pub fn neighbors(facts: &Facts, name: &str) -> Opinion {
         (Some(status), 0) if status.uptime_s < FIRST_REPORT_S => {
             Verdict::Unknown.says("none heard yet, but faircastd has only just started")
         }
+        (Some(status), 0) if status.counters.reports_unauthenticated > 0 => Verdict::Warn
+            .says("none heard that holds this router's mesh key; compare the key files"),
         (_, 0) => Verdict::Warn.says(format!(
             "none heard; start faircastd on the routers in range, and let UDP port {PORT} in"
         )),

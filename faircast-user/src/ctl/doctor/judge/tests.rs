@@ -2,6 +2,7 @@
 
 use aya::util::KernelVersion;
 
+use crate::agent::snapshot::{Neighbor, Status};
 use crate::ctl::doctor::Verdict::{self, Fail, Unknown, Warn};
 use crate::ctl::doctor::gather::firewall::Firewall;
 use crate::ctl::doctor::gather::hooks::{Hooks, Place, Program};
@@ -174,9 +175,32 @@ fn what_the_daemon_knows() {
     expect("neighbors", Warn, "UDP port 6797", |f| {
         f.daemon = Daemon::Running(Box::new(status("w0")), Vec::new());
     });
-    expect("daemon", Warn, "raise max_flows", |f| {
-        if let Daemon::Running(status, _) = &mut f.daemon {
-            status.counters.untracked = 5;
+    let daemon = |change: fn(&mut Status, &mut Vec<Neighbor>)| {
+        move |f: &mut Facts| {
+            if let Daemon::Running(status, neighbors) = &mut f.daemon {
+                change(status, neighbors);
+            }
         }
-    });
+    };
+    expect(
+        "daemon",
+        Warn,
+        "raise max_flows",
+        daemon(|s, _| s.counters.untracked = 5),
+    );
+    expect(
+        "daemon",
+        Warn,
+        "accept_unsigned",
+        daemon(|s, _| (s.keys, s.accept_unsigned) = (1, true)),
+    );
+    expect(
+        "neighbors",
+        Warn,
+        "mesh key",
+        daemon(|s, neighbors| {
+            s.counters.reports_unauthenticated = 5;
+            neighbors.clear();
+        }),
+    );
 }
