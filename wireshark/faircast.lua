@@ -12,6 +12,7 @@ local stamp = Proto("faircast_stamp", "FairCast stamp")
 
 local KINDS = {
     "Complaint", "Tally", "Join query", "Join reply", "Greeting", "Seal", "Challenge", "Answer",
+    "Standing",
 }
 local CAUSES = { [0] = "queue", "link", "collision", "paper", "downstream", "hardship" }
 
@@ -84,6 +85,15 @@ local a = fields("faircast.", {
     { "answer.serial", "uint64", "Serial of the challenge" },
 })
 
+local m = fields("faircast.standing.", {
+    { "subject", "uint32", "Subject", base.HEX },
+    { "rate", "uint8", "Rate" },
+    { "tag", "uint16", "Member", base.HEX },
+    { "loss", "uint8", "Its loss" },
+    { "hops", "uint8", "Hops left", base.DEC, nil, 0xe0 },
+    { "age", "uint8", "Age in seconds", base.DEC, nil, 0x1f },
+})
+
 local function values(...)
     local all = {}
     for _, group in ipairs({ ... }) do
@@ -101,7 +111,7 @@ local foreign = expert_of("faircast.unknown_version", "Unknown version", "UNDECO
 local foreign_stamp = expert_of("faircast_stamp.unknown_version", "Unknown version", "UNDECODED")
 
 stamp.fields, stamp.experts = values(s), { foreign_stamp }
-report.fields, report.experts = values(f, c, t, j, a), { short, foreign }
+report.fields, report.experts = values(f, c, t, j, a, m), { short, foreign }
 
 -- Walks `tvb` from `at` to `stop`, and raises SHORT rather than pass the end.
 local Reader, SHORT = {}, {}
@@ -152,6 +162,10 @@ end
 
 local function percent(share) return string.format("%.1f%%", 100 * share) end
 
+local function of_255(n) return percent(n / 255) end
+
+local function rate(n) return string.format("%.0f kbit/s", 2 ^ (n / 8) * 8e-3) end
+
 local function clock(ticks) return string.format("%.1f ms", ticks * TICK_MS) end
 
 local function add_stamp(range, tree)
@@ -162,14 +176,14 @@ local function add_stamp(range, tree)
     end
     r:field(s.ttl, 1)
     r:field(s.lambda, 1, function(n)
-        return n == RESPONSIVE and "has congestion control" or percent(n / 255)
+        return n == RESPONSIVE and "has congestion control" or of_255(n)
     end)
-    local survival = r:field(s.survival, 1, function(n) return percent(n / 255) end)
+    local survival = r:field(s.survival, 1, of_255)
     local sent = r:field(s.sent, 2)
     r:field(s.offered, 2)
     r:field(s.time, 2, clock)
     r:field(s.origin_time, 2, clock)
-    r.tree:append_text(", sent " .. sent:uint() .. ", survival " .. percent(survival:uint() / 255))
+    r.tree:append_text(", sent " .. sent:uint() .. ", survival " .. of_255(survival:uint()))
 end
 
 -- Each reads a record's body, and may return a summary.
@@ -179,7 +193,7 @@ local function complaint(r)
     local function level(n) return n == 0 and "withdrawn" or percent(n / 65535) end
     r:field(c.sequence, 1)
     local lambda = r:field(c.lambda, 2, level)
-    r:field(c.rate, 1, function(n) return string.format("%.0f kbit/s", 2 ^ (n / 8) * 8e-3) end)
+    r:field(c.rate, 1, rate)
     r:field(c.subject, 4)
     r:field(c.origin, 6)
     if r:left() >= 4 then r:field(c.address, 4) end
@@ -218,9 +232,19 @@ local function challenge(r) r:list(a["challenge.mac"], 6) end
 
 local function answer(r) r:list(a["answer.serial"], 8) end
 
+local function standing(r)
+    r:field(m.subject, 4)
+    r:field(m.rate, 1, rate)
+    while r:left() >= 4 do
+        r:field(m.tag, 2)
+        r:field(m.loss, 1, of_255)
+        r:bits(m.hops, m.age)
+    end
+end
+
 local function nothing() end
 
-local BODIES = { complaint, tally, join, join, nothing, seal, challenge, answer }
+local BODIES = { complaint, tally, join, join, nothing, seal, challenge, answer, standing }
 
 local function record(r)
     local start, head = r.at, r:take(2)

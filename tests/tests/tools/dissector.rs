@@ -10,10 +10,13 @@ use faircast::multicast::odmrp::advert::{Advert, Route, TreeId};
 use faircast_common::report::{self, Header, kind};
 use faircast_common::stamp::{Be16, Stamp};
 use faircast_tests::capture::Capture;
-use faircast_tests::daemon::{Daemon, wait_until};
+use faircast_tests::daemon::wait_until;
 use faircast_tests::line::{self, Line};
 use faircast_tests::packet::{self, Family, Packet};
-use faircast_tests::{binaries, process};
+use faircast_tests::process;
+use faircast_tests::scratch::Scratch;
+
+use crate::faircastd;
 
 const SCRIPT: &str = concat!(
     "lua_script:",
@@ -161,6 +164,26 @@ fn records() -> Vec<((u8, Vec<u8>), &'static str)> {
              join.origin=0x0000cafe join.cost=255 join.hold=80 join.children=2 join.spur=0 \
              join.hops=0 join.group6=ff15::1 ",
         ),
+        (
+            (kind::SEAL, [7, 1, 2].map(u64::to_be_bytes).concat()),
+            "seal.serial=7 seal.tag=00:00:00:00:00:00:00:01 seal.tag=00:00:00:00:00:00:00:02 ",
+        ),
+        (
+            (kind::CHALLENGE, MAC.to_vec()),
+            "challenge.mac=02:00:00:00:00:09 ",
+        ),
+        (
+            (kind::ANSWER, [7, 8].map(u64::to_be_bytes).concat()),
+            "answer.serial=7 answer.serial=8 ",
+        ),
+        (
+            (
+                kind::STANDING,
+                vec![0, 0, 0, 1, 80, 0xab, 0xcd, 51, 3 << 5 | 9],
+            ),
+            "standing.subject=0x00000001 standing.rate=80 standing.tag=0xabcd standing.loss=51 \
+             standing.hops=3 standing.age=9 ",
+        ),
         ((kind::GREETING, vec![]), ""),
         ((kind::GREETING, vec![1, 2]), "unknown=01:02 "),
         ((200, vec![3]), "unknown=03 "),
@@ -201,9 +224,14 @@ fn a_report_is_flagged_exactly_when_it_is_cut_short() -> Result<()> {
                 len < bytes.len(),
             ));
         }
+        let least = match kind {
+            ..=kind::JOIN_REPLY | kind::SEAL => 12,
+            kind::STANDING => 5,
+            _ => 0,
+        };
         for len in 0..body.len().min(12) {
             let cut = datagram(&report(kind, &body[..len]));
-            cases.push((cut.len(), cut, kind < kind::GREETING));
+            cases.push((cut.len(), cut, len < least));
         }
     }
     let packets = dissect(cases.iter().map(|(kept, frame, _)| (&frame[..], *kept)))?;
@@ -220,7 +248,7 @@ fn noise_and_other_versions_raise_no_error() -> Result<()> {
     let mut frames = vec![datagram(&[0xfc, 2, 9]), datagram(b"other"), datagram(&[])];
     for _ in 0..300 {
         let body = Vec::from_iter((0..rng.u8(..60)).map(|_| rng.u8(..)));
-        frames.push(datagram(&report(rng.u8(..10), &body)));
+        frames.push(datagram(&report(rng.u8(..11), &body)));
     }
     let packets = dissect(whole(&frames))?;
     assert!(packets[0].contains("unknown_version="), "{}", packets[0]);
@@ -231,10 +259,16 @@ fn noise_and_other_versions_raise_no_error() -> Result<()> {
 
 #[test]
 fn what_real_daemons_send_is_understood() -> Result<()> {
-    let (line, faircastd) = (Line::new()?, binaries::path("faircastd")?);
+    let (line, scratch) = (Line::new()?, Scratch::new()?);
+    let key = scratch.join("key");
+    line::sh(
+        &line.router,
+        &format!("umask 077; echo 0123456789abcdef > {}", key.display()),
+    )?;
+    let flags = |name| format!("--iface {name} --key-file {}", key.display());
     let capture = line.sink.enter(|| Capture::open("eth0"))?;
-    let router = Daemon::start(&faircastd, &line.router, "--iface east")?;
-    let _sink = Daemon::start(&faircastd, &line.sink, "--iface eth0")?;
+    let router = faircastd(&line.router, &flags("east"))?;
+    let _sink = faircastd(&line.sink, &flags("eth0"))?;
     router.wait_for_neighbors(1)?;
     let mut frames = Vec::new();
     for family in Family::BOTH {
@@ -252,11 +286,16 @@ fn what_real_daemons_send_is_understood() -> Result<()> {
         })?;
     }
     let packets = dissect(whole(&frames))?;
-    assert!(
-        packets
-            .iter()
-            .any(|p| p.contains("mac=02:00:00:00:01:01 mtu=1500 record= kind=5"))
-    );
+    for field in [
+        "mac=02:00:00:00:01:01 mtu=1500",
+        "seal.tag=",
+        "challenge.mac=02:00:00:00:01:02",
+    ] {
+        assert!(
+            packets.iter().any(|p| p.contains(field)),
+            "{field}: {packets:#?}"
+        );
+    }
     for (frame, fields) in frames.iter().zip(&packets) {
         let Some(s) = packet::Stamp::find(frame) else {
             assert!(

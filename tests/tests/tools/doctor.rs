@@ -1,5 +1,6 @@
 //! Each fault is made for real, and the fix that `doctor` prints is run and must cure it.
 
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -7,13 +8,13 @@ use aya::programs::tc::TcAttachOptions;
 use aya::programs::{LinkOrder, SchedClassifier, TcAttachType, Xdp, XdpMode};
 use faircast::plane::{self, Hook, Options, Plane, Role};
 use faircast_tests::binaries;
-use faircast_tests::daemon::{Daemon, wait_until};
+use faircast_tests::daemon::wait_until;
 use faircast_tests::line::{Line, sh};
 use faircast_tests::netns::Netns;
 use faircast_tests::process;
 use serde_json::Value;
 
-use crate::Scratch;
+use crate::{faircastctl, faircastd};
 
 struct Findings(Vec<Value>);
 
@@ -46,13 +47,13 @@ impl Findings {
 /// A healthy router with no daemon. The dot in `w0.5` is one that `sysctl` would misread.
 struct Router {
     netns: Netns,
-    scratch: Scratch,
+    socket: PathBuf,
 }
 
 const WITHOUT_DAEMON: [&str; 2] = ["daemon warn", "neighbors unknown"];
 
 impl Router {
-    fn new(test: &str) -> Result<Self> {
+    fn new() -> Result<Self> {
         let netns = Netns::new()?;
         netns.sysctl(&[
             ("net.ipv4.ip_forward", "1"),
@@ -61,17 +62,13 @@ impl Router {
         ])?;
         netns.veth("w0.5", &netns, "peer")?;
         netns.ip("address add 10.0.0.1/24 dev w0.5")?;
-        let scratch = Scratch::new(test)?;
-        Ok(Self { netns, scratch })
+        let socket = "no-such-socket".into();
+        Ok(Self { netns, socket })
     }
 
     fn doctor(&self, arguments: &str) -> Result<Findings> {
         let arguments = format!("doctor {arguments}");
-        Findings::of(
-            &mut self
-                .scratch
-                .command(&self.netns, "faircastctl", &arguments)?,
-        )
+        Findings::of(&mut faircastctl(&self.netns, &self.socket, &arguments)?)
     }
 
     /// `expected` is all that is wrong, and is gone once the fixes have been run.
@@ -91,7 +88,7 @@ impl Router {
 
 #[test]
 fn a_healthy_router_passes_and_is_left_as_it_was() -> Result<()> {
-    let router = Router::new("healthy")?;
+    let router = Router::new()?;
     let state =
         "tc qdisc; nft list ruleset; ip -4 -d address | grep -v state; sysctl net.ipv4.conf";
     let before = sh(&router.netns, state)?;
@@ -113,7 +110,7 @@ fn a_healthy_router_passes_and_is_left_as_it_was() -> Result<()> {
 
 #[test]
 fn each_fix_cures_its_fault() -> Result<()> {
-    let router = Router::new("fixes")?;
+    let router = Router::new()?;
     let refuse = |how: &str| {
         let chain = format!("chain in {{ type filter hook input priority 0; {how}; }}");
         router
@@ -145,8 +142,9 @@ fn each_fix_cures_its_fault() -> Result<()> {
 
 #[test]
 fn filters_are_named_and_those_in_front_are_warned_of() -> Result<()> {
-    let router = Router::new("filters")?;
-    let _daemon = router.scratch.daemon(&router.netns, "--iface w0.5")?;
+    let mut router = Router::new()?;
+    let daemon = faircastd(&router.netns, "--iface w0.5")?;
+    router.socket = daemon.socket();
     sh(
         &router.netns,
         "tc qdisc add dev w0.5 clsact; tc filter add dev w0.5 egress pref 7 bpf bytecode '1,6 0 0 0'",
@@ -184,7 +182,7 @@ fn filters_are_named_and_those_in_front_are_warned_of() -> Result<()> {
 
 #[test]
 fn the_filters_of_a_killed_daemon_can_be_removed() -> Result<()> {
-    let router = Router::new("stale")?;
+    let router = Router::new()?;
     router.netns.enter(|| {
         let (max_flows, fast_path) = (1, false);
         let mut plane = Plane::load(Options {
@@ -205,11 +203,12 @@ fn the_filters_of_a_killed_daemon_can_be_removed() -> Result<()> {
 
 #[test]
 fn a_daemon_is_asked_for_its_interfaces_and_neighbours() -> Result<()> {
-    let (line, scratch) = (Line::new()?, Scratch::new("asked")?);
-    let doctor = |netns| Findings::of(&mut scratch.command(netns, "faircastctl", "doctor")?);
-    let mut daemon = scratch.daemon(&line.router, "--iface west")?;
+    let line = Line::new()?;
+    let mut daemon = faircastd(&line.router, "--iface west")?;
+    let socket = daemon.socket();
+    let doctor = |netns| Findings::of(&mut faircastctl(netns, &socket, "doctor")?);
     assert_ne!(doctor(&line.router)?.field("neighbors", "verdict"), ["ok"]);
-    let _neighbor = Daemon::start(&binaries::path("faircastd")?, &line.source, "--iface eth0")?;
+    let _neighbor = faircastd(&line.source, "--iface eth0")?;
     wait_until("it is heard", || {
         Ok(doctor(&line.router)?.field("neighbors", "detail") == ["1 heard"])
     })?;
@@ -221,22 +220,20 @@ fn a_daemon_is_asked_for_its_interfaces_and_neighbours() -> Result<()> {
 
     line.router.ip("link set west mtu 1600")?;
     assert_eq!(doctor(&line.router)?.field("mtu", "verdict"), ["warn"]);
-    daemon.signal(libc::SIGSTOP);
+    daemon.process.signal(libc::SIGSTOP);
     assert_eq!(doctor(&line.router)?.field("daemon", "verdict"), ["fail"]);
-    daemon.signal(libc::SIGCONT);
+    daemon.process.signal(libc::SIGCONT);
     Ok(())
 }
 
 #[test]
 fn without_privileges_it_says_what_it_could_not_check() -> Result<()> {
-    let router = Router::new("powerless")?;
+    let router = Router::new()?;
     let setpriv = sh(&router.netns, "command -v setpriv")?;
     let mut command = router.netns.command(setpriv.trim());
     command.args(["--bounding-set=-all", "--inh-caps=-all"]);
-    command
-        .arg(binaries::path("faircastctl")?)
-        .current_dir(&router.scratch.0);
-    let findings = Findings::of(command.args(["--socket", "socket", "doctor", "w0.5"]))?;
+    command.arg(binaries::path("faircastctl")?);
+    let findings = Findings::of(command.args(["--socket", "no-such-socket", "doctor", "w0.5"]))?;
     assert_eq!(findings.field("privileges", "verdict"), ["fail"]);
     assert_eq!(findings.field("bpf", "verdict"), ["unknown"]);
     assert_eq!(findings.field("firewall", "verdict"), ["unknown"]);
@@ -246,8 +243,8 @@ fn without_privileges_it_says_what_it_could_not_check() -> Result<()> {
 
 #[test]
 fn odd_names_stay_text_in_the_terminal_and_in_the_shell() -> Result<()> {
-    let router = Router::new("names")?;
-    let run = |line: &str| router.scratch.command(&router.netns, "faircastctl", line);
+    let router = Router::new()?;
+    let run = |line: &str| faircastctl(&router.netns, &router.socket, line);
     let name = "\x1b'$(x)\u{202e}";
     let add = ["link", "add", name, "type", "veth"];
     process::output(router.netns.command("ip").args(add))?;

@@ -5,19 +5,20 @@ use std::net::UdpSocket;
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use faircast_tests::daemon::wait_until;
+use faircast_tests::daemon::{Daemon, wait_until};
 use faircast_tests::line::{self, Line};
 use faircast_tests::packet::Family;
+use faircast_tests::scratch::Scratch;
 use faircast_tests::{binaries, process};
 
-use crate::Scratch;
+use crate::{faircastctl, faircastd};
 
 /// A tmux server of the test's own, with one shell in it.
-struct Terminal<'a>(&'a Scratch);
+struct Terminal(Scratch);
 
-impl<'a> Terminal<'a> {
-    fn open(scratch: &'a Scratch) -> Result<Self> {
-        let terminal = Self(scratch);
+impl Terminal {
+    fn open() -> Result<Self> {
+        let terminal = Self(Scratch::new()?);
         // The limit ends the server even if the test is killed.
         let shell = "timeout --foreground 300 sh";
         terminal.tmux(&["new-session", "-d", "-x100", "-y24", shell])?;
@@ -28,7 +29,7 @@ impl<'a> Terminal<'a> {
     fn tmux(&self, arguments: &[&str]) -> Result<String> {
         let mut tmux = Command::new("tmux");
         tmux.args(["-u", "-f", "/dev/null", "-S", "tmux"]);
-        process::output(tmux.args(arguments).current_dir(&self.0.0))
+        process::output(tmux.args(arguments).current_dir(&*self.0))
     }
 
     fn enter(&self, line: &str) -> Result<()> {
@@ -39,12 +40,10 @@ impl<'a> Terminal<'a> {
         self.tmux(&["send-keys", key]).map(drop)
     }
 
-    fn start_top(&self) -> Result<()> {
-        let faircastctl = binaries::path("faircastctl")?;
-        let top = format!(
-            "{} --socket socket top --interval 0.25",
-            faircastctl.display()
-        );
+    fn start_top(&self, daemon: &Daemon) -> Result<()> {
+        let (program, socket) = (binaries::path("faircastctl")?, daemon.socket());
+        let (program, socket) = (program.display(), socket.display());
+        let top = format!("{program} --socket {socket} top --interval 0.25");
         self.enter(&format!("sh -c 'echo $$ > pid; exec {top}'"))?;
         self.expect("q quit")
     }
@@ -69,7 +68,7 @@ impl<'a> Terminal<'a> {
     }
 }
 
-impl Drop for Terminal<'_> {
+impl Drop for Terminal {
     fn drop(&mut self) {
         let _ = self.tmux(&["kill-server"]);
     }
@@ -77,10 +76,11 @@ impl Drop for Terminal<'_> {
 
 #[test]
 fn it_follows_traffic_a_resize_and_a_restart() -> Result<()> {
-    let (line, scratch) = (Line::new()?, Scratch::new("top")?);
-    let mut daemon = scratch.daemon(&line.router, "--iface east")?;
-    let terminal = Terminal::open(&scratch)?;
-    terminal.start_top()?;
+    let (line, program) = (Line::new()?, binaries::path("faircastd")?);
+    let mut command = line.router.command(&program);
+    let mut daemon = Daemon::launch(&program, command.args(["--iface", "east"]))?;
+    let terminal = Terminal::open()?;
+    terminal.start_top(&daemon)?;
     let socket = line.source.enter(|| Ok(UdpSocket::bind("0.0.0.0:5000")?))?;
     let shows_flow = |port| {
         wait_until("the flow has a history", || {
@@ -102,29 +102,29 @@ fn it_follows_traffic_a_resize_and_a_restart() -> Result<()> {
     terminal.press("s")?;
     terminal.expect("RATE▾")?;
 
-    daemon.stop()?;
+    daemon.kill()?;
     terminal.expect("No answer from faircastd")?;
-    let mut daemon = scratch.daemon(&line.router, "--iface east")?;
+    daemon.restart(&mut command)?;
     shows_flow(6001)?;
-    daemon.signal(libc::SIGSTOP);
+    daemon.process.signal(libc::SIGSTOP);
     terminal.press("q")?;
     terminal.expect_restored("q")?;
-    daemon.signal(libc::SIGCONT);
+    daemon.process.signal(libc::SIGCONT);
     Ok(())
 }
 
 #[test]
 fn the_terminal_is_restored_however_it_ends() -> Result<()> {
-    let (line, scratch) = (Line::new()?, Scratch::new("restore")?);
-    let _daemon = scratch.daemon(&line.router, "--iface east")?;
-    let terminal = Terminal::open(&scratch)?;
+    let line = Line::new()?;
+    let daemon = faircastd(&line.router, "--iface east")?;
+    let terminal = Terminal::open()?;
     for signal in ["INT", "TERM", "HUP", "QUIT"] {
-        terminal.start_top()?;
-        let pid = fs::read_to_string(scratch.0.join("pid"))?;
+        terminal.start_top(&daemon)?;
+        let pid = fs::read_to_string(terminal.0.join("pid"))?;
         line::sh(&line.router, &format!("kill -{signal} {pid}"))?;
         terminal.expect_restored(signal)?;
     }
-    terminal.start_top()?;
+    terminal.start_top(&daemon)?;
     terminal.press("C-z")?;
     terminal.expect_restored("stopped")?;
     terminal.enter("fg")?;
@@ -132,9 +132,7 @@ fn the_terminal_is_restored_however_it_ends() -> Result<()> {
     terminal.press("C-c")?;
     terminal.expect_restored("interrupted")?;
 
-    let piped = scratch
-        .command(&line.router, "faircastctl", "top")?
-        .output()?;
+    let piped = faircastctl(&line.router, &daemon.socket(), "top")?.output()?;
     assert!(!piped.status.success() && piped.stdout.is_empty());
     assert!(String::from_utf8(piped.stderr)?.contains("needs a terminal"));
     Ok(())
