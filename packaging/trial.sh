@@ -55,6 +55,8 @@ systemctl --version | head -n 1
 install_package
 faircastd --version
 if systemctl is-active faircastd || systemctl is-enabled faircastd; then fail "it is on"; fi
+if systemctl start faircastd 2>/dev/null; then fail "it started with no interface"; fi
+[ "$(systemctl is-active faircastd)" = failed ] || fail "it keeps trying with no interface"
 
 step "Without FairCast, the victim starves"
 ip netns add air
@@ -87,9 +89,11 @@ sleep 3
 measure
 [ $victim -lt 50 ] || fail "the victim does not starve"
 
-step "With the service, the rival yields"
-ip netns exec peer faircastd --iface wlan0 --socket /run/peer.sock 2>/dev/null &
-sed -i 's/^#interfaces/interfaces/' $config
+step "With the service and a mesh key, the rival yields"
+key=/etc/faircast/mesh.key
+head -c 32 /dev/urandom | base64 | install -m 640 -g faircast /dev/stdin $key
+ip netns exec peer faircastd --iface wlan0 --key-file $key --socket /run/peer.sock 2>/dev/null &
+sed -i 's/^#interfaces/interfaces/; s/^#key_file/key_file/' $config
 systemctl enable --now faircastd
 expect_fair
 faircastctl status
@@ -119,6 +123,7 @@ done
 expect_fair
 
 step "Purging leaves nothing attached, and traffic flowing"
+rm $key
 dpkg --purge faircast >/dev/null
 [ -z "$(tc filter show dev wlan0 ingress; tc filter show dev wlan0 egress)" ] || fail "a filter is left"
 [ -z "$(find /etc /run -name '*faircast*')" ] || fail "left: $(find /etc /run -name '*faircast*')"

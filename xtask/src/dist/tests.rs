@@ -55,7 +55,7 @@ fn the_package_installs_upgrades_and_purges() -> Result<()> {
     }
 
     let config = "etc/faircast/faircastd.toml";
-    root.sh(&format!(r"sed -i 's/^#\([^ ]\)/\1/' {config}"))?;
+    root.sh(&format!(r"sed -i '/^#key_file/!s/^#\([^ ]\)/\1/' {config}"))?;
     dpkg(&install)?;
     let mut check = Command::new(root.0.join("usr/bin/faircastctl"));
     let understood = process::output(check.arg("check").arg(root.0.join(config)))?;
