@@ -33,7 +33,7 @@ pub struct Client {
     secret: Option<(PublicKey, Secret)>,
     /// Whether the gateway knows the secret, and its stream is arriving.
     settled: bool,
-    /// An answer to send, and whether it may go out of turn.
+    /// An answer to send, and when the last one went.
     proof: Option<Greeting>,
     answered: f64,
     counter: u32,

@@ -156,7 +156,7 @@ impl Lane {
             }
         }
         self.clock = source.clock;
-        if self.cname != source.cname && self.cname.is_empty() {
+        if self.cname.is_empty() {
             self.cname.clone_from(&source.cname);
         }
         if frame.is_key() {

@@ -72,6 +72,7 @@ pub struct Receiver {
     offered_bps: f64,
     ceiling_bps: f64,
     next_send: f64,
+    /// Seconds of sending that the pacer has yet to wait for.
     owed: f64,
     /// When the first packet since the last sign of arrival was sent.
     unanswered: Option<f64>,

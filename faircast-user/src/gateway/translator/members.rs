@@ -277,7 +277,8 @@ impl Gateway {
         if let Some(there) = self.at(to) {
             self.receivers[there].peer = self.receivers[index].peer.take();
             self.dismiss(index, State::Left);
-            index = self.at(to)?;
+            let moved = |r: &Receiver| r.address == address && r.peer.is_some();
+            index = self.receivers.iter().position(moved)?;
         }
         self.receivers[index].address = address;
         self.receivers[index].counts.moves += 1;
