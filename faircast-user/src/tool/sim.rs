@@ -8,6 +8,8 @@ use super::args::Sim;
 use crate::sim::Experiment;
 
 pub fn run(args: &Sim) -> io::Result<()> {
+    // Simulated gateways would log each receiver that comes and goes.
+    log::set_max_level(log::LevelFilter::Error);
     let seed = u64::from(args.seed);
     let experiment = Experiment::find(&args.scenario, seed)?;
     let seeds = seed..seed + u64::from(args.runs);
