@@ -72,6 +72,8 @@ fn four_receivers_fill_and_share_the_link() -> Result<()> {
 
     // The first 15 s from the start, or on a machine that stalls, the first good 15 s.
     let mut samples = vec![Sample::take(&cell)?];
+    // Overflow counts from the very first packet.
+    samples[0].link = [0.0; 3];
     loop {
         sleep(Duration::from_secs(3));
         samples.push(Sample::take(&cell)?);

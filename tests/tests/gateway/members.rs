@@ -92,6 +92,11 @@ fn the_daemon_hosts_shows_and_reloads_a_gateway() -> Result<()> {
         Ok(stats().is_ok_and(|stats| stats.receivers[0].feedback == "grca"))
     })?;
 
+    wait_until("it is shown", || {
+        let status = ctl("status")?;
+        Ok(status.contains("yard") && status.contains("10.0.2.2:6000"))
+    })?;
+
     // The first receiver keeps its counters through a reload, and through one that fails.
     let before = stats()?.receivers[0].sent_packets;
     configure("127.0.0.1", &format!("'{HOST}:6000', '{HOST}:6002'"))?;
