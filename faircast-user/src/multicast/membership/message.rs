@@ -233,7 +233,7 @@ pub fn router_advert(from: IpAddr, every: Duration, timing: Timing) -> Packet {
 }
 
 /// Fills in the checksum, and adds an IP header with a TTL of 1 and a router alert.
-fn seal(from: IpAddr, to: IpAddr, mut message: Vec<u8>) -> Packet {
+pub fn seal(from: IpAddr, to: IpAddr, mut message: Vec<u8>) -> Packet {
     let addresses = [octets(from), octets(to)].concat();
     let len_with = |headers: usize| ((headers + message.len()) as u16).to_be_bytes();
     let (mut bytes, sum);

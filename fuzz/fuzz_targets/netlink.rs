@@ -1,0 +1,57 @@
+//! Netlink answers, and the links, filters and firewall rules in them.
+
+#![no_main]
+
+use faircast::ctl::doctor::gather::firewall::{Chain, Rule};
+use faircast::ctl::doctor::gather::links::Link;
+use faircast::plane::clsact::Filter;
+use faircast::plane::netlink::{self, attribute};
+
+faircast_fuzz::target!(seeds(), check);
+
+fn seeds() -> [Vec<u8>; 4] {
+    let (text, word) = (
+        |kind, text| attribute(kind, text),
+        |kind| attribute(kind, &[0, 0, 0, 1]),
+    );
+    let nest = |kind, parts: &[Vec<u8>]| attribute(kind, &parts.concat());
+    let expression = |name, data| nest(1, &[attribute(1, name), attribute(2, data)]);
+    let port = [attribute(2, &[0; 4]), nest(3, &[attribute(1, b"\x1a\x8d")])].concat();
+    let verdict = nest(2, &[nest(2, &[word(1)])]);
+    let link = [
+        text(3, &b"w0\0"[..]),
+        word(4),
+        nest(18, &[text(1, b"vlan\0")]),
+        nest(43, &[word(6)]),
+    ];
+    let filter = [text(1, b"bpf\0"), nest(2, &[text(7, b"name\0"), word(11)])];
+    let chain = [
+        text(1, b"t\0"),
+        text(3, b"c\0"),
+        nest(4, &[word(1)]),
+        word(5),
+    ];
+    let expressions = [
+        expression(&b"cmp\0"[..], &port[..]),
+        expression(b"immediate\0", &verdict),
+    ];
+    let rule = [text(1, b"t\0"), text(2, b"c\0"), nest(4, &expressions)];
+    [(16, &link[..]), (20, &filter), (4, &chain), (4, &rule)].map(|(header, attributes)| {
+        let rest = [vec![1; 12 + header], attributes.concat()].concat();
+        [&(4 + rest.len() as u32).to_ne_bytes()[..], &rest].concat()
+    })
+}
+
+fn check(datagram: &[u8]) {
+    let mut messages = Vec::new();
+    let _ = netlink::collect(datagram, &mut messages);
+    for message in &messages {
+        Link::parse(message);
+        Filter::parse(message);
+        Chain::parse(message);
+        Rule::parse(message);
+        for (kind, value) in netlink::attributes(message) {
+            assert_eq!(netlink::find(&attribute(kind, value), kind), Some(value));
+        }
+    }
+}
