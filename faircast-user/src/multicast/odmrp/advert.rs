@@ -86,7 +86,7 @@ impl Advert {
         body.put_u16(self.round);
         body.put_u32(self.tree.origin);
         body.put_u8(route.map_or(NO_ROUTE, |route| route.cost.min(NO_ROUTE - 1)));
-        body.put_u8(self.hold.div_duration_f32(HOLD_UNIT) as u8);
+        body.put_u8(u8::try_from(self.hold.as_millis() / HOLD_UNIT.as_millis()).unwrap_or(u8::MAX));
         body.put_u8(self.children.min(3) << 6 | route.map_or(0, |route| route.spur.min(0x3f)));
         body.put_u8(self.path().len() as u8);
         match self.tree.group {
@@ -186,6 +186,15 @@ mod tests {
         assert_eq!(advert.encode(), (kind::JOIN_REPLY, BYTES.to_vec()));
         assert!(advert.is_reply_to(0x1112));
         assert_eq!(decode(&BYTES), Some(advert));
+    }
+
+    #[test]
+    fn every_hold_is_sent_exactly() {
+        for hold in 0..=u8::MAX {
+            let mut body = BYTES;
+            body[9] = hold;
+            assert_eq!(decode(&body).unwrap().encode().1, body);
+        }
     }
 
     #[test]
