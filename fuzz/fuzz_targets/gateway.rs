@@ -25,5 +25,5 @@ fn check(script: &[u8]) {
         drain(|| gateway.poll(now));
         assert!(gateway.wake() > now, "the gateway would spin");
     }
-    assert_survives_json!(gateway.stats(now));
+    assert_survives_json(gateway.stats(now));
 }

@@ -82,6 +82,6 @@ fn check(input: &[u8]) -> Option<()> {
         let rate = ends.0.rate();
         assert!(rate.is_finite() && rate >= 0.0, "{rate}");
     }
-    assert_survives_json!((ends.0.stats(), ends.1.stats()));
+    assert_survives_json((ends.0.stats(), ends.1.stats()));
     Some(())
 }

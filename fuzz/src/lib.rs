@@ -6,6 +6,9 @@ use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
 /// Declares a target. Its seeds are written to its corpus as it starts, so that they come from the
 /// real encoders and never go stale.
 #[macro_export]
@@ -65,12 +68,7 @@ pub fn drain<T>(poll: impl FnMut() -> Option<T>) -> Vec<T> {
 }
 
 /// A snapshot must reach `faircastctl`. JSON has no NaN or infinity, so those do not come back.
-#[macro_export]
-macro_rules! assert_survives_json {
-    ($snapshot:expr) => {{
-        let mut snapshot = [$snapshot];
-        let json = serde_json::to_string(&snapshot).unwrap();
-        snapshot = serde_json::from_str(&json).expect(&json);
-        drop(snapshot);
-    }};
+pub fn assert_survives_json<T: Serialize + DeserializeOwned>(snapshot: T) {
+    let json = serde_json::to_string(&snapshot).unwrap();
+    serde_json::from_str::<T>(&json).expect(&json);
 }
