@@ -20,10 +20,11 @@ use crate::workspace;
 type Selection<'a> = (&'a str, &'a [&'a str]);
 
 /// What depends on the kernel. The rest would start many daemons, at ten seconds each, to no end.
-const FULL: [Selection; 4] = [
+const FULL: [Selection; 5] = [
     ("hooks", &[""]),
     ("packets", &[""]),
     ("plane", &[""]),
+    ("daemon", &["privileges::"]),
     ("multicast", &["a_dead_relay", "the_radio_hears"]),
 ];
 const QUICK: [Selection; 1] = [(

@@ -61,14 +61,15 @@ fn shaped_packets(node: &Netns, device: &str) -> Result<u64> {
     qdiscs[0]["packets"].as_u64().context("no qdisc")
 }
 
-fn wait_until_counted(daemon: &Daemon, flow: &Udp, interface: &str) -> Result<()> {
-    let source = flow.sender.local_addr()?.to_string();
-    wait_until(&format!("a flow is counted on {interface}"), || {
-        flow.deliver(100)?;
-        let flows = daemon.query("flows")?;
-        let mut flows = flows["flows"].as_array().into_iter().flatten();
-        Ok(flows.any(|flow| flow["source"] == source && flow["interface"] == interface))
-    })
+/// A count of the flow's, once the daemon has seen it leave by `interface`.
+fn count(daemon: &Daemon, flow: &Udp, interface: &str, what: &str) -> Result<Option<u64>> {
+    let (source, flows) = (
+        flow.sender.local_addr()?.to_string(),
+        daemon.query("flows")?,
+    );
+    let mut flows = flows["flows"].as_array().into_iter().flatten();
+    let flow = flows.find(|flow| flow["source"] == source && flow["interface"] == interface);
+    Ok(flow.and_then(|flow| flow[what].as_u64()))
 }
 
 #[test]
@@ -124,12 +125,16 @@ fn on_a_vlan_and_on_wireguard() -> Result<()> {
     let (vlan, tunnel) = (add_vlan(&air)?, add_wireguard(&air)?);
     let start = |node: usize| start(&air.nodes[node], "--iface radio --iface vlan7 --iface wg0");
     let daemons = [start(0)?, start(1)?];
+    (daemons.iter()).try_for_each(|daemon| daemon.wait_for_neighbors(3))?;
 
     for (path, interface) in [(vlan, "vlan7"), (tunnel, "wg0")] {
         let flows = Udp::both(path)?;
         deliver_everything(path, &flows)?;
         for flow in &flows {
-            wait_until_counted(&daemons[0], flow, interface)?;
+            wait_until(&format!("a flow is counted on {interface}"), || {
+                flow.deliver(100)?;
+                Ok(count(&daemons[0], flow, interface, "sent")? > Some(0))
+            })?;
         }
     }
     for flow in Udp::both(vlan)? {
@@ -140,5 +145,9 @@ fn on_a_vlan_and_on_wireguard() -> Result<()> {
     // A queue under the tunnel thins what goes into it.
     let narrow = format!("tc qdisc add dev radio root {NARROW}");
     sh(&air.nodes[0], &narrow)?;
-    wait_for_drops(&Udp::open(tunnel, Family::V6)?, &daemons[0])
+    let flow = Udp::open(tunnel, Family::V6)?;
+    wait_until("the flow in the tunnel is thinned", || {
+        flow.load()?;
+        Ok(count(&daemons[0], &flow, "wg0", "dropped")? > Some(50))
+    })
 }
