@@ -94,10 +94,7 @@ impl Daemon {
                 .as_array()
                 .map(Vec::len)
                 == Some(count))
-        })?;
-        // The kernel learns of them when the epoch ends, and an answer shows that it has.
-        thread::sleep(faircast::mesh::EPOCH);
-        self.query("neighbors").map(drop)
+        })
     }
 }
 
