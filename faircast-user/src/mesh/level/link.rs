@@ -1,12 +1,13 @@
 //! What the stamps from one neighbour say about the hop, over all its flows.
 
-use crate::mesh::meter::{Interval, Losses, TICK, smooth};
+use super::floor::Floor;
+use crate::mesh::meter::{Interval, Losses, smooth};
 
-/// The delay's floor rises by this share of the time, to follow two drifting clocks.
-const DRIFT: f32 = 200e-6;
 /// Seconds of delay that are never a backlog, and that always are, however slow the flows.
 const JITTER: f32 = 0.003;
 const LONG: f32 = 0.2;
+/// A queue that overflows loses more than this.
+const LOSSY: f32 = 0.03;
 
 /// One epoch's evidence.
 #[derive(Clone, Copy, Debug, Default)]
@@ -49,8 +50,7 @@ impl Reading {
 
 #[derive(Clone, Debug, Default)]
 pub struct Link {
-    /// The shortest transit seen, in ticks, and the fraction of a tick by which it has drifted.
-    floor: Option<(u16, f32)>,
+    floor: Floor,
     /// This epoch's intervals, each weighted by the packets sent in it.
     sum: Reading,
     weight: f32,
@@ -66,14 +66,7 @@ pub struct Link {
 impl Link {
     /// The interval's queueing delay, in seconds.
     pub fn delay_of(&mut self, interval: &Interval) -> f32 {
-        // A flow's very first stamp may be the only one to find the queue empty.
-        let [first, second] = interval.transits;
-        let (floor, _) = self.floor.get_or_insert((first, 0.0));
-        // Three quarters of the clock's range count as later.
-        if second.wrapping_sub(*floor) > 3 << 14 {
-            *floor = second;
-        }
-        f32::from(second.wrapping_sub(*floor)) * TICK
+        self.floor.delay(interval.transits)
     }
 
     pub fn add(&mut self, interval: &Interval, multicast: bool) {
@@ -97,11 +90,7 @@ impl Link {
 
     /// Closes an epoch of `seconds`.
     pub fn take(&mut self, seconds: f32) -> Option<Reading> {
-        if let Some((floor, drift)) = &mut self.floor {
-            *drift += DRIFT * seconds / TICK;
-            *floor = floor.wrapping_add(*drift as u16);
-            *drift = drift.fract();
-        }
+        self.floor.age(seconds, self.loss.share() > Some(LOSSY));
         self.silent += seconds;
         self.loss.fade(seconds, 4.0);
         let (sum, weight) = (

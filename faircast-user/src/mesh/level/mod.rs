@@ -2,6 +2,7 @@
 //! it has lost that much. `docs/law.md` gives the reasoning.
 
 mod collisions;
+mod floor;
 mod link;
 mod queue;
 mod scope;

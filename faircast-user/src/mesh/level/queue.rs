@@ -129,6 +129,7 @@ impl Gradient {
     }
 
     fn settle(&mut self, seconds: f32) {
+        debug_assert!(self.lambda.is_finite());
         self.lambda = self.lambda.clamp(0.0, super::MAX_LEVEL);
         smooth(&mut self.trail, self.lambda, seconds, 2.0);
     }
