@@ -8,8 +8,9 @@ use std::time::Duration;
 use faircast::mesh::{Cause, Complaint, Interface, Law, Mode, Router, Tally};
 use faircast::multicast::odmrp::advert::{Advert, Route, TreeId};
 use faircast::transport::Key;
+use faircast_common::class::Terms;
 use faircast_common::control::MAX_NEIGHBORS;
-use faircast_common::flow::Flow;
+use faircast_common::flow::{Flow, Tx};
 use faircast_common::header::UDP;
 use faircast_common::report::{self, Header, Record, kind};
 use faircast_common::stamp::{self, Stamp};
@@ -26,6 +27,7 @@ const PAPER: u8 = 1;
 const KEYED: u8 = 2;
 const LENIENT: u8 = 4;
 const MULTICAST: u8 = 8;
+const RESPONSIVE: u8 = 16;
 
 /// Any other action is a report.
 const STAMP: u8 = 1;
@@ -56,6 +58,10 @@ fn flow(settings: u8) -> Flow {
         (flow.tuple.dst, flow.tuple.multicast) = (tuple::words(GROUP.into()), 1);
     }
     (flow.rx.port, flow.rx.len, flow.tx.port, flow.tx.next_hop) = (1, 500, 1, THEIRS);
+    (flow.tx.terms, flow.tx.flags) = (Terms::DEFAULT, Tx::PEER);
+    if settings & RESPONSIVE != 0 {
+        flow.tx.flags |= Tx::ECN;
+    }
     flow
 }
 
@@ -121,7 +127,7 @@ fn seeds() -> Vec<Vec<u8>> {
         }
         script
     };
-    (0..16).map(script).collect()
+    (0..32).map(script).collect()
 }
 
 fn check(input: &[u8]) -> Option<()> {
@@ -143,6 +149,10 @@ fn check(input: &[u8]) -> Option<()> {
         assert!(router.neighbors().count() <= MAX_NEIGHBORS as usize);
         for complaint in router.complaints() {
             assert!((0.0..=1.0).contains(&complaint.lambda), "{complaint:?}");
+        }
+        // No script knows the answer to a challenge.
+        if settings & (KEYED | LENIENT) == KEYED {
+            assert_eq!(router.counts().reports_received, 0);
         }
         for sent in router.reports(now) {
             assert!(report::parse(&sent.bytes).is_ok() && sent.bytes.len() <= 1500 - 28);

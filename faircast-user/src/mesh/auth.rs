@@ -21,7 +21,7 @@ pub const MAX_KEYS: usize = 4;
 const TAG_LEN: usize = 8;
 /// Serials further apart than this are of different runs of the daemon.
 const RUN: u64 = 1 << 24;
-/// Long enough for a link that loses most broadcasts. A withheld report is good for no longer.
+/// Long enough for a link that loses most broadcasts.
 const SESSION_LIFE: Duration = Duration::from_secs(120);
 const CHALLENGE_LIFE: Duration = Duration::from_secs(30);
 /// A challenge causes this many reports, `RETRY` apart. After that it only rides along.

@@ -73,10 +73,8 @@ impl Gossip {
         let full = self.entries.len() >= MAX_HEARD;
         match self.entries.get_mut(&key(&complaint)) {
             Some(entry) => match complaint.sequence.wrapping_sub(entry.complaint.sequence) as i8 {
-                1.. => {
-                    // The copy that comes first has not always come the shortest way.
-                    (entry.complaint, entry.heard) = (complaint, now);
-                }
+                1.. => (entry.complaint, entry.heard) = (complaint, now),
+                // The copy that comes first has not always come the shortest way.
                 0 => entry.complaint.hops_left = entry.complaint.hops_left.max(hops_left),
                 _ => {}
             },

@@ -182,6 +182,10 @@ impl Router {
     }
 
     pub fn set_on_demand(&mut self, on: bool) {
+        if !on && self.odmrp.is_some() {
+            // Neighbours remember the old trees, and must not take the next ones for them.
+            self.seed = self.seed.wrapping_add(1);
+        }
         self.odmrp = on.then(|| self.odmrp.take().unwrap_or_else(|| Odmrp::new(!self.seed)));
     }
 
@@ -301,8 +305,7 @@ impl Router {
     fn update_odmrp(&mut self, now: Duration) {
         let sources = std::mem::take(&mut self.sources);
         if let Some(odmrp) = &mut self.odmrp {
-            let macs = self.ports.iter().flatten().map(|port| port.mac);
-            odmrp.set_local(now, &sources, &self.members, macs.collect());
+            odmrp.set_local(now, &sources, &self.members);
         }
     }
 
@@ -360,10 +363,6 @@ impl Router {
 
     pub fn neighbors(&self) -> impl Iterator<Item = (NeighborKey, &Neighbor)> {
         self.neighbors.iter()
-    }
-
-    pub fn neighbor(&self, key: NeighborKey) -> Option<&Neighbor> {
-        self.neighbors.get(key)
     }
 
     /// The kernel's table of neighbours, with the longest packet for each.

@@ -60,11 +60,6 @@ impl Neighbors {
         self.table.retain(|key, _| key.port != u16::from(port));
     }
 
-    pub fn get(&self, key: NeighborKey) -> Option<&Neighbor> {
-        let (neighbor, _) = self.table.get(&key)?;
-        (neighbor.mtu != 0).then_some(neighbor)
-    }
-
     pub fn iter(&self) -> impl Iterator<Item = (NeighborKey, &Neighbor)> {
         self.all().filter(|(_, neighbor)| neighbor.mtu != 0)
     }

@@ -4,7 +4,7 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
 use super::delivery::{self, Delivery, Ratio, Window};
 use super::radio::{Air, VirtualRadio};
@@ -31,15 +31,7 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     for name in &args.scenes {
-        let scene = Scene::load(name)?;
-        ensure!(
-            scene.streams().count() == scene.flows.len(),
-            "{name} runs real programs, which virtual time cannot; use `cargo xtask lab`"
-        );
-        ensure!(
-            scene.speed == 0.0,
-            "the nodes of {name} move, and virtual time has only fixed routes; use `cargo xtask lab`"
-        );
+        let scene = Scene::load_for_virtual_time(name)?;
         let show = |label: &str, keep: &[Percent]| -> Result<()> {
             let runs = (1..=args.seeds).map(|seed| measure(&scene, seed, keep));
             let runs = runs.collect::<Result<Vec<_>>>()?;

@@ -133,6 +133,10 @@ fn experiment(args: &Args, scenes: &[Scene], settings: &Settings, out: &Path) ->
         for warning in report.warnings() {
             eprintln!("warning: {}, {warning}", scene.name);
         }
+        if args.check && !report.is_judged() {
+            let name = &scene.name;
+            eprintln!("warning: {name} ran no `level`, or has no required figure to check");
+        }
         short.extend((args.check && report.fails()).then_some(&*scene.name));
     }
     println!("\nresults and logs: {}", out.display());

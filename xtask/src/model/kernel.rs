@@ -6,7 +6,7 @@ use std::time::Duration;
 use faircast::mesh::{Orders, Router};
 use faircast_common::Mac;
 use faircast_common::class::Terms;
-use faircast_common::control::{Directive, NeighborKey};
+use faircast_common::control::Directive;
 use faircast_common::flow::{self, Flow, Offer, Route, Verdict};
 use faircast_common::header::{Header, Ipv4};
 use faircast_common::media::Unit;
@@ -85,11 +85,8 @@ impl Kernel {
         self.seen.insert(packet.id);
         let (id, epoch, level) = (packet.tuple.id(), self.orders.epoch, self.orders.level);
         let (key, peer_mtu) = if packet.tuple.multicast == 0 {
-            let neighbor = router.neighbor(NeighborKey {
-                mac: next_hop,
-                port: 0,
-            });
-            (id, neighbor.map_or(0, |neighbor| neighbor.mtu))
+            let peer = router.peers().find(|(key, _)| key.mac == next_hop);
+            (id, peer.map_or(0, |(_, mtu)| mtu))
         } else {
             (flow::branch_key(id, IFINDEX), router.multicast_mtu(0))
         };

@@ -6,7 +6,7 @@ mod kernel;
 mod quick;
 mod run;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use faircast::mesh::{Law, Mode};
 
 use self::run::Outcome;
@@ -79,11 +79,7 @@ pub fn run(args: &Args) -> Result<()> {
         from: usize::from(args.seconds) * 3 / 7,
     };
     for name in &args.scenes {
-        let scene = Scene::load(name)?;
-        ensure!(
-            scene.streams().count() == scene.flows.len(),
-            "{name} runs real programs, which virtual time cannot; use `cargo xtask lab`"
-        );
+        let scene = Scene::load_for_virtual_time(name)?;
         let runs = run_seeds(&scene, args, window)?;
         let flows = delivery::mean(runs.iter().map(|run| &run.flows[..]));
         let control: f64 = runs.iter().map(|run| run.airtime.control).sum();

@@ -24,7 +24,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use faircast_common::Mac;
 use faircast_common::control::{MAX_SOURCES, NeighborKey};
 use faircast_common::report::Record;
 use fastrand::Rng;
@@ -44,7 +43,6 @@ const REPORT_FULL: usize = 800;
 #[derive(Debug)]
 pub struct Odmrp {
     rng: Rng,
-    macs: Vec<Mac>,
     members: BTreeSet<IpAddr>,
     sources: BTreeMap<IpAddr, Source>,
     trees: BTreeMap<TreeId, Tree>,
@@ -56,7 +54,6 @@ impl Odmrp {
     pub fn new(seed: u64) -> Self {
         Self {
             rng: Rng::with_seed(seed),
-            macs: Vec::new(),
             members: BTreeSet::new(),
             sources: BTreeMap::new(),
             trees: BTreeMap::new(),
@@ -64,16 +61,14 @@ impl Odmrp {
         }
     }
 
-    /// Tells the node the groups that have entered the mesh here lately, those that it receives,
-    /// and its ports' addresses. Timeouts are noticed here, so call it every epoch.
+    /// Tells the node the groups that have entered the mesh here lately, and those that it
+    /// receives. Timeouts are noticed here, so call it every epoch.
     pub fn set_local(
         &mut self,
         now: Duration,
         sources: &BTreeSet<IpAddr>,
         members: &BTreeSet<IpAddr>,
-        macs: Vec<Mac>,
     ) {
-        self.macs = macs;
         self.members.clone_from(members);
         self.sources.retain(|_, source| !source.is_over());
         for &group in sources {
@@ -92,8 +87,7 @@ impl Odmrp {
 
     /// Takes in a record from a neighbour. Other kinds and malformed bodies are ignored.
     pub fn receive(&mut self, now: Duration, from: NeighborKey, record: Record) {
-        // Two radios of one node may hear each other.
-        let Some(advert) = Advert::decode(record).filter(|_| !self.macs.contains(&from.mac)) else {
+        let Some(advert) = Advert::decode(record) else {
             return;
         };
         let id = advert.tree;

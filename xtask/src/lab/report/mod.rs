@@ -91,6 +91,12 @@ impl<'a> Report<'a> {
         self.save_picture(&directory.join("video.png"))
     }
 
+    /// Whether the default law was held against a required figure.
+    pub fn is_judged(&self) -> bool {
+        let level = self.variants.get(&Variant::Level);
+        level.is_some_and(|level| level.meets_required.is_some())
+    }
+
     /// Whether the default law fell short of a required figure, or a receiver saw a packet twice.
     pub fn fails(&self) -> bool {
         let level = self.variants.get(&Variant::Level);

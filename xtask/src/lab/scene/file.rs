@@ -67,6 +67,19 @@ impl Scene {
         Self::parse(&name, &text).with_context(|| path.display().to_string())
     }
 
+    pub fn load_for_virtual_time(name: &str) -> Result<Self> {
+        let scene = Self::load(name)?;
+        ensure!(
+            scene.streams().count() == scene.flows.len(),
+            "{name} runs real programs, which virtual time cannot; use `cargo xtask lab`"
+        );
+        ensure!(
+            scene.speed == 0.0,
+            "the nodes of {name} move, and virtual time has only fixed routes; use `cargo xtask lab`"
+        );
+        Ok(scene)
+    }
+
     pub fn parse(name: &str, text: &str) -> Result<Self> {
         let file: SceneFile = toml::from_str(text).map_err(|error| {
             let before = &text[..error.span().map_or(0, |span| span.start)];

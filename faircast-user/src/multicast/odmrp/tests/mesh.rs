@@ -85,8 +85,8 @@ impl Mesh {
 
     /// Runs one epoch.
     pub fn step(&mut self) {
-        for (i, node) in self.nodes.iter_mut().enumerate() {
-            (node.odmrp).set_local(self.now, &node.sends, &node.joined, vec![key(i).mac]);
+        for node in &mut self.nodes {
+            (node.odmrp).set_local(self.now, &node.sends, &node.joined);
             node.deadline = node.odmrp.deadline();
         }
         let end = self.now + EPOCH;
