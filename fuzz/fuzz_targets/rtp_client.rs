@@ -16,7 +16,7 @@ fn check(script: &[u8]) {
         now = at.as_secs_f64();
         let from = if action & 2 == 0 { GATEWAY } else { STRANGER };
         rtp::hear(&mut client, now, action & 1 == 1, from, bytes);
-        drain(|| client.poll(now));
+        drain(|| client.poll(now, |_| None));
         assert!(client.wake() > now, "the client would spin");
     }
     client.leave(now);

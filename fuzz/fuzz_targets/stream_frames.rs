@@ -38,7 +38,7 @@ fn turn(
     let (sender, receiver) = ends;
     match frame {
         Some(Frame::Data(data)) => receiver.on_data(now, data, 100, ecn),
-        Some(Frame::Feedback(feedback)) => drop(sender.on_feedback(now, &feedback)),
+        Some(Frame::Feedback(feedback)) => sender.on_feedback(now, &feedback),
         _ => {}
     }
     sender.push(now, "datagram".into(), Label::default());

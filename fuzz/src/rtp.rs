@@ -94,7 +94,7 @@ pub fn session(stream: &[Vec<u8>]) -> [Vec<u8>; 2] {
                 ));
             }
         }
-        for (_, report) in drain(|| client.poll(now)) {
+        for (_, report) in drain(|| client.poll(now, |_| Some(control_address(RECEIVER)))) {
             gateway.on_rtcp(now, control_address(RECEIVER), &report);
             to_gateway.extend(step(1, 0, &report));
         }

@@ -13,9 +13,7 @@ use super::wire::{Greeting, Notice, Report, is_control};
 use crate::transport::Key;
 
 const MAX_STREAMS: usize = 8;
-/// Times are in seconds. A stream that pauses this long may have lost its way to this host.
-const STALL: f64 = 0.3;
-/// After this long without a packet, another host may be the gateway.
+/// Times are in seconds. After this long without a packet, another host may be the gateway.
 const VACANT: f64 = 3.0;
 const STREAM_TIMEOUT: f64 = 10.0;
 /// The least time between a report and an answer to an offer.
@@ -31,14 +29,11 @@ pub struct Client {
     /// Whose packets are taken, and when the last one came.
     origin: Option<(IpAddr, f64)>,
     secret: Option<(PublicKey, Secret)>,
-    /// Whether the gateway knows the secret, and its stream is arriving.
-    settled: bool,
     /// An answer to send, and when the last one went.
     proof: Option<Greeting>,
     answered: f64,
     counter: u32,
     streams: Vec<Reception>,
-    flowing_until: Option<f64>,
     notice: Option<Notice>,
     schedule: Schedule,
     stats: ClientStats,
@@ -58,12 +53,10 @@ impl Client {
             gateway: gateway.map(|address| (address, f64::NEG_INFINITY)),
             origin: None,
             secret: None,
-            settled: false,
             proof: None,
             answered: f64::NEG_INFINITY,
             counter: 0,
             streams: Vec::new(),
-            flowing_until: None,
             notice: None,
             schedule: Schedule::new(),
             stats: ClientStats::default(),
@@ -82,7 +75,6 @@ impl Client {
         if !self.admit(now, from) {
             return false;
         }
-        self.flowing_until = Some(now + STALL);
         let known = self.streams.iter().position(|s| s.ssrc == packet.ssrc());
         let index = known.unwrap_or_else(|| {
             self.streams.truncate(MAX_STREAMS - 1);
@@ -115,11 +107,10 @@ impl Client {
         {
             stream.on_sender_report(now, info.ntp);
         }
-        if let Some(notice) = report.notice {
-            if self.notice.replace(notice).map(|old| old.event) != Some(notice.event) {
-                self.schedule.on_event(now);
-            }
-            self.settled |= report.offer.is_none();
+        if let Some(notice) = report.notice
+            && self.notice.replace(notice).map(|old| old.event) != Some(notice.event)
+        {
+            self.schedule.on_event(now);
         }
         if let Some(offer) = report.offer {
             self.on_offer(offer);
@@ -143,11 +134,7 @@ impl Client {
         if self.secret.is_none_or(|(key, _)| key != offer.key) {
             let secret = self.identity.agree(&offer.key);
             self.secret = secret.map(|secret| (offer.key, secret));
-        } else if self.settled {
-            // It could be someone else's cookie, passed on to have it sealed.
-            return;
         }
-        self.settled = false;
         self.proof = Some(Greeting {
             key: self.identity.public(),
             cookie: offer.cookie,
@@ -156,10 +143,6 @@ impl Client {
 
     /// When [`Self::poll`] should next be called, if no packet comes first.
     pub fn wake(&self) -> f64 {
-        self.due().min(self.flowing_until.unwrap_or(f64::INFINITY))
-    }
-
-    fn due(&self) -> f64 {
         if self.gateway.is_none() {
             return f64::INFINITY;
         }
@@ -175,20 +158,28 @@ impl Client {
         self.streams.iter().map(|stream| stream.meter.bps()).sum()
     }
 
-    /// A report to send, and where to.
-    pub fn poll(&mut self, now: f64) -> Option<(SocketAddr, Vec<u8>)> {
-        if self.flowing_until.take_if(|until| now >= *until).is_some() {
-            self.settled = false;
-        }
-        (now >= self.due()).then(|| self.report(now, false))?
+    /// A report to send, and where to. `source` gives the address that it would come from.
+    pub fn poll(
+        &mut self,
+        now: f64,
+        source: impl FnOnce(SocketAddr) -> Option<SocketAddr>,
+    ) -> Option<(SocketAddr, Vec<u8>)> {
+        let (to, _) = self.gateway.filter(|_| now >= self.wake())?;
+        let address = self.proof.and_then(|_| source(to));
+        self.report(now, address, false)
     }
 
     /// The last report, with a BYE.
     pub fn leave(&mut self, now: f64) -> Option<(SocketAddr, Vec<u8>)> {
-        self.report(now, true)
+        self.report(now, None, true)
     }
 
-    fn report(&mut self, now: f64, bye: bool) -> Option<(SocketAddr, Vec<u8>)> {
+    fn report(
+        &mut self,
+        now: f64,
+        address: Option<SocketAddr>,
+        bye: bool,
+    ) -> Option<(SocketAddr, Vec<u8>)> {
         let (to, _) = self.gateway?;
         self.streams.retain(|s| now - s.arrival < STREAM_TIMEOUT);
         // The measure is about the first, and the busiest stream says most about the link.
@@ -211,6 +202,7 @@ impl Client {
             bye,
             measure: self.streams.first().map(|stream| stream.measure(now)),
             proof: self.proof.take().or(request),
+            address,
             ..Report::default()
         };
         self.counter += 1;

@@ -72,6 +72,8 @@ pub struct Lane {
     /// What is left of the frame being sent, and when that arrived.
     sending: VecDeque<Packet>,
     sending_since: f64,
+    /// Sequence numbers to skip, for packets that the player must know to be missing.
+    gap: u16,
     /// Until the next key frame, this rank and those above lack a frame that they need.
     cut: Rank,
     kept: bool,
@@ -102,6 +104,7 @@ impl Lane {
             keys: VecDeque::new(),
             sending: VecDeque::new(),
             sending_since: 0.0,
+            gap: 0,
             cut: Rank::KEY,
             kept: false,
             spliced: false,
@@ -147,9 +150,10 @@ impl Lane {
         let switch = source.id != self.source;
         if switch {
             let chosen = || (self.choose(now, sources, budget)).is_none_or(|s| s.id == source.id);
+            let opens = frame.is_key() || source.is_sound_alone() && now - source.born >= MATURE;
             if !self.format.is_video() {
                 self.source = source.id;
-            } else if frame.is_key() && chosen() {
+            } else if opens && chosen() {
                 self.switch(now, source, frame, sources);
             } else {
                 return;
@@ -208,6 +212,7 @@ impl Lane {
         self.dropped_frames += self.queue.len() as u64;
         self.queue.clear();
         self.keys.clear();
+        self.gap = self.gap.max((!self.sending.is_empty()).into());
         self.sending.clear();
         (self.cut, self.kept) = (Rank::KEY, false);
     }
@@ -219,6 +224,7 @@ impl Lane {
             self.take(now, &queued, patience);
         }
         let Packet { mut bytes, missing } = self.sending.pop_front()?;
+        let missing = missing.max(std::mem::take(&mut self.gap));
         let mut rtp = RtpPacketMut::parse(&mut bytes).ok()?;
         let (timestamp, octets) = (rtp.timestamp(), rtp.payload_len());
         rtp.set_sequence_number(self.ledger.record(now, timestamp, octets, missing));
@@ -239,6 +245,10 @@ impl Lane {
                 true => &mut self.sent_frames,
                 false => &mut self.dropped_frames,
             } += 1;
+        }
+        if let Some(first) = frame.packets.first().filter(|_| !self.kept) {
+            // What was lost just before a dropped frame may be needed by those after it.
+            self.gap = self.gap.max(first.missing);
         }
         let opens = self.kept && frame.is_key();
         let introduce = opens && (std::mem::take(&mut self.fresh_player) || self.spliced);

@@ -111,7 +111,12 @@ impl Path {
         if let Some((_, before, lost_before)) = before {
             let packets = f64::from(ahead(entry.packets, before.packets)).max(1.0);
             let upstream = f64::from(ahead(entry.skipped, before.skipped));
-            let lost = (f64::from(block.lost - lost_before) - upstream).clamp(0.0, packets);
+            let lost = match block.lost {
+                // The total sticks there (RFC 3550, A.3).
+                Block::MAX_LOST => signal.loss * (packets + upstream),
+                total => f64::from(total - lost_before),
+            };
+            let lost = (lost - upstream).clamp(0.0, packets);
             let payload = f64::from(entry.octets.wrapping_sub(before.octets)) / packets;
             let size = 8.0 * (payload + (RTP_HEADER + ENVELOPE) as f64);
             signal.loss = lost / packets;

@@ -250,7 +250,7 @@ impl Receiver {
         }
         let mut timeout = settings.timeout;
         if self.peer.is_some() {
-            timeout = timeout.map(|timeout| timeout.min(CLIENT_TIMEOUT));
+            timeout = Some(timeout.unwrap_or(f64::INFINITY).min(CLIENT_TIMEOUT));
             // A trickle's reports are far apart.
             let wait = UNANSWERED.max(64e3 / self.sent_bps());
             if self.unanswered.take_if(|at| now - *at > wait).is_some() {
@@ -260,8 +260,6 @@ impl Receiver {
             // Some players report only on what they get.
             self.heard = now;
         }
-        // A guest has no list to be taken off.
-        let timeout = timeout.or(self.home.is_none().then_some(CLIENT_TIMEOUT));
         timeout.is_some_and(|timeout| now - self.heard > timeout)
     }
 

@@ -6,8 +6,9 @@ use super::meter::{Gap, Jitter, Meter};
 use super::wire::{Block, Measure, middle};
 use super::{ahead, bits};
 
-/// A larger step in the sequence numbers is a new start.
+/// A larger step in the sequence numbers, forward or back, may be a new start.
 pub const MAX_DROPOUT: u16 = 3000;
+const MAX_MISORDER: i16 = 100;
 /// The smallest gap is forgotten after one or two of these, since a radio changes its rate.
 const LINK_WINDOW: f64 = 2.0;
 
@@ -20,6 +21,8 @@ pub struct Reception {
     first: u32,
     highest: u32,
     received: u32,
+    /// The sequence number that would confirm a new start.
+    restart: Option<u16>,
     /// Expected and received, at the last report.
     reported: (u32, u32),
     jitter: Jitter,
@@ -41,6 +44,7 @@ impl Reception {
             first: sequence,
             highest: sequence,
             received: 0,
+            restart: None,
             reported: (0, 0),
             jitter: Jitter::default(),
             gap: Gap::default(),
@@ -52,7 +56,12 @@ impl Reception {
 
     pub fn on_packet(&mut self, now: f64, packet: &RtpPacket, datagram: &[u8]) {
         let step = packet.sequence_number().wrapping_sub(self.highest as u16) as i16;
-        if step.unsigned_abs() > MAX_DROPOUT {
+        let restart = self.restart.take();
+        if !(-MAX_MISORDER..=MAX_DROPOUT.cast_signed()).contains(&step) {
+            if restart != Some(packet.sequence_number()) {
+                self.restart = Some(packet.sequence_number().wrapping_add(1));
+                return;
+            }
             *self = Self::new(now, packet);
         } else if step > 0 {
             self.highest = self.highest.wrapping_add(step as u32);

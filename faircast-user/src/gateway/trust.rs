@@ -3,6 +3,8 @@
 //! The gateway offers its X25519 key with a cookie for the address that it sends to. A client
 //! answers with its own key and that cookie, and from then on seals each report with the shared
 //! secret. So the seal shows who is asking, and the cookie that they are where they claim to be.
+//! The answer names the client's own address too, or a stranger could have its cookie sealed by
+//! passing it on.
 
 use std::io;
 use std::net::SocketAddr;

@@ -1,5 +1,7 @@
 //! Compound RTCP packets, with the profile-specific extensions that docs/gateway.md lays out.
 
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
 use bytes::{Buf, BufMut};
 use rtcp_types::prelude::*;
 use rtcp_types::{
@@ -13,6 +15,7 @@ const NOTICE: [u8; 2] = *b"GN";
 const OFFER: [u8; 2] = *b"GO";
 const MEASURE: [u8; 2] = *b"GM";
 const PROOF: [u8; 2] = *b"GP";
+const ADDRESS: [u8; 2] = *b"GA";
 const SEAL: [u8; 2] = *b"GS";
 
 /// A report, a name, and perhaps a goodbye, all from one SSRC.
@@ -28,6 +31,8 @@ pub struct Report {
     /// About the first block's stream.
     pub measure: Option<Measure>,
     pub proof: Option<Greeting>,
+    /// Where a client holds that its proof comes from.
+    pub address: Option<SocketAddr>,
     pub seal: Option<Seal>,
 }
 
@@ -192,6 +197,10 @@ impl Report {
                     at: at + 4,
                 });
             }
+            ADDRESS => {
+                let ip = Ipv6Addr::from(body.try_get_u128().ok()?).to_canonical();
+                self.address = Some((ip, body.try_get_u16().ok()?).into());
+            }
             OFFER => self.offer = Some(greeting(body)?),
             PROOF => self.proof = Some(greeting(body)?),
             _ => {}
@@ -252,6 +261,14 @@ impl Report {
                 extend(out, kind, &[&greeting.key, &greeting.cookie]);
             }
         }
+        if let Some(address) = self.address {
+            let ip = match address.ip() {
+                IpAddr::V4(ip) => ip.to_ipv6_mapped(),
+                IpAddr::V6(ip) => ip,
+            };
+            let port = address.port().to_be_bytes();
+            extend(out, ADDRESS, &[&ip.octets(), &port, &[0; 2]]);
+        }
     }
 }
 
@@ -270,7 +287,7 @@ fn extend(out: &mut Vec<u8>, kind: [u8; 2], fields: &[&[u8]]) {
 }
 
 impl Block {
-    const MAX_LOST: i32 = 0x7f_ffff;
+    pub const MAX_LOST: i32 = 0x7f_ffff;
 
     fn read(block: ReportBlock) -> Self {
         Self {

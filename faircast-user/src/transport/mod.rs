@@ -44,6 +44,7 @@ pub use stream::Format;
 
 pub(crate) use net::{bind, lock, socket_addr};
 pub(crate) use relay::{HostPort, Output, UdpUrl, check_name};
+pub(crate) use session::canonical;
 
 /// The state machines, for the project's simulator. Not part of the stable API.
 #[doc(hidden)]

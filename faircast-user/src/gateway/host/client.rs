@@ -6,11 +6,11 @@ use std::sync::{Arc, Mutex};
 
 use tokio::task::JoinSet;
 
-use super::port::{BATCH, Clock, Port, canonical, check_pair, overlap};
+use super::port::{BATCH, Clock, Port, check_pair, overlap};
 use crate::gateway::trust::random_seed;
 use crate::gateway::wire::is_control;
 use crate::gateway::{Client, ClientStats, control_address};
-use crate::transport::{Key, Output, UdpUrl, invalid, lock};
+use crate::transport::{Key, Output, UdpUrl, canonical, invalid, lock};
 
 struct Shared {
     client: Mutex<Client>,
@@ -97,7 +97,8 @@ async fn carry(shared: Arc<Shared>, mut outputs: [Output; 2]) {
             }
         }
         // While the host is between networks there is no route, and the next report tries again.
-        if let Some((to, report)) = lock(&shared.client).poll(clock.now())
+        let source = |to| shared.rtcp.source(to).ok();
+        if let Some((to, report)) = lock(&shared.client).poll(clock.now(), source)
             && let Err(error) = shared.rtcp.send(to, &report)
         {
             log::debug!("cannot report to {to}: {error}");

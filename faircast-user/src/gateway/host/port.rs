@@ -12,7 +12,7 @@ use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
-use crate::transport::{bind, invalid, socket_addr};
+use crate::transport::{bind, canonical, invalid, socket_addr};
 
 /// Datagrams read from one port before the others have their turn.
 pub const BATCH: usize = 64;
@@ -92,6 +92,16 @@ impl Port {
         outlet
     }
 
+    /// The address that a datagram to `to` would come from.
+    pub fn source(&self, to: SocketAddr) -> io::Result<SocketAddr> {
+        let mut own = self.0.local_addr()?;
+        if own.ip().is_unspecified() {
+            let routed = connect(None, to)?.local_addr()?.as_socket();
+            own.set_ip(routed.ok_or(io::ErrorKind::InvalidData)?.ip());
+        }
+        Ok(canonical(own))
+    }
+
     pub async fn readable(&self) {
         // An error here is the runtime shutting down, which also drops the caller.
         _ = self.0.readable().await;
@@ -146,10 +156,4 @@ pub fn connect(from: Option<SocketAddr>, to: SocketAddr) -> io::Result<Socket> {
     }
     socket.connect(&to.into())?;
     Ok(socket)
-}
-
-/// With IPv4 as itself, even if it came through an IPv6 socket.
-pub fn canonical(mut address: SocketAddr) -> SocketAddr {
-    address.set_ip(address.ip().to_canonical());
-    address
 }

@@ -10,10 +10,10 @@ use socket2::Socket;
 use tokio::task::{AbortHandle, JoinSet};
 
 use super::config::Plan;
-use super::port::{BATCH, Clock, Port, canonical, connect};
+use super::port::{BATCH, Clock, Port, connect};
 use crate::gateway::trust::random_seed;
 use crate::gateway::{Channel, Gateway, GatewayStats, Transmit, control_address};
-use crate::transport::{HostPort, lock};
+use crate::transport::{HostPort, canonical, lock};
 
 const RESOLVE_INTERVAL: Duration = Duration::from_secs(10);
 /// Seconds without a packet after which a receiver's socket is closed.

@@ -70,6 +70,10 @@ impl Framer {
         self.format
     }
 
+    pub fn has_video_pid(&self) -> bool {
+        self.video.is_known()
+    }
+
     pub fn push(&mut self, now: f64, packet: Packet, out: &mut Vec<Frame>) {
         match self.format {
             Format::Auto => {

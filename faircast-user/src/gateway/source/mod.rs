@@ -108,7 +108,9 @@ pub struct Source {
     pub reception: Reception,
     pub clock: Clock,
     pub born: f64,
+    /// When its last RTP packet came, and its last RTCP.
     pub heard: f64,
+    pub reported: f64,
     /// It has said BYE.
     pub ended: bool,
     /// The longest recent wait for a packet.
@@ -129,6 +131,7 @@ impl Source {
             clock: Clock::new(now, first.timestamp()),
             born: now,
             heard: now,
+            reported: now,
             ended: false,
             pause: 0.0,
             order: Order::new(first.sequence_number()),
@@ -147,6 +150,11 @@ impl Source {
 
     pub fn is_confirmed(&self) -> bool {
         self.format() != Format::Auto
+    }
+
+    /// Whether it is MPEG-TS with no video, and so with no key frame to wait for.
+    pub fn is_sound_alone(&self) -> bool {
+        self.format() == Format::Mpegts && !self.framer.has_video_pid()
     }
 
     pub fn bps(&self) -> f64 {

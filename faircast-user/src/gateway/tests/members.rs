@@ -48,6 +48,13 @@ impl Live {
         (self.0.gateway).on_rtcp(self.0.now, control_address(from), datagram);
     }
 
+    /// The next report of the client at [`home`], which the gateway does not get.
+    fn intercept(&mut self) -> Vec<u8> {
+        let (_, client) = self.0.client.as_mut().unwrap();
+        let source = |_| Some(control_address(home()));
+        client.poll(client.wake(), source).unwrap().1
+    }
+
     /// Bits of reports over bits of RTP.
     fn share(&mut self, seconds: f64) -> f64 {
         self.0.reports.clear();
@@ -115,13 +122,7 @@ fn no_copy_or_forgery_moves_or_ends_a_stream() {
     }
 
     // A fresh report that gets there first earns a cookie, which only the client could use.
-    let (_, fresh) = loop {
-        let (_, client) = live.0.client.as_mut().unwrap();
-        match client.poll(live.0.now + 0.1) {
-            Some(report) => break report,
-            None => live.run(0.02),
-        };
-    };
+    let fresh = live.intercept();
     live.report(elsewhere, &fresh);
     live.run(2.0);
     let offer = live.0.rtcp(elsewhere).find(|r| r.offer.is_some()).unwrap();
@@ -135,10 +136,39 @@ fn no_copy_or_forgery_moves_or_ends_a_stream() {
     live.report(elsewhere, &forged.encode(Some((u32::MAX, &secret))));
     let (_, client) = live.0.client.as_mut().unwrap();
     client.on_rtcp(live.0.now, at(2, 5005), &offer.encode(None));
-    live.0.reports.clear();
-    assert_eq!(live.run(2.0), [home()]);
-    let proves = |(_, r): &(f64, Vec<u8>)| Report::parse(r).unwrap().proof.is_some();
-    assert!(!live.0.reports.iter().any(proves));
+    // It does, but says where it is.
+    let sealed = live.intercept();
+    assert_eq!(
+        Report::parse(&sealed).unwrap().proof.unwrap().cookie,
+        offer.offer.unwrap().cookie
+    );
+    live.report(elsewhere, &sealed);
+    assert_eq!(live.run(0.5), [home()]);
+    assert_eq!(live.0.stats().receivers[0].moves, 0);
+}
+
+#[test]
+fn a_list_that_catches_up_with_a_client_does_not_disturb_it() {
+    let mut live = Live::with_client();
+    let away = at(9, 6000);
+    live.0.client.as_mut().unwrap().0 = away;
+    live.run(1.5);
+    live.0.gateway.set_receivers(live.0.now, &[away]);
+    assert_eq!(live.0.stats().receivers[0].feedback, "grca");
+    assert_eq!(live.run(1.0), [away]);
+    assert!(live.0.gaps().is_empty());
+}
+
+#[test]
+fn a_client_times_out_even_where_plain_receivers_never_do() {
+    let mut live = Live::new(Settings {
+        timeout: None,
+        ..Settings::default()
+    });
+    live.join(home(), None);
+    live.run(2.0);
+    live.0.client = None;
+    assert_eq!(live.run(11.0), []);
 }
 
 #[test]

@@ -122,7 +122,8 @@ impl Bench {
                 self.sent.push((self.now, transmit));
             }
             if let Some((address, client)) = &mut self.client
-                && let Some((_, report)) = client.poll(self.now)
+                && let Some((_, report)) =
+                    client.poll(self.now, |_| Some(control_address(*address)))
             {
                 (self.gateway).on_rtcp(self.now, control_address(*address), &report);
                 self.reports.push((self.now, report));

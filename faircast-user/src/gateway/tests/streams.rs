@@ -112,6 +112,50 @@ fn disorder_before_the_gateway_is_undone_and_loss_there_stays_visible() {
 }
 
 #[test]
+fn loss_just_before_a_dropped_frame_stays_visible() {
+    let (mut bench, mut stream) = (Bench::fixed(200e3), Stream::new(1));
+    bench.feed(&stream.frame(0, &gop(0, true).repeat(2)));
+    stream.frame(1, &[P]);
+    play(&mut bench, &mut stream, 2..4, true);
+    bench.run(1.0);
+    assert!(bench.rtp().all(|rtp| rtp.payload()[0] != B));
+    assert_eq!(bench.gaps(), [2]);
+}
+
+#[test]
+fn mpeg_ts_without_video_resumes_when_its_sender_starts_again() {
+    let mut bench = Bench::new(Settings::default());
+    let cell = [&[0x47, 1, 1, 0x10][..], &[0; 184]].concat();
+    for mut stream in [1, 2].map(Stream::new) {
+        bench.sent.clear();
+        for _ in 0..75 {
+            stream.timestamp = stream.timestamp.wrapping_add(TICKS);
+            bench.feed(&[stream.packet(&cell, false)]);
+            bench.run(FRAME);
+        }
+        assert!(bench.rtp().count() > 45);
+    }
+}
+
+#[test]
+fn a_muted_sender_that_still_reports_is_not_given_up() {
+    let (mut bench, mut audio) = (Bench::new(Settings::default()), Stream::new(1));
+    audio.payload_type = 0;
+    bench.feed(&[(); 3].map(|()| audio.packet(&[0; 80], false)));
+    let report = Report {
+        ssrc: 1,
+        ..Report::default()
+    };
+    for _ in 0..4 {
+        bench.run(5.0);
+        (bench.gateway).on_rtcp(bench.now, control_address(sender()), &report.encode(None));
+    }
+    assert!(!bench.rtcp(home()).any(|report| report.bye));
+    bench.run(11.0);
+    assert!(bench.rtcp(home()).any(|report| report.bye));
+}
+
+#[test]
 fn renditions_switch_at_key_frames_on_one_line_of_numbers() {
     let mut bench = Bench::fixed(350e3);
     let (mut large, mut small) = (Stream::new(1), Stream::new(2));

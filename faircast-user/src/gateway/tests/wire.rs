@@ -105,7 +105,7 @@ proptest! {
             bench.feed(&packets[..2]);
             bench.gateway.on_rtcp(bench.now, control_address(home()), &packets[2]);
             bench.run(FRAME);
-            client.poll(bench.now);
+            client.poll(bench.now, |_| None);
         }
         // Both of these parse all that was sent.
         let sent = bench.rtp().count() + bench.rtcp(home()).count();

@@ -17,6 +17,12 @@ impl Gateway {
     /// Makes these RTP addresses the listed receivers. Those that stay are not disturbed.
     pub fn set_receivers(&mut self, now: f64, listed: &[SocketAddr]) {
         let before = self.receivers.len();
+        for receiver in &mut self.receivers {
+            // The list has caught up with a client that moved.
+            receiver
+                .home
+                .take_if(|home| !listed.contains(home) && listed.contains(&receiver.address));
+        }
         self.receivers
             .retain(|receiver| receiver.home.is_none_or(|home| listed.contains(&home)));
         if self.receivers.len() < before {
@@ -181,12 +187,17 @@ impl Gateway {
         seal: Seal,
         datagram: &[u8],
     ) -> Option<usize> {
+        let is_own = |own: SocketAddr| (own.ip(), own.port()) == (from.ip(), from.port());
+        // A listed address has its stream anyway, and may be that of a NAT.
+        let is_listed = |receiver: &Receiver| receiver.home.map(control_address) == Some(from);
+        let placed = report.address.is_some_and(is_own);
         let proof = (report.proof).filter(|proof| self.identity.gave(now, from, proof.cookie));
+        let first_proof = proof.filter(|_| placed || self.receivers.iter().any(is_listed));
         let sealed_by =
             |peer: Peer| peer.ssrc == report.ssrc && seal.is_from(&peer.secret, datagram);
         let known = (self.receivers.iter()).position(|r| r.peer.is_some_and(sealed_by));
         let Some(index) = known else {
-            return match proof {
+            return match first_proof {
                 Some(proof) => self.admit(now, from, report.ssrc, proof, seal, datagram),
                 None => {
                     self.invite(now, from);
@@ -203,7 +214,7 @@ impl Gateway {
         if control_address(receiver.address) == from {
             return Some(index);
         }
-        if proof.is_some() {
+        if proof.is_some() && placed {
             return self.hand_over(index, from);
         }
         // The report is its own, wherever it came from. But the stream stays until the new address

@@ -22,6 +22,7 @@ use crate::transport::Key;
 const MAX_SOURCES: usize = 8;
 /// Times are in seconds.
 const SOURCE_TIMEOUT: f64 = 10.0;
+const PROBATION: f64 = 2.0;
 const TICK: f64 = 0.02;
 const IDLE_TICK: f64 = 0.2;
 /// This often, and after each event, all receivers let the link's queue run dry together. That
@@ -226,12 +227,12 @@ impl Gateway {
         for index in (0..self.sources.len()).rev() {
             self.distribute(now, index);
             let source = &self.sources[index];
-            let timeout = if source.is_confirmed() {
-                SOURCE_TIMEOUT
-            } else {
-                2.0
+            let gone = match source.is_confirmed() {
+                // One that is muted goes on reporting (RFC 3550, 6.3.5).
+                true => now - source.heard.max(source.reported) > SOURCE_TIMEOUT,
+                false => now - source.heard > PROBATION,
             };
-            if now - source.heard > timeout {
+            if gone {
                 self.forget(index);
             }
         }

@@ -24,7 +24,7 @@ pub fn from_sender(now: f64, from: SocketAddr, report: &Report, source: &mut Sou
     if report.ssrc != source.ssrc() || from.ip() != source.from.ip() {
         return false;
     }
-    source.control = Some(from);
+    (source.control, source.reported) = (Some(from), now);
     source.ended |= report.bye;
     if !report.cname.is_empty() {
         source.cname.clone_from(&report.cname);

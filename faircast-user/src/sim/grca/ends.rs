@@ -121,9 +121,9 @@ impl Host {
         }
     }
 
-    pub fn poll(&mut self, now: f64) -> Option<Vec<u8>> {
+    pub fn poll(&mut self, now: f64, own: SocketAddr) -> Option<Vec<u8>> {
         match self {
-            Self::Client(client) => client.poll(now).map(|(_, report)| report),
+            Self::Client(client) => client.poll(now, |_| Some(own)).map(|(_, report)| report),
             Self::Plain { due, .. } if now < *due => None,
             Self::Plain {
                 reception,

@@ -32,8 +32,10 @@ fn aggregates_blind_the_printed_law_but_not_the_gateway() {
     let [printed, own] = LAWS.map(|(_, law)| {
         let mut scene = Scene::video(4e6, 4, 50, 2);
         (scene.law, scene.batch, scene.seconds) = (law, Some(0.01), 40.0);
-        scene.run(0..1)
+        // One run's C.O.V. is anywhere from 0.04 to 0.11.
+        scene.run(0..4)
     });
     assert!(printed.overflow() > 0.2 && own.overflow() < 0.01);
-    assert!(own.utilisation() > 0.9 && own.cov() < 0.1);
+    let (used, cov) = (own.utilisation(), own.cov());
+    assert!(used > 0.9 && cov < 0.1, "{used} and {cov}");
 }

@@ -273,7 +273,11 @@ impl World<'_> {
 
     fn poll_host(&mut self, index: usize) {
         let now = self.now;
-        if let Some(report) = self.hosts[index].as_mut().and_then(|host| host.poll(now)) {
+        let (host, own) = (
+            self.hosts[index].as_mut(),
+            control_address(session_address(index)),
+        );
+        if let Some(report) = host.and_then(|host| host.poll(now, own)) {
             self.sent[index][now as usize].rtcp += (report.len() + ENVELOPE) as f64;
             if self.up.passes() {
                 self.at(now + WIRELESS_DELAY, Event::Up(index, report));

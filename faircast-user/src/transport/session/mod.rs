@@ -12,7 +12,7 @@ mod tests;
 use std::time::Duration;
 
 pub use client::Client;
-pub use server::{Route, Server};
+pub use server::{Route, Server, canonical};
 
 /// After this long without a word from the peer, a sender looks for a restarted receiver, and a
 /// receiver accepts another sender. It is three keepalives.

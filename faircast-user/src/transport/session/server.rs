@@ -259,7 +259,7 @@ impl Server {
 }
 
 /// An IPv4 peer of a dual-stack socket, as people write it.
-fn canonical(mut addr: SocketAddr) -> SocketAddr {
+pub fn canonical(mut addr: SocketAddr) -> SocketAddr {
     addr.set_ip(addr.ip().to_canonical());
     addr
 }

@@ -161,11 +161,11 @@ impl Outbound {
             .map_or(0.0, |link| link.controller.rate().min(self.max_rate()))
     }
 
-    /// Returns false if the feedback does not match what was sent.
-    pub fn on_feedback(&mut self, now: Instant, feedback: &Feedback) -> bool {
+    /// Feedback that does not match what was sent is ignored.
+    pub fn on_feedback(&mut self, now: Instant, feedback: &Feedback) {
         let max_rate = self.max_rate();
         let Some(link) = &mut self.link else {
-            return false;
+            return;
         };
         // A lane that was just closed may still have holes to report.
         link.repairs.on_missing(feedback.lane, &feedback.missing);
@@ -173,7 +173,7 @@ impl Outbound {
             *lane == feedback.lane && feedback.echo.wrapping_sub(*seq) as i32 >= 0
         });
         if !link.controller.on_feedback(now, feedback) {
-            return false;
+            return;
         }
         link.last_contact = now;
         let (new, old) = (
@@ -189,7 +189,6 @@ impl Outbound {
         let elapsed = now - std::mem::replace(&mut link.last_feedback, now);
         let gain = elapsed.div_duration_f64(SMOOTHING).min(1.0);
         link.published += gain * (link.controller.rate().min(max_rate) - link.published);
-        true
     }
 
     /// When `poll_transmit` must next be called.
