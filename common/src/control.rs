@@ -20,7 +20,7 @@ pub const EPOCH_MILLIS: u64 = 250;
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Control {
-    /// `CLOCK_MONOTONIC` in units of 2^20 ns, wrapping. Nothing is thinned, marked or stamped
+    /// As [`Self::lease_clock`] gives it. Nothing is thinned, marked or stamped
     /// after it, so a silent agent leaves a router that only forwards and relays.
     pub lease: u32,
     /// A flow that sees a new epoch takes the slow path once, and caches what it learns. Never 0.
@@ -35,13 +35,14 @@ pub struct Control {
 }
 
 impl Control {
-    pub const fn clock(nanos: u64) -> u32 {
-        (nanos >> 20) as u32
+    /// `CLOCK_MONOTONIC` in units of 2^26 ns. It wraps after nine years, and only then would a dead
+    /// agent's lease come back.
+    pub const fn lease_clock(nanos: u64) -> u32 {
+        (nanos >> 26) as u32
     }
 
     pub const fn is_leased(&self, nanos: u64) -> bool {
-        // The upper bound keeps a lease from coming back to life when the clock wraps.
-        self.lease.wrapping_sub(Self::clock(nanos)) < 1 << 22
+        self.lease.wrapping_sub(Self::lease_clock(nanos)) < 1 << 16
     }
 
     #[inline(always)]
@@ -158,5 +159,22 @@ impl Counters {
             duplicates: operation(self.duplicates, other.duplicates),
             errors: operation(self.errors, other.errors),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lease_that_has_run_out_stays_so_for_years() {
+        const SECOND: u64 = 1_000_000_000;
+        let control = Control {
+            lease: Control::lease_clock(102 * SECOND),
+            ..Control::default()
+        };
+        assert!(control.is_leased(100 * SECOND));
+        let mut half_hours = (0..8 * 365 * 48).map(|count| (103 + 1800 * count) * SECOND);
+        assert!(!half_hours.any(|now| control.is_leased(now)));
     }
 }

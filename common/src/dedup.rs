@@ -13,15 +13,20 @@ pub const CAPACITY: u32 = 4096;
 /// How long a digest counts, in units of 2^20 ns: longer than a packet waits in a queue.
 pub const MEMORY: u32 = 8000;
 
+/// `CLOCK_MONOTONIC` in those units, wrapping.
+pub const fn clock(nanos: u64) -> u32 {
+    (nanos >> 20) as u32
+}
+
 /// The start of an IP payload, zero-filled, with any UDP checksum cleared: checksum offload fills
 /// it in only after the source has taken its digest.
 pub type Excerpt = [u64; 8];
 
-/// A hash of the source and the group.
+/// A hash of the source, the group and both UDP ports, which are 0 for other packets.
 #[inline(always)]
-pub fn stream<H: Header>(header: &H) -> u64 {
+pub fn stream<H: Header>(header: &H, ports: u32) -> u64 {
     let (src, dst) = header.addresses();
-    (0..4).fold(0, |hash, i| {
+    (0..4).fold(mix(0, ports.into()), |hash, i| {
         mix(hash, u64::from(src[i]) << 32 | u64::from(dst[i]))
     })
 }
@@ -29,7 +34,7 @@ pub fn stream<H: Header>(header: &H) -> u64 {
 #[inline(always)]
 pub fn digest<H: Header>(header: &H, excerpt: &Excerpt) -> u64 {
     let own = u64::from(header.identity()) << 32 | u64::from(header.packet_len());
-    let hash = mix(stream(header), own);
+    let hash = mix(stream(header, 0), own);
     excerpt.iter().fold(hash, |hash, word| mix(hash, *word))
 }
 
@@ -37,7 +42,7 @@ pub fn digest<H: Header>(header: &H, excerpt: &Excerpt) -> u64 {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Sighting {
-    /// As [`crate::control::Control::clock`] gives it.
+    /// As [`clock`] gives it.
     pub time: u32,
     /// All zero for a packet that started here.
     pub from: [u16; 3],

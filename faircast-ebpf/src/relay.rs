@@ -3,7 +3,7 @@
 use core::mem::MaybeUninit;
 
 use aya_ebpf::bindings::{BPF_ANY, BPF_NOEXIST};
-use faircast_common::control::{Control, Port};
+use faircast_common::control::Port;
 use faircast_common::dedup::{self, Excerpt, MEMORY, Sighting};
 use faircast_common::header::{Header, UDP};
 
@@ -30,7 +30,7 @@ fn digest<H: Header, const LINK: u32>(frame: Skb<LINK>) -> u64 {
 #[inline(always)]
 fn sighting(from: [u16; 3], ttl: u8) -> Sighting {
     Sighting {
-        time: Control::clock(maps::coarse_nanos()),
+        time: dedup::clock(maps::coarse_nanos()),
         from,
         ttl: ttl.into(),
     }
@@ -78,7 +78,10 @@ fn is_detour<H: Header, const LINK: u32>(frame: Skb<LINK>, copy: &Sighting) -> b
     let (true, Some(header)) = (overrun, frame.peek::<H>(0)) else {
         return false;
     };
-    let stream = dedup::stream(&header);
+    // Two programs on one host may send to a group with different TTLs.
+    let ports = (frame.peek::<[u16; 2]>(H::LEN)).filter(|_| header.plain_protocol() == UDP);
+    let ports = ports.map_or(0, |[from, to]| u32::from(from) << 16 | u32::from(to));
+    let stream = dedup::stream(&header, ports);
     let detour = maps::value(SEEN.get_ptr_mut(stream))
         .is_some_and(|best| copy.ttl < best.ttl && copy.time.wrapping_sub(best.time) < MEMORY);
     if !detour {

@@ -210,7 +210,7 @@ impl Rig {
     /// Takes effect with the next epoch.
     pub fn lease(&mut self, seconds: i64) {
         let end = plane::monotonic_nanos().wrapping_add_signed(seconds * 1_000_000_000);
-        self.control.lease = Control::clock(end);
+        self.control.lease = Control::lease_clock(end);
     }
 
     /// Sets the east port's level, and starts an epoch.

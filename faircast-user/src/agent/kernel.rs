@@ -63,7 +63,7 @@ impl Kernel {
             (self.groups).sync(&multicast.entries(), |k, v| plane.set_group(k, v)),
         ];
         let mut control = Control {
-            lease: Control::clock(lease.as_nanos() as u64),
+            lease: Control::lease_clock(lease.as_nanos() as u64),
             epoch: orders.epoch,
             generation: self.generation,
             lan_default: multicast.lan_default(),

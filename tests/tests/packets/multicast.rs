@@ -193,6 +193,27 @@ fn duplicates() -> Result<()> {
 }
 
 #[test]
+fn in_a_flood_each_stream_is_taken_from_its_own_shortest_path() -> Result<()> {
+    for family in Family::BOTH {
+        Rig::with(MAX_FLOWS, |rig| {
+            let packet = to_new_group(family);
+            let mut ids = 0..u16::MAX;
+            let mut verdict = |port, hops: u8| {
+                let id = ids.next().expect("the flood is noticed");
+                let packet = packet.with(|p| (p.ports[1], p.ttl, p.id) = (port, p.ttl - hops, id));
+                anyhow::Ok(rig.send(Hook::In(WEST), &packet)?.verdict)
+            };
+            while verdict(5004, 0)? == Verdict::Pass && verdict(5004, 2)? == Verdict::Pass {}
+            assert_eq!(verdict(5004, 0)?, Verdict::Pass);
+            assert_eq!(verdict(5004, 2)?, Verdict::Drop);
+            assert_eq!(verdict(5006, 2)?, Verdict::Pass);
+            Ok(())
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
 fn a_stream_that_repeats_itself_is_renumbered_where_it_enters() -> Result<()> {
     Rig::with(MAX_FLOWS, |rig| {
         for family in Family::BOTH {
