@@ -111,6 +111,10 @@ step "An upgrade leaves the daemon running while its config is bad, and otherwis
 install_package
 [ "$(daemon)" = "$pid" ] || fail "the daemon ended"
 sed -i /wieght/d $config
+chmod g-r $key
+install_package
+[ "$(daemon)" = "$pid" ] || fail "the daemon ended over a key that it cannot read"
+chmod g+r $key
 install_package
 eventually replaced "$pid"
 

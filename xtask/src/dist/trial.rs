@@ -12,7 +12,7 @@ use crate::vm::kernel::SERIES;
 use crate::workspace;
 
 const PACKAGES: &str = "systemd base-files base-passwd coreutils dash diffutils dpkg findutils grep \
-    init-system-helpers iproute2 libc-bin libgcc-s1 perl-base sed usr-is-merged";
+    init-system-helpers iproute2 libc-bin libgcc-s1 perl-base sed usr-is-merged util-linux";
 
 const UNUSED: [&str; 4] = ["share/doc", "share/locale", "share/man", "lib/*/gconv"];
 
