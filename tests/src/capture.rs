@@ -5,22 +5,15 @@ use std::io::Read;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
+use faircast::plane::link_address;
+use socket2::{Domain, Socket, Type};
 
 pub struct Capture(Socket);
 
 impl Capture {
     /// In the calling thread's namespace.
     pub fn open(interface: &str) -> Result<Self> {
-        let mut storage = SockAddrStorage::zeroed();
-        // SAFETY: the storage is large enough for any address, and all zeros is a valid one.
-        let link = unsafe { storage.view_as::<libc::sockaddr_ll>() };
-        link.sll_family = libc::AF_PACKET as u16;
-        link.sll_protocol = (libc::ETH_P_ALL as u16).to_be();
-        link.sll_ifindex = ifindex(interface)?.cast_signed();
-        // SAFETY: the storage holds an address of that length.
-        let address = unsafe { SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as u32) };
-
+        let address = link_address(ifindex(interface)?, libc::ETH_P_ALL as u16);
         let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
         set_option(&socket, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, 1)?;
         set_option(&socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, 16 << 20)?;

@@ -8,6 +8,7 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 
+use crate::daemon::wait_until;
 use crate::netns::Netns;
 use crate::packet::Family;
 use crate::process;
@@ -71,7 +72,11 @@ impl Line {
              route add default via 10.0.{net}.1
              route add ::/0 via fd00:{net}::1",
             configure("eth0", 2, 1)
-        ))
+        ))?;
+        // The end that came up first drops packets until a kernel worker has noticed its carrier.
+        wait_until("the link carries packets", || {
+            Ok(sh(&self.router, &format!("ip link show {name}"))?.contains("state UP"))
+        })
     }
 }
 
