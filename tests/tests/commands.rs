@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
-use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::Result;
@@ -10,18 +9,18 @@ use faircast_tests::binaries;
 use faircast_tests::daemon::{Daemon, wait_until};
 use faircast_tests::netns::Netns;
 use faircast_tests::process;
+use faircast_tests::scratch::Scratch;
 
 /// A directory that anyone may read, with copies of both programs.
-struct Desk(PathBuf);
+struct Desk(Scratch);
 
 impl Desk {
-    fn new(name: &str) -> Result<Self> {
-        let path = std::env::temp_dir().join(format!("faircast-{name}-{}", std::process::id()));
-        fs::create_dir_all(&path)?;
-        fs::set_permissions(&path, fs::Permissions::from_mode(0o755))?;
+    fn new() -> Result<Self> {
+        let path = Scratch::new()?;
+        fs::set_permissions(&*path, fs::Permissions::from_mode(0o755))?;
         for program in ["faircastd", "faircastctl"] {
             // By `cp`: a descriptor open for writing here could leak into another test's child.
-            process::output(Command::new("cp").arg(binaries::path(program)?).arg(&path))?;
+            process::output(Command::new("cp").arg(binaries::path(program)?).arg(&*path))?;
         }
         Ok(Self(path))
     }
@@ -34,7 +33,7 @@ impl Desk {
         );
         command
             .args(["-c", &format!("exec {line}")])
-            .current_dir(&self.0);
+            .current_dir(&*self.0);
         command
     }
 
@@ -48,12 +47,6 @@ impl Desk {
     }
 }
 
-impl Drop for Desk {
-    fn drop(&mut self) {
-        let _ = fs::remove_dir_all(&self.0);
-    }
-}
-
 fn router() -> Result<Netns> {
     let netns = Netns::new()?;
     netns.ip("link add wlan0 up type veth peer other\nlink set other up")?;
@@ -62,7 +55,7 @@ fn router() -> Result<Netns> {
 
 #[test]
 fn each_mistake_gets_one_line_with_the_fix() -> Result<()> {
-    let (desk, netns) = (Desk::new("mistakes")?, router()?);
+    let (desk, netns) = (Desk::new()?, router()?);
     fs::write(desk.0.join("bad.toml"), "tolerance = 30\n")?;
     let rows = [
         (
@@ -98,7 +91,7 @@ fn each_mistake_gets_one_line_with_the_fix() -> Result<()> {
 
 #[test]
 fn a_daemon_keeps_its_socket_and_its_config_against_mistakes() -> Result<()> {
-    let (desk, netns) = (Desk::new("reload")?, router()?);
+    let (desk, netns) = (Desk::new()?, router()?);
     let configure = |text: &str| {
         fs::write(
             desk.0.join("config"),
@@ -137,6 +130,23 @@ fn a_daemon_keeps_its_socket_and_its_config_against_mistakes() -> Result<()> {
     assert!(daemon.stop()?.success());
     assert!(!desk.0.join("s").exists());
     Ok(())
+}
+
+#[test]
+fn with_wait_a_stream_starts_once_its_address_is_there() -> Result<()> {
+    let (netns, scratch) = (Netns::new()?, Scratch::new()?);
+    let config = scratch.join("config.toml");
+    fs::write(
+        &config,
+        "[[recv]]\nlisten = '10.0.0.1:7000'\nto = 'udp://10.0.0.1:6000'",
+    )?;
+    netns.ip("link add wlan0 up type veth peer other")?;
+    let flags = format!("--iface wlan0 --wait --config {}", config.display());
+    let daemon = Daemon::start(&binaries::path("faircastd")?, &netns, &flags)?;
+    let streams = || anyhow::Ok(daemon.query("status")?["streams"].as_array().map(Vec::len));
+    assert_eq!(streams()?, Some(0));
+    netns.ip("address add 10.0.0.1/24 dev wlan0")?;
+    wait_until("the stream has started", || Ok(streams()? == Some(1)))
 }
 
 #[test]

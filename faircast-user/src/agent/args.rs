@@ -46,12 +46,15 @@ pub struct Args {
 impl Args {
     /// Reads the file, if there is one, and lays the flags over it.
     pub fn config(&self) -> Result<Config> {
-        let mut config = self
-            .config
-            .as_deref()
-            .map(Config::load)
-            .transpose()?
-            .unwrap_or_default();
+        let skip_overridden_keys = |config: &mut Config| {
+            if !self.key_file.is_empty() {
+                config.set_key_files(&[]);
+            }
+        };
+        let mut config = match &self.config {
+            Some(path) => Config::load_with(path, skip_overridden_keys)?,
+            None => Config::default(),
+        };
         if !self.interfaces.is_empty() {
             config.interfaces.clone_from(&self.interfaces);
         }

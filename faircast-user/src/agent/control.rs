@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail};
 use nix::sys::stat::{Mode, fchmod};
 use serde::{Deserialize, Serialize};
+use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixSocket;
 use tokio::sync::{mpsc, oneshot};
@@ -57,7 +58,11 @@ impl Server {
             Ok(file) if !file.file_type().is_socket() => {
                 bail!("{shown} exists and is not a socket; choose another --socket")
             }
-            Ok(_) if UnixStream::connect(path).is_ok() => {
+            Ok(_)
+                if connect(path)
+                    .err()
+                    .is_none_or(|error| error.kind() == ErrorKind::WouldBlock) =>
+            {
                 bail!("another faircastd answers on {shown}; stop it, or choose another --socket")
             }
             Ok(_) => fs::remove_file(path).with_context(|| format!("cannot replace {shown}")),
@@ -117,11 +122,19 @@ async fn serve(mut stream: tokio::net::UnixStream, calls: mpsc::Sender<Call>) ->
     Ok(stream.write_all(printable_json(&json).as_bytes()).await?)
 }
 
+/// A hung daemon's backlog fills up, and a plain `connect` would then wait for ever.
+pub fn connect(path: &Path) -> io::Result<UnixStream> {
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    socket.set_write_timeout(Some(TIMEOUT))?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
+    socket.connect(&SockAddr::unix(path)?)?;
+    Ok(socket.into())
+}
+
 /// Asks the daemon on `path`, and returns its JSON.
 pub fn call(path: &Path, request: Request) -> Result<Vec<u8>> {
     let exchange = || -> io::Result<_> {
-        let mut stream = UnixStream::connect(path)?;
-        stream.set_read_timeout(Some(TIMEOUT))?;
+        let mut stream = connect(path)?;
         writeln!(stream, "{}", serde_json::to_string(&request)?)?;
         let mut answer = Vec::new();
         stream.read_to_end(&mut answer)?;

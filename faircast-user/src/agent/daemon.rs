@@ -1,5 +1,6 @@
 //! The event loop.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +13,7 @@ use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 
 use super::args::Args;
-use super::config::Config;
+use super::config::{Config, is_special};
 use super::control::{Request, Server};
 use super::describe::View;
 use super::groups::Groups;
@@ -31,6 +32,8 @@ const LEASE: Duration = Duration::from_secs(2);
 const AUDIT: Duration = Duration::from_secs(2);
 /// How long to wait at start for an interface that is only just being made.
 const GRACE: Duration = Duration::from_secs(3);
+/// A fault is logged again once it has stayed away this long.
+const FORGET: Duration = Duration::from_secs(60);
 
 struct Daemon {
     args: Args,
@@ -45,8 +48,10 @@ struct Daemon {
     inbox: mpsc::Sender<Heard>,
     /// Kept to the end of the epoch, so that scraping in a loop costs little.
     metrics: Option<Arc<str>>,
-    /// The last thing that went wrong in an epoch, and the last foreign version: each is logged once.
-    trouble: Option<String>,
+    /// The services could not all start, and are tried again at each audit.
+    services_pending: bool,
+    /// What has gone wrong of late, and when, and the last foreign version: each is logged once.
+    troubles: BTreeMap<String, Duration>,
     foreign_version: Option<u8>,
 }
 
@@ -98,6 +103,7 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
             () = daemon.links.changed() => daemon.follow_links(),
             _ = audits.tick() => {
                 daemon.follow_links();
+                daemon.start_services().await?;
                 supervisor::notify("WATCHDOG=1");
             }
             _ = hangup.recv() => if let Err(error) = daemon.reload().await {
@@ -157,7 +163,7 @@ impl Daemon {
         args: Args,
         config: Config,
         inbox: mpsc::Sender<Heard>,
-        mut services: Services,
+        services: Services,
     ) -> Result<Self> {
         let plane = Plane::load(plane::Options {
             max_flows: config.max_flows,
@@ -168,7 +174,6 @@ impl Daemon {
         if !config.wait {
             expect_interface(&links, &config).await?;
         }
-        services.apply(&config).await?;
         let mut daemon = Self {
             started: now(),
             router: Router::new(now(), config.law, config.mode, random()?),
@@ -181,9 +186,11 @@ impl Daemon {
             services,
             inbox,
             metrics: None,
-            trouble: None,
+            services_pending: true,
+            troubles: BTreeMap::new(),
             foreign_version: None,
         };
+        daemon.start_services().await?;
         daemon.apply_config()?;
         let links = daemon.links.list()?;
         for port in &mut daemon.ports {
@@ -193,6 +200,18 @@ impl Daemon {
         daemon.follow_links();
         daemon.try_epoch()?;
         Ok(daemon)
+    }
+
+    /// With `wait`, an address or a route that is not there yet holds up nothing else.
+    async fn start_services(&mut self) -> Result<()> {
+        if self.services_pending {
+            match self.services.apply(&self.config).await {
+                Ok(()) => self.services_pending = false,
+                Err(error) if self.config.wait => self.note(&error.context("still trying")),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
     }
 
     fn confine(&self) {
@@ -221,6 +240,14 @@ impl Daemon {
             self.args.config.is_some() || !self.args.key_file.is_empty(),
             "there is nothing to reload; start faircastd with --config FILE"
         );
+        if let Some(path) = &self.args.config {
+            // A pipe would read as an empty config, or hold up the daemon for ever.
+            let shown = path.display();
+            ensure!(
+                !is_special(path),
+                "{shown} is not a plain file, so nothing was reloaded"
+            );
+        }
         let (old, new) = (&self.config, self.args.config()?);
         let fixed = [
             ("interfaces", old.interfaces == new.interfaces),
@@ -245,7 +272,7 @@ impl Daemon {
             );
             self.router.greet(now());
         }
-        self.config = new;
+        (self.config, self.services_pending) = (new, false);
         self.apply_config()?;
         info!("reloaded the config");
         Ok(snapshot::Reloaded {
@@ -267,10 +294,10 @@ impl Daemon {
     }
 
     fn note(&mut self, error: &anyhow::Error) {
-        let trouble = format!("{error:#}");
-        if self.trouble.as_ref() != Some(&trouble) {
+        let (trouble, now) = (format!("{error:#}"), now());
+        self.troubles.retain(|_, seen| now < *seen + FORGET);
+        if self.troubles.insert(trouble.clone(), now).is_none() {
             warn!("{trouble}");
-            self.trouble = Some(trouble);
         }
     }
 

@@ -26,18 +26,20 @@ pub struct Link {
     pub address: Option<Ipv4Addr>,
 }
 
+/// Whether frames on a link of this `ARPHRD_` kind start with an Ethernet header.
+pub fn is_ethernet(kind: u16) -> bool {
+    matches!(kind, libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK)
+}
+
+/// Whether its packets start at the IP header: WireGuard, tun, PPP and modems.
+pub fn is_raw_ip(kind: u16) -> bool {
+    const ARPHRD_RAWIP: u16 = 519;
+    matches!(kind, libc::ARPHRD_NONE | libc::ARPHRD_PPP | ARPHRD_RAWIP)
+}
+
 impl Link {
     pub fn is_ethernet(&self) -> bool {
-        matches!(self.kind, libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK)
-    }
-
-    /// Packets start at the IP header: WireGuard, tun, PPP and modems.
-    pub fn is_raw_ip(&self) -> bool {
-        const ARPHRD_RAWIP: u16 = 519;
-        matches!(
-            self.kind,
-            libc::ARPHRD_NONE | libc::ARPHRD_PPP | ARPHRD_RAWIP
-        )
+        is_ethernet(self.kind)
     }
 }
 

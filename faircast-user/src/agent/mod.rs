@@ -8,7 +8,7 @@ mod daemon;
 mod describe;
 mod groups;
 mod kernel;
-mod links;
+pub mod links;
 pub mod metrics;
 mod mirror;
 mod ports;

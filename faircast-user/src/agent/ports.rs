@@ -9,7 +9,7 @@ use log::{info, warn};
 use tokio::sync::mpsc;
 
 use super::config::Config;
-use super::links::Link;
+use super::links::{Link, is_raw_ip};
 use super::reports::{Heard, ReportSocket};
 use crate::mesh::{Interface, Outgoing};
 use crate::plane::{Attachment, Plane, Role};
@@ -93,7 +93,7 @@ impl Port {
         let role = match (self.mesh, link.is_ethernet()) {
             (true, true) => Role::Ethernet,
             (false, true) => Role::Lan,
-            (true, false) if link.is_raw_ip() => Role::RawIp,
+            (true, false) if is_raw_ip(link.kind) => Role::RawIp,
             _ => bail!(
                 "{} is of link type {}, which FairCast cannot read; name an Ethernet or Wi-Fi interface",
                 link.name,
@@ -117,14 +117,14 @@ impl Port {
     }
 
     fn warn_of_reverse_path_filter(&self) {
-        let strict = |name: &str| {
+        let is_on = |name: &str| {
             let setting = fs::read_to_string(format!("/proc/sys/net/ipv4/conf/{name}/rp_filter"));
-            setting.is_ok_and(|value| value.trim() == "1")
+            setting.is_ok_and(|value| value.trim() != "0")
         };
-        if self.mesh && (strict("all") || strict(&self.name)) {
+        if self.mesh && (is_on("all") || is_on(&self.name)) {
             let name = &self.name;
             warn!(
-                "{name}: strict rp_filter may discard reports and multicast; set it to 0 for all and {name}"
+                "{name}: rp_filter may discard reports and multicast; set it to 0 for all and {name}"
             );
         }
     }

@@ -118,10 +118,6 @@ impl Plane {
 }
 
 impl Attachment {
-    pub fn ifindex(&self) -> u32 {
-        self.ifindex
-    }
-
     pub fn hook(&self) -> Hook {
         self.hook
     }

@@ -1,13 +1,14 @@
 //! What a config must satisfy beyond the types of its keys.
 
 use std::io;
+use std::net::SocketAddr;
 
 use faircast_common::class::MAX_CLASSES;
 use faircast_common::control::{MAX_GROUPS, MAX_PORTS};
 
 use super::blame::Fault;
-use super::{Config, keys};
-use crate::gateway::Gateways;
+use super::{Config, is_special, keys};
+use crate::gateway::{Gateways, control_address};
 use crate::mesh::MAX_KEYS;
 use crate::transport::Relays;
 
@@ -76,9 +77,15 @@ impl Config {
             "groups to relay",
         )?;
         self.check_classes()?;
+        // Reading a pipe could hold up a reload for ever.
+        if let Some(path) = self.key_files().find(|path| is_special(path)) {
+            let message = format!("the key file {} is not a plain file", path.display());
+            return Err(Fault::new("key_file", message));
+        }
         tables("send", &self.send, |send| Relays::check(send, &[]))?;
         tables("recv", &self.recv, |recv| Relays::check(&self.send, recv))?;
         tables("gateway", &self.gateway, Gateways::check)?;
+        self.check_shared_ports()?;
 
         let files = &self.key_file.0;
         at_most(MAX_KEYS, files.len(), "key_file", "mesh keys")?;
@@ -112,6 +119,20 @@ impl Config {
                     continue;
                 };
                 return Err(Fault::new(format!("{key}.{index}"), message));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_shared_ports(&self) -> Result<(), Fault> {
+        for (index, gateway) in self.gateway.iter().enumerate() {
+            let pair = [gateway.listen, control_address(gateway.listen)];
+            let is_taken = |port: &SocketAddr| pair.contains(port) && !port.ip().is_multicast();
+            if let Some(port) = self.stream_ports().find(is_taken) {
+                let message = format!(
+                    "a stream listens on {port} too: a gateway takes `listen` and the port above"
+                );
+                return Err(Fault::new(format!("gateway.{index}.listen"), message));
             }
         }
         Ok(())

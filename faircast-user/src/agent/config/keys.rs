@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use serde::Deserialize;
 
 use crate::transport::Key;
@@ -37,13 +37,6 @@ pub fn exposure(path: &Path) -> Option<String> {
 }
 
 pub fn read(path: &Path) -> Result<Key> {
-    // Reading a pipe could hold up a reload for ever.
-    let special = fs::metadata(path).is_ok_and(|file| !file.is_file());
-    ensure!(
-        !special,
-        "the key file {} is not a plain file",
-        path.display()
-    );
     let key = Key::from_file(path)?;
     exposure(path).map_or(Ok(key), |exposure| Err(anyhow::anyhow!(exposure)))
 }

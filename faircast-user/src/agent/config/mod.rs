@@ -108,6 +108,11 @@ impl TryFrom<String> for Listen {
     }
 }
 
+/// Whether something is at `path` that is not a plain file.
+pub fn is_special(path: &Path) -> bool {
+    path.metadata().is_ok_and(|file| !file.is_file())
+}
+
 fn one_or_more(value: &toml::Value) -> &[toml::Value] {
     value
         .as_array()
@@ -146,15 +151,25 @@ impl Default for Config {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
-        let config = text::read(path).and_then(|bytes| Self::from_bytes(&bytes));
+        Self::load_with(path, |_| {})
+    }
+
+    /// `amend` may change the settings before they are checked.
+    pub(super) fn load_with(path: &Path, amend: impl FnOnce(&mut Self)) -> Result<Self> {
+        let config = text::read(path).and_then(|bytes| Self::parse(&bytes, amend));
         config.with_context(|| path.display().to_string())
     }
 
     /// Reads the key files that the text names.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        Self::parse(bytes, |_| {})
+    }
+
+    fn parse(bytes: &[u8], amend: impl FnOnce(&mut Self)) -> Result<Self> {
         let text = text::decode(bytes)?;
         let parsed = toml::from_str(&text);
         let mut config: Self = parsed.map_err(|error| blame::explain(&text, &error, is_setting))?;
+        amend(&mut config);
         config.complete().map_err(|fault| fault.explain(&text))?;
         Ok(config)
     }
@@ -175,10 +190,13 @@ impl Config {
             .map(PathBuf::as_path)
     }
 
-    pub(super) fn has_low_ports(&self) -> bool {
+    fn stream_ports(&self) -> impl Iterator<Item = SocketAddr> {
         let send = self.send.iter().map(|send| send.from.0);
-        let streams = send.chain(self.recv.iter().map(|recv| recv.listen));
-        let hosted = streams.chain(self.gateway.iter().map(|gateway| gateway.listen));
+        send.chain(self.recv.iter().map(|recv| recv.listen))
+    }
+
+    pub(super) fn has_low_ports(&self) -> bool {
+        let hosted = (self.stream_ports()).chain(self.gateway.iter().map(|gateway| gateway.listen));
         let mut all = hosted.chain(self.metrics.map(|listen| listen.0));
         all.any(|address| address.port() < 1024)
     }

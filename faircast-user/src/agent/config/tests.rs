@@ -288,3 +288,15 @@ fn files_from_windows_read_the_same() {
         "line 2 is not UTF-8; save the file as UTF-8"
     );
 }
+
+#[test]
+fn a_stream_and_a_gateway_cannot_share_a_port() {
+    let text = "[[recv]]\nlisten = '0.0.0.0:5005'\nto = 'udp://127.0.0.1:9'\n\
+        [[gateway]]\nlisten = '0.0.0.0:5004'\nguests = 1\n";
+    let error = parse(text).unwrap_err().to_string();
+    assert!(
+        error.contains("line 5") && error.contains("0.0.0.0:5005"),
+        "{error}"
+    );
+    assert!(parse(&text.replace("5005", "5006")).is_ok());
+}

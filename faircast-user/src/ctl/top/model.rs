@@ -11,7 +11,7 @@ use super::Reading;
 use crate::agent::snapshot::{Flow, Status};
 use crate::ctl::views::branch;
 
-/// Readings kept of each flow, which for a full table of 12000 take 18 MB.
+/// Readings kept of each flow, which for the default table take 17 MB.
 pub const HISTORY: usize = 120;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

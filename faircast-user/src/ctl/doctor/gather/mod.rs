@@ -7,7 +7,6 @@ pub mod links;
 
 use std::fs;
 use std::io::{self, ErrorKind};
-use std::os::unix::net::UnixStream;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -17,7 +16,7 @@ use self::firewall::Firewall;
 use self::hooks::Hooks;
 use self::host::Host;
 use self::links::Link;
-use crate::agent::control::Request;
+use crate::agent::control::{self, Request};
 use crate::agent::snapshot::{Neighbor, Neighbors, Status};
 use crate::ctl::ask;
 
@@ -63,7 +62,7 @@ pub struct Port {
 
 impl Daemon {
     fn ask(socket: &Path, links: &[Link]) -> Self {
-        match UnixStream::connect(socket).map_err(|error| error.kind()) {
+        match control::connect(socket).map_err(|error| error.kind()) {
             Err(ErrorKind::NotFound | ErrorKind::ConnectionRefused) => return Self::Absent,
             Err(ErrorKind::PermissionDenied) => return Self::Private,
             _ => {}

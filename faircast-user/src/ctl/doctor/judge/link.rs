@@ -4,17 +4,13 @@ use faircast_common::header::{Header, Ipv4};
 
 use super::reports::heard_on;
 use super::{Opinion, Verdict, quote, setting};
+use crate::agent::links::{is_ethernet, is_raw_ip};
 use crate::ctl::doctor::gather::links::{Link, Radio};
 use crate::ctl::doctor::gather::{Facts, Port};
 
-const ARPHRD_RAWIP: u16 = 519;
 /// The longest packet that an Ethernet LAN sends into the mesh.
 const FULL_SIZE: u32 = 1500;
 const STAMPED_SIZE: u32 = FULL_SIZE + Ipv4::STAMP_LEN;
-
-fn is_ethernet(link: &Link) -> bool {
-    matches!(link.hardware, libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK)
-}
 
 fn set(link: &Link, change: &str) -> String {
     format!("ip link set dev {} {change}", quote(&link.name))
@@ -28,8 +24,7 @@ pub fn missing(facts: &Facts) -> Opinion {
 pub fn state(facts: &Facts, link: &Link) -> Opinion {
     let status = facts.daemon.status();
     let own = status.and_then(|status| status.interfaces.iter().find(|i| i.name == link.name));
-    let is_raw_ip = [libc::ARPHRD_NONE, libc::ARPHRD_PPP, ARPHRD_RAWIP].contains(&link.hardware);
-    if !is_ethernet(link) && !is_raw_ip {
+    if !is_ethernet(link.hardware) && !is_raw_ip(link.hardware) {
         let kind = link.hardware;
         return Verdict::Fail.says(format!(
             "FairCast cannot read link type {kind}; name an Ethernet or Wi-Fi interface"
@@ -46,7 +41,7 @@ pub fn state(facts: &Facts, link: &Link) -> Opinion {
         None if status.is_some() && !link.claimed => {
             Verdict::Warn.says("faircastd is not using it; restart it with this --iface too")
         }
-        _ if is_raw_ip => Verdict::Warn
+        _ if is_raw_ip(link.hardware) => Verdict::Warn
             .says("without Ethernet addresses, flows are thinned but their loss is not measured"),
         Some((None, hooks)) => Verdict::Ok.says(format!("up, attached by {hooks}")),
         None => Verdict::Ok.says("up"),
@@ -121,7 +116,7 @@ pub fn mtu(facts: &Facts, link: &Link) -> Opinion {
         (link.max_mtu == 0 || link.max_mtu >= to).then(|| set(link, &format!("mtu {to}")))
     };
     let differing = heard_on(facts, &link.name).find(|neighbor| u32::from(neighbor.mtu) != mtu);
-    if !is_ethernet(link) {
+    if !is_ethernet(link.hardware) {
         Verdict::Ok.says(format!("{mtu}; no stamps are added here"))
     } else if let Some(neighbor) = differing.filter(|_| mtu <= u16::MAX.into()) {
         let (mac, theirs) = (&neighbor.mac, u32::from(neighbor.mtu));
