@@ -43,6 +43,15 @@ impl Variant {
         variants
     }
 
+    /// For pictures.
+    pub fn title(self) -> String {
+        match self {
+            Self::Plain => "Plain Linux".into(),
+            Self::Level => "FairCast".into(),
+            other => format!("FairCast, {other}"),
+        }
+    }
+
     /// `None` where no daemon runs.
     pub fn daemon_flags(self) -> Option<&'static [&'static str]> {
         match self {

@@ -180,11 +180,7 @@ impl<'a> Report<'a> {
         };
         let panels = self.variants.iter().map(|(variant, summary)| {
             let video = &summary.runs[0].videos[worst];
-            let name = match variant {
-                Variant::Plain => "Plain Linux".into(),
-                Variant::Level => "FairCast".into(),
-                other => format!("FairCast, {other}"),
-            };
+            let name = variant.title();
             let percent = 100.0 * video.intact.share().unwrap_or(0.0);
             (format!("{name} ({percent:.0}% of frames intact)"), video)
         });

@@ -24,7 +24,7 @@ pub fn draw(report: &Report, svg: &Path) -> Result<()> {
     for (index, (variant, summary)) in report.variants.iter().enumerate() {
         let mut chart = ChartBuilder::on(&panels[index])
             .caption(
-                format!("{}: {variant}", report.scene.name),
+                format!("{}: {}", report.scene.name, variant.title()),
                 ("sans-serif", 18),
             )
             .margin(12)
