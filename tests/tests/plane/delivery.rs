@@ -64,10 +64,12 @@ fn the_fast_path_loses_nothing_that_it_cannot_deliver() -> Result<()> {
     let line = Line::new()?;
     let router = start(&line.router, FAST_ROUTER)?;
     let flows = Udp::both(&line)?;
-    // A veth whose peer has no GRO discards what XDP redirects to it.
+    // A veth whose peer has no GRO discards what native XDP redirects to it. Before Linux 6.3 the
+    // daemon cannot ask, and so uses generic XDP, which can send anywhere.
     offload(&line, "off", "on")?;
     deliver_everything(&line, &flows)?;
-    assert_eq!(router.counter("fast_forwarded")?, 0);
+    let generic = router.query("status")?["interfaces"][0]["hooks"][1] == "xdp (generic)";
+    assert_eq!(router.counter("fast_forwarded")? > 0, generic);
 
     // A redirect would leave these checksums unfinished for good.
     sh(&line.sink, "ethtool -K eth0 gro on")?;
