@@ -113,6 +113,8 @@ impl Apt {
             ("Dir::State::Lists", path(&self.state.join("lists"))),
             ("Dir::State::Status", "/dev/null".into()),
             ("Dir::Cache", path(&self.state)),
+            // Containers turn this off, and each command then takes seconds.
+            ("Dir::Cache::pkgcache", "pkgcache.bin".into()),
             ("APT::Architecture", self.arch.name().into()),
             ("APT::Architectures", self.arch.name().into()),
             ("Acquire::Languages", "none".into()),
