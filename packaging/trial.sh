@@ -65,6 +65,7 @@ ip link add wlan0 up type veth peer near netns air
 ip address add 10.0.0.1/24 dev wlan0
 ip -n peer link add wlan0 up type veth peer far netns air
 ip -n peer address add 10.0.0.2/24 dev wlan0
+ip -n peer address add 10.0.0.3/24 dev wlan0
 ip -n air -batch - <<AIR
 link add bridge0 up type bridge
 link set near master bridge0 up
@@ -76,14 +77,14 @@ class add dev far parent 1: classid 1:1 htb rate 607kbit quantum 1500
 class add dev far parent 1:1 classid 1:2 htb rate 8kbit ceil 607kbit prio 0 quantum 1500
 class add dev far parent 1:1 classid 1:3 htb rate 8kbit ceil 607kbit prio 1 quantum 1500
 qdisc add dev far parent 1:3 pfifo limit 25
-filter add dev far parent 1: protocol ip u32 match ip protocol 17 0xff match ip dport 5002 0xffff flowid 1:3
+filter add dev far parent 1: protocol ip u32 match ip protocol 17 0xff match ip dst 10.0.0.3 flowid 1:3
 AIR
 # shellcheck disable=SC2016 # The variables are Perl's.
 ip netns exec peer perl -MIO::Socket::INET -e '
     @ports = map { IO::Socket::INET->new(Proto => "udp", LocalPort => $_) } 5001, 5002;
     sleep' &
 perl -MIO::Socket::INET -e '
-    @flows = map { IO::Socket::INET->new(Proto => "udp", PeerAddr => "10.0.0.2:$_") } 5001, 5002;
+    @flows = map { IO::Socket::INET->new(Proto => "udp", PeerAddr => "10.0.0.$_") } "2:5001", "3:5002";
     while (1) { $_->send("\0" x 500) for @flows; select undef, undef, undef, 0.0099 }' &
 sleep 3
 measure
