@@ -106,14 +106,15 @@ fn succeeded(result: i64) -> bool {
     result == 0
 }
 
-/// The same for a change of length, which can fail for more reasons than memory. Only this logs:
-/// the verifier walks thousands of instructions for each place that does.
+/// The same for a change of length. Only growth logs, which can fail for more reasons than memory:
+/// the verifier walks thousands of instructions each time that it reaches a place that does.
 #[inline(always)]
-fn resized(result: i64) -> bool {
-    if result != 0 {
+fn resized(grows: bool, result: i64) -> bool {
+    if grows && result != 0 {
         log_refusal(result);
+        return false;
     }
-    result == 0
+    succeeded(result)
 }
 
 #[inline(never)]
@@ -122,7 +123,7 @@ fn log_refusal(error: i64) -> Done {
     if errors & errors.wrapping_sub(1) == 0 {
         warn!(
             (),
-            "a packet passed unchanged: the kernel refused to resize it, with {}", error
+            "a packet passed unchanged: the kernel refused room for a stamp, with {}", error
         );
     }
     done()
@@ -242,7 +243,8 @@ impl<const LINK: u32> Skb<LINK> {
     fn resize(self, by: i32) -> bool {
         let flags = BPF_F_ADJ_ROOM_NO_CSUM_RESET.into();
         // SAFETY: the helper checks its arguments.
-        resized(unsafe { helpers::bpf_skb_adjust_room(self.0, by, BPF_ADJ_ROOM_NET, flags) })
+        let result = unsafe { helpers::bpf_skb_adjust_room(self.0, by, BPF_ADJ_ROOM_NET, flags) };
+        resized(by > 0, result)
     }
 }
 
@@ -344,7 +346,7 @@ impl Xdp {
     fn shift<H: Header>(self, by: i32, header: &H) -> bool {
         let ethernet = self.ethernet();
         // SAFETY: the helper checks its arguments.
-        resized(unsafe { helpers::bpf_xdp_adjust_head(self.0, by) })
+        resized(by < 0, unsafe { helpers::bpf_xdp_adjust_head(self.0, by) })
             && self.store(0, &ethernet)
             && self.set_header(header)
     }
