@@ -1,13 +1,17 @@
 //! What the stamps from one neighbour say about the hop, over all its flows.
 
 use super::floor::Floor;
-use crate::mesh::meter::{Interval, Losses, smooth};
+use crate::mesh::meter::{Interval, Losses, Meter, smooth};
 
 /// Seconds of delay that are never a backlog, and that always are, however slow the flows.
 const JITTER: f32 = 0.003;
 const LONG: f32 = 0.2;
 /// A queue that overflows loses more than this.
 const LOSSY: f32 = 0.03;
+/// A flow is spared if its part of the link's loss would be this many packets, and it lost a tenth
+/// of that. The finding stands for `SPARED_FOR` seconds.
+const SPARED_OF: f32 = 10.0;
+const SPARED_FOR: f32 = 2.0;
 
 /// One epoch's evidence.
 #[derive(Clone, Copy, Debug, Default)]
@@ -19,6 +23,8 @@ pub struct Reading {
     pub delay: f32,
     /// Packets wait behind each other at the sender.
     pub backlog: bool,
+    /// The loss spares one of the link's unicast flows.
+    pub selective: bool,
     /// The time in which the sources sent what arrived in `seconds`. Taking it from the source, and
     /// not from the last hop, keeps a backlog that moves along the path from counting at every hop.
     offered_over: f32,
@@ -61,6 +67,9 @@ pub struct Link {
     pub delay: f32,
     pub loss: Losses,
     mean_delay: f32,
+    unicast_loss: Losses,
+    /// Seconds for which a flow is yet taken to be spared.
+    spared: f32,
 }
 
 impl Link {
@@ -69,9 +78,16 @@ impl Link {
         self.floor.delay(interval.transits)
     }
 
-    pub fn add(&mut self, interval: &Interval, multicast: bool) {
-        let delay = self.delay_of(interval);
+    pub fn add(&mut self, interval: &Interval, meter: &Meter) {
+        let (delay, multicast) = (self.delay_of(interval), meter.is_multicast());
         self.loss.add(interval.hop);
+        if !multicast {
+            self.unicast_loss.add(interval.hop);
+            let due = meter.hop.sent * self.unicast_loss.share().unwrap_or(0.0);
+            if due > SPARED_OF && meter.hop.lost < 0.1 * due {
+                self.spared = SPARED_FOR;
+            }
+        }
         let mut hop = interval.hop;
         // Nobody resends a broadcast, so its loss says nothing of a queue that is not long.
         if multicast && self.delay < LONG {
@@ -93,6 +109,8 @@ impl Link {
         self.floor.age(seconds, self.loss.share() > Some(LOSSY));
         self.silent += seconds;
         self.loss.fade(seconds, 4.0);
+        self.unicast_loss.fade(seconds, 4.0);
+        self.spared -= seconds;
         let (sum, weight) = (
             std::mem::take(&mut self.sum),
             std::mem::take(&mut self.weight),
@@ -114,6 +132,7 @@ impl Link {
             hop: sum.hop,
             delay: self.delay,
             backlog: waiting > 1.0 && self.mean_delay > JITTER || self.mean_delay > LONG,
+            selective: self.spared > 0.0,
             offered_over: sum.offered_over * scale,
             lambda: sum.lambda / weight,
             served: sum.served * scale,

@@ -109,7 +109,7 @@ impl Level {
             return;
         }
         watch.sufferer.consider(sufferer);
-        watch.link.add(interval, meter.is_multicast());
+        watch.link.add(interval, meter);
         let subject = if meter.is_multicast() {
             Some(Subject::Group(id))
         } else {

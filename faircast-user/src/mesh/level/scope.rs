@@ -118,8 +118,8 @@ impl Scope {
         let wide = |before: f32| Some(Phase::Wide { before });
         // The level in force is this link's own, as it was an epoch ago.
         let leads = lambda > in_force - 0.01;
-        // Noise does not make a long queue.
-        let maybe_noise = reading.delay < queue::ONSET;
+        // Noise does not make a long queue, and does not pick its flows.
+        let maybe_noise = reading.delay < queue::ONSET && !reading.selective;
         match self.phase {
             Phase::Quiet if lambda == 0.0 => None,
             Phase::Quiet => wide(if self.aided < ANSWER { recent } else { UNKNOWN }),

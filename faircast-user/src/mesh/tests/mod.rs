@@ -3,6 +3,7 @@
 mod chain;
 mod hostile;
 mod keys;
+mod priority;
 
 use std::collections::VecDeque;
 
