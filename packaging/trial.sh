@@ -9,8 +9,18 @@ if [ "${SYSTEMD_EXEC_PID-}" != $$ ] || ! grep -qsx trial /run/systemd/container;
     echo "this changes the machine that it runs on; use: cargo xtask dist --trial" >&2
     exit 1
 fi
-trap '[ $? = 0 ] || journalctl --no-pager --lines 40' EXIT
 config=/etc/faircast/faircastd.toml
+
+evidence() {
+    set +e
+    journalctl --no-pager --lines 20
+    cat /run/peer.log
+    for socket in /run/faircastd.sock /run/peer.sock; do
+        faircastctl --socket $socket status
+        faircastctl --socket $socket flows
+    done
+}
+trap '[ $? = 0 ] || evidence' EXIT
 
 step() { printf '\n== %s\n' "$*"; }
 
@@ -93,7 +103,7 @@ measure
 step "With the service and a mesh key, the rival yields"
 key=/etc/faircast/mesh.key
 head -c 32 /dev/urandom | base64 | install -m 640 -g faircast /dev/stdin $key
-ip netns exec peer faircastd --iface wlan0 --key-file $key --socket /run/peer.sock 2>/dev/null &
+ip netns exec peer faircastd --iface wlan0 --key-file $key --socket /run/peer.sock 2>/run/peer.log &
 sed -i 's/^#interfaces/interfaces/; s/^#key_file/key_file/' $config
 systemctl enable --now faircastd
 expect_fair
