@@ -1,6 +1,7 @@
 //! The `level` law. Lambda is a common level of loss: every flow in reach is thinned, once, until
 //! it has lost that much. `docs/law.md` gives the reasoning.
 
+mod ceiling;
 mod collisions;
 mod floor;
 mod link;
@@ -15,6 +16,7 @@ use std::time::Duration;
 use faircast_common::Mac;
 use faircast_common::control::NeighborKey;
 
+use self::ceiling::Ceiling;
 use self::collisions::Collisions;
 use self::link::Link;
 use self::scope::Scope;
@@ -34,6 +36,8 @@ const QUEUE_REACH: u8 = 4;
 const HARDSHIP_MARGIN: f32 = 1.5;
 /// The least share of the sufferer's rate that makes a flow its rival.
 const RIVAL: f32 = 0.75;
+/// A group is light beside one with this many times its rate.
+const HEAVIER: f32 = 3.0;
 /// Hops within which a sender can be hidden from a receiver, and within which groups are thinned.
 const GROUP_REACH: u8 = 2;
 
@@ -45,6 +49,7 @@ struct Sufferer {
     /// From its source: all of it, and the part that FairCast did not cause.
     path_loss: f32,
     involuntary: f32,
+    is_group: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -52,6 +57,7 @@ struct Watch {
     link: Link,
     scope: Scope,
     sufferer: Sufferer,
+    ceiling: Ceiling,
     backlog: bool,
 }
 
@@ -92,6 +98,23 @@ impl Sufferer {
     }
 }
 
+impl Watch {
+    fn update(&mut self, seconds: f32, in_force: f32) {
+        if let Some(reading) = self.link.take(seconds) {
+            self.backlog = reading.backlog;
+            self.scope.update(&reading, in_force);
+        } else if self.link.silent > IDLE + self.link.delay {
+            self.scope.idle(seconds);
+        }
+        let complaining = self.scope.demand().is_some();
+        let (loss, delay) = (self.sufferer.involuntary, self.link.delay);
+        let most = self.ceiling.update(seconds, loss, delay, complaining);
+        if self.sufferer.is_group {
+            self.scope.limit(most, in_force);
+        }
+    }
+}
+
 impl Level {
     /// `member` says that this router is to speak for the flow's group.
     pub fn observe(&mut self, id: u64, meter: &Meter, interval: &Interval, member: bool) {
@@ -100,6 +123,7 @@ impl Level {
             rate: meter.source_rate(),
             path_loss: meter.path.share().unwrap_or(0.0),
             involuntary: meter.involuntary.share().unwrap_or(0.0),
+            is_group: meter.is_multicast(),
         };
         let Some(watch) = bounded(&mut self.links, interval.from) else {
             return;
@@ -146,12 +170,7 @@ impl Level {
             complaint
         };
         for (from, watch) in &mut self.links {
-            if let Some(reading) = watch.link.take(seconds) {
-                watch.backlog = reading.backlog;
-                watch.scope.update(&reading, in_force);
-            } else if watch.link.silent > IDLE + watch.link.delay {
-                watch.scope.idle(seconds);
-            }
+            watch.update(seconds, in_force);
             let (cause, lambda) = watch.scope.demand().unwrap_or((Cause::Queue, 0.0));
             let mut complaint = on_behalf(&mut watch.sufferer, cause, lambda, QUEUE_REACH);
             if cause == Cause::Link {
@@ -219,11 +238,24 @@ pub fn hardship(complaints: &[Complaint], id: u64) -> f32 {
 
 /// The complaint that a departing media flow has to follow, with its lambda reduced to what this
 /// flow owes. `rate` is what its source offers, in bytes a second.
-pub fn demand(complaints: &[Complaint], id: u64, meter: &Meter, rate: f32) -> Option<Complaint> {
+pub fn demand(
+    complaints: &[Complaint],
+    standings: &Standings,
+    id: u64,
+    meter: &Meter,
+    rate: f32,
+) -> Option<Complaint> {
     let id = records::short_id(id);
     let multicast = meter.is_multicast();
+    // A light group would lose much, and free little of the air that a heavy one's queue needs.
+    let spared = |complaint: &Complaint| {
+        complaint.hops_left < QUEUE_REACH - GROUP_REACH
+            || complaint.subject != id
+                && complaint.rate > HEAVIER * rate
+                && standings.loss(complaint.subject).is_some()
+    };
     let owed = |complaint: &Complaint| match complaint.cause {
-        Cause::Queue if multicast && complaint.hops_left < QUEUE_REACH - GROUP_REACH => 0.0,
+        Cause::Queue if multicast && spared(complaint) => 0.0,
         Cause::Queue => complaint.lambda,
         Cause::Link if multicast || meter.entry.tx.next_hop == complaint.origin => complaint.lambda,
         Cause::Downstream

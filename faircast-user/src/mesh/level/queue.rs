@@ -20,6 +20,7 @@ const THRESHOLD: f32 = 0.015;
 const SHORT_GAMMA: f32 = 0.25;
 /// The first lambda, as a share of the shortfall: the neighbours make up the rest.
 const START: f32 = 0.42;
+const LEAST: f32 = 0.01;
 /// Gamma, per second: the least, and what each unit of excess adds.
 const GAMMA: f32 = 0.06;
 const BOOST: f32 = 0.2;
@@ -82,7 +83,7 @@ impl Gradient {
             self.lambda = (self.felt + START * self.excess.max(0.0))
                 .max(in_force - FOLLOW)
                 .max(self.trail)
-                .max(0.01);
+                .max(LEAST);
             self.calm = 0.0;
         } else if suffering || delay > TARGET && in_force > 0.0 {
             // Asking for less than is in force would change nothing. The margin lets two routers
@@ -112,6 +113,11 @@ impl Gradient {
         }
         self.calm = 0.0;
         self.settle(seconds);
+    }
+
+    /// Keeps lambda to `most`, or to what others have put in force anyway. It ends no complaint.
+    pub fn limit(&mut self, most: f32, in_force: f32) {
+        self.lambda = self.lambda.min(most.max(in_force - FOLLOW).max(LEAST));
     }
 
     /// Whether the link carries clearly more than the level lets through.

@@ -89,6 +89,7 @@ impl Router {
             Some(received) => self.paper.must_yield(id, &received).then_some(received),
             None => level::demand(
                 &demands.complaints,
+                &self.level.standings,
                 id,
                 meter,
                 self.trunk(meter).source_rate(),

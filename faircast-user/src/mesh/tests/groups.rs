@@ -1,0 +1,95 @@
+//! What the law does differently when the sufferer is a group.
+
+use super::*;
+
+const VIDEO: u32 = 7;
+const VIDEO_RATE: f32 = 30_000.0;
+
+fn delay(hop: &Hop) -> f32 {
+    let sender = NeighborKey {
+        mac: SENDER,
+        port: 0,
+    };
+    hop.router.health(sender).unwrap().delay
+}
+
+/// The body of a standing with one member, which loses `loss`.
+fn standing(subject: u32, rate: f32, loss: f32) -> Vec<u8> {
+    let rest = [
+        records::rate_to_byte(rate),
+        0,
+        1,
+        Share::from_f32(loss).to_byte(),
+        3 << 5,
+    ];
+    [&subject.to_be_bytes()[..], &rest].concat()
+}
+
+fn hear(router: &mut Router, now: Duration, kind: u8, body: &[u8]) {
+    let bytes = report(kind, body);
+    (router.receive(now, 0, LOCALHOST, &bytes, |_| None)).unwrap();
+}
+
+#[test]
+fn a_group_asks_for_no_more_than_its_queue_cost_it() {
+    // Another router's complaint keeps this one from finding that its link is just slow. The more
+    // the neighbours yield, the less this sender wins, so its queue empties only at a level of 0.5.
+    let level = |multicast| {
+        let mut hop = Hop::new(100, 50, multicast);
+        let mut level = 0.0;
+        for sequence in 0..90 {
+            let other = Complaint {
+                hops_left: 4,
+                sequence,
+                lambda: 0.12,
+                ..Complaint::blank(Cause::Queue, SENDER, None)
+            };
+            hear(&mut hop.router, hop.now, kind::COMPLAINT, &other.encode());
+            hop.run(1, |level| (0.8 - 0.6 * level, 0.0));
+            level = hop.router.gossip.level(Cause::Queue);
+        }
+        level
+    };
+    let (unicast, group) = (level(false), level(true));
+    assert!(unicast > 0.4 && group < 0.33, "{unicast} and {group}");
+}
+
+#[test]
+fn a_starved_group_is_helped_and_a_deep_queue_stays_short() {
+    for (unaided, gain, room) in [(0.3, 1.4, 50), (0.3, 1.4, 2000), (0.93, 0.0, 2000)] {
+        let mut hop = Hop::new(100, room, true);
+        let air = |level: f32| (unaided + gain * level, 0.0);
+        let fair = 1.0 - (1.0 - unaided) / (1.0 + gain);
+        hop.run(90, air);
+        let (delivery, _) = hop.run(200, air);
+        let delay = delay(&hop);
+        assert!(delivery > 0.92 * fair, "{delivery}, not {fair}");
+        assert!(delay < 2.5, "{delay} s with room for {room}");
+    }
+}
+
+#[test]
+fn a_light_group_is_spared_by_the_queue_of_a_heavy_group_alone() {
+    let owed = |rate: f32, sufferer_is_group: bool| {
+        let mut router = router(0, Law::Level);
+        let complaint = Complaint {
+            hops_left: 4,
+            lambda: 0.25,
+            rate: VIDEO_RATE,
+            subject: VIDEO,
+            ..Complaint::blank(Cause::Queue, SENDER, None)
+        };
+        let now = Duration::ZERO;
+        hear(&mut router, now, kind::COMPLAINT, &complaint.encode());
+        if sufferer_is_group {
+            let body = standing(VIDEO, VIDEO_RATE, 0.3);
+            hear(&mut router, now, kind::STANDING, &body);
+        }
+        let mut meter = Meter::new(now);
+        (meter.entry.tuple.multicast, meter.byte_rate) = (1, rate);
+        router.demand(&router.demands(), &meter).is_some()
+    };
+    let (light, heavy) = (VIDEO_RATE / 5.0, VIDEO_RATE / 2.0);
+    assert!(!owed(light, true));
+    assert!(owed(heavy, true) && owed(light, false));
+}
