@@ -77,6 +77,7 @@ local j = fields("faircast.join.", {
     { "group6", "ipv6", "Group" },
     { "path", "uint16", "Path", base.HEX },
     { "suspect", "uint16", "Suspect", base.HEX },
+    { "second", "uint16", "Second upstream", base.HEX },
 })
 local a = fields("faircast.", {
     { "seal.serial", "uint64", "Serial" },
@@ -219,6 +220,7 @@ local function join(r)
         or r:field(j.group, 4):ipv4()
     for _ = 1, hops do r:field(j.path, 2) end
     if flags:bitfield(4) == 1 then r:field(j.suspect, 2) end
+    if flags:bitfield(3) == 1 then r:field(j.second, 2) end
     return tostring(group)
 end
 

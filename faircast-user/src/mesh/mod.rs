@@ -242,6 +242,19 @@ impl Router {
         }
     }
 
+    fn is_levelling(&self) -> bool {
+        (self.mode, self.law) == (Mode::Enforce, Law::Level)
+    }
+
+    /// The groups that should come here by a second path.
+    fn choked(&self) -> BTreeSet<IpAddr> {
+        let ids = self.level.choked().filter(|_| self.is_levelling());
+        let meters = ids.filter_map(|id| self.meters.get(&id));
+        meters
+            .map(|meter| tuple::address(meter.entry.tuple.dst))
+            .collect()
+    }
+
     fn observe(&mut self, id: u64, interval: &Interval) {
         let meter = &self.meters[&id];
         // A router that only overhears a group has no claim to it.
@@ -250,7 +263,7 @@ impl Router {
         if meter.is_multicast() && !member && !self.carried.contains(&group) {
             return;
         }
-        let speaks = member && (self.mode, self.law) == (Mode::Enforce, Law::Level);
+        let speaks = member && self.is_levelling();
         self.level.observe(id, meter, interval, speaks);
         if self.law == Law::Paper && !interval.responsive {
             // Under this law a stamp's lambda is a complaint, and stamps bear no seal.
@@ -303,8 +316,9 @@ impl Router {
     }
 
     fn update_odmrp(&mut self, now: Duration) {
-        let sources = std::mem::take(&mut self.sources);
+        let (sources, choked) = (std::mem::take(&mut self.sources), self.choked());
         if let Some(odmrp) = &mut self.odmrp {
+            odmrp.set_choked(&choked);
             odmrp.set_local(now, &sources, &self.members);
         }
     }

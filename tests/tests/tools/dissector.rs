@@ -130,6 +130,9 @@ fn records() -> Vec<((u8, Vec<u8>), &'static str)> {
         children: 2,
         suspect: Some(0x3132),
     };
+    let (_, mut seconded) = reply.encode();
+    seconded[0] |= 16;
+    seconded.extend([0x41, 0x42]);
     let mut query = reply.clone();
     query.tree.group = "ff15::1".parse().unwrap();
     (
@@ -157,6 +160,13 @@ fn records() -> Vec<((u8, Vec<u8>), &'static str)> {
             "join.ipv6=0 join.asks=1 join.ended=0 join.has_suspect=1 join.serial=7 join.round=258 \
              join.origin=0x0000cafe join.cost=9 join.hold=80 join.children=2 join.spur=1 \
              join.hops=2 join.group=239.1.2.3 join.path=0x1112 join.path=0x2122 join.suspect=0x3132 ",
+        ),
+        (
+            (kind::JOIN_REPLY, seconded),
+            "join.ipv6=0 join.asks=1 join.ended=0 join.has_suspect=1 join.serial=7 join.round=258 \
+             join.origin=0x0000cafe join.cost=9 join.hold=80 join.children=2 join.spur=1 \
+             join.hops=2 join.group=239.1.2.3 join.path=0x1112 join.path=0x2122 join.suspect=0x3132 \
+             join.second=0x4142 ",
         ),
         (
             query.encode(),

@@ -1,5 +1,6 @@
 //! What a router asks when a link or a group loses packets to the air.
 
+use super::choke::Choke;
 use super::standing::{Standing, Standings};
 use super::trial::{Ask, Trial};
 use super::{IDLE, Sufferer, is_rival};
@@ -38,6 +39,7 @@ const PLEA: f32 = 5.0;
 #[derive(Clone, Debug, Default)]
 pub struct Collisions {
     trial: Trial,
+    choke: Choke,
     pub sufferer: Sufferer,
     /// Whether this router speaks for the group as a member.
     pub member: bool,
@@ -61,6 +63,10 @@ impl Collisions {
 
     pub fn is_tolerating(&self) -> bool {
         self.trial.is_tolerating()
+    }
+
+    pub fn is_choked(&self) -> bool {
+        self.choke.is_on && self.silent < 2.0 * IDLE
     }
 
     /// The highest level that anyone asks for on this flow's behalf.
@@ -114,10 +120,8 @@ impl Collisions {
     /// even the best off of them is about there already.
     pub fn update_group(&mut self, seconds: f32, gossip: &Gossip, standings: &Standings) {
         let Sufferer { id, rate, .. } = self.sufferer;
-        let rivals = standings
-            .iter()
-            .filter(|other| other.subject != id && other.rate > super::RIVAL * rate);
-        let theirs = rivals.map(|other| other.loss).reduce(f32::min);
+        (self.choke).update(seconds, self.hop, self.sufferer, standings);
+        let theirs = standings.best_rival(id, super::RIVAL * rate);
         let ours = standings.loss(id);
         let informed = ours.is_some() && theirs.is_some() || self.age > LISTEN;
         let (ours, theirs) = (

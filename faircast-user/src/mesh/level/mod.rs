@@ -2,6 +2,7 @@
 //! it has lost that much. `docs/law.md` gives the reasoning.
 
 mod ceiling;
+mod choke;
 mod collisions;
 mod floor;
 mod link;
@@ -206,6 +207,15 @@ impl Level {
         self.collisions.retain(|_, watch| watch.silent < FORGET);
         complaints.retain(|complaint| complaint.lambda > 0.0);
         complaints
+    }
+
+    /// The ids of the groups' flows that should come here by a second path.
+    pub fn choked(&self) -> impl Iterator<Item = u64> {
+        let watched = self.collisions.iter();
+        watched.filter_map(|(subject, watch)| match *subject {
+            Subject::Group(id) if watch.is_choked() => Some(id),
+            _ => None,
+        })
     }
 
     pub fn health(&self, from: NeighborKey) -> Option<Health> {

@@ -140,6 +140,14 @@ impl Standings {
         self.groups.get(&subject).map(Group::mean)
     }
 
+    /// The least mean loss of the groups besides `subject` that offer more than `rate`.
+    pub fn best_rival(&self, subject: u32, rate: f32) -> Option<f32> {
+        let rivals = self
+            .iter()
+            .filter(|s| s.subject != subject && s.rate > rate);
+        rivals.map(|rival| rival.loss).reduce(f32::min)
+    }
+
     fn is_troubled(&self) -> bool {
         let mut voices = self.groups.values().flat_map(|group| group.voices.values());
         voices.any(|voice| voice.loss > TROUBLE)

@@ -93,3 +93,58 @@ fn a_light_group_is_spared_by_the_queue_of_a_heavy_group_alone() {
     assert!(!owed(light, true));
     assert!(owed(heavy, true) && owed(light, false));
 }
+
+#[test]
+fn only_a_light_group_that_is_worse_off_gets_a_second_path() {
+    let run = |hop: &mut Hop, loss: f32, (rate, theirs): (f32, f32)| {
+        for _ in 0..40 {
+            let body = standing(VIDEO, rate, theirs);
+            hear(&mut hop.router, hop.now, kind::STANDING, &body);
+            hop.run(1, |_| (3.0, loss));
+        }
+        !hop.router.choked().is_empty()
+    };
+    let audio = || Hop::new(12, 50, true);
+    let healthy = (VIDEO_RATE, 0.05);
+    assert!(!run(&mut audio(), 0.02, (VIDEO_RATE, 0.0)));
+    assert!(!run(&mut audio(), 0.4, (VIDEO_RATE, 0.7)));
+    assert!(!run(&mut audio(), 0.4, (VIDEO_RATE / 3.0, 0.05)));
+
+    let mut hop = audio();
+    assert!(run(&mut hop, 0.4, healthy));
+    hop.router.set_policy(Law::Level, Mode::Observe);
+    assert!(!run(&mut hop, 0.4, healthy));
+    hop.router.set_policy(Law::Level, Mode::Enforce);
+    assert!(run(&mut hop, 0.4, healthy) && !run(&mut hop, 0.0, healthy));
+}
+
+#[test]
+fn a_choked_member_names_a_second_upstream_in_its_reply() {
+    let names_second = |loss: f32| {
+        let mut hop = Hop::new(12, 50, true);
+        hop.router.set_on_demand(true);
+        let mut flags = Vec::new();
+        for round in 0..20 {
+            // Two neighbours, each one hop from the source of 239.1.1.1.
+            for tag in [1, 2] {
+                let query = [
+                    0, round, 0, round, 0, 0, 0, 9, 1, 0, 1, 1, 239, 1, 1, 1, 0, tag,
+                ];
+                let mut bytes = report(kind::JOIN_QUERY, &query);
+                bytes[7] = tag;
+                (hop.router.receive(hop.now, 0, LOCALHOST, &bytes, |_| None)).unwrap();
+            }
+            let body = standing(VIDEO, VIDEO_RATE, 0.0);
+            hear(&mut hop.router, hop.now, kind::STANDING, &body);
+            hop.run(1, |_| (3.0, loss));
+            for report in hop.router.reports(hop.now) {
+                let (_, records) = faircast_common::report::parse(&report.bytes).unwrap();
+                let replies = records.filter(|record| record.kind == kind::JOIN_REPLY);
+                flags.extend(replies.map(|reply| reply.body[0]));
+            }
+        }
+        assert!(!flags.is_empty());
+        flags.iter().any(|flags| flags & 16 != 0)
+    };
+    assert_eq!([0.0, 0.4].map(names_second), [false, true]);
+}

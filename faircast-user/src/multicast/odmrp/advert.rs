@@ -14,6 +14,7 @@ const IPV6: u8 = 1;
 const ASKS: u8 = 2;
 const ENDED: u8 = 4;
 const SUSPECT: u8 = 8;
+// `second` has the next flag.
 
 const NO_ROUTE: u8 = u8::MAX;
 const HOLD_UNIT: Duration = Duration::from_millis(100);
@@ -70,6 +71,11 @@ impl Advert {
 
     pub fn is_reply_to(&self, tag: Tag) -> bool {
         self.joins && self.path().iter().nth_back(1) == Some(&tag)
+    }
+
+    pub(super) fn encoded_len(&self) -> usize {
+        let group = if self.tree.group.is_ipv6() { 16 } else { 4 };
+        12 + group + 2 * (self.path().len() + usize::from(self.suspect.is_some()))
     }
 
     pub fn encode(&self) -> (u8, Vec<u8>) {
@@ -203,6 +209,23 @@ mod tests {
         longer[0] |= 0xf0;
         assert_eq!(decode(&longer), decode(&BYTES));
         assert!((0..BYTES.len()).all(|len| decode(&BYTES[..len]).is_none()));
+    }
+
+    #[test]
+    fn a_second_upstream_follows_the_last_field() {
+        use super::super::second;
+
+        let mut advert = decode(&BYTES).unwrap();
+        let mut body = BYTES.to_vec();
+        assert_eq!(second::named(&advert, &[&body[..], &[1, 2]].concat()), None);
+        second::append(&mut body, 0x4142);
+        assert_eq!(body, [&[0x1a], &BYTES[1..], &[0x41, 0x42]].concat());
+        assert_eq!(decode(&body).as_ref(), Some(&advert));
+        assert_eq!(second::named(&advert, &body), Some(0x4142));
+        assert_eq!(second::named(&advert, &body[..body.len() - 1]), None);
+
+        (advert.tree.group, advert.suspect) = ("ff05::1".parse().unwrap(), None);
+        assert_eq!(advert.encoded_len(), advert.encode().1.len());
     }
 
     #[test]

@@ -15,6 +15,7 @@
 pub mod advert;
 mod offer;
 mod pace;
+mod second;
 mod source;
 #[cfg(test)]
 mod tests;
@@ -85,6 +86,13 @@ impl Odmrp {
         }
     }
 
+    /// Names the groups that this node should take from a second neighbour as well.
+    pub fn set_choked(&mut self, groups: &BTreeSet<IpAddr>) {
+        for (id, tree) in &mut self.trees {
+            tree.choked = groups.contains(&id.group);
+        }
+    }
+
     /// Takes in a record from a neighbour. Other kinds and malformed bodies are ignored.
     pub fn receive(&mut self, now: Duration, from: NeighborKey, record: Record) {
         let Some(advert) = Advert::decode(record) else {
@@ -95,9 +103,10 @@ impl Odmrp {
         if let Some(source) = Self::source(&mut self.sources, id) {
             source.hear(now, from, &advert, &mut self.rng);
         } else if self.trees.contains_key(&id) || self.make_room_for_tree(now, member) {
+            let second = second::named(&advert, record.body);
             (self.trees.entry(id))
                 .or_insert_with(|| Tree::new(now, &advert, member, &mut self.rng))
-                .hear(now, from, advert, &mut self.rng);
+                .hear(now, from, advert, second, &mut self.rng);
         }
     }
 
@@ -126,7 +135,10 @@ impl Odmrp {
             if len < REPORT_FULL
                 && let Some(advert) = self.speak(now, id)
             {
-                let (kind, body) = advert.encode();
+                let (kind, mut body) = advert.encode();
+                if let Some(tag) = self.trees.get(&id).and_then(Tree::second) {
+                    second::append(&mut body, tag);
+                }
                 len += 2 + body.len();
                 records.push((kind, body));
             }

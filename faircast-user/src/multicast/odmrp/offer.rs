@@ -29,33 +29,48 @@ pub const LAST_RESORT: u32 = 1000;
 /// The weight of one advert in the estimate of a link's delivery.
 const GAIN: f32 = 1.0 / 32.0;
 /// The delivery assumed of a new link, so that one lucky advert does not make it the best.
-const UNPROVEN: f32 = 0.7;
+const UNPROVEN: f32 = 0.85;
 
 #[derive(Debug)]
 pub struct Offer {
     pub advert: Advert,
     pub heard: Duration,
+    /// The second upstream that the advert names.
+    second: Option<Tag>,
+    /// It is not asked to be this node's second upstream before then.
+    pub excused_until: Duration,
     delivery: f32,
     shunned_until: Duration,
 }
 
 impl Offer {
-    pub fn new(now: Duration, advert: Advert) -> Self {
+    pub fn new(now: Duration, advert: Advert, second: Option<Tag>) -> Self {
         Self {
             advert,
             heard: now,
+            second,
+            excused_until: Duration::ZERO,
             delivery: UNPROVEN,
             shunned_until: Duration::ZERO,
         }
     }
 
-    pub fn renew(&mut self, now: Duration, advert: Advert) {
+    pub fn renew(&mut self, now: Duration, advert: Advert, second: Option<Tag>) {
         // A longer gap is more likely a restart than loss.
         if let gap @ 1..=16 = advert.serial.wrapping_sub(self.advert.serial) {
             self.delivery = self.delivery * (1.0 - GAIN).powi(gap.into()) + GAIN;
         }
-        self.advert = advert;
-        self.heard = now;
+        (self.advert, self.second, self.heard) = (advert, second, now);
+    }
+
+    /// Whether the neighbour wants the node `own` to relay.
+    pub fn is_child_of(&self, own: Tag) -> bool {
+        self.advert.is_reply_to(own) || self.second == Some(own)
+    }
+
+    /// Whether the neighbour has said that it would still be relaying now.
+    pub fn relays(&self, now: Duration) -> bool {
+        now < self.heard + self.advert.hold
     }
 
     pub fn shun(&mut self, now: Duration) {

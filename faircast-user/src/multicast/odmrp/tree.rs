@@ -9,6 +9,7 @@ use fastrand::Rng;
 use super::advert::{Advert, Tag, TreeId, is_newer};
 use super::offer::{HOLD, LAST_RESORT, MAX_OFFERS, OVERLAP, Offer, RELAY};
 use super::pace::{BRISK, IDLE, Pace, REPEATS, STEADY};
+use super::second::Second;
 
 /// A tree dies when no new round has arrived for this long.
 const LIFE: Duration = Duration::from_secs(40);
@@ -53,6 +54,8 @@ struct Suspect {
 pub struct Tree {
     pub pace: Pace,
     pub member: bool,
+    /// Whether a second upstream is wanted.
+    pub choked: bool,
     tag: Tag,
     round: u16,
     /// When the round last advanced.
@@ -61,6 +64,7 @@ pub struct Tree {
     serial: u8,
     offers: BTreeMap<NeighborKey, Offer>,
     upstream: Option<Upstream>,
+    second: Second,
     suspect: Option<Suspect>,
     review: Duration,
     /// Whether a child's reply was in force, and whether this node needed the stream at all, when
@@ -79,6 +83,7 @@ impl Tree {
         Self {
             pace: Pace::default(),
             member,
+            choked: false,
             tag,
             round: first.round,
             advanced: now,
@@ -86,6 +91,7 @@ impl Tree {
             serial: rng.u8(..),
             offers: BTreeMap::new(),
             upstream: None,
+            second: Second::default(),
             suspect: None,
             review: now,
             relaying: false,
@@ -115,7 +121,14 @@ impl Tree {
         self.offers.len()
     }
 
-    pub fn hear(&mut self, now: Duration, from: NeighborKey, advert: Advert, rng: &mut Rng) {
+    pub fn hear(
+        &mut self,
+        now: Duration,
+        from: NeighborKey,
+        advert: Advert,
+        second: Option<Tag>,
+        rng: &mut Rng,
+    ) {
         if is_newer(advert.round, self.round) {
             if advert.ended && self.is_alive(now) {
                 self.pace.hurry(now, REPEATS, rng);
@@ -142,26 +155,26 @@ impl Tree {
             if moved && self.is_watched() {
                 self.pace.hurry(now, 2, rng);
             }
-            self.file(now, from, advert);
+            self.file(now, from, advert, second);
         }
         self.update(now, rng);
     }
 
-    fn file(&mut self, now: Duration, from: NeighborKey, advert: Advert) {
+    fn file(&mut self, now: Duration, from: NeighborKey, advert: Advert, second: Option<Tag>) {
         let sender = advert.path().last();
         self.suspect.take_if(|suspect| Some(&suspect.tag) == sender);
         if let Some(offer) = self.offers.get_mut(&from) {
-            return offer.renew(now, advert);
+            return offer.renew(now, advert, second);
         }
         if self.offers.len() >= MAX_OFFERS {
             let spare = (self.offers.iter())
                 .filter(|(key, _)| !self.is_upstream(**key))
-                .min_by_key(|(_, offer)| (offer.advert.is_reply_to(self.tag), offer.heard));
+                .min_by_key(|(_, offer)| (offer.is_child_of(self.tag), offer.heard));
             if let Some((&key, _)) = spare {
                 self.offers.remove(&key);
             }
         }
-        self.offers.insert(from, Offer::new(now, advert));
+        self.offers.insert(from, Offer::new(now, advert, second));
     }
 
     /// Avoids the relay `tag`, unless this node can hear that it is well.
@@ -187,6 +200,7 @@ impl Tree {
         if !self.is_alive(now) {
             self.offers.clear();
             (self.upstream, self.relaying, self.needed) = (None, false, false);
+            self.second = Second::default();
             self.forward_until = self.forward_until.min(now + OVERLAP);
             return;
         }
@@ -207,10 +221,11 @@ impl Tree {
         }
         self.watch_upstream(now, rng);
         self.choose_upstream(now, rng);
+        self.choose_second(now, rng);
     }
 
     fn children(&self) -> impl Iterator<Item = &Offer> {
-        (self.offers.values()).filter(|offer| offer.advert.is_reply_to(self.tag))
+        (self.offers.values()).filter(|offer| offer.is_child_of(self.tag))
     }
 
     fn hold(&self, now: Duration) -> Duration {
@@ -262,7 +277,8 @@ impl Tree {
 
     fn price(&self, now: Duration, key: NeighborKey) -> Option<u32> {
         let offer = self.offers.get(&key)?;
-        let joined = (self.upstream.as_ref()).is_some_and(|up| up.key == key && up.joined);
+        let joined = (self.upstream.as_ref()).is_some_and(|up| up.key == key && up.joined)
+            || self.second.key() == Some(key);
         let tainted = (self.suspect).is_some_and(|s| offer.advert.path().contains(&s.tag));
         Some(offer.price(now, self.tag, joined)? + u32::from(tainted) * LAST_RESORT)
     }
@@ -299,6 +315,26 @@ impl Tree {
             });
             self.watch_upstream(now, rng);
         }
+    }
+
+    fn choose_second(&mut self, now: Duration, rng: &mut Rng) {
+        self.second.watch(now, &mut self.offers);
+        let upstream = self
+            .upstream
+            .as_ref()
+            .filter(|_| self.needed && self.choked);
+        let next = upstream.and_then(|up| {
+            let price = |key| self.price(now, key);
+            (self.second).choose(now, &self.offers, up.key, self.tag, price)
+        });
+        if self.second.ask(now, next) {
+            self.pace.hurry(now, 2, rng);
+        }
+    }
+
+    /// The tag of the second upstream.
+    pub fn second(&self) -> Option<Tag> {
+        self.offers.get(&self.second.key()?)?.tag()
     }
 
     /// `shared` says that this node relays the group for another source as well.

@@ -17,6 +17,9 @@ pub struct Node {
     pub up: bool,
     pub sends: BTreeSet<IpAddr>,
     pub joined: BTreeSet<IpAddr>,
+    pub choked: BTreeSet<IpAddr>,
+    /// It runs a version that knows nothing of second upstreams.
+    pub old: bool,
     /// Who hears this node, and the share of its reports that each loses.
     pub links: Vec<(usize, f32)>,
     pub reports: u32,
@@ -43,6 +46,8 @@ impl Mesh {
             up: true,
             sends: BTreeSet::new(),
             joined: BTreeSet::new(),
+            choked: BTreeSet::new(),
+            old: false,
             links: Vec::new(),
             reports: 0,
             bytes: 0,
@@ -86,6 +91,7 @@ impl Mesh {
     /// Runs one epoch.
     pub fn step(&mut self) {
         for node in &mut self.nodes {
+            node.odmrp.set_choked(&node.choked);
             (node.odmrp).set_local(self.now, &node.sends, &node.joined);
             node.deadline = node.odmrp.deadline();
         }
@@ -112,7 +118,12 @@ impl Mesh {
             let hearer = &mut self.nodes[hearer];
             if self.rng.f32() >= loss {
                 for (kind, body) in &records {
-                    let record = Record { kind: *kind, body };
+                    let mut body = body.clone();
+                    body[0] &= if hearer.old { 0x0f } else { 0xff };
+                    let record = Record {
+                        kind: *kind,
+                        body: &body,
+                    };
                     hearer.odmrp.receive(self.now, key(sender), record);
                 }
                 hearer.deadline = hearer.odmrp.deadline();

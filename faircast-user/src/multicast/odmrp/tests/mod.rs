@@ -1,4 +1,5 @@
 mod mesh;
+mod second;
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
@@ -74,17 +75,22 @@ fn the_members_leave() {
     });
 }
 
+/// The seconds that it takes to replace a relay, if there is one that is needed and can be replaced.
+fn without_a_relay(mut mesh: Mesh) -> Option<f32> {
+    mesh.relays(VIDEO).into_iter().find(|&relay| {
+        mesh.nodes[relay].up = false;
+        mesh.nodes[relay].up = !mesh.is_connected() || is_served(&mesh);
+        !mesh.nodes[relay].up
+    })?;
+    Some(mesh.time_until(is_served))
+}
+
 #[test]
 fn a_dead_relay_is_replaced() {
     assert_prompt("dead relay", |mut mesh| {
         mesh = streaming(mesh, 1..10);
         mesh.run(30);
-        mesh.relays(VIDEO).into_iter().find(|&relay| {
-            mesh.nodes[relay].up = false;
-            mesh.nodes[relay].up = !mesh.is_connected() || is_served(&mesh);
-            !mesh.nodes[relay].up
-        })?;
-        Some(mesh.time_until(is_served))
+        without_a_relay(mesh)
     });
 }
 
