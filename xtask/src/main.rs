@@ -22,7 +22,7 @@ enum Task {
     Bench(bench::Args),
     /// Compare the rate controllers on real sockets, as root
     Cc(cc::Args),
-    /// Find, in virtual time, the best that fixed thinning at the sources can do for a scene
+    /// Find, in virtual time, the best that fixed thinning can do for a scene
     Best(lab::best::Args),
     /// Write random 30-node multicast scenes
     Place(lab::place::Args),

@@ -3,7 +3,6 @@
 //! minutes. It is for working on the law; figures that count come from the lab.
 
 mod kernel;
-mod quick;
 mod run;
 
 use anyhow::Result;
@@ -192,6 +191,14 @@ mod tests {
             let fair = after[1] > before[1] + 0.1 && after[0] > after[1] - 0.1;
             assert!(fair, "{before:?} became {after:?}{relays}");
         }
+    }
+
+    #[test]
+    fn groups_that_share_the_air_are_levelled_by_their_queues() {
+        let [before, after] = ["observe", "enforce"]
+            .map(|mode| deliveries(&format!("group-lanes --quick --mode {mode}"), 60));
+        let fair = after[1] > before[1] + 0.05 && after[0].min(after[2]) > after[1] - 0.05;
+        assert!(fair, "{before:?} became {after:?}");
     }
 
     #[test]

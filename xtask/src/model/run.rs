@@ -12,9 +12,8 @@ use faircast_common::tuple::{self, Tuple};
 
 use super::Args;
 use super::kernel::{Kernel, MTU, Packet, STAMP_LEN};
-use super::quick::QuickRadio;
 use crate::lab::delivery::{Delivery, Window};
-use crate::lab::radio::{Air, Airtime, Received, VirtualRadio};
+use crate::lab::radio::{self, Air, Airtime, Received};
 use crate::lab::scene::{Node, Route, Scene};
 use crate::lab::schedule::{self, schedule};
 use crate::lab::tally::Tally;
@@ -122,11 +121,7 @@ pub fn run(scene: &Scene, seed: u64, args: &Args, window: Window) -> Result<Outc
         scene,
         on_demand: args.on_demand,
         packets: &packets,
-        radio: if args.quick {
-            Box::new(QuickRadio::start(scene, seed)?)
-        } else {
-            Box::new(VirtualRadio::start(scene, seed)?)
-        },
+        radio: radio::in_virtual_time(scene, seed, args.quick)?,
         tally: Tally::new(scene, &packets, window),
         hosts: hosts.collect(),
         frames: Vec::new(),

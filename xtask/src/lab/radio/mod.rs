@@ -2,6 +2,7 @@
 
 mod compile;
 mod lockstep;
+mod quick;
 mod realtime;
 
 use std::fmt;
@@ -13,7 +14,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::Serialize;
 
-pub use self::lockstep::{Air, Received, VirtualRadio};
+use self::lockstep::VirtualRadio;
+pub use self::lockstep::{Air, Received};
+use self::quick::QuickRadio;
 pub use compile::binary;
 pub use realtime::RealRadio;
 
@@ -28,6 +31,15 @@ pub struct Airtime {
     pub control: f64,
     /// The most of `control` that any one node sent or sensed.
     pub control_at_busiest: f64,
+}
+
+/// ns-3 in lock-step, or the `quick` radio, which carries only multicast.
+pub fn in_virtual_time(scene: &Scene, seed: u64, quick: bool) -> Result<Box<dyn Air>> {
+    Ok(if quick {
+        Box::new(QuickRadio::start(scene, seed)?)
+    } else {
+        Box::new(VirtualRadio::start(scene, seed)?)
+    })
 }
 
 /// The radio process. It ends when its standard input closes, so it cannot outlive the lab.

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use crate::lab::radio::{Air, Airtime, Received};
+use super::{Air, Airtime, Received};
 use crate::lab::scene::{Hop, Node, Route, Scene};
 
 // 802.11b's times, in nanoseconds. A bit takes 1000.
