@@ -29,7 +29,7 @@ pub const LAST_RESORT: u32 = 1000;
 /// The weight of one advert in the estimate of a link's delivery.
 const GAIN: f32 = 1.0 / 32.0;
 /// The delivery assumed of a new link, so that one lucky advert does not make it the best.
-const UNPROVEN: f32 = 0.85;
+const UNPROVEN: f32 = 0.7;
 
 #[derive(Debug)]
 pub struct Offer {
