@@ -25,6 +25,9 @@ const PATIENCE: Duration = Duration::from_millis(2750);
 const PERSISTENCE: Duration = Duration::from_secs(12);
 /// How long paths through a silent relay are avoided.
 const SUSPICION: Duration = Duration::from_secs(15);
+/// How long a node that has found no other path goes on naming it. Under half of the above, so that
+/// two neighbours cannot keep a suspicion alive.
+const ALARM: Duration = Duration::from_secs(7);
 
 /// A working upstream is compared with the others about this often. Neighbours do so at different
 /// times, or two of them would each move to the relay that the other has just left.
@@ -45,8 +48,8 @@ struct Upstream {
 #[derive(Clone, Copy, Debug)]
 struct Suspect {
     tag: Tag,
-    until: Duration,
-    /// How many more adverts name it.
+    since: Duration,
+    /// How many more adverts name it, even from another path.
     notices: u8,
 }
 
@@ -121,6 +124,10 @@ impl Tree {
         self.offers.len()
     }
 
+    pub fn is_asking(&self) -> bool {
+        self.upstream.as_ref().is_some_and(|up| up.asked.is_some())
+    }
+
     pub fn hear(
         &mut self,
         now: Duration,
@@ -187,7 +194,7 @@ impl Tree {
         let concerned = (self.chosen()).is_some_and(|offer| offer.advert.path().contains(&tag));
         self.suspect = Some(Suspect {
             tag,
-            until: now + SUSPICION,
+            since: now,
             notices: if concerned { REPEATS } else { 0 },
         });
         if concerned {
@@ -205,7 +212,8 @@ impl Tree {
             return;
         }
         self.offers.retain(|_, offer| now < offer.heard + LIFE);
-        self.suspect.take_if(|suspect| now >= suspect.until);
+        self.suspect
+            .take_if(|suspect| now >= suspect.since + SUSPICION);
 
         let hold = self.hold(now);
         let relaying = !hold.is_zero();
@@ -265,7 +273,8 @@ impl Tree {
                 self.pace.hurry(now, 1, rng);
             }
             Some(since) if now >= since + PATIENCE && !upstream.given_up => {
-                upstream.given_up = true;
+                // One that was heard lately is not suspected yet.
+                upstream.given_up = silent;
                 offer.shun(now);
                 if let Some(tag) = offer.tag() {
                     self.suspect(now, tag, rng);
@@ -287,7 +296,7 @@ impl Tree {
         let current = self.upstream.as_ref().map(|up| up.key);
         let joined = self.upstream.as_ref().is_some_and(|up| up.joined);
         // A move in the middle of asking would start the wait for a dead relay all over again.
-        let asking = self.upstream.as_ref().is_some_and(|up| up.asked.is_some());
+        let asking = self.is_asking();
         let margin = if !joined {
             1
         } else if now >= self.review && !asking {
@@ -366,8 +375,12 @@ impl Tree {
         let children = self.children().filter(|child| !child.is_stale(now));
         let children = children.count() * usize::from(self.relaying) + usize::from(shared);
         let suspect = self.suspect.as_mut().and_then(|suspect| {
-            suspect.notices = suspect.notices.checked_sub(1)?;
-            Some(suspect.tag)
+            let stranded = route
+                .as_ref()
+                .is_some_and(|r| r.path.contains(&suspect.tag));
+            let named = suspect.notices > 0 || stranded && now < suspect.since + ALARM;
+            suspect.notices = suspect.notices.saturating_sub(1);
+            named.then_some(suspect.tag)
         });
         self.serial = self.serial.wrapping_add(1);
         Some(Advert {

@@ -95,6 +95,34 @@ fn a_dead_relay_is_replaced() {
 }
 
 #[test]
+fn a_repair_survives_the_loss_of_every_first_notice() {
+    // 0 reaches 3 through 1 and 2, or the long way round, through 5, 6, 7 and 4.
+    let links = [
+        (0, 1),
+        (1, 2),
+        (2, 3),
+        (3, 4),
+        (0, 5),
+        (5, 6),
+        (6, 7),
+        (7, 4),
+    ];
+    for seed in seeds() {
+        let mut mesh = streaming(Mesh::new(seed, 8, &links, 0.0), [3]);
+        mesh.run(30);
+        assert_eq!(mesh.relays(VIDEO), [1, 2].into());
+        mesh.nodes[1].up = false;
+        // Node 2 gives up on node 1 some 2.75 s after it begins to ask, every 0.35 s or less.
+        mesh.time_until(|mesh| mesh.nodes[2].odmrp.trees.values().all(Tree::is_asking));
+        mesh.run(2);
+        mesh.set_loss(2, 3, 1.0);
+        mesh.run(3);
+        mesh.set_loss(2, 3, 0.0);
+        assert!(mesh.time_until(is_served) <= 2.0, "seed {seed}");
+    }
+}
+
+#[test]
 fn a_restarted_source_finds_a_new_member() {
     assert_prompt("restart", |mut mesh| {
         mesh = streaming(mesh, 1..4);
