@@ -10,9 +10,9 @@ use crate::mesh::meter::Losses;
 /// Seconds over which the hop's loss is counted, and the fewest lost packets to judge by.
 const MEMORY: f32 = 8.0;
 const TELLING: f32 = 5.0;
-/// The hop's loss, after de-duplication, from which a second path is taken, and kept.
-const LOSS: [f32; 2] = [0.12, 0.01];
-/// The same for the group's mean loss less that of the heavy group.
+/// The hop's loss, after de-duplication, from which a second path is taken. The path then hides it.
+const LOSS: f32 = 0.12;
+/// The group's mean loss less that of the heavy group, from which it is taken, and kept.
 const GAP: [f32; 2] = [0.05, -0.03];
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -28,9 +28,8 @@ impl Choke {
         self.hop.add(hop);
         let ours = standings.loss(group.id).unwrap_or(group.involuntary);
         let theirs = standings.best_rival(group.id, HEAVIER * group.rate);
-        let state = usize::from(self.is_on);
-        self.is_on = (self.is_on || self.hop.lost > TELLING)
-            && self.hop.share() > Some(LOSS[state])
-            && theirs.is_some_and(|theirs| ours - theirs > GAP[state]);
+        let lossy = self.hop.lost > TELLING && self.hop.share() > Some(LOSS);
+        let gap = GAP[usize::from(self.is_on)];
+        self.is_on = (self.is_on || lossy) && theirs.is_some_and(|theirs| ours - theirs > gap);
     }
 }

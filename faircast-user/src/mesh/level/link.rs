@@ -104,6 +104,10 @@ impl Link {
         self.sum.lambda += weight * interval.lambda;
     }
 
+    pub fn carries_unicast(&self) -> bool {
+        self.unicast_loss.share().is_some()
+    }
+
     /// Closes an epoch of `seconds`.
     pub fn take(&mut self, seconds: f32) -> Option<Reading> {
         self.floor.age(seconds, self.loss.share() > Some(LOSSY));

@@ -50,7 +50,6 @@ struct Sufferer {
     /// From its source: all of it, and the part that FairCast did not cause.
     path_loss: f32,
     involuntary: f32,
-    is_group: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -110,7 +109,7 @@ impl Watch {
         let complaining = self.scope.demand().is_some();
         let (loss, delay) = (self.sufferer.involuntary, self.link.delay);
         let most = self.ceiling.update(seconds, loss, delay, complaining);
-        if self.sufferer.is_group {
+        if !self.link.carries_unicast() {
             self.scope.limit(most, in_force);
         }
     }
@@ -124,7 +123,6 @@ impl Level {
             rate: meter.source_rate(),
             path_loss: meter.path.share().unwrap_or(0.0),
             involuntary: meter.involuntary.share().unwrap_or(0.0),
-            is_group: meter.is_multicast(),
         };
         let Some(watch) = bounded(&mut self.links, interval.from) else {
             return;

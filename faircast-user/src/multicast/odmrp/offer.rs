@@ -9,6 +9,8 @@ pub const MAX_OFFERS: usize = 32;
 
 /// A relay carries on for this long after a reply.
 pub const HOLD: Duration = Duration::from_secs(8);
+/// A child reminds a relay whose hold runs this low.
+pub const LOW_HOLD: Duration = Duration::from_secs(2);
 /// A relay that is no longer needed carries on while the branch that replaces it forms.
 pub const OVERLAP: Duration = Duration::from_secs(1);
 
@@ -68,9 +70,9 @@ impl Offer {
         self.advert.is_reply_to(own) || self.second == Some(own)
     }
 
-    /// Whether the neighbour has said that it would still be relaying now.
-    pub fn relays(&self, now: Duration) -> bool {
-        now < self.heard + self.advert.hold
+    /// Whether the neighbour has said that it would still be relaying `then`.
+    pub fn relays(&self, then: Duration) -> bool {
+        then < self.heard + self.advert.hold
     }
 
     pub fn shun(&mut self, now: Duration) {

@@ -7,7 +7,7 @@ use faircast_common::control::NeighborKey;
 use fastrand::Rng;
 
 use super::advert::{Advert, Tag, TreeId, is_newer};
-use super::offer::{HOLD, LAST_RESORT, MAX_OFFERS, OVERLAP, Offer, RELAY};
+use super::offer::{HOLD, LAST_RESORT, LOW_HOLD, MAX_OFFERS, OVERLAP, Offer, RELAY};
 use super::pace::{BRISK, IDLE, Pace, REPEATS, STEADY};
 use super::second::Second;
 
@@ -16,9 +16,8 @@ const LIFE: Duration = Duration::from_secs(40);
 /// A dead tree's round is kept, so that neighbours that are slower to notice cannot revive it.
 const MEMORY: Duration = Duration::from_secs(90);
 
-/// The upstream is asked for an answer after this silence, or when its hold runs this low.
+/// The upstream is asked for an answer after this silence, or when its hold runs low.
 const SILENCE: Duration = Duration::from_millis(4100);
-const LOW_HOLD: Duration = Duration::from_secs(2);
 /// It is given up after this long without one.
 const PATIENCE: Duration = Duration::from_millis(2750);
 /// An upstream that cannot be replaced is asked at the usual beat after this long.
@@ -263,7 +262,7 @@ impl Tree {
             return;
         };
         let silent = now >= offer.heard + SILENCE;
-        let lapsing = now + LOW_HOLD >= offer.heard + offer.advert.hold;
+        let lapsing = !offer.relays(now + LOW_HOLD);
         match upstream.asked {
             _ if !self.needed || !(silent || lapsing) => {
                 (upstream.asked, upstream.given_up) = (None, false);
@@ -327,7 +326,7 @@ impl Tree {
     }
 
     fn choose_second(&mut self, now: Duration, rng: &mut Rng) {
-        self.second.watch(now, &mut self.offers);
+        let remind = self.second.watch(now, &mut self.offers);
         let upstream = self
             .upstream
             .as_ref()
@@ -336,7 +335,7 @@ impl Tree {
             let price = |key| self.price(now, key);
             (self.second).choose(now, &self.offers, up.key, self.tag, price)
         });
-        if self.second.ask(now, next) {
+        if self.second.ask(next) || remind {
             self.pace.hurry(now, 2, rng);
         }
     }

@@ -28,6 +28,21 @@ fn a_choked_member_keeps_one_more_relay_until_it_is_well() {
 }
 
 #[test]
+fn lost_replies_do_not_end_a_second_path() {
+    let mut short = 0;
+    for seed in seeds() {
+        let mut mesh = streaming(Mesh::new(seed, 4, &DIAMOND, 0.3), [3]);
+        mesh.nodes[3].choked.insert(VIDEO);
+        mesh.run(20);
+        for _ in 0..200 {
+            mesh.run(1);
+            short += u64::from(mesh.relays(VIDEO).len() < 2);
+        }
+    }
+    assert!(short < 10 * seeds().end, "{short} s");
+}
+
+#[test]
 fn a_neighbour_that_is_too_old_or_dead_is_replaced() {
     for dead in [false, true] {
         for seed in seeds() {
@@ -35,7 +50,7 @@ fn a_neighbour_that_is_too_old_or_dead_is_replaced() {
             mesh.run(10);
             let second = *mesh.relays(VIDEO).iter().find(|&&n| n != first).unwrap();
             (mesh.nodes[second].old, mesh.nodes[second].up) = (true, !dead);
-            mesh.run(10);
+            mesh.run(16);
             let third = 1 + 2 + 3 - first - second;
             assert_eq!(mesh.relays(VIDEO), [first, third].into());
         }
