@@ -99,17 +99,24 @@ impl Sufferer {
 }
 
 impl Watch {
-    fn update(&mut self, seconds: f32, in_force: f32) {
+    fn update(&mut self, seconds: f32, in_force: f32, standings: &Standings) {
         if let Some(reading) = self.link.take(seconds) {
             self.backlog = reading.backlog;
             self.scope.update(&reading, in_force);
         } else if self.link.silent > IDLE + self.link.delay {
             self.scope.idle(seconds);
         }
+        let Sufferer {
+            id, involuntary, ..
+        } = self.sufferer;
+        let loss = standings
+            .loss(id)
+            .map_or(involuntary, |mean| mean.min(involuntary));
         let complaining = self.scope.demand().is_some();
-        let (loss, delay) = (self.sufferer.involuntary, self.link.delay);
-        let most = self.ceiling.update(seconds, loss, delay, complaining);
-        if !self.link.carries_unicast() {
+        let most = self
+            .ceiling
+            .update(seconds, loss, self.link.delay, complaining);
+        if !self.link.carries_unicast() && standings.iter().any(|group| group.subject != id) {
             self.scope.limit(most, in_force);
         }
     }
@@ -169,7 +176,7 @@ impl Level {
             complaint
         };
         for (from, watch) in &mut self.links {
-            watch.update(seconds, in_force);
+            watch.update(seconds, in_force, &self.standings);
             let (cause, lambda) = watch.scope.demand().unwrap_or((Cause::Queue, 0.0));
             let mut complaint = on_behalf(&mut watch.sufferer, cause, lambda, QUEUE_REACH);
             if cause == Cause::Link {

@@ -68,11 +68,8 @@ impl Scope {
         Some((cause, self.gradient.lambda))
     }
 
-    /// Asks the neighbourhood for no more than `most`. The link's own flows may still lose more.
     pub fn limit(&mut self, most: f32, in_force: f32) {
-        if matches!(self.phase, Phase::Wide { .. }) {
-            self.gradient.limit(most, in_force);
-        }
+        self.gradient.limit(most, in_force);
     }
 
     pub fn is_tolerating(&self) -> bool {

@@ -4,14 +4,12 @@ use super::*;
 
 const VIDEO: u32 = 7;
 const VIDEO_RATE: f32 = 30_000.0;
-
-fn delay(hop: &Hop) -> f32 {
-    let sender = NeighborKey {
-        mac: SENDER,
-        port: 0,
-    };
-    hop.router.health(sender).unwrap().delay
-}
+/// The video's rate and loss.
+const HEALTHY: (f32, f32) = (VIDEO_RATE, 0.05);
+const LINK: NeighborKey = NeighborKey {
+    mac: SENDER,
+    port: 0,
+};
 
 /// The body of a standing with one member, which loses `loss`.
 fn standing(subject: u32, rate: f32, loss: f32) -> Vec<u8> {
@@ -30,28 +28,45 @@ fn hear(router: &mut Router, now: Duration, kind: u8, body: &[u8]) {
     (router.receive(now, 0, LOCALHOST, &bytes, |_| None)).unwrap();
 }
 
+/// Runs as [`Hop::run`] does, while another group, of `rate`, is known to lose `theirs`.
+fn beside(
+    hop: &mut Hop,
+    (rate, theirs): (f32, f32),
+    seconds: u16,
+    air: impl Fn(f32) -> (f32, f32),
+) -> f32 {
+    let mut delivered = 0.0;
+    for _ in 0..seconds {
+        let body = standing(VIDEO, rate, theirs);
+        hear(&mut hop.router, hop.now, kind::STANDING, &body);
+        delivered += hop.run(1, &air).0;
+    }
+    delivered / f32::from(seconds)
+}
+
 #[test]
-fn a_group_asks_for_no_more_than_its_queue_cost_it() {
-    // Another router's complaint keeps this one from finding that its link is just slow. The more
-    // the neighbours yield, the less this sender wins, so its queue empties only at a level of 0.5.
-    let level = |multicast| {
+fn among_groups_a_queue_asks_for_no_more_than_it_costs_its_group() {
+    // The queue loses 0.4 unaided, but this member is one of four, and the others lose nothing.
+    let level = |multicast: bool, among_groups: bool| {
         let mut hop = Hop::new(100, 50, multicast);
-        let mut level = 0.0;
-        for sequence in 0..90 {
-            let other = Complaint {
-                hops_left: 4,
-                sequence,
-                lambda: 0.12,
-                ..Complaint::blank(Cause::Queue, SENDER, None)
-            };
-            hear(&mut hop.router, hop.now, kind::COMPLAINT, &other.encode());
-            hop.run(1, |level| (0.8 - 0.6 * level, 0.0));
-            level = hop.router.gossip.level(Cause::Queue);
+        let air = |level: f32| (0.6 + 0.4 * level, 0.0);
+        for _ in 0..60 {
+            for member in 1..=3 {
+                let mut body = standing(1, 50_000.0, 0.0);
+                body[6] = member;
+                hear(&mut hop.router, hop.now, kind::STANDING, &body);
+            }
+            if among_groups {
+                beside(&mut hop, HEALTHY, 1, air);
+            } else {
+                hop.run(1, air);
+            }
         }
-        level
+        hop.router.health(LINK).unwrap().lambda
     };
-    let (unicast, group) = (level(false), level(true));
-    assert!(unicast > 0.4 && group < 0.33, "{unicast} and {group}");
+    let (capped, alone, unicast) = (level(true, true), level(true, false), level(false, true));
+    assert!(capped < 0.13, "{capped}");
+    assert!(alone > 0.25 && unicast > 0.25, "{alone} and {unicast}");
 }
 
 #[test]
@@ -60,9 +75,9 @@ fn a_starved_group_is_helped_and_a_deep_queue_stays_short() {
         let mut hop = Hop::new(100, room, true);
         let air = |level: f32| (unaided + gain * level, 0.0);
         let fair = 1.0 - (1.0 - unaided) / (1.0 + gain);
-        hop.run(90, air);
-        let (delivery, _) = hop.run(200, air);
-        let delay = delay(&hop);
+        beside(&mut hop, HEALTHY, 90, air);
+        let delivery = beside(&mut hop, HEALTHY, 200, air);
+        let delay = hop.router.health(LINK).unwrap().delay;
         assert!(delivery > 0.92 * fair, "{delivery}, not {fair}");
         assert!(delay < 2.5, "{delay} s with room for {room}");
     }
@@ -96,26 +111,21 @@ fn a_light_group_is_spared_by_the_queue_of_a_heavy_group_alone() {
 
 #[test]
 fn only_a_light_group_that_is_worse_off_gets_a_second_path() {
-    let run = |hop: &mut Hop, loss: f32, (rate, theirs): (f32, f32)| {
-        for _ in 0..40 {
-            let body = standing(VIDEO, rate, theirs);
-            hear(&mut hop.router, hop.now, kind::STANDING, &body);
-            hop.run(1, |_| (3.0, loss));
-        }
+    let run = |hop: &mut Hop, loss: f32, rival| {
+        beside(hop, rival, 40, |_| (3.0, loss));
         !hop.router.choked().is_empty()
     };
     let audio = || Hop::new(12, 50, true);
-    let healthy = (VIDEO_RATE, 0.05);
     assert!(!run(&mut audio(), 0.02, (VIDEO_RATE, 0.0)));
     assert!(!run(&mut audio(), 0.4, (VIDEO_RATE, 0.7)));
     assert!(!run(&mut audio(), 0.4, (VIDEO_RATE / 3.0, 0.05)));
 
     let mut hop = audio();
-    assert!(run(&mut hop, 0.4, healthy));
+    assert!(run(&mut hop, 0.4, HEALTHY));
     hop.router.set_policy(Law::Level, Mode::Observe);
-    assert!(!run(&mut hop, 0.4, healthy));
+    assert!(!run(&mut hop, 0.4, HEALTHY));
     hop.router.set_policy(Law::Level, Mode::Enforce);
-    assert!(run(&mut hop, 0.4, healthy) && !run(&mut hop, 0.0, healthy));
+    assert!(run(&mut hop, 0.4, HEALTHY) && !run(&mut hop, 0.0, HEALTHY));
 }
 
 #[test]
@@ -134,9 +144,7 @@ fn a_choked_member_names_a_second_upstream_in_its_reply() {
                 bytes[7] = tag;
                 (hop.router.receive(hop.now, 0, LOCALHOST, &bytes, |_| None)).unwrap();
             }
-            let body = standing(VIDEO, VIDEO_RATE, 0.0);
-            hear(&mut hop.router, hop.now, kind::STANDING, &body);
-            hop.run(1, |_| (3.0, loss));
+            beside(&mut hop, HEALTHY, 1, |_| (3.0, loss));
             for report in hop.router.reports(hop.now) {
                 let (_, records) = faircast_common::report::parse(&report.bytes).unwrap();
                 let replies = records.filter(|record| record.kind == kind::JOIN_REPLY);

@@ -111,8 +111,12 @@ impl Hop {
                     .filter(|c| causes.contains(&c.cause));
                 asked.map(|c| c.lambda).fold(0.0, f32::max)
             };
+            // As in `Router::gone`, what a group loses anyway counts towards a queue's level.
+            let meter = &self.router.meters[&1];
+            let lost = meter.involuntary.share().filter(|_| meter.is_multicast());
+            let owed = 1.0 - (1.0 - of([Cause::Queue; 2])) / (1.0 - lost.unwrap_or(0.0));
             let asked = (
-                of([Cause::Queue, Cause::Link]),
+                owed.max(of([Cause::Link; 2])),
                 of([Cause::Queue, Cause::Collision]),
             );
             self.asked.push_back(asked);
