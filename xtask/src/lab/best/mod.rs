@@ -1,5 +1,6 @@
-//! `cargo xtask best`: how well the worst flow can do when each source evenly thins its own flow by
-//! a fixed share, with full knowledge and no overhead. It is the yardstick for a control law.
+//! `cargo xtask best`: how well the worst flow can do when each source, or each relay too, evenly
+//! thins its flow by a fixed share, with full knowledge and no overhead. It is the yardstick for a
+//! control law.
 
 mod search;
 
