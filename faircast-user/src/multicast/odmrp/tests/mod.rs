@@ -136,6 +136,8 @@ fn a_restarted_source_finds_a_new_member() {
 #[test]
 fn two_groups_are_served_steadily_and_cheaply() {
     const SECONDS: u32 = 60;
+    // Under heavy loss the changes of relay vary too much between graphs to judge by a few.
+    let graphs = seeds().end.max(40);
     for (loss, least_coverage, most_changes, most_reports) in [
         (0.0, 1.0, 2.0, 15.0),
         (0.3, 0.995, 3.0, 19.0),
@@ -148,7 +150,7 @@ fn two_groups_are_served_steadily_and_cheaply() {
             mut reports,
             mut bytes,
         ] = [0.0; 5];
-        for seed in seeds() {
+        for seed in 0..graphs {
             let mut mesh = streaming(Mesh::random(seed, loss), 1..10);
             mesh.nodes[10].sends.insert(AUDIO);
             (11..14).for_each(|i| mesh.nodes[i].joined = [AUDIO].into());
@@ -167,7 +169,7 @@ fn two_groups_are_served_steadily_and_cheaply() {
         }
         let size = bytes / reports;
         let [coverage, relays, changes, reports] = [coverage, relays, changes, reports]
-            .map(|sum| sum / f64::from(SECONDS) / seeds().count() as f64);
+            .map(|sum| sum / f64::from(SECONDS) / graphs as f64);
         println!(
             "steady, loss {loss}: coverage {coverage:.4}, {relays:.1} video relays, {changes:.1} \
              new a minute, {reports:.1} reports/s with {size:.0} bytes of records"
