@@ -242,13 +242,13 @@ impl Router {
         }
     }
 
-    fn is_levelling(&self) -> bool {
-        (self.mode, self.law) == (Mode::Enforce, Law::Level)
+    fn enforces(&self, law: Law) -> bool {
+        self.mode == Mode::Enforce && self.law == law
     }
 
     /// The groups that should come here by a second path.
     fn choked(&self) -> BTreeSet<IpAddr> {
-        let ids = self.level.choked().filter(|_| self.is_levelling());
+        let ids = self.level.choked().filter(|_| self.enforces(Law::Level));
         let meters = ids.filter_map(|id| self.meters.get(&id));
         meters
             .map(|meter| tuple::address(meter.entry.tuple.dst))
@@ -263,7 +263,7 @@ impl Router {
         if meter.is_multicast() && !member && !self.carried.contains(&group) {
             return;
         }
-        let speaks = member && self.is_levelling();
+        let speaks = member && self.enforces(Law::Level);
         self.level.observe(id, meter, interval, speaks);
         if self.law == Law::Paper && !interval.responsive {
             // Under this law a stamp's lambda is a complaint, and stamps bear no seal.

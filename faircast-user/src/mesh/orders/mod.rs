@@ -11,7 +11,7 @@ use faircast_common::stamp::Stamp;
 
 use super::meter::Meter;
 use super::records::{self, Cause, Complaint};
-use super::{Law, Mode, Router, level};
+use super::{Law, Router, level};
 
 /// The hop before is asked to thin a flow if its level is lower by more than this.
 const BEHIND: f32 = 0.04;
@@ -54,7 +54,6 @@ fn responds(meter: &Meter) -> bool {
 
 impl Router {
     pub fn demands(&self) -> Demands {
-        let obeys = |law| self.mode == Mode::Enforce && self.law == law;
         let addressed = |c: &&Complaint| match c.cause {
             Cause::Paper => false,
             Cause::Link => self
@@ -69,10 +68,13 @@ impl Router {
             .gossip
             .in_force()
             .filter(addressed)
-            .filter(|_| obeys(Law::Level));
+            .filter(|_| self.enforces(Law::Level));
         Demands {
             complaints: complaints.copied().collect(),
-            paper: obeys(Law::Paper).then(|| self.paper_lambda()).flatten(),
+            paper: self
+                .enforces(Law::Paper)
+                .then(|| self.paper_lambda())
+                .flatten(),
         }
     }
 
