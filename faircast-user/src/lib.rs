@@ -6,11 +6,6 @@ pub mod agent;
 #[cfg(feature = "agent")]
 #[doc(hidden)]
 pub mod ctl;
-#[doc(hidden)]
-pub mod gateway;
-#[cfg(feature = "mesh")]
-#[doc(hidden)]
-pub mod mesh;
 #[cfg(feature = "mesh")]
 #[doc(hidden)]
 pub mod multicast;
@@ -18,9 +13,12 @@ pub mod multicast;
 #[doc(hidden)]
 pub mod plane;
 #[doc(hidden)]
-pub mod sim;
-#[doc(hidden)]
-pub mod text;
-#[doc(hidden)]
 pub mod tool;
-pub mod transport;
+
+#[cfg(feature = "mesh")]
+#[doc(hidden)]
+pub use faircast_mesh as mesh;
+#[doc(inline)]
+pub use faircast_transport as transport;
+#[doc(hidden)]
+pub use {faircast_base::text, faircast_gateway as gateway, faircast_sim as sim};

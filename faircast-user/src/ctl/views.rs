@@ -4,7 +4,7 @@ use super::table::{duration, lines, millis, name, or_dash, percent, table};
 use crate::agent::config::Config;
 use crate::agent::snapshot::{Flow, Flows, Group, Interface, Neighbors, Reloaded, Request, Status};
 use crate::gateway::GatewayStats;
-use crate::tool::bitrate;
+use crate::text::bitrate;
 use crate::transport::{RelayEnd, RelayStats};
 
 /// What the daemon is, and whether the air is short.

@@ -8,7 +8,8 @@ use std::time::Duration;
 use clap::{Args, Parser, value_parser};
 
 use crate::gateway;
-use crate::transport::{Algorithm, Format, HostPort, Key, Options, UdpUrl};
+use crate::transport::machine::{HostPort, UdpUrl};
+use crate::transport::{Algorithm, Format, Key, Options};
 
 /// Congestion-controlled streams across lossy links
 #[derive(Parser)]
@@ -197,16 +198,13 @@ pub struct Tuning {
 
 impl Tuning {
     pub fn options(self, key: Option<Key>) -> Options {
-        Options {
-            cc: self.cc,
-            format: Format::Opaque,
-            key,
-            latency: Duration::from_millis(self.latency_ms),
-            retransmit: !self.no_retransmit,
-            max_bps: self.max_bps,
-            mtu: self.mtu,
-            discounts: self.discounts,
-        }
+        let mut options = Options::default();
+        (options.cc, options.format, options.key) = (self.cc, Format::Opaque, key);
+        options.latency = Duration::from_millis(self.latency_ms);
+        options.retransmit = !self.no_retransmit;
+        (options.max_bps, options.mtu) = (self.max_bps, self.mtu);
+        options.discounts = self.discounts;
+        options
     }
 }
 

@@ -15,6 +15,7 @@ use clap::{CommandFactory, Parser};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::timeout;
 
+use crate::text::bitrate;
 pub use args::Command;
 
 /// For the man page and the completions.
@@ -93,14 +94,5 @@ impl args::Report {
             (_, true) => writeln!(io::stdout(), "{}", text()),
             _ => Ok(()),
         }
-    }
-}
-
-/// A rate for people, such as `1.25 Mbit/s`.
-pub(crate) fn bitrate(bps: u64) -> String {
-    match bps {
-        ..1_000_000 => format!("{:.0} kbit/s", bps as f64 / 1e3),
-        1_000_000..1_000_000_000 => format!("{:.2} Mbit/s", bps as f64 / 1e6),
-        _ => format!("{:.2} Gbit/s", bps as f64 / 1e9),
     }
 }

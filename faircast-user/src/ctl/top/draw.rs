@@ -11,8 +11,7 @@ use super::model::{HISTORY, Metric, Model, Order, Row};
 use crate::agent::snapshot::State;
 use crate::ctl::table::{duration, millis, name, or_dash, percent};
 use crate::ctl::views::{NO_FLOWS, flow_name, headline};
-use crate::text::printable;
-use crate::tool::bitrate;
+use crate::text::{bitrate, printable};
 
 const KEYS: &str = "q quit  ↑↓ select  s sort  r reverse  h history";
 const GAP: u16 = 2;

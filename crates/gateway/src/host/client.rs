@@ -1,0 +1,115 @@
+//! One running client.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+
+use faircast_base::{Key, canonical, invalid};
+use faircast_net::{Output, UdpUrl, lock};
+use tokio::task::JoinSet;
+
+use super::port::{BATCH, Clock, Port, check_pair, overlap};
+use crate::trust::random_seed;
+use crate::wire::is_control;
+use crate::{Client, ClientStats, control_address};
+
+struct Shared {
+    client: Mutex<Client>,
+    clock: Clock,
+    rtp: Port,
+    rtcp: Port,
+}
+
+pub struct HostedClient {
+    shared: Arc<Shared>,
+    _task: JoinSet<()>,
+}
+
+impl HostedClient {
+    /// All addresses are those of RTP.
+    pub fn start(
+        listen: SocketAddr,
+        player: UdpUrl,
+        gateway: Option<SocketAddr>,
+        key: Option<&Key>,
+    ) -> io::Result<Self> {
+        check_pair("--listen", listen.port())?;
+        check_pair("--to", player.0.port())?;
+        gateway.map_or(Ok(()), |gateway| check_pair("--gateway", gateway.port()))?;
+        if overlap(listen, player.0) {
+            return Err(invalid(format!(
+                "{player} is too near to where the stream comes in: RTP and RTCP take two ports"
+            )));
+        }
+        let outputs = [
+            Output::new(player)?,
+            Output::new(UdpUrl(control_address(player.0)))?,
+        ];
+        let gateway = gateway.map(canonical).map(control_address);
+        let shared = Arc::new(Shared {
+            client: Mutex::new(Client::new(gateway, key, random_seed()?)),
+            clock: Clock::start(),
+            rtp: Port::bind(listen)?,
+            rtcp: Port::bind(control_address(listen))?,
+        });
+        let mut task = JoinSet::new();
+        task.spawn(carry(shared.clone(), outputs));
+        Ok(Self {
+            shared,
+            _task: task,
+        })
+    }
+
+    pub fn stats(&self) -> ClientStats {
+        lock(&self.shared.client).stats(self.shared.clock.now())
+    }
+
+    pub fn leave(self) {
+        let shared = &self.shared;
+        if let Some((to, bye)) = lock(&shared.client).leave(shared.clock.now()) {
+            _ = shared.rtcp.send(to, &bye);
+        }
+    }
+}
+
+async fn carry(shared: Arc<Shared>, mut outputs: [Output; 2]) {
+    let (mut buf, clock) = (vec![0; u16::MAX.into()], shared.clock);
+    loop {
+        for (port, control) in [(&shared.rtp, false), (&shared.rtcp, true)] {
+            for _ in 0..BATCH {
+                let Some(datagram) = port.try_recv(&mut buf) else {
+                    break;
+                };
+                let control = control || is_control(datagram.bytes);
+                let take = if control {
+                    Client::on_rtcp
+                } else {
+                    Client::on_rtp
+                };
+                let arrived = clock.now() - datagram.age;
+                if take(
+                    &mut lock(&shared.client),
+                    arrived,
+                    datagram.from,
+                    datagram.bytes,
+                ) {
+                    outputs[usize::from(control)].send(datagram.bytes).await;
+                }
+            }
+        }
+        // While the host is between networks there is no route, and the next report tries again.
+        let source = |to| shared.rtcp.source(to).ok();
+        if let Some((to, report)) = lock(&shared.client).poll(clock.now(), source)
+            && let Err(error) = shared.rtcp.send(to, &report)
+        {
+            log::debug!("cannot report to {to}: {error}");
+        }
+        tokio::task::yield_now().await;
+        let wake = lock(&shared.client).wake();
+        tokio::select! {
+            () = shared.rtp.readable() => {}
+            () = shared.rtcp.readable() => {}
+            () = clock.sleep_until(wake) => {}
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! Queueing delay from two routers' clocks, whose offset is unknown, drifts, and may jump.
+
+use super::queue::ONSET;
+use crate::meter::TICK;
+
+/// The floor rises by this share of the time, to follow the drift.
+const DRIFT: f32 = 200e-6;
+/// Seconds without a stamp in which the sender may have rebooted.
+const REBOOT: f32 = 10.0;
+/// A queue's low points wander. A long delay that bottoms out within `SAME` seconds in two windows
+/// running, and costs no packets, is the clocks' offset.
+const WINDOW: f32 = 10.0;
+const SAME: f32 = 0.01;
+
+#[derive(Clone, Debug, Default)]
+pub struct Floor {
+    /// The shortest transit seen, in ticks, and the fraction of a tick by which it has drifted.
+    transit: Option<(u16, f32)>,
+    /// Seconds since the last stamp, and since the window began.
+    unheard: f32,
+    age: f32,
+    /// The least delay in ticks, in this window and in the one before.
+    least: [Option<u16>; 2],
+}
+
+impl Floor {
+    /// The queueing delay of the second of two stamps, in seconds.
+    pub fn delay(&mut self, [first, second]: [u16; 2]) -> f32 {
+        // A flow's very first stamp may be the only one to find the queue empty.
+        let (floor, _) = self.transit.get_or_insert((first, 0.0));
+        // Three quarters of the clock's range count as later.
+        if second.wrapping_sub(*floor) > 3 << 14 {
+            *floor = second;
+        }
+        let delay = second.wrapping_sub(*floor);
+        self.least[0] = Some(self.least[0].unwrap_or(delay).min(delay));
+        self.unheard = 0.0;
+        f32::from(delay) * TICK
+    }
+
+    /// Lets `seconds` pass. A `lossy` link may hold a full queue, whose delay is steady too.
+    pub fn age(&mut self, seconds: f32, lossy: bool) {
+        self.unheard += seconds;
+        if self.unheard > REBOOT {
+            *self = Self::default();
+        }
+        let Some((floor, drift)) = &mut self.transit else {
+            return;
+        };
+        *drift += DRIFT * seconds / TICK;
+        *floor = floor.wrapping_add(*drift as u16);
+        *drift = drift.fract();
+
+        self.age += seconds;
+        if self.age < WINDOW {
+            return;
+        }
+        if let [Some(least), Some(before)] = self.least
+            && f32::from(least) * TICK > ONSET
+            && f32::from(least.abs_diff(before)) * TICK < SAME
+            && !lossy
+        {
+            *floor = floor.wrapping_add(least);
+        }
+        (self.age, self.least) = (0.0, [None, self.least[0]]);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The last delay read, with four stamps a second whose transits are `transit(time)` seconds.
+    fn run(floor: &mut Floor, seconds: u16, lossy: bool, transit: impl Fn(f32) -> f32) -> f32 {
+        let epochs = (0..4 * seconds).map(|epoch| {
+            floor.age(0.25, lossy);
+            floor.delay([(transit(f32::from(epoch) / 4.0) / TICK) as u16; 2])
+        });
+        epochs.fold(0.0, |_, delay| delay)
+    }
+
+    fn settled() -> Floor {
+        let mut floor = Floor::default();
+        assert_eq!(run(&mut floor, 5, false, |_| 1.0), 0.0);
+        floor
+    }
+
+    #[test]
+    fn a_reboot_is_not_taken_for_a_queue() {
+        let mut floor = settled();
+        floor.age(15.0, true);
+        assert_eq!(run(&mut floor, 1, true, |_| 7.0), 0.0);
+    }
+
+    #[test]
+    fn a_clock_that_jumps_is_found_out() {
+        let mut floor = settled();
+        let jitter = |time: f32| 5.0 + 0.05 * (7.0 * time).sin().max(0.0);
+        assert!(run(&mut floor, 5, false, jitter) > 3.9);
+        assert!(run(&mut floor, 25, false, jitter) < 0.06);
+    }
+
+    #[test]
+    fn a_queue_is_not_taken_for_a_clock() {
+        let full = run(&mut settled(), 100, true, |_| 5.0);
+        let draining = run(&mut settled(), 100, false, |time| 6.0 - 0.01 * time);
+        let at_target = run(&mut settled(), 100, false, |_| 1.35);
+        assert!(full > 3.9 && draining > 3.9 && at_target > 0.3);
+    }
+}

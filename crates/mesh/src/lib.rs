@@ -1,0 +1,401 @@
+//! One router's share of FairCast, with no I/O: flow entries, reports and the time come in, and
+//! orders for the kernel and reports go out. The daemon and the virtual-time model both run it.
+
+mod auth;
+mod gossip;
+mod level;
+mod meter;
+mod neighbors;
+pub mod odmrp;
+mod orders;
+mod pacer;
+mod paper;
+mod quota;
+mod records;
+mod reports;
+mod responsive;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeSet, HashMap};
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::Duration;
+
+use faircast_base::Key;
+use faircast_common::Mac;
+use faircast_common::control::{EPOCH_MILLIS, MAX_PORTS, NeighborKey};
+use faircast_common::flow::Flow;
+use faircast_common::tuple;
+use serde::{Deserialize, Serialize};
+
+use self::auth::Auth;
+pub use self::auth::MAX_KEYS;
+use self::gossip::Gossip;
+pub use self::level::Health;
+use self::level::Level;
+use self::meter::Interval;
+pub use self::meter::Meter;
+pub use self::neighbors::Neighbor;
+use self::neighbors::Neighbors;
+use self::odmrp::Odmrp;
+pub use self::orders::{Demands, Orders};
+use self::pacer::Pacer;
+use self::paper::Paper;
+pub use self::quota::Quota;
+pub use self::records::{Cause, Complaint, Tally, short_id};
+pub use self::reports::Outgoing;
+
+pub const EPOCH: Duration = Duration::from_millis(EPOCH_MILLIS);
+/// A flow's entry is freed after this long without a packet.
+const FLOW_LIFE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
+#[serde(rename_all = "lowercase")]
+pub enum Law {
+    /// Thin every flow in reach to one common level of loss
+    #[default]
+    Level,
+    /// The FairCast paper's law as printed, for comparison
+    Paper,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    /// Thin flows when neighbours suffer
+    #[default]
+    Enforce,
+    /// Measure, stamp and relay, but never drop, and never ask others to
+    Observe,
+}
+
+/// A mesh interface that is up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Interface {
+    pub mac: Mac,
+    pub mtu: u16,
+    pub address: Option<Ipv4Addr>,
+}
+
+/// Since the router started.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counts {
+    pub dropped: u64,
+    pub marked: u64,
+    pub reports_sent: u64,
+    pub reports_received: u64,
+    /// Malformed, or of an unknown version.
+    pub reports_rejected: u64,
+    /// Unsealed, forged, replayed, or from a neighbour that has yet to answer its challenge.
+    pub reports_unauthenticated: u64,
+    pub reports_over_limit: u64,
+}
+
+type Meters = HashMap<u64, Meter, foldhash::fast::RandomState>;
+
+pub struct Router {
+    law: Law,
+    mode: Mode,
+    ports: [Option<Interface>; MAX_PORTS],
+    /// The groups that this router or its LANs receive.
+    members: BTreeSet<IpAddr>,
+    /// The groups that have entered the mesh here in this epoch.
+    sources: BTreeSet<IpAddr>,
+    /// By the key of the kernel's entry.
+    meters: Meters,
+    /// Keys noted while this epoch's entries were read, which spares passes over a large table: the
+    /// flows that need attention even when nobody complains, and those that have ended.
+    unusual: Vec<u64>,
+    expired: Vec<u64>,
+    /// The groups that this router has been sending lately.
+    carried: BTreeSet<IpAddr>,
+    auth: Auth,
+    neighbors: Neighbors,
+    gossip: Gossip,
+    level: Level,
+    paper: Paper,
+    /// With on-demand multicast.
+    odmrp: Option<Odmrp>,
+    seed: u64,
+    pacer: Pacer,
+    outbox: reports::Outbox,
+    counts: Counts,
+    epoch: u16,
+    /// When the last epoch closed.
+    closed: Duration,
+}
+
+impl Router {
+    /// Times are `CLOCK_MONOTONIC`, which the kernel's stamps share. With a mesh key, `seed` must be
+    /// random.
+    pub fn new(now: Duration, law: Law, mode: Mode, seed: u64) -> Self {
+        Self {
+            law,
+            mode,
+            ports: [None; MAX_PORTS],
+            members: BTreeSet::new(),
+            sources: BTreeSet::new(),
+            meters: Meters::default(),
+            unusual: Vec::new(),
+            expired: Vec::new(),
+            carried: BTreeSet::new(),
+            auth: Auth::new(fastrand::Rng::with_seed(seed).u64(..)),
+            neighbors: Neighbors::default(),
+            gossip: Gossip::default(),
+            level: Level::default(),
+            paper: Paper::default(),
+            odmrp: None,
+            seed,
+            pacer: Pacer::new(seed),
+            outbox: reports::Outbox::default(),
+            counts: Counts::default(),
+            epoch: 1,
+            closed: now,
+        }
+    }
+
+    pub fn set_policy(&mut self, law: Law, mode: Mode) {
+        (self.law, self.mode) = (law, mode);
+    }
+
+    /// Reports are sealed with every key, and believed if any one fits.
+    pub fn set_keys(&mut self, keys: &[Key], accept_unsigned: bool) {
+        self.auth.set_keys(keys, accept_unsigned);
+    }
+
+    pub fn set_on_demand(&mut self, on: bool) {
+        if !on && self.odmrp.is_some() {
+            // Neighbours remember the old trees, and must not take the next ones for them.
+            self.seed = self.seed.wrapping_add(1);
+        }
+        self.odmrp = on.then(|| self.odmrp.take().unwrap_or_else(|| Odmrp::new(!self.seed)));
+    }
+
+    pub fn set_port(&mut self, now: Duration, slot: u8, interface: Option<Interface>) {
+        let port = &mut self.ports[usize::from(slot)];
+        if std::mem::replace(port, interface) == interface {
+            return;
+        }
+        match interface {
+            Some(_) => self.greet(now),
+            None => {
+                self.neighbors.forget_port(slot);
+                self.auth.forget_port(slot);
+            }
+        }
+    }
+
+    pub fn set_members(&mut self, members: BTreeSet<IpAddr>) {
+        self.members = members;
+    }
+
+    pub fn note_source(&mut self, group: IpAddr) {
+        self.sources.insert(group);
+    }
+
+    fn seconds_open(&self, now: Duration) -> f32 {
+        now.saturating_sub(self.closed).as_secs_f32().max(1e-3)
+    }
+
+    /// Takes in one entry of the flow table. Every entry is read before each [`Self::close_epoch`].
+    pub fn read(&mut self, now: Duration, key: u64, entry: &Flow) {
+        // The kernel is still filling it in.
+        if entry.tuple.protocol == 0 {
+            return;
+        }
+        let seconds = self.seconds_open(now);
+        let meter = self.meters.entry(key).or_insert_with(|| Meter::new(now));
+        let before = meter.totals;
+        let interval = meter.read(now, seconds, entry);
+        self.counts.dropped += meter.totals.all_dropped() - before.all_dropped();
+        self.counts.marked += meter.totals.marked - before.marked;
+        if meter.idle_for(now) > FLOW_LIFE {
+            self.expired.push(key);
+        } else if meter.is_multicast()
+            || meter.tallied
+            || meter.brake.is_on()
+            || meter.needs_tally(now)
+        {
+            self.unusual.push(key);
+        }
+        if let Some(interval) = interval.filter(|interval| self.auth.trusts(interval.from)) {
+            self.neighbors.refresh(interval.from, now);
+            self.observe(key, &interval);
+        }
+    }
+
+    fn enforces(&self, law: Law) -> bool {
+        self.mode == Mode::Enforce && self.law == law
+    }
+
+    /// The groups that should come here by a second path.
+    fn choked(&self) -> BTreeSet<IpAddr> {
+        let ids = self.level.choked().filter(|_| self.enforces(Law::Level));
+        let meters = ids.filter_map(|id| self.meters.get(&id));
+        meters
+            .map(|meter| tuple::address(meter.entry.tuple.dst))
+            .collect()
+    }
+
+    fn observe(&mut self, id: u64, interval: &Interval) {
+        let meter = &self.meters[&id];
+        // A router that only overhears a group has no claim to it.
+        let group = tuple::address(meter.entry.tuple.dst);
+        let member = self.members.contains(&group);
+        if meter.is_multicast() && !member && !self.carried.contains(&group) {
+            return;
+        }
+        let speaks = member && self.enforces(Law::Level);
+        self.level.observe(id, meter, interval, speaks);
+        if self.law == Law::Paper && !interval.responsive {
+            // Under this law a stamp's lambda is a complaint, and stamps bear no seal.
+            let lambda = if self.auth.is_required() {
+                0.0
+            } else {
+                interval.lambda
+            };
+            self.paper.observe(
+                id,
+                &Interval {
+                    lambda,
+                    ..*interval
+                },
+            );
+        }
+    }
+
+    /// Runs the law, once every [`EPOCH`].
+    pub fn close_epoch(&mut self, now: Duration) -> Orders {
+        let seconds = self.seconds_open(now);
+        self.closed = now;
+        self.auth.expire(now);
+        self.neighbors.expire(now, |key| self.auth.trusts(key));
+        let expired = std::mem::take(&mut self.expired);
+        for key in &expired {
+            self.meters.remove(key);
+        }
+        let branches = self
+            .unusual()
+            .map(|(_, meter)| meter)
+            .filter(|m| m.is_multicast() && m.is_sending(now));
+        self.carried = branches
+            .map(|meter| tuple::address(meter.entry.tuple.dst))
+            .collect();
+
+        self.update_odmrp(now);
+        self.complain(now, seconds);
+        self.prepare_reports(now);
+        self.epoch = self.epoch.checked_add(1).unwrap_or(1);
+        let orders = self.orders(now, seconds, expired);
+        self.unusual.clear();
+        orders
+    }
+
+    fn unusual(&self) -> impl Iterator<Item = (&u64, &Meter)> {
+        self.unusual
+            .iter()
+            .filter_map(|key| self.meters.get_key_value(key))
+    }
+
+    fn update_odmrp(&mut self, now: Duration) {
+        let (sources, choked) = (std::mem::take(&mut self.sources), self.choked());
+        if let Some(odmrp) = &mut self.odmrp {
+            odmrp.set_choked(&choked);
+            odmrp.set_local(now, &sources, &self.members);
+        }
+    }
+
+    /// The groups that enter the mesh here, and that on-demand multicast has found a member for.
+    pub fn requested(&self, now: Duration) -> impl Iterator<Item = IpAddr> {
+        self.odmrp
+            .iter()
+            .flat_map(move |odmrp| odmrp.requested(now))
+    }
+
+    /// The groups that on-demand multicast has chosen this router to relay.
+    pub fn forwarding(&self, now: Duration) -> impl Iterator<Item = IpAddr> {
+        self.odmrp
+            .iter()
+            .flat_map(move |odmrp| odmrp.forwarding(now))
+    }
+
+    fn complain(&mut self, now: Duration, seconds: f32) {
+        let Some(first) = self.ports.iter().flatten().next() else {
+            return self.gossip.set_own(now, []);
+        };
+        let blank = Complaint::blank(Cause::Queue, first.mac, first.address);
+        // The links are watched under either law, for the operator's sake.
+        let port_mac = |slot: u16| Some((*self.ports.get(usize::from(slot))?)?.mac);
+        let mut complaints = self
+            .level
+            .complain(now, seconds, &self.gossip, blank, port_mac);
+        complaints.extend(self.push_back(now, blank));
+        if self.law == Law::Paper {
+            let received = self.paper_lambda();
+            let own = self
+                .paper
+                .complain(seconds, self.meters.values(), received, blank);
+            complaints = Vec::from_iter(own);
+        }
+        if self.mode == Mode::Observe {
+            complaints.clear();
+        }
+        self.gossip.set_own(now, complaints);
+    }
+
+    fn paper_lambda(&self) -> Option<Complaint> {
+        let heard: Vec<_> = self.gossip.in_force().copied().collect();
+        self.paper
+            .received(&heard, |complaint| self.is_own(complaint.origin))
+    }
+
+    pub fn is_own(&self, mac: Mac) -> bool {
+        self.ports.iter().flatten().any(|port| port.mac == mac)
+    }
+
+    pub fn meters(&self) -> &Meters {
+        &self.meters
+    }
+
+    pub fn neighbors(&self) -> impl Iterator<Item = (NeighborKey, &Neighbor)> {
+        self.neighbors.iter()
+    }
+
+    /// The kernel's table of neighbours, with the longest packet for each.
+    ///
+    /// One that has said farewell stays a while, with no room for a stamp, and so gets tallies. The
+    /// farewell may be forged, and a next hop that is told nothing would thin each flow again.
+    pub fn peers(&self) -> impl Iterator<Item = (NeighborKey, u16)> {
+        self.neighbors.all().filter_map(|(key, neighbor)| {
+            let own = (*self.ports.get(usize::from(key.port))?)?;
+            Some((key, neighbor.mtu.min(own.mtu).max(1)))
+        })
+    }
+
+    /// How many of this router's keys seal a neighbour's reports; 0 until it is authenticated.
+    pub fn shared_keys(&self, key: NeighborKey) -> usize {
+        self.auth.shared_keys(key)
+    }
+
+    /// The longest multicast packet that may leave `slot` with a stamp in it; 0 if none may.
+    pub fn multicast_mtu(&self, slot: u8) -> u16 {
+        let own = self.ports[usize::from(slot)].map_or(0, |port| port.mtu);
+        self.neighbors.least_mtu(slot).unwrap_or(0).min(own)
+    }
+
+    pub fn health(&self, from: NeighborKey) -> Option<Health> {
+        self.level.health(from)
+    }
+
+    pub fn complaints(&self) -> impl Iterator<Item = &Complaint> {
+        self.gossip
+            .in_force()
+            .filter(|c| c.cause != Cause::Hardship)
+    }
+
+    pub fn counts(&self) -> Counts {
+        self.counts
+    }
+}

@@ -1,0 +1,207 @@
+//! Builds the forwarding group on demand, after ODMRP (Lee, Su and Gerla, "On-Demand Multicast
+//! Routing Protocol in Multihop Wireless Mobile Networks").
+//!
+//! A source floods a query, members reply along the reverse path, and a node named in a reply
+//! relays the group for a while. Where half of all broadcasts are lost, few floods cross a mesh
+//! whole, so this differs from the paper in three ways:
+//!
+//! - Each node repeats the newest query at its own beat, and a reply is that same advert under
+//!   another kind. A loss then delays one hop, and one report serves every group.
+//! - An advert carries its path. A node can change upstream at any time without making a loop, and
+//!   can tell which neighbours lead through a dead relay.
+//! - The upstream is not the neighbour that spoke first but the one that adds the fewest relays and
+//!   the least loss, and it is kept while it works.
+
+pub mod advert;
+mod offer;
+mod pace;
+mod second;
+mod source;
+#[cfg(test)]
+mod tests;
+mod tree;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use faircast_common::control::{MAX_SOURCES, NeighborKey};
+use faircast_common::report::Record;
+use fastrand::Rng;
+
+use self::advert::{Advert, TreeId};
+use self::pace::Budget;
+use self::source::Source;
+use self::tree::Tree;
+
+/// Whether `address` is a group whose scope is wider than one link.
+pub fn is_routed_group(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(v4) => v4.is_multicast() && v4.octets()[..3] != [224, 0, 0],
+        IpAddr::V6(v6) => v6.is_multicast() && v6.octets()[1] & 0x0f > 2,
+    }
+}
+
+/// Of other nodes' streams.
+const MAX_TREES: usize = 128;
+
+/// No record is added to a report that has this many bytes of them.
+const REPORT_FULL: usize = 800;
+
+/// One node's part in the protocol.
+#[derive(Debug)]
+pub struct Odmrp {
+    rng: Rng,
+    members: BTreeSet<IpAddr>,
+    sources: BTreeMap<IpAddr, Source>,
+    trees: BTreeMap<TreeId, Tree>,
+    budget: Budget,
+}
+
+impl Odmrp {
+    /// `seed` must differ between nodes, and between runs of one node.
+    pub fn new(seed: u64) -> Self {
+        Self {
+            rng: Rng::with_seed(seed),
+            members: BTreeSet::new(),
+            sources: BTreeMap::new(),
+            trees: BTreeMap::new(),
+            budget: Budget::default(),
+        }
+    }
+
+    /// Tells the node the groups that have entered the mesh here lately, and those that it
+    /// receives. Timeouts are noticed here, so call it every epoch.
+    pub fn set_local(
+        &mut self,
+        now: Duration,
+        sources: &BTreeSet<IpAddr>,
+        members: &BTreeSet<IpAddr>,
+    ) {
+        self.members.clone_from(members);
+        self.sources.retain(|_, source| !source.is_over());
+        for &group in sources {
+            if self.sources.len() < MAX_SOURCES as usize || self.sources.contains_key(&group) {
+                (self.sources.entry(group))
+                    .or_insert_with(|| Source::new(group, &mut self.rng))
+                    .keep_active(now, &mut self.rng);
+            }
+        }
+        self.trees.retain(|_, tree| !tree.is_forgotten(now));
+        for (id, tree) in &mut self.trees {
+            tree.member = members.contains(&id.group);
+            tree.update(now, &mut self.rng);
+        }
+    }
+
+    /// Names the groups that this node should take from a second neighbour as well.
+    pub fn set_choked(&mut self, groups: &BTreeSet<IpAddr>) {
+        for (id, tree) in &mut self.trees {
+            tree.choked = groups.contains(&id.group);
+        }
+    }
+
+    /// Takes in a record from a neighbour. Other kinds and malformed bodies are ignored.
+    pub fn receive(&mut self, now: Duration, from: NeighborKey, record: Record) {
+        let Some(advert) = Advert::decode(record) else {
+            return;
+        };
+        let id = advert.tree;
+        let member = self.members.contains(&id.group);
+        if let Some(source) = Self::source(&mut self.sources, id) {
+            source.hear(now, from, &advert, &mut self.rng);
+        } else if self.trees.contains_key(&id) || self.make_room_for_tree(now, member) {
+            let second = second::named(&advert, record.body);
+            (self.trees.entry(id))
+                .or_insert_with(|| Tree::new(now, &advert, member, &mut self.rng))
+                .hear(now, from, advert, second, &mut self.rng);
+        }
+    }
+
+    /// When [`Self::poll`] next has something to send.
+    pub fn deadline(&self) -> Option<Duration> {
+        let due = self.paces().filter_map(|(_, pace)| pace.due()).min()?;
+        Some(due.max(self.budget.earliest()))
+    }
+
+    /// The kind and body of each record to broadcast now, on every mesh port. They fit one report.
+    pub fn poll(&mut self, now: Duration) -> Vec<(u8, Vec<u8>)> {
+        if self.deadline().is_none_or(|deadline| now < deadline) {
+            return Vec::new();
+        }
+        for tree in self.trees.values_mut() {
+            tree.update(now, &mut self.rng);
+        }
+        let mut ripe: Vec<_> = (self.paces())
+            .filter(|(_, pace)| pace.is_ripe(now))
+            .map(|(id, pace)| (pace.due(), id))
+            .collect();
+        ripe.sort_unstable();
+
+        let (mut records, mut len) = (Vec::new(), 0);
+        for (_, id) in ripe {
+            if len < REPORT_FULL
+                && let Some(advert) = self.speak(now, id)
+            {
+                let (kind, mut body) = advert.encode();
+                if let Some(tag) = self.trees.get(&id).and_then(Tree::second) {
+                    second::append(&mut body, tag);
+                }
+                len += 2 + body.len();
+                records.push((kind, body));
+            }
+        }
+        if !records.is_empty() {
+            self.budget.spend(now);
+        }
+        records
+    }
+
+    /// The groups that this node relays, each once.
+    pub fn forwarding(&self, now: Duration) -> impl Iterator<Item = IpAddr> {
+        let mut previous = None;
+        (self.trees.iter())
+            .filter(move |(_, tree)| tree.forwards(now))
+            .map(|(id, _)| id.group)
+            .filter(move |&group| previous.replace(group) != Some(group))
+    }
+
+    /// The groups that enter the mesh here, and that a neighbour has asked for.
+    pub fn requested(&self, now: Duration) -> impl Iterator<Item = IpAddr> {
+        let sources = self.sources.iter();
+        sources.filter_map(move |(&group, source)| source.is_wanted(now).then_some(group))
+    }
+
+    fn paces(&self) -> impl Iterator<Item = (TreeId, &pace::Pace)> {
+        let own = self.sources.values();
+        own.map(|source| (source.tree, &source.pace))
+            .chain(self.trees.iter().map(|(&id, tree)| (id, &tree.pace)))
+    }
+
+    fn speak(&mut self, now: Duration, id: TreeId) -> Option<Advert> {
+        if let Some(source) = Self::source(&mut self.sources, id) {
+            return Some(source.speak(now, &mut self.rng));
+        }
+        let shared = (self.trees.iter())
+            .any(|(other, tree)| other.group == id.group && *other != id && tree.forwards(now));
+        (self.trees.get_mut(&id)?).speak(now, id, shared, &mut self.rng)
+    }
+
+    fn source(sources: &mut BTreeMap<IpAddr, Source>, id: TreeId) -> Option<&mut Source> {
+        sources
+            .get_mut(&id.group)
+            .filter(|source| source.tree == id)
+    }
+
+    /// A dead tree makes way for any other, and an unused one for a group that is wanted here.
+    fn make_room_for_tree(&mut self, now: Duration, wanted: bool) -> bool {
+        if self.trees.len() < MAX_TREES {
+            return true;
+        }
+        let spare = (self.trees.iter())
+            .filter(|(_, tree)| !tree.is_alive(now) || wanted && !tree.is_needed())
+            .min_by_key(|(_, tree)| tree.is_alive(now))
+            .map(|(&id, _)| id);
+        spare.is_some_and(|id| self.trees.remove(&id).is_some())
+    }
+}

@@ -1,0 +1,72 @@
+//! Shares out the air that is left among the flows that have congestion control.
+
+use std::time::Duration;
+
+use faircast_common::flow::Tx;
+use faircast_common::header::TCP;
+use faircast_common::share::Share;
+
+use super::Demands;
+use crate::Router;
+use crate::meter::Meter;
+use crate::responsive::{Pace, Pressure};
+
+/// A responsive flow slower than this, in bytes a second, is not counted when air is shared out.
+const TRICKLE: f32 = 1000.0;
+/// The responsive flows of one router together keep this much of a suffering stream's rate.
+const SHARE: f32 = 0.7;
+
+impl Router {
+    pub(super) fn brake(&mut self, now: Duration, seconds: f32, demands: &Demands) {
+        let braked = |meter: &Meter| {
+            let tx = &meter.entry.tx;
+            meter.entry.claims_to_respond() && tx.port != 0 && tx.terms.tolerance != Share::NONE
+        };
+        let strongest = demands.strongest();
+        let concerned = self.concerned(demands).filter(|(_, meter)| {
+            meter.brake.is_on()
+                || strongest.is_some()
+                    && braked(meter)
+                    && meter.is_sending(now)
+                    && !meter.is_young()
+        });
+        let keys: Vec<u64> = concerned.map(|(key, _)| *key).collect();
+        let weight = |meter: &Meter| f32::from(meter.entry.tx.terms.weight) / 256.0;
+        let busy = keys
+            .iter()
+            .map(|key| &self.meters[key])
+            .filter(|meter| meter.byte_rate > TRICKLE);
+        let rivals = busy.count().max(1) as f32;
+        for key in keys {
+            let meter = &self.meters[&key];
+            let tuple = meter.entry.tuple;
+            let left = self
+                .trunk(meter)
+                .entry
+                .rx
+                .survival(self.epoch)
+                .to_f32()
+                .max(0.1);
+            let acknowledgements = || self.meters.get(&tuple.reversed().id());
+            let pace = Pace {
+                rate: meter.byte_rate / left,
+                latest: meter.latest_byte_rate / left,
+                packets: meter.tx_rate,
+                ecn: meter.entry.tx.has(Tx::ECN),
+                window: (tuple.protocol == TCP)
+                    .then(|| acknowledgements().map_or(0, |meter| meter.entry.rx.window)),
+            };
+            let pressure = strongest
+                .filter(|_| braked(meter))
+                .map(|complaint| Pressure {
+                    level: complaint.lambda,
+                    share: SHARE * complaint.rate * (1.0 - complaint.lambda) * weight(meter)
+                        / rivals,
+                    tolerance: meter.entry.tx.terms.tolerance.to_f32(),
+                });
+            if let Some(meter) = self.meters.get_mut(&key) {
+                meter.brake.update(seconds, pressure, pace);
+            }
+        }
+    }
+}

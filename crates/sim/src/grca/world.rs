@@ -1,0 +1,326 @@
+//! A gateway, its wireless link, and the hosts behind it, in seeded virtual time.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+
+use faircast_gateway::{Channel, ENVELOPE, Gateway, Settings, Transmit, control_address};
+use fastrand::Rng;
+
+use super::ends::{Host, Sender};
+use super::tally::{Bytes, Tally};
+use super::{Radio, Scene};
+use crate::link::{self, Link, Spec};
+use crate::reno;
+
+/// One way, in seconds: over the radio, and from a TCP sender to the gateway.
+const WIRELESS_DELAY: f64 = 0.01;
+const WIRED_DELAY: f64 = 0.005;
+/// The grain of the hosts' timers.
+const TICK: f64 = 0.01;
+const PEAK_SECONDS: usize = 5;
+const FIRST_PORT: u16 = 6000;
+
+fn address(host: u8, port: u16) -> SocketAddr {
+    (Ipv4Addr::new(10, 0, 0, host), port).into()
+}
+
+fn session_address(index: usize) -> SocketAddr {
+    address(3, FIRST_PORT + 2 * index as u16)
+}
+
+enum Event {
+    Frame,
+    Tick,
+    Second(usize),
+    Start(usize),
+    End(usize),
+    Down(usize, Channel, Vec<u8>),
+    Up(usize, Vec<u8>),
+    Segment(usize, reno::Segment),
+    Arrival(usize, reno::Segment),
+    Ack(usize, reno::Ack),
+}
+
+/// One direction of the radio.
+struct Air {
+    radio: Radio,
+    bad: bool,
+    rng: Rng,
+}
+
+impl Air {
+    fn passes(&mut self) -> bool {
+        let chance = match (self.radio, self.bad) {
+            (Radio::Uniform(loss), _) => loss,
+            (Radio::Markov, false) => 1.0 / 200.0,
+            (Radio::Markov, true) => 1.0 - 1.0 / 3.0,
+        };
+        self.bad = self.rng.f64() < chance;
+        !self.bad
+    }
+}
+
+struct Flow {
+    sender: reno::Sender,
+    receiver: reno::Receiver,
+    /// When its latest segment reaches the gateway.
+    last: f64,
+    /// Bytes in this second.
+    sent: f64,
+}
+
+struct World<'a> {
+    scene: &'a Scene,
+    tally: &'a mut Tally,
+    now: f64,
+    /// Positive floats sort as their bits do. The second part keeps simultaneous events in order.
+    events: BTreeMap<(u64, u64), Event>,
+    scheduled: u64,
+    rng: Rng,
+    sender: Sender,
+    gateway: Gateway,
+    link: Link,
+    down: Air,
+    up: Air,
+    hosts: Vec<Option<Host>>,
+    flows: Vec<Flow>,
+    /// For each session and second.
+    sent: Vec<Vec<Bytes>>,
+    arrived: Vec<Vec<u64>>,
+}
+
+pub fn run(scene: &Scene, seed: u64, tally: &mut Tally) {
+    let mut rng = Rng::with_seed(seed);
+    let settings = Settings {
+        law: scene.law,
+        ..Settings::default()
+    };
+    let clean = link::Channel::uniform(0.0);
+    let spec = Spec::new(scene.link_bps, WIRELESS_DELAY, scene.queue, clean);
+    let [down, up] = [(); 2].map(|()| Air {
+        radio: scene.radio,
+        bad: false,
+        rng: rng.fork(),
+    });
+    let flow = |_| Flow {
+        sender: reno::Sender::new(),
+        receiver: reno::Receiver::default(),
+        last: 0.0,
+        sent: 0.0,
+    };
+    let (sessions, seconds) = (scene.sessions.len(), scene.seconds as usize + 1);
+    let world = World {
+        scene,
+        tally,
+        now: 0.0,
+        events: BTreeMap::new(),
+        scheduled: 0,
+        sender: Sender::new(scene.media),
+        gateway: Gateway::new(settings, std::array::from_fn(|_| rng.u8(..))),
+        link: Link::new(spec, &mut rng),
+        rng,
+        down,
+        up,
+        hosts: (0..sessions).map(|_| None).collect(),
+        flows: scene.tcp.iter().map(flow).collect(),
+        sent: vec![vec![Bytes::default(); seconds]; sessions],
+        arrived: vec![vec![0; seconds]; sessions],
+    };
+    world.run();
+}
+
+impl World<'_> {
+    fn at(&mut self, time: f64, event: Event) {
+        self.scheduled += 1;
+        self.events.insert((time.to_bits(), self.scheduled), event);
+    }
+
+    fn run(mut self) {
+        let scene = self.scene;
+        self.at(1.0, Event::Second(0));
+        for (index, session) in scene.sessions.iter().enumerate() {
+            for span in &session.spans {
+                self.at(span.start, Event::Start(index));
+                self.at(span.end, Event::End(index));
+            }
+        }
+        self.at(0.0, Event::Tick);
+        self.at(0.0, Event::Frame);
+        while let Some(next) = self.events.first_entry() {
+            let (time, wake) = (f64::from_bits(next.key().0), self.gateway.wake());
+            if time.min(wake) >= scene.seconds {
+                break;
+            }
+            if wake < time {
+                self.now = self.now.max(wake);
+                while let Some(transmit) = self.gateway.poll(self.now) {
+                    self.transmit(transmit);
+                }
+            } else {
+                let event = next.remove();
+                self.now = time;
+                self.handle(event);
+            }
+        }
+        self.tally.capacity += scene.link_bps / 8.0 * scene.seconds;
+        for receiver in self.gateway.stats(self.now).receivers {
+            self.tally.frames[0] += receiver.sent_frames as f64;
+            self.tally.frames[1] += receiver.dropped_frames as f64;
+        }
+        if self.tally.first_run.is_empty() {
+            self.arrived.iter_mut().for_each(|trace| _ = trace.pop());
+            self.tally.first_run = self.arrived;
+        }
+    }
+
+    fn handle(&mut self, event: Event) {
+        let now = self.now;
+        match event {
+            Event::Frame => {
+                let (packets, interval) = self.sender.frame(now, &mut self.rng);
+                for packet in packets {
+                    self.gateway.on_rtp(now, address(1, 4000), &packet);
+                }
+                self.at(now + interval, Event::Frame);
+            }
+            Event::Tick => {
+                (0..self.hosts.len()).for_each(|index| self.poll_host(index));
+                for index in 0..self.flows.len() {
+                    self.flows[index].sender.on_tick(now);
+                    self.poll_flow(index);
+                }
+                self.at(now + TICK, Event::Tick);
+            }
+            Event::Second(second) => {
+                self.count(second);
+                self.at(now + 1.0, Event::Second(second + 1));
+            }
+            Event::Start(index) => {
+                let session = &self.scene.sessions[index];
+                self.hosts[index] = Some(Host::new(now, session.plain, &mut self.rng));
+                self.list();
+                if let Some(bps) = session.start_bps {
+                    self.gateway.set_start_rate(session_address(index), bps);
+                }
+            }
+            Event::End(index) => {
+                self.hosts[index] = None;
+                self.list();
+            }
+            Event::Down(index, channel, datagram) => {
+                let size = (datagram.len() + ENVELOPE) as u64;
+                if channel == Channel::Rtp {
+                    self.tally.arrived += size as f64;
+                    self.arrived[index][now as usize] += size;
+                }
+                if let Some(host) = &mut self.hosts[index] {
+                    host.receive(now, address(2, 5001), &datagram);
+                }
+            }
+            Event::Up(index, report) => {
+                let from = control_address(session_address(index));
+                self.gateway.on_rtcp(now, from, &report);
+            }
+            Event::Segment(index, segment) => {
+                if let Ok(time) = self.link.forward(now, self.sender.packet_size())
+                    && self.down.passes()
+                {
+                    self.at(time, Event::Arrival(index, segment));
+                }
+            }
+            Event::Arrival(index, segment) => {
+                self.tally.arrived += self.sender.packet_size() as f64;
+                let ack = self.flows[index].receiver.on_segment(segment);
+                if self.up.passes() {
+                    self.at(now + WIRELESS_DELAY + WIRED_DELAY, Event::Ack(index, ack));
+                }
+            }
+            Event::Ack(index, ack) => {
+                self.flows[index].sender.on_ack(now, ack);
+                self.poll_flow(index);
+            }
+        }
+    }
+
+    fn list(&mut self) {
+        let present = (0..self.hosts.len()).filter(|&index| self.hosts[index].is_some());
+        let listed: Vec<_> = present.map(session_address).collect();
+        self.gateway.set_receivers(self.now, &listed);
+    }
+
+    fn transmit(&mut self, Transmit { channel, to, bytes }: Transmit) {
+        let (index, size) = (
+            usize::from(to.port() - FIRST_PORT) / 2,
+            bytes.len() + ENVELOPE,
+        );
+        let queued = self.link.forward(self.now, size).ok();
+        let arrival = queued.filter(|_| self.down.passes());
+        let sent = &mut self.sent[index][self.now as usize];
+        if channel == Channel::Rtp {
+            sent.rtp += size as f64;
+            self.tally.offered += 1.0;
+            self.tally.overflowed += f64::from(queued.is_none());
+            self.tally.lost += f64::from(arrival.is_none());
+            self.tally.queued += queued.map_or(0.0, |time| time - self.now - WIRELESS_DELAY);
+        } else {
+            sent.rtcp += size as f64;
+        }
+        if let Some(time) = arrival {
+            let time = (self.scene.batch).map_or(time, |batch| (time / batch).ceil() * batch);
+            self.at(time, Event::Down(index, channel, bytes));
+        }
+    }
+
+    fn poll_host(&mut self, index: usize) {
+        let now = self.now;
+        let (host, own) = (
+            self.hosts[index].as_mut(),
+            control_address(session_address(index)),
+        );
+        if let Some(report) = host.and_then(|host| host.poll(now, own)) {
+            self.sent[index][now as usize].rtcp += (report.len() + ENVELOPE) as f64;
+            if self.up.passes() {
+                self.at(now + WIRELESS_DELAY, Event::Up(index, report));
+            }
+        }
+    }
+
+    fn poll_flow(&mut self, index: usize) {
+        let size = self.sender.packet_size() as f64;
+        while self.now < self.scene.tcp[index]
+            && let Some(segment) = self.flows[index].sender.poll_segment(self.now)
+        {
+            // Up to one packet's time late, or the flow would lock in phase with the queue.
+            let jitter = self.rng.f64() * size * 8.0 / self.scene.link_bps;
+            let flow = &mut self.flows[index];
+            flow.sent += size;
+            flow.last = flow.last.max(self.now + WIRED_DELAY + jitter);
+            let time = flow.last;
+            self.at(time, Event::Segment(index, segment));
+        }
+    }
+
+    fn count(&mut self, second: usize) {
+        let mut sessions = Vec::new();
+        for (session, sent) in self.scene.sessions.iter().zip(&self.sent) {
+            let start = second as f64;
+            let Some(span) = session.spans.iter().find(|span| span.contains(&start)) else {
+                continue;
+            };
+            sessions.push(sent[second]);
+            let window = &sent[(second + 1).saturating_sub(PEAK_SECONDS)..=second];
+            if start + 1.0 - span.start >= PEAK_SECONDS as f64 {
+                let sum = |part: fn(&Bytes) -> f64| window.iter().map(part).sum::<f64>();
+                let share = sum(|bytes| bytes.rtcp) / sum(|bytes| bytes.rtp);
+                self.tally.rtcp_peak = self.tally.rtcp_peak.max(share);
+            }
+        }
+        let flows = self.flows.iter_mut().zip(&self.scene.tcp);
+        let running = flows.filter(|(_, end)| **end > second as f64);
+        let flows: Vec<_> = running.map(|(f, _)| std::mem::take(&mut f.sent)).collect();
+        self.tally.add_second(&sessions, &flows);
+        for receiver in self.gateway.stats(self.now).receivers {
+            self.tally.longest_lag = self.tally.longest_lag.max(receiver.lag_ms / 1e3);
+        }
+    }
+}

@@ -1,0 +1,8 @@
+//! The thin shell: one socket and one tokio task for each end of a stream.
+
+mod receiver;
+mod sender;
+mod socket;
+
+pub use receiver::Receiver;
+pub use sender::Sender;

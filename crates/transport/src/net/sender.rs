@@ -1,0 +1,242 @@
+use std::io;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use bytes::Bytes;
+use faircast_base::invalid;
+use faircast_net::{bind_for, lock};
+use tokio::sync::Notify;
+use tokio::task::JoinHandle;
+
+use super::socket::Socket;
+use crate::session::{Client, Route};
+use crate::stream::Labeller;
+use crate::{Options, SenderStats};
+
+/// Packets handled in each direction before other tasks get a turn.
+const TURN: usize = 48;
+/// Below this many bytes per second, packets are not worth joining, and a mesh sees each alone.
+const OFFLOAD_RATE: f64 = 12.5e6;
+const MAX_OFFLOAD: usize = 64_000;
+
+/// The sending end of a stream. Dropping it ends the stream at once.
+pub struct Sender {
+    shared: Arc<Shared>,
+    driver: JoinHandle<()>,
+    options: Options,
+}
+
+struct Shared {
+    client: Mutex<Client>,
+    labeller: Mutex<Labeller>,
+    socket: Socket,
+    route: Route,
+    /// There is a new datagram for the driver.
+    work: Notify,
+    /// The driver has had a turn.
+    progress: Notify,
+}
+
+impl Sender {
+    /// Starts connecting to the [`Receiver`](super::Receiver) at `peer`, and keeps connecting
+    /// whenever the stream breaks.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime.
+    pub fn new(peer: SocketAddr, options: Options) -> io::Result<Self> {
+        options.validate()?;
+        if peer.port() == 0 || peer.ip().is_multicast() {
+            return Err(invalid(format!(
+                "cannot send to {peer}: give the address and port of one receiver"
+            )));
+        }
+        let shared = Arc::new(Shared {
+            client: Mutex::new(Client::new(Instant::now(), peer, options.clone())),
+            labeller: Mutex::new(Labeller::new(options.format)),
+            socket: Socket::new(bind_for(peer)?)?,
+            route: Route { peer, local: None },
+            work: Notify::new(),
+            progress: Notify::new(),
+        });
+        Ok(Self {
+            driver: tokio::spawn(drive(shared.clone())),
+            shared,
+            options,
+        })
+    }
+
+    /// Queues a datagram of up to 65535 bytes, and never waits. If the source outruns the allowed
+    /// rate, the least important frames of RTP or MPEG-TS video go first, or else the oldest
+    /// datagrams.
+    pub fn send(&self, datagram: impl Into<Bytes>) -> io::Result<()> {
+        let datagram = datagram.into();
+        if datagram.len() > u16::MAX.into() {
+            return Err(invalid(format!(
+                "a datagram of {} bytes is too long: the limit is 65535",
+                datagram.len()
+            )));
+        }
+        let label = lock(&self.shared.labeller).label(&datagram);
+        lock(&self.shared.client)
+            .stream
+            .push(Instant::now(), datagram, label);
+        self.shared.work.notify_one();
+        Ok(())
+    }
+
+    /// Waits until there is a receiver and the queue is short. A source that calls this before
+    /// each [`send`](Self::send) runs at the allowed rate.
+    pub async fn ready(&self) {
+        self.until(|client| client.stream.has_room()).await;
+    }
+
+    /// Waits until all that was queued has been sent and reported on, but no longer than the
+    /// latency.
+    pub async fn flush(&self) {
+        _ = tokio::time::timeout(
+            self.options.latency,
+            self.until(|client| client.stream.is_drained()),
+        )
+        .await;
+    }
+
+    /// The present state of the stream, with the rate for an encoder to follow.
+    pub fn stats(&self) -> SenderStats {
+        lock(&self.shared.client).stats()
+    }
+
+    async fn until(&self, done: impl Fn(&Client) -> bool) {
+        loop {
+            let progress = self.shared.progress.notified();
+            if done(&lock(&self.shared.client)) {
+                return;
+            }
+            progress.await;
+        }
+    }
+}
+
+impl Drop for Sender {
+    fn drop(&mut self) {
+        self.driver.abort();
+        // Twice, since nothing acknowledges it. If both are lost, the receiver times out.
+        if let Some(packet) = lock(&self.shared.client).goodbye() {
+            (0..2).for_each(|_| {
+                _ = self
+                    .shared
+                    .socket
+                    .try_send(self.shared.route, 0, &packet, packet.len())
+            });
+        }
+    }
+}
+
+async fn drive(shared: Arc<Shared>) {
+    let mut buf = vec![0; 1 << 16];
+    let mut batch = Batch::new(&shared.socket, shared.route);
+    let mut timer = pin!(tokio::time::sleep_until(Instant::now().into()));
+    loop {
+        let (now, timeout) = {
+            let mut client = lock(&shared.client);
+            for _ in 0..TURN {
+                let Some(received) = shared.socket.try_recv(&mut buf) else {
+                    break;
+                };
+                received
+                    .packets(&buf)
+                    .for_each(|packet| client.on_packet(Instant::now(), packet));
+            }
+            let now = Instant::now();
+            batch.send_due(now, &mut client);
+            (now, client.timeout())
+        };
+        shared.progress.notify_waiters();
+        if timeout <= now {
+            tokio::task::yield_now().await;
+            continue;
+        }
+        timer.as_mut().reset(timeout.into());
+        tokio::select! {
+            () = shared.socket.readable() => {}
+            () = shared.work.notified() => {}
+            () = &mut timer => {}
+        }
+    }
+}
+
+/// Joins packets of one size and class into one system call.
+struct Batch<'a> {
+    socket: &'a Socket,
+    route: Route,
+    bytes: Vec<u8>,
+    stride: usize,
+    class: u8,
+    can_offload: bool,
+    last_error: Option<io::ErrorKind>,
+}
+
+impl<'a> Batch<'a> {
+    fn new(socket: &'a Socket, route: Route) -> Self {
+        Self {
+            socket,
+            route,
+            bytes: Vec::new(),
+            stride: 0,
+            class: 0,
+            can_offload: true,
+            last_error: None,
+        }
+    }
+
+    fn send_due(&mut self, now: Instant, client: &mut Client) {
+        let offload = self.can_offload && client.stream.rate() >= OFFLOAD_RATE;
+        for _ in 0..TURN {
+            let start = self.bytes.len();
+            let Some(class) = client.poll_transmit(now, &mut self.bytes) else {
+                break;
+            };
+            let len = self.bytes.len() - start;
+            if start == 0
+                || class != self.class
+                || len > self.stride
+                || self.bytes.len() > MAX_OFFLOAD
+            {
+                self.flush(start);
+                (self.class, self.stride) = (class, len);
+            }
+            if !offload || len < self.stride {
+                self.flush(self.bytes.len());
+            }
+        }
+        self.flush(self.bytes.len());
+    }
+
+    fn flush(&mut self, len: usize) {
+        if len == 0 {
+            return;
+        }
+        let send = |bytes| {
+            self.socket
+                .try_send(self.route, self.class, bytes, self.stride)
+        };
+        let mut result = send(&self.bytes[..len]);
+        let errno = result.as_ref().err().and_then(io::Error::raw_os_error);
+        if len > self.stride && matches!(errno, Some(libc::EIO | libc::EINVAL | libc::EMSGSIZE)) {
+            // The kernel, the device or the path's MTU rules segmentation out.
+            self.can_offload = false;
+            result = self.bytes[..len].chunks(self.stride).try_for_each(send);
+        }
+        self.bytes.drain(..len);
+
+        // A route comes and goes on a mesh. To the stream that is loss like any other.
+        if let Err(error) = result
+            && error.kind() != io::ErrorKind::WouldBlock
+            && self.last_error.replace(error.kind()) != Some(error.kind())
+        {
+            log::warn!("cannot send to {}: {error}; still trying", self.route.peer);
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! One running relay.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use faircast_net::{HostPort, Output, UdpUrl, bind};
+use tokio::net::UdpSocket;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::{MissedTickBehavior, interval, sleep};
+
+use super::config::{Plan, Role};
+use super::{RelayEnd, RelayStats};
+use crate::{Algorithm, NetworkState, Options, Receiver, Sender, SenderStats};
+
+const RATE_INTERVAL: Duration = Duration::from_millis(200);
+const RESOLVE_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Empty until the receiver's name has resolved.
+type Slot = watch::Receiver<Option<Sender>>;
+
+enum End {
+    Send(Slot, Algorithm),
+    Recv(Arc<Receiver>),
+}
+
+pub struct Relay {
+    plan: Plan,
+    end: End,
+    tasks: JoinSet<()>,
+}
+
+impl Relay {
+    pub fn start(plan: Plan) -> io::Result<Self> {
+        let mut tasks = JoinSet::new();
+        let end = match &plan.role {
+            Role::Send {
+                to,
+                options,
+                rate_to,
+            } => {
+                let source = bind(plan.port)?;
+                let sender = to
+                    .literal()
+                    .map(|peer| Sender::new(peer, options.clone()))
+                    .transpose()?;
+                let (fill, slot) = watch::channel(sender);
+                if let Some(to) = *rate_to {
+                    tasks.spawn(publish_rate(Output::new(to)?, slot.clone(), options.cc));
+                }
+                if to.literal().is_none() {
+                    tasks.spawn(follow_name(to.clone(), options.clone(), fill));
+                }
+                tasks.spawn(carry_in(source, slot.clone()));
+                End::Send(slot, options.cc)
+            }
+            Role::Recv { to, key } => {
+                let output = Output::new(*to)?;
+                let receiver = Arc::new(Receiver::bind(plan.port, key.clone())?);
+                tasks.spawn(carry_out(receiver.clone(), output));
+                End::Recv(receiver)
+            }
+        };
+        Ok(Self { plan, end, tasks })
+    }
+
+    /// Returns once its port is free.
+    pub async fn stop(mut self) {
+        self.tasks.shutdown().await;
+        if let End::Recv(receiver) = self.end
+            && let Some(receiver) = Arc::into_inner(receiver)
+        {
+            receiver.close().await;
+        }
+    }
+
+    pub fn plan(&self) -> &Plan {
+        &self.plan
+    }
+
+    pub fn stats(&self) -> RelayStats {
+        let (from, to) = match &self.plan.role {
+            Role::Send { to, .. } => (UdpUrl(self.plan.port).to_string(), to.to_string()),
+            Role::Recv { to, .. } => (self.plan.port.to_string(), to.to_string()),
+        };
+        let end = match &self.end {
+            End::Send(slot, cc) => RelayEnd::Send(sender_stats(slot, *cc)),
+            End::Recv(receiver) => RelayEnd::Recv(receiver.stats()),
+        };
+        RelayStats {
+            name: self.plan.name.clone(),
+            from,
+            to,
+            end,
+        }
+    }
+}
+
+fn sender_stats(slot: &Slot, cc: Algorithm) -> SenderStats {
+    slot.borrow().as_ref().map_or(
+        SenderStats {
+            cc,
+            ..SenderStats::default()
+        },
+        Sender::stats,
+    )
+}
+
+/// A router may start before its resolver does, and a name may move while its stream is down.
+async fn follow_name(to: HostPort, options: Options, slot: watch::Sender<Option<Sender>>) {
+    let (mut current, mut warned) = (None, false);
+    loop {
+        let down = slot
+            .borrow()
+            .as_ref()
+            .is_none_or(|sender| sender.stats().state == NetworkState::Connecting);
+        if down {
+            let outcome = to.resolve().await.and_then(|peer| {
+                if current != Some(peer) {
+                    slot.send_replace(Some(Sender::new(peer, options.clone())?));
+                    current = Some(peer);
+                }
+                Ok(())
+            });
+            if let (Err(error), false) = (&outcome, warned) {
+                log::warn!("{error}; still trying");
+            }
+            warned = outcome.is_err();
+        }
+        sleep(RESOLVE_INTERVAL).await;
+    }
+}
+
+async fn carry_in(source: UdpSocket, slot: Slot) {
+    let mut buf = vec![0; u16::MAX.into()];
+    loop {
+        let received = source.recv(&mut buf).await;
+        let sent = received.and_then(|len| match &*slot.borrow() {
+            Some(sender) => sender.send(Bytes::copy_from_slice(&buf[..len])),
+            None => Ok(()),
+        });
+        if let Err(error) = sent {
+            log::debug!("lost a datagram from the source: {error}");
+        }
+    }
+}
+
+async fn carry_out(receiver: Arc<Receiver>, mut output: Output) {
+    loop {
+        output.send(&receiver.recv().await).await;
+    }
+}
+
+async fn publish_rate(mut output: Output, slot: Slot, cc: Algorithm) {
+    let mut ticks = interval(RATE_INTERVAL);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    loop {
+        ticks.tick().await;
+        if let Ok(mut line) = serde_json::to_vec(&sender_stats(&slot, cc)) {
+            line.push(b'\n');
+            output.send(&line).await;
+        }
+    }
+}

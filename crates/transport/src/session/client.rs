@@ -1,0 +1,190 @@
+//! The sender's side of a session.
+
+use std::collections::VecDeque;
+use std::hash::{BuildHasher, RandomState};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use super::packet::{Channel, Handshake, Header, Kind, Opened, envelope};
+use super::server::ACCEPTED;
+use super::{DEAD, SUSPECT};
+use crate::stream::Outbound;
+use crate::wire::Frame;
+use crate::{Algorithm, Key, Options, SenderStats};
+
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+const MAX_RETRY: Duration = Duration::from_millis(500);
+/// Hellos that may be answered at one time.
+const ATTEMPTS: usize = 8;
+
+pub struct Client {
+    pub stream: Outbound,
+    peer: SocketAddr,
+    key: Option<Key>,
+    cc: Algorithm,
+    channel: Option<Channel>,
+    last_heard: Instant,
+    /// Every hello is a new handshake, so a welcome gives an exact RTT.
+    attempts: VecDeque<(Instant, Handshake)>,
+    next_hello: Instant,
+    retry: Duration,
+    /// The log has said why there is no session.
+    explained: bool,
+    rejected: u64,
+}
+
+impl Client {
+    pub fn new(now: Instant, peer: SocketAddr, options: Options) -> Self {
+        Self {
+            peer,
+            key: options.key.clone(),
+            cc: options.cc,
+            stream: Outbound::new(now, options, envelope(peer)),
+            channel: None,
+            last_heard: now,
+            attempts: VecDeque::new(),
+            next_hello: now,
+            retry: FIRST_RETRY,
+            explained: false,
+            rejected: 0,
+        }
+    }
+
+    /// The source address does not matter: a router may answer from any of its own.
+    pub fn on_packet(&mut self, now: Instant, packet: &[u8]) {
+        let accepted = Header::parse(packet)
+            .ok()
+            .and_then(|(header, body)| match header.kind {
+                Kind::Welcome => self.on_welcome(now, header.session, body),
+                Kind::Sealed => self.on_sealed(now, header.session, body),
+                Kind::Hello => None,
+            });
+        self.rejected += u64::from(accepted.is_none());
+    }
+
+    fn on_welcome(&mut self, now: Instant, session: u32, body: &[u8]) -> Option<()> {
+        let index = self
+            .attempts
+            .iter()
+            .position(|(_, handshake)| handshake.session() == session)?;
+        let [answer] = self.attempts[index].1.read(body)?;
+        let (sent, handshake) = self.attempts.remove(index)?;
+        if answer != ACCEPTED {
+            self.explain("is taken by another sender; waiting for it to finish");
+            return Some(());
+        }
+        self.channel = Some(handshake.finish()?);
+        self.stream.open(now, now - sent);
+        self.heard(now);
+        log::info!("connected to {}, using {}", self.peer, self.cc);
+        Some(())
+    }
+
+    fn on_sealed(&mut self, now: Instant, session: u32, body: &[u8]) -> Option<()> {
+        let channel = self
+            .channel
+            .as_mut()
+            .filter(|channel| channel.session() == session)?;
+        let Opened {
+            frame: Frame::Feedback(feedback),
+            newest,
+        } = channel.open(body)?
+        else {
+            return None;
+        };
+        // Feedback that was overtaken, or held back, could undo a later report of loss.
+        if newest {
+            self.stream.on_feedback(now, &feedback);
+        }
+        self.heard(now);
+        Some(())
+    }
+
+    fn heard(&mut self, now: Instant) {
+        self.last_heard = now;
+        self.next_hello = now + SUSPECT;
+        self.retry = FIRST_RETRY;
+        self.explained = false;
+        self.attempts.clear();
+    }
+
+    fn explain(&mut self, why: &str) {
+        if !std::mem::replace(&mut self.explained, true) {
+            log::warn!("{} {why}", self.peer);
+        }
+    }
+
+    /// When `poll_transmit` must next be called.
+    pub fn timeout(&self) -> Instant {
+        self.stream
+            .timeout()
+            .map_or(self.next_hello, |timeout| timeout.min(self.next_hello))
+    }
+
+    /// Appends one packet to `out`, and returns its traffic class.
+    pub fn poll_transmit(&mut self, now: Instant, out: &mut Vec<u8>) -> Option<u8> {
+        if now - self.last_heard >= DEAD {
+            self.disconnect();
+        }
+        if now >= self.next_hello
+            && let Some(hello) = self.hello(now)
+        {
+            out.extend(hello);
+            return Some(0);
+        }
+        let transmit = self.stream.poll_transmit(now)?;
+        if self
+            .channel
+            .as_mut()?
+            .seal(&Frame::Data(transmit.data), out)
+            .is_none()
+        {
+            self.disconnect();
+            return None;
+        }
+        Some(transmit.importance.dscp() << 2 | transmit.ecn as u8)
+    }
+
+    /// The old session carries on meanwhile. A receiver that still has it ignores the hello, so
+    /// an outage costs no state, while a restarted one answers.
+    fn hello(&mut self, now: Instant) -> Option<Vec<u8>> {
+        self.next_hello = now + self.retry;
+        self.retry = (2 * self.retry).min(MAX_RETRY);
+        if now - self.last_heard >= 2 * SUSPECT {
+            self.explain(
+                "does not answer; still trying (is a receiver running there, with the same key?)",
+            );
+        }
+        // A session number only tells sessions apart. Zero means none.
+        let session = (RandomState::new().hash_one(now) as u32).max(1);
+        let [a, b, c, d] = self
+            .channel
+            .as_ref()
+            .map_or(0, Channel::session)
+            .to_be_bytes();
+        let mut handshake = Handshake::new(self.key.as_ref(), session, true)?;
+        let hello = handshake.write(&[self.cc as u8, a, b, c, d])?;
+        self.attempts.truncate(ATTEMPTS - 1);
+        self.attempts.push_front((now, handshake));
+        Some(hello)
+    }
+
+    fn disconnect(&mut self) {
+        self.channel = None;
+        self.stream.close();
+    }
+
+    /// A packet that frees the receiver for the next sender.
+    pub fn goodbye(&mut self) -> Option<Vec<u8>> {
+        let mut packet = Vec::new();
+        self.channel.as_mut()?.seal(&Frame::Close, &mut packet)?;
+        Some(packet)
+    }
+
+    pub fn stats(&self) -> SenderStats {
+        SenderStats {
+            rejected_packets: self.rejected,
+            ..self.stream.stats()
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! The receiving end of a stream.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::Ecn;
+use super::reassembly::Reassembly;
+use crate::cc::{Classifier, MAX_CONNECTIONS, Monitor};
+use crate::wire::{Data, Feedback, Totals};
+use crate::{NetworkState, ReceiverStats};
+
+const RATE_WINDOW: Duration = Duration::from_secs(1);
+
+type MakeClassifier = Box<dyn FnMut() -> Box<dyn Classifier> + Send>;
+
+/// What belongs to one session.
+struct Link {
+    make_classifier: MakeClassifier,
+    lanes: Vec<Monitor>,
+    reassembly: Reassembly,
+    totals: Totals,
+    /// The start of the window for `received_bps`, and the bytes delivered before it.
+    window: (Instant, u64),
+}
+
+#[derive(Default)]
+pub struct Inbound {
+    link: Option<Link>,
+    ready: VecDeque<Bytes>,
+    stats: ReceiverStats,
+}
+
+impl Inbound {
+    pub fn open(&mut self, now: Instant, make_classifier: MakeClassifier) {
+        self.close();
+        self.stats.sessions += 1;
+        self.link = Some(Link {
+            make_classifier,
+            lanes: Vec::new(),
+            reassembly: Reassembly::default(),
+            totals: Totals::default(),
+            window: (now, self.stats.delivered_bytes),
+        });
+    }
+
+    /// Releases whatever was waiting for a retransmission.
+    pub fn close(&mut self) {
+        if let Some(mut link) = self.link.take() {
+            self.stats.skipped_datagrams += link.reassembly.release(None, &mut self.ready);
+        }
+        self.stats.state = NetworkState::Connecting;
+        (
+            self.stats.received_bps,
+            self.stats.rtt_ms,
+            self.stats.loss_event_rate,
+        ) = (0, 0.0, 0.0);
+    }
+
+    /// `size` is that of the IP packet.
+    pub fn on_data(&mut self, now: Instant, data: Data, size: usize, ecn: Ecn) {
+        let Some(link) = &mut self.link else {
+            return;
+        };
+        let marked = ecn == Ecn::Ce;
+        let lost = link.lane(data.lane).on_data(now, &data, size, marked);
+        let delivered = data
+            .piece
+            .and_then(|piece| link.reassembly.insert(now, piece));
+
+        let totals = &mut link.totals;
+        totals.lost = totals.lost.wrapping_add(lost as u32);
+        totals.ect = totals.ect.wrapping_add((ecn != Ecn::NotEct).into());
+        totals.ce = totals.ce.wrapping_add(marked.into());
+        totals.delivered_bytes = totals
+            .delivered_bytes
+            .wrapping_add(delivered.unwrap_or(0) as u32);
+
+        let stats = &mut self.stats;
+        stats.rtt_ms = data.rtt.as_secs_f64() * 1e3;
+        stats.received_packets += 1;
+        stats.lost_packets += lost;
+        stats.marked_packets += u64::from(marked);
+        stats.delivered_datagrams += u64::from(delivered.is_some());
+        stats.delivered_bytes += delivered.unwrap_or(0) as u64;
+        stats.skipped_datagrams += link.reassembly.release(Some(now), &mut self.ready);
+
+        let (since, before) = link.window;
+        if now - since >= RATE_WINDOW {
+            stats.received_bps = ((stats.delivered_bytes - before) as f64 * 8.0
+                / (now - since).as_secs_f64()) as u64;
+            link.window = (now, stats.delivered_bytes);
+        }
+    }
+
+    pub fn poll_feedback(&mut self, now: Instant) -> Option<Feedback> {
+        let link = self.link.as_mut()?;
+        let feedback = link
+            .lanes
+            .iter_mut()
+            .find_map(|lane| lane.poll_feedback(now, link.totals))?;
+        self.stats.state = feedback.state;
+        self.stats.loss_event_rate = feedback.loss_event_rate;
+        Some(feedback)
+    }
+
+    pub fn poll_datagram(&mut self, now: Instant) -> Option<Bytes> {
+        if let Some(link) = &mut self.link
+            && self.ready.is_empty()
+        {
+            self.stats.skipped_datagrams += link.reassembly.release(Some(now), &mut self.ready);
+        }
+        self.ready.pop_front()
+    }
+
+    /// When one of the two polls next has something.
+    pub fn timeout(&self) -> Option<Instant> {
+        let link = self.link.as_ref()?;
+        link.lanes
+            .iter()
+            .filter_map(Monitor::timeout)
+            .chain(link.reassembly.timeout())
+            .min()
+    }
+
+    pub fn stats(&self) -> ReceiverStats {
+        self.stats.clone()
+    }
+}
+
+impl Link {
+    fn lane(&mut self, id: u16) -> &mut Monitor {
+        if let Some(index) = self.lanes.iter().position(|lane| lane.lane() == id) {
+            return &mut self.lanes[index];
+        }
+        // A closed lane is simply never heard from again.
+        if self.lanes.len() == 2 * MAX_CONNECTIONS {
+            self.lanes.sort_by_key(Monitor::last_heard);
+            self.lanes.remove(0);
+        }
+        self.lanes
+            .push_mut(Monitor::new(id, (self.make_classifier)()))
+    }
+}

@@ -1,0 +1,177 @@
+//! Puts datagrams together, and in order. None waits longer than its sender allowed.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use crate::wire::{Piece, widen};
+
+const MAX_BYTES: usize = 16 << 20;
+/// Each datagram is charged at least this, which bounds their number.
+const MIN_CHARGE: usize = 512;
+const MAX_GAPS: usize = 256;
+const MAX_HOLD: Duration = Duration::from_secs(10);
+
+struct Partial {
+    bytes: Vec<u8>,
+    gaps: Vec<Range<usize>>,
+}
+
+impl Partial {
+    fn write(&mut self, piece: &Piece) {
+        let range = usize::from(piece.offset)..usize::from(piece.offset) + piece.bytes.len();
+        if self.bytes.len() != usize::from(piece.total)
+            || self.gaps.len() >= MAX_GAPS
+            || range.is_empty()
+        {
+            return;
+        }
+        self.bytes[range.clone()].copy_from_slice(&piece.bytes);
+        let around = |gap: &Range<usize>| {
+            [
+                gap.start..gap.end.min(range.start),
+                gap.start.max(range.end)..gap.end,
+            ]
+        };
+        self.gaps = self
+            .gaps
+            .iter()
+            .flat_map(around)
+            .filter(|gap| !gap.is_empty())
+            .collect();
+    }
+}
+
+#[derive(Default)]
+pub struct Reassembly {
+    /// The first datagram that is neither released nor given up on.
+    next: u64,
+    partial: BTreeMap<u64, Partial>,
+    /// Whole datagrams behind a missing one, and when to stop waiting for it.
+    held: BTreeMap<u64, (Instant, Bytes)>,
+    charged: usize,
+}
+
+fn charge(len: usize) -> usize {
+    len.max(MIN_CHARGE)
+}
+
+impl Reassembly {
+    /// Returns the datagram's length if this piece completes it.
+    pub fn insert(&mut self, now: Instant, piece: Piece) -> Option<usize> {
+        let id = widen(piece.datagram, self.next)
+            .filter(|id| *id >= self.next && !self.held.contains_key(id))?;
+        let total = usize::from(piece.total);
+        let bytes = if piece.bytes.len() == total && !self.partial.contains_key(&id) {
+            self.charged += charge(total);
+            piece.bytes
+        } else {
+            let partial = self.partial.entry(id).or_insert_with(|| {
+                self.charged += charge(total);
+                Partial {
+                    bytes: vec![0; total],
+                    gaps: std::iter::once(0..total).collect(),
+                }
+            });
+            partial.write(&piece);
+            if !partial.gaps.is_empty() {
+                return None;
+            }
+            self.partial.remove(&id)?.bytes.into()
+        };
+        self.held
+            .insert(id, (now + piece.hold.min(MAX_HOLD), bytes));
+        Some(total)
+    }
+
+    pub fn timeout(&self) -> Option<Instant> {
+        self.held
+            .first_key_value()
+            .map(|(_, &(deadline, _))| deadline)
+    }
+
+    /// Moves what is due to `out`, or everything if `now` is `None`. Returns how many datagrams
+    /// it gave up on.
+    pub fn release(&mut self, now: Option<Instant>, out: &mut VecDeque<Bytes>) -> u64 {
+        let mut skipped = 0;
+        while let Some(first) = self.held.first_entry() {
+            let id = *first.key();
+            if id != self.next
+                && now.is_some_and(|now| now < first.get().0)
+                && self.charged <= MAX_BYTES
+            {
+                break;
+            }
+            let (_, bytes) = first.remove();
+            self.charged -= charge(bytes.len());
+            out.push_back(bytes);
+            skipped += id - self.next;
+            self.next = id + 1;
+        }
+        while let Some(first) = self.partial.first_entry()
+            && (*first.key() < self.next || self.charged > MAX_BYTES)
+        {
+            self.charged -= charge(first.remove().bytes.len());
+        }
+        skipped
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const HOLD: Duration = Duration::from_millis(100);
+
+    fn piece(datagram: u32, offset: u16, total: u16, text: &'static str) -> Piece {
+        Piece {
+            datagram,
+            offset,
+            total,
+            hold: HOLD,
+            bytes: text.into(),
+        }
+    }
+
+    #[test]
+    fn joins_overlapping_pieces_and_restores_the_order() {
+        let (now, mut reassembly, mut out) =
+            (Instant::now(), Reassembly::default(), VecDeque::new());
+        let pieces = [
+            piece(1, 0, 0, ""),
+            piece(0, 3, 5, "lo"),
+            piece(0, 2, 5, "ll"),
+            piece(0, 0, 5, "he"),
+        ];
+        for piece in pieces.iter().chain(&pieces) {
+            reassembly.insert(now, piece.clone());
+            assert_eq!(reassembly.release(Some(now), &mut out), 0);
+        }
+        assert_eq!(out, ["hello", ""]);
+        assert_eq!(reassembly.charged, 0);
+    }
+
+    #[test]
+    fn gives_up_on_a_missing_datagram_at_the_deadline() {
+        let (now, mut reassembly, mut out) =
+            (Instant::now(), Reassembly::default(), VecDeque::new());
+        reassembly.insert(now, piece(0, 0, 2, "a"));
+        reassembly.insert(now, piece(1, 0, 1, "c"));
+        assert_eq!(reassembly.release(Some(now + HOLD / 2), &mut out), 0);
+        assert_eq!(reassembly.release(reassembly.timeout(), &mut out), 1);
+        assert_eq!(reassembly.insert(now + HOLD, piece(0, 1, 2, "b")), None);
+        assert_eq!(out, ["c"]);
+    }
+
+    #[test]
+    fn memory_is_bounded() {
+        let (now, mut reassembly) = (Instant::now(), Reassembly::default());
+        for id in 0..1000 {
+            reassembly.insert(now, piece(id, 0, u16::MAX, "x"));
+            reassembly.release(Some(now), &mut VecDeque::new());
+        }
+        assert!(reassembly.partial.len() * usize::from(u16::MAX) <= MAX_BYTES);
+    }
+}

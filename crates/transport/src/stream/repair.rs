@@ -1,0 +1,150 @@
+//! Application-level framing and selective retransmission (ADTFRC, section 4): data is sent in
+//! parts that name their datagram, and a lost part is sent again only while it is of use.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::Importance;
+use crate::wire::Run;
+
+/// Bounds what is kept for retransmission, per lane.
+const MAX_PACKETS: usize = 4096;
+
+/// A range of a datagram.
+#[derive(Clone)]
+pub struct Part {
+    pub datagram: u64,
+    pub offset: u16,
+    pub total: u16,
+    pub bytes: Bytes,
+    pub importance: Importance,
+    pub deadline: Instant,
+    pub resent: bool,
+}
+
+impl Part {
+    /// Removes the first `len` bytes, as a part of their own.
+    pub fn split_to(&mut self, len: usize) -> Self {
+        let front = Self {
+            bytes: self.bytes.split_to(len),
+            ..self.clone()
+        };
+        self.offset += len as u16;
+        front
+    }
+}
+
+/// What one lane's packets carried, by sequence number.
+#[derive(Default)]
+struct Log {
+    next_seq: u32,
+    parts: VecDeque<Option<Part>>,
+}
+
+#[derive(Default)]
+pub struct Repairs {
+    logs: BTreeMap<u16, Log>,
+    /// Parts to send again, by datagram and offset: the earliest deadline comes first.
+    wanted: BTreeMap<(u64, u16), Part>,
+}
+
+impl Repairs {
+    pub fn is_empty(&self) -> bool {
+        self.wanted.is_empty()
+    }
+
+    /// Must see every packet of a lane, in order.
+    pub fn on_send(&mut self, lane: u16, seq: u32, part: Option<Part>) {
+        let log = self.logs.entry(lane).or_default();
+        if log.parts.len() == MAX_PACKETS {
+            log.parts.pop_front();
+        }
+        log.parts.push_back(part);
+        log.next_seq = seq.wrapping_add(1);
+    }
+
+    pub fn on_missing(&mut self, lane: u16, runs: &[Run]) {
+        let Some(log) = self.logs.get_mut(&lane) else {
+            return;
+        };
+        let len = log.parts.len() as i64;
+        for run in runs {
+            let start = len + i64::from(run.first.wrapping_sub(log.next_seq) as i32);
+            let [start, end] =
+                [start, start + i64::from(run.count)].map(|index| index.clamp(0, len) as usize);
+            // Taking the part makes repeated reports of one hole harmless.
+            for part in log.parts.range_mut(start..end).filter_map(Option::take) {
+                self.wanted.insert(
+                    (part.datagram, part.offset),
+                    Part {
+                        resent: true,
+                        ..part
+                    },
+                );
+            }
+        }
+    }
+
+    /// The next part worth sending again. One that matters less than `floor` is not.
+    pub fn pop(&mut self, now: Instant, floor: Importance) -> Option<Part> {
+        std::iter::from_fn(|| self.wanted.pop_first())
+            .map(|(_, part)| part)
+            .find(|part| part.deadline > now && part.importance >= floor)
+    }
+
+    pub fn expire(&mut self, now: Instant) {
+        self.logs.retain(|_, log| {
+            while log
+                .parts
+                .pop_front_if(|part| part.as_ref().is_none_or(|part| part.deadline <= now))
+                .is_some()
+            {}
+            !log.parts.is_empty()
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn resends_once_and_only_what_is_timely_and_important() {
+        let now = Instant::now();
+        let mut repairs = Repairs::default();
+        let rows = [
+            (0, Importance::Essential),
+            (1, Importance::Disposable),
+            (1, Importance::Reference),
+        ];
+        for (datagram, (seconds, importance)) in (0..).zip(rows) {
+            let deadline = now + Duration::from_secs(seconds);
+            let part = Part {
+                datagram,
+                offset: 0,
+                total: 0,
+                bytes: Bytes::new(),
+                importance,
+                deadline,
+                resent: false,
+            };
+            repairs.on_send(0, (u32::MAX - 1).wrapping_add(datagram as u32), Some(part));
+        }
+        for expected in [vec![2], vec![]] {
+            repairs.on_missing(
+                0,
+                &[Run {
+                    first: u32::MAX - 10,
+                    count: u16::MAX,
+                }],
+            );
+            let resent =
+                std::iter::from_fn(|| Some(repairs.pop(now, Importance::Reference)?.datagram));
+            assert_eq!(resent.collect::<Vec<_>>(), expected);
+        }
+    }
+}
