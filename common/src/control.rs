@@ -103,9 +103,15 @@ impl Directive {
     /// Signal congestion with `level` of the packets: CE where possible, else a drop, never of TCP.
     pub const SIGNAL: u8 = 2;
 
-    /// For a flow that the agent has not singled out, on a port that stands at `level`.
+    #[doc(hidden)]
     #[inline(always)]
     pub fn standing(level: Share, flow: &Flow) -> Self {
+        Self::fallback(level, flow)
+    }
+
+    /// For a flow that the agent has not singled out, on a port that stands at `level`.
+    #[inline(always)]
+    pub fn fallback(level: Share, flow: &Flow) -> Self {
         let is_media = !flow.claims_to_respond() && flow.tuple.multicast == 0;
         let level = if is_media { level } else { Share::NONE };
         Self {

@@ -54,7 +54,9 @@ pub mod kind {
     pub const CHALLENGE: u8 = 7;
     pub const ANSWER: u8 = 8;
     /// How a group's members are doing.
-    pub const STANDING: u8 = 9;
+    pub const GROUP_LOSS: u8 = 9;
+    #[doc(hidden)]
+    pub const STANDING: u8 = GROUP_LOSS;
 }
 
 #[derive(Clone, Debug)]

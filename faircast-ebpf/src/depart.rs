@@ -193,7 +193,7 @@ fn refresh<H: Header, F: Frame>(frame: F, flow: &mut Flow, ifindex: u32) -> Done
         peer_mtu,
         upstream: arrivals(flow).rx.survival(maps::control().epoch),
         directive: maps::lookup(&DIRECTIVES, &key)
-            .unwrap_or_else(|| Directive::standing(level, flow)),
+            .unwrap_or_else(|| Directive::fallback(level, flow)),
     };
     flow.refresh(&route, H::STAMP_LEN as u16);
     done()

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 
 /// Only a broken run waits this long.
-const PATIENCE: Duration = Duration::from_secs(40);
+const TIMEOUT: Duration = Duration::from_secs(40);
 
 fn faircast(line: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_faircast"));
@@ -32,7 +32,7 @@ impl Running {
 
     /// Reads JSON lines until one satisfies `wanted`.
     fn until(&mut self, wanted: impl Fn(&Value) -> bool) -> Value {
-        let lines = self.1.by_ref().take(PATIENCE.as_secs() as usize);
+        let lines = self.1.by_ref().take(TIMEOUT.as_secs() as usize);
         let mut values = lines.map(|line| serde_json::from_str(&line.unwrap()).unwrap());
         values.find(wanted).expect("no such line")
     }
@@ -67,7 +67,7 @@ fn key_file(name: &str, secret: &str) -> String {
 /// Repeats `datagram` until it comes out unchanged at `player`.
 fn carry(datagram: &[u8], input: SocketAddr, player: &UdpSocket) {
     let (start, mut buf) = (Instant::now(), vec![0; 1 << 16]);
-    while start.elapsed() < PATIENCE {
+    while start.elapsed() < TIMEOUT {
         player.send_to(datagram, input).unwrap();
         while let Ok(len) = player.recv(&mut buf) {
             if buf[..len] == *datagram {

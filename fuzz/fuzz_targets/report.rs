@@ -107,7 +107,7 @@ fn seeds() -> Vec<Vec<u8>> {
                 ),
                 advert.encode(),
                 (
-                    kind::STANDING,
+                    kind::GROUP_LOSS,
                     [&(flow as u32).to_be_bytes()[..], &[120, 0, 1, 90, 0x60]].concat(),
                 ),
             ];

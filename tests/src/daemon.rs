@@ -14,7 +14,7 @@ use crate::process::{self, Process};
 use crate::scratch::Scratch;
 
 /// Generous, for a machine that runs many tests at once.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Daemon {
     pub process: Process,
@@ -105,7 +105,7 @@ impl Drop for Daemon {
 }
 
 pub fn wait_until(what: &str, condition: impl FnMut() -> Result<bool>) -> Result<()> {
-    wait_within(what, PATIENCE, condition)
+    wait_within(what, TIMEOUT, condition)
 }
 
 /// For what the product promises to do within `limit`.

@@ -14,7 +14,7 @@ use crate::line::{self, Line};
 use crate::netns::Netns;
 use crate::packet::{Family, STAMP_LEN};
 
-const PATIENCE: Option<Duration> = Some(Duration::from_secs(10));
+const TIMEOUT: Option<Duration> = Some(Duration::from_secs(10));
 
 /// A source and a sink with a route between them, and an MTU of 1500.
 #[derive(Clone, Copy)]
@@ -93,7 +93,7 @@ impl Udp {
 
     fn join(sender: UdpSocket, receiver: UdpSocket, family: Family) -> Result<Self> {
         sender.connect(receiver.local_addr()?)?;
-        receiver.set_read_timeout(PATIENCE)?;
+        receiver.set_read_timeout(TIMEOUT)?;
         Ok(Self {
             sender,
             receiver,
@@ -208,8 +208,8 @@ pub fn tcp<'a>(path: impl Into<Path<'a>>, family: Family) -> Result<()> {
         )?)
     })?;
     let (mut receiver, _) = listener.accept()?;
-    sender.set_write_timeout(PATIENCE)?;
-    receiver.set_read_timeout(PATIENCE)?;
+    sender.set_write_timeout(TIMEOUT)?;
+    receiver.set_read_timeout(TIMEOUT)?;
     let (sent, mut received) = (&noise(1 << 20), Vec::new());
     thread::scope(|scope| {
         scope.spawn(move || sender.write_all(sent));

@@ -1,5 +1,6 @@
 //! What FairCast's crates share. Nothing here opens a socket or reads a clock.
 
+mod bucket;
 pub mod equation;
 mod key;
 pub mod text;
@@ -7,6 +8,7 @@ pub mod text;
 use std::io;
 use std::net::SocketAddr;
 
+pub use bucket::TokenBucket;
 pub use key::Key;
 
 /// The error for a value that a user or a caller gave.

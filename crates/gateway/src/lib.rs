@@ -18,8 +18,8 @@ mod client;
 // The gateway, from the sender's side to the receiver's.
 mod source;
 
-mod lane;
 mod ledger;
+mod track;
 
 mod law;
 mod path;

@@ -1,16 +1,16 @@
-//! One receiver: its rate, its pacer, its lanes, and the reports that it is sent.
+//! One receiver: its rate, its pacer, its tracks, and the reports that it is sent.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::lane::{Lane, Patience};
 use super::law::{Load, Rate};
 use super::meter::Meter;
 use super::path::Path;
 use super::source::{Frame, Source};
 use super::stats::ReceiverStats;
+use super::track::{Track, WaitLimits};
 use super::translator::Settings;
 use super::trust::Secret;
 use super::wire::Report;
@@ -29,7 +29,7 @@ const ENOUGH: f64 = 1.15;
 const UNANSWERED: f64 = 2.0;
 const CLIENT_TIMEOUT: f64 = 10.0;
 const MAX_PAUSE: f64 = 0.3;
-const MAX_LANES: usize = 8;
+const MAX_TRACKS: usize = 8;
 /// 16 MB, which all receivers share.
 const MAX_BACKLOG_BITS: f64 = 128e6;
 
@@ -63,7 +63,7 @@ pub struct Receiver {
     pub rate: Rate,
     pub start_bps: Option<f64>,
     pub path: Path,
-    pub lanes: Vec<Lane>,
+    pub tracks: Vec<Track>,
     /// When it was last sent a report, and that report's size.
     pub told: (f64, f64),
     /// It should hear of an event.
@@ -93,7 +93,7 @@ impl Receiver {
             rate: Rate::new(settings.law, f64::INFINITY),
             start_bps: None,
             path: Path::default(),
-            lanes: Vec::new(),
+            tracks: Vec::new(),
             told: (f64::NEG_INFINITY, 0.0),
             has_news: false,
             offered_bps: 0.0,
@@ -131,14 +131,14 @@ impl Receiver {
     /// Forgets the path, for one that may be another.
     pub fn restart(&mut self, rate: Rate) {
         (self.rate, self.path, self.unanswered) = (rate, Path::default(), None);
-        (self.lanes.iter_mut()).for_each(|lane| lane.fresh_player = true);
+        (self.tracks.iter_mut()).for_each(|track| track.fresh_player = true);
     }
 
     pub fn stop(&mut self, state: State) {
         self.state = state;
         self.reporter = None;
         self.address = self.home.unwrap_or(self.address);
-        self.lanes.iter_mut().for_each(Lane::clear);
+        self.tracks.iter_mut().for_each(Track::clear);
     }
 
     pub fn offer(
@@ -151,13 +151,13 @@ impl Receiver {
         if self.next_send().is_none() {
             self.next_send = self.next_send.max(now);
         }
-        let known = self.lanes.iter().position(|lane| lane.carries(source));
+        let known = self.tracks.iter().position(|track| track.carries(source));
         let index = known.unwrap_or_else(|| {
-            self.lanes.retain(|lane| lane.ssrc != source.ssrc());
-            self.lanes.truncate(MAX_LANES - 1);
-            // Earlier lanes are served first, and what is not video is probably its sound.
-            let index = usize::from(source.format().is_video()) * self.lanes.len();
-            self.lanes.insert(index, Lane::new(source, rng.u16(..)));
+            self.tracks.retain(|track| track.ssrc != source.ssrc());
+            self.tracks.truncate(MAX_TRACKS - 1);
+            // Earlier tracks are served first, and what is not video is probably its sound.
+            let index = usize::from(source.format().is_video()) * self.tracks.len();
+            self.tracks.insert(index, Track::new(source, rng.u16(..)));
             self.has_news = true;
             index
         });
@@ -165,14 +165,18 @@ impl Receiver {
         self.offered_bps = 0.0;
         for source in sources.iter().filter(|source| source.is_live(now)) {
             all += source.bps();
-            if let Some(lane) = self.lanes.iter().position(|lane| lane.source == source.id) {
+            if let Some(track) = self
+                .tracks
+                .iter()
+                .position(|track| track.source == source.id)
+            {
                 self.offered_bps += source.bps();
-                own += if lane == index { source.bps() } else { 0.0 };
+                own += if track == index { source.bps() } else { 0.0 };
             }
         }
         self.ceiling_bps = (HEADROOM * all).max(CEILING_FLOOR);
         let budget = self.allowed_bps() - (self.offered_bps - own);
-        self.lanes[index].offer(now, (source, frame), sources, budget);
+        self.tracks[index].offer(now, (source, frame), sources, budget);
     }
 
     /// Holds its packets for as long as the link's queue takes to empty.
@@ -186,7 +190,7 @@ impl Receiver {
 
     /// `None` while nothing waits.
     pub fn next_send(&self) -> Option<f64> {
-        let waiting = self.lanes.iter().any(|lane| lane.oldest().is_some());
+        let waiting = self.tracks.iter().any(|track| track.oldest().is_some());
         waiting.then_some(self.next_send)
     }
 
@@ -195,11 +199,11 @@ impl Receiver {
             return None;
         }
         let allowed = self.allowed_bps();
-        let patience = Patience {
+        let limits = WaitLimits {
             latency,
             tight: self.is_short(),
         };
-        let packet = (self.lanes.iter_mut()).find_map(|lane| lane.pull(now, patience))?;
+        let packet = (self.tracks.iter_mut()).find_map(|track| track.pull(now, limits))?;
         self.counts.sent_packets += 1;
         self.counts.sent_bytes += (packet.len() + ENVELOPE) as u64;
         self.meter.add(now, bits(&packet));
@@ -221,10 +225,10 @@ impl Receiver {
             Some(_) => report.blocks.get(..1).unwrap_or_default(),
             None => &report.blocks,
         };
-        let about = |lane: &Lane| blocks.iter().find(|block| block.ssrc == lane.ssrc);
-        let mut lanes = self.lanes.iter().rev();
-        if let Some((lane, block)) = lanes.find_map(|lane| Some((lane, about(lane)?)))
-            && let Some(signal) = self.path.on_block(now, &lane.ledger, block, measure)
+        let about = |track: &Track| blocks.iter().find(|block| block.ssrc == track.ssrc);
+        let mut tracks = self.tracks.iter().rev();
+        if let Some((track, block)) = tracks.find_map(|track| Some((track, about(track)?)))
+            && let Some(signal) = self.path.on_block(now, &track.ledger, block, measure)
         {
             self.unanswered = None;
             let load = Load {
@@ -243,9 +247,9 @@ impl Receiver {
         }
         // One huge frame can hold up a slow link for longer than any frame may wait.
         let limit = (2.0 * settings.latency + 2.0).min(MAX_BACKLOG_BITS / self.offered_bps);
-        for lane in &mut self.lanes {
-            if (lane.oldest()).is_some_and(|oldest| now - oldest > limit) {
-                lane.clear();
+        for track in &mut self.tracks {
+            if (track.oldest()).is_some_and(|oldest| now - oldest > limit) {
+                track.clear();
             }
         }
         let mut timeout = settings.timeout;
@@ -264,10 +268,10 @@ impl Receiver {
     }
 
     pub fn stats(&self, now: f64, sources: &[Source]) -> ReceiverStats {
-        let lanes = || self.lanes.iter();
-        let video = lanes().find(|lane| lane.format.is_video());
-        let source = video.and_then(|lane| sources.iter().find(|s| s.id == lane.source));
-        let oldest = lanes().filter_map(Lane::oldest).fold(now, f64::min);
+        let tracks = || self.tracks.iter();
+        let video = tracks().find(|track| track.format.is_video());
+        let source = video.and_then(|track| sources.iter().find(|s| s.id == track.source));
+        let oldest = tracks().filter_map(Track::oldest).fold(now, f64::min);
         let signal = &self.path.signal;
         let state = match self.state {
             State::Waiting => "waiting",
@@ -293,8 +297,8 @@ impl Receiver {
             rtt_ms: 1e3 * self.path.rtt,
             lag_ms: 1e3 * (now - oldest),
             rendition: source.map(Source::ssrc),
-            sent_frames: lanes().fold(self.counts.sent_frames, |sum, l| sum + l.sent_frames),
-            dropped_frames: lanes()
+            sent_frames: tracks().fold(self.counts.sent_frames, |sum, l| sum + l.sent_frames),
+            dropped_frames: tracks()
                 .fold(self.counts.dropped_frames, |sum, l| sum + l.dropped_frames),
             ..self.counts.clone()
         }

@@ -46,7 +46,7 @@ fn key(complaint: &Complaint) -> Key {
     // A router has one queue complaint, whichever flow it names at the moment.
     let subject = match complaint.cause {
         Cause::Queue | Cause::Paper => 0,
-        Cause::Link | Cause::Collision | Cause::Downstream | Cause::Hardship => complaint.subject,
+        Cause::Link | Cause::Collision | Cause::Downstream | Cause::OwnLoss => complaint.subject,
     };
     (complaint.origin, complaint.cause, subject)
 }
@@ -57,7 +57,7 @@ fn outdoes(a: &Complaint, b: &Complaint) -> bool {
         && match a.cause {
             Cause::Queue | Cause::Paper => true,
             Cause::Link | Cause::Downstream => false,
-            Cause::Collision | Cause::Hardship => a.subject == b.subject,
+            Cause::Collision | Cause::OwnLoss => a.subject == b.subject,
         };
     same_demand
         && a.hops_left >= b.hops_left

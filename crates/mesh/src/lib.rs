@@ -3,14 +3,12 @@
 
 mod auth;
 mod gossip;
-mod level;
+mod law;
 mod meter;
 mod neighbors;
 pub mod odmrp;
 mod orders;
 mod pacer;
-mod paper;
-mod quota;
 mod records;
 mod reports;
 mod responsive;
@@ -31,8 +29,9 @@ use serde::{Deserialize, Serialize};
 use self::auth::Auth;
 pub use self::auth::MAX_KEYS;
 use self::gossip::Gossip;
-pub use self::level::Health;
-use self::level::Level;
+pub use self::law::Law;
+pub use self::law::level::Health;
+use self::law::{Epoch, Laws, Observation};
 use self::meter::Interval;
 pub use self::meter::Meter;
 pub use self::neighbors::Neighbor;
@@ -40,25 +39,13 @@ use self::neighbors::Neighbors;
 use self::odmrp::Odmrp;
 pub use self::orders::{Demands, Orders};
 use self::pacer::Pacer;
-use self::paper::Paper;
-pub use self::quota::Quota;
 pub use self::records::{Cause, Complaint, Tally, short_id};
 pub use self::reports::Outgoing;
+pub use faircast_base::TokenBucket as Quota;
 
 pub const EPOCH: Duration = Duration::from_millis(EPOCH_MILLIS);
 /// A flow's entry is freed after this long without a packet.
 const FLOW_LIFE: Duration = Duration::from_secs(10);
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
-#[serde(rename_all = "lowercase")]
-pub enum Law {
-    /// Thin every flow in reach to one common level of loss
-    #[default]
-    Level,
-    /// The FairCast paper's law as printed, for comparison
-    Paper,
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
@@ -77,6 +64,24 @@ pub struct Interface {
     pub mac: Mac,
     pub mtu: u16,
     pub address: Option<Ipv4Addr>,
+}
+
+/// By slot.
+#[derive(Default)]
+struct Ports([Option<Interface>; MAX_PORTS]);
+
+impl Ports {
+    fn get(&self, slot: impl Into<usize>) -> Option<Interface> {
+        *self.0.get(slot.into())?
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &Interface> {
+        self.0.iter().flatten()
+    }
+
+    fn has(&self, mac: Mac) -> bool {
+        self.iter().any(|port| port.mac == mac)
+    }
 }
 
 /// Since the router started.
@@ -98,7 +103,7 @@ type Meters = HashMap<u64, Meter, foldhash::fast::RandomState>;
 pub struct Router {
     law: Law,
     mode: Mode,
-    ports: [Option<Interface>; MAX_PORTS],
+    ports: Ports,
     /// The groups that this router or its LANs receive.
     members: BTreeSet<IpAddr>,
     /// The groups that have entered the mesh here in this epoch.
@@ -114,8 +119,7 @@ pub struct Router {
     auth: Auth,
     neighbors: Neighbors,
     gossip: Gossip,
-    level: Level,
-    paper: Paper,
+    laws: Laws,
     /// With on-demand multicast.
     odmrp: Option<Odmrp>,
     seed: u64,
@@ -134,7 +138,7 @@ impl Router {
         Self {
             law,
             mode,
-            ports: [None; MAX_PORTS],
+            ports: Ports::default(),
             members: BTreeSet::new(),
             sources: BTreeSet::new(),
             meters: Meters::default(),
@@ -144,8 +148,7 @@ impl Router {
             auth: Auth::new(fastrand::Rng::with_seed(seed).u64(..)),
             neighbors: Neighbors::default(),
             gossip: Gossip::default(),
-            level: Level::default(),
-            paper: Paper::default(),
+            laws: Laws::default(),
             odmrp: None,
             seed,
             pacer: Pacer::new(seed),
@@ -174,7 +177,7 @@ impl Router {
     }
 
     pub fn set_port(&mut self, now: Duration, slot: u8, interface: Option<Interface>) {
-        let port = &mut self.ports[usize::from(slot)];
+        let port = &mut self.ports.0[usize::from(slot)];
         if std::mem::replace(port, interface) == interface {
             return;
         }
@@ -215,7 +218,7 @@ impl Router {
             self.expired.push(key);
         } else if meter.is_multicast()
             || meter.tallied
-            || meter.brake.is_on()
+            || meter.limiter.is_on()
             || meter.needs_tally(now)
         {
             self.unusual.push(key);
@@ -231,8 +234,12 @@ impl Router {
     }
 
     /// The groups that should come here by a second path.
-    fn choked(&self) -> BTreeSet<IpAddr> {
-        let ids = self.level.choked().filter(|_| self.enforces(Law::Level));
+    fn second_paths(&self) -> BTreeSet<IpAddr> {
+        let ids = self
+            .laws
+            .level
+            .second_paths()
+            .filter(|_| self.enforces(Law::Level));
         let meters = ids.filter_map(|id| self.meters.get(&id));
         meters
             .map(|meter| tuple::address(meter.entry.tuple.dst))
@@ -247,23 +254,14 @@ impl Router {
         if meter.is_multicast() && !member && !self.carried.contains(&group) {
             return;
         }
-        let speaks = member && self.enforces(Law::Level);
-        self.level.observe(id, meter, interval, speaks);
-        if self.law == Law::Paper && !interval.responsive {
-            // Under this law a stamp's lambda is a complaint, and stamps bear no seal.
-            let lambda = if self.auth.is_required() {
-                0.0
-            } else {
-                interval.lambda
-            };
-            self.paper.observe(
-                id,
-                &Interval {
-                    lambda,
-                    ..*interval
-                },
-            );
-        }
+        let hop = Observation {
+            id,
+            meter,
+            interval,
+            member: member && self.enforces(Law::Level),
+            sealed_only: self.auth.is_required(),
+        };
+        self.laws.run(self.law, |law| law.observe(&hop));
     }
 
     /// Runs the law, once every [`EPOCH`].
@@ -300,9 +298,9 @@ impl Router {
     }
 
     fn update_odmrp(&mut self, now: Duration) {
-        let (sources, choked) = (std::mem::take(&mut self.sources), self.choked());
+        let (sources, second_paths) = (std::mem::take(&mut self.sources), self.second_paths());
         if let Some(odmrp) = &mut self.odmrp {
-            odmrp.set_choked(&choked);
+            odmrp.set_second_paths(&second_paths);
             odmrp.set_local(now, &sources, &self.members);
         }
     }
@@ -322,37 +320,28 @@ impl Router {
     }
 
     fn complain(&mut self, now: Duration, seconds: f32) {
-        let Some(first) = self.ports.iter().flatten().next() else {
+        let Some(first) = self.ports.iter().next() else {
             return self.gossip.set_own(now, []);
         };
         let blank = Complaint::blank(Cause::Queue, first.mac, first.address);
-        // The links are watched under either law, for the operator's sake.
-        let port_mac = |slot: u16| Some((*self.ports.get(usize::from(slot))?)?.mac);
-        let mut complaints = self
-            .level
-            .complain(now, seconds, &self.gossip, blank, port_mac);
+        let epoch = Epoch {
+            now,
+            seconds,
+            gossip: &self.gossip,
+            ports: &self.ports,
+            meters: &self.meters,
+            blank,
+        };
+        let mut complaints = self.laws.run(self.law, |law| law.close_epoch(&epoch));
         complaints.extend(self.push_back(now, blank));
-        if self.law == Law::Paper {
-            let received = self.paper_lambda();
-            let own = self
-                .paper
-                .complain(seconds, self.meters.values(), received, blank);
-            complaints = Vec::from_iter(own);
-        }
         if self.mode == Mode::Observe {
             complaints.clear();
         }
         self.gossip.set_own(now, complaints);
     }
 
-    fn paper_lambda(&self) -> Option<Complaint> {
-        let heard: Vec<_> = self.gossip.in_force().copied().collect();
-        self.paper
-            .received(&heard, |complaint| self.is_own(complaint.origin))
-    }
-
     pub fn is_own(&self, mac: Mac) -> bool {
-        self.ports.iter().flatten().any(|port| port.mac == mac)
+        self.ports.has(mac)
     }
 
     pub fn meters(&self) -> &Meters {
@@ -365,11 +354,11 @@ impl Router {
 
     /// The kernel's table of neighbours, with the longest packet for each.
     ///
-    /// One that has said farewell stays a while, with no room for a stamp, and so gets tallies. The
-    /// farewell may be forged, and a next hop that is told nothing would thin each flow again.
+    /// One that has said goodbye stays a while, with no room for a stamp, and so gets tallies. The
+    /// goodbye may be forged, and a next hop that is told nothing would thin each flow again.
     pub fn peers(&self) -> impl Iterator<Item = (NeighborKey, u16)> {
         self.neighbors.all().filter_map(|(key, neighbor)| {
-            let own = (*self.ports.get(usize::from(key.port))?)?;
+            let own = self.ports.get(key.port)?;
             Some((key, neighbor.mtu.min(own.mtu).max(1)))
         })
     }
@@ -381,18 +370,16 @@ impl Router {
 
     /// The longest multicast packet that may leave `slot` with a stamp in it; 0 if none may.
     pub fn multicast_mtu(&self, slot: u8) -> u16 {
-        let own = self.ports[usize::from(slot)].map_or(0, |port| port.mtu);
+        let own = self.ports.get(slot).map_or(0, |port| port.mtu);
         self.neighbors.least_mtu(slot).unwrap_or(0).min(own)
     }
 
     pub fn health(&self, from: NeighborKey) -> Option<Health> {
-        self.level.health(from)
+        self.laws.level.health(from)
     }
 
     pub fn complaints(&self) -> impl Iterator<Item = &Complaint> {
-        self.gossip
-            .in_force()
-            .filter(|c| c.cause != Cause::Hardship)
+        self.gossip.in_force().filter(|c| c.cause != Cause::OwnLoss)
     }
 
     pub fn counts(&self) -> Counts {

@@ -8,7 +8,7 @@ use faircast_common::header::UDP;
 use faircast_common::share::Share;
 use faircast_common::stamp::{Stamp, TIME_SHIFT};
 
-use super::responsive::Brake;
+use super::responsive::Limiter;
 
 /// Seconds in one unit of a stamp's clock.
 pub const TICK: f32 = (1 << TIME_SHIFT) as f32 * 1e-9;
@@ -111,7 +111,7 @@ pub struct Meter {
     /// The sample draws on a tally, which the kernel knows nothing of.
     pub tallied: bool,
     tally_epoch: u16,
-    pub brake: Brake,
+    pub limiter: Limiter,
     /// The kernel's sample as last read.
     stamped: Sample,
     upstreams: Vec<(Sample, Duration)>,
@@ -250,7 +250,7 @@ impl Meter {
         let let_through = path.sent * Share::from_byte(new.stamp.survival).to_f32();
         self.involuntary.add(losses(let_through - received as f32));
         let responsive = new.stamp.lambda == Stamp::RESPONSIVE;
-        let heedless = self.hop.sent > 30.0 && self.hop.share() > Some(0.25);
+        let unresponsive = self.hop.sent > 30.0 && self.hop.share() > Some(0.25);
         Some(Interval {
             from,
             hop,
@@ -263,7 +263,7 @@ impl Meter {
             } else {
                 Share::from_byte(new.stamp.lambda).to_f32()
             },
-            responsive: responsive && !heedless,
+            responsive: responsive && !unresponsive,
         })
     }
 

@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use faircast_base::TokenBucket;
 use faircast_common::control::{MAX_NEIGHBORS, NeighborKey};
-
-use super::quota::Quota;
 
 /// A router with nothing else to say still reports this often.
 pub const HELLO: Duration = Duration::from_secs(8);
@@ -26,8 +25,8 @@ const ALL: u32 = 500;
 
 #[derive(Default)]
 pub struct Neighbors {
-    table: BTreeMap<NeighborKey, (Neighbor, Quota<EACH>)>,
-    quota: Quota<ALL>,
+    table: BTreeMap<NeighborKey, (Neighbor, TokenBucket<EACH>)>,
+    quota: TokenBucket<ALL>,
 }
 
 impl Neighbors {
@@ -64,7 +63,7 @@ impl Neighbors {
         self.all().filter(|(_, neighbor)| neighbor.mtu != 0)
     }
 
-    /// With those that have said farewell.
+    /// With those that have said goodbye.
     pub fn all(&self) -> impl Iterator<Item = (NeighborKey, &Neighbor)> {
         self.table
             .iter()

@@ -2,18 +2,16 @@
 
 use std::time::Duration;
 
-use super::neighbors::HELLO;
+use faircast_base::TokenBucket;
 
-/// The budget: a burst of reports, and then one for each `COST`.
-const BURST: u32 = 4;
-const COST: Duration = Duration::from_millis(700);
+use super::neighbors::HELLO;
 
 pub struct Pacer {
     rng: fastrand::Rng,
     /// The next report, whatever its reason.
     due: Duration,
-    /// A token bucket, kept as the time up to which the budget is spent.
-    spent_until: Duration,
+    /// A burst of five reports, and then one every 0.7 s.
+    budget: TokenBucket<5, 3500>,
 }
 
 impl Pacer {
@@ -21,7 +19,7 @@ impl Pacer {
         Self {
             rng: fastrand::Rng::with_seed(seed),
             due: Duration::ZERO,
-            spent_until: Duration::ZERO,
+            budget: TokenBucket::default(),
         }
     }
 
@@ -32,15 +30,15 @@ impl Pacer {
     /// Asks for a report within about `spread`. Neighbours that heard the same news, and cannot
     /// hear each other, must not answer at the same moment.
     pub fn soon(&mut self, now: Duration, spread: Duration) {
-        let affordable = self.spent_until.saturating_sub(COST * BURST);
-        if self.due > now.max(affordable) + spread {
-            self.due = now.max(affordable) + spread.mul_f32(self.rng.f32());
+        let earliest = now.max(self.budget.ready());
+        if self.due > earliest + spread {
+            self.due = earliest + spread.mul_f32(self.rng.f32());
         }
     }
 
     pub fn sent(&mut self, now: Duration, counts: bool) {
         if counts {
-            self.spent_until = self.spent_until.max(now) + COST;
+            self.budget.spend(now, 1);
         }
         self.due = now + HELLO.mul_f32(0.75 + 0.25 * self.rng.f32());
     }

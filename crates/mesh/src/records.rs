@@ -1,4 +1,5 @@
-//! The bodies of the records that the laws exchange. `docs/protocol.md` has the layouts.
+//! The bodies of three kinds of record: complaints, tallies and group losses. `docs/protocol.md` has
+//! the layouts. Those of the mesh key are in `auth`, and those of multicast in `odmrp`.
 
 use std::net::Ipv4Addr;
 
@@ -21,7 +22,7 @@ pub enum Cause {
     /// A flow is thinned further on, so the hop before may as well do it.
     Downstream = 4,
     /// Asks nothing: a flow that is asked to yield to collisions loses lambda to the air itself.
-    Hardship = 5,
+    OwnLoss = 5,
 }
 
 impl Cause {
@@ -33,7 +34,7 @@ impl Cause {
             Self::Collision => "collision",
             Self::Paper => "paper",
             Self::Downstream => "downstream",
-            Self::Hardship => "hardship",
+            Self::OwnLoss => "hardship",
         }
     }
 }
@@ -46,7 +47,7 @@ pub struct Complaint {
     /// Counts the origin's complaints, so that the newest wins whichever way it comes.
     pub sequence: u8,
     pub lambda: f32,
-    /// What the suffering flow offers, in bytes a second; 5% steps on the wire.
+    /// What the suffering flow offers, in bytes a second; 9% steps on the wire.
     pub rate: f32,
     /// The suffering flow as [`short_id`]; for [`Cause::Link`], the sender as [`short_mac`].
     pub subject: u32,
@@ -70,7 +71,7 @@ pub fn rate_to_byte(rate: f32) -> u8 {
     (rate.log2() * RATE_STEPS).round() as u8
 }
 
-pub fn rate_from_byte(byte: u8) -> f32 {
+fn rate_from_byte(byte: u8) -> f32 {
     (f32::from(byte) / RATE_STEPS).exp2()
 }
 
@@ -110,7 +111,7 @@ impl Complaint {
             Cause::Collision,
             Cause::Paper,
             Cause::Downstream,
-            Cause::Hardship,
+            Cause::OwnLoss,
         ];
         Some(Self {
             cause: *causes.get(usize::from(first >> 4))?,
@@ -151,6 +152,48 @@ impl Tally {
             flow: body.try_get_u64().ok()?,
             next_hop: take(&mut body)?,
             stamp: Stamp::from_bytes(take(&mut body)?),
+        })
+    }
+}
+
+/// A sample of a group's members. The subject and the rate are as in a complaint.
+pub struct GroupLoss {
+    pub subject: u32,
+    pub rate: f32,
+    pub members: Vec<MemberLoss>,
+}
+
+pub struct MemberLoss {
+    pub tag: u16,
+    pub loss: f32,
+    pub hops_left: u8,
+    /// Seconds since it was measured; at most 31 on the wire.
+    pub age: u64,
+}
+
+impl GroupLoss {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut body = self.subject.to_be_bytes().to_vec();
+        body.put_u8(rate_to_byte(self.rate));
+        for member in &self.members {
+            body.put_u16(member.tag);
+            body.put_u8(Share::from_f32(member.loss).to_byte());
+            body.put_u8(member.hops_left << 5 | member.age.min(0x1f) as u8);
+        }
+        body
+    }
+
+    pub fn decode(mut body: &[u8]) -> Option<Self> {
+        let member = |&[high, low, loss, travel]: &[u8; 4]| MemberLoss {
+            tag: u16::from_be_bytes([high, low]),
+            loss: Share::from_byte(loss).to_f32(),
+            hops_left: travel >> 5,
+            age: (travel & 0x1f).into(),
+        };
+        Some(Self {
+            subject: body.try_get_u32().ok()?,
+            rate: rate_from_byte(body.try_get_u8().ok()?),
+            members: body.as_chunks().0.iter().map(member).collect(),
         })
     }
 }

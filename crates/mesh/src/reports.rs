@@ -16,7 +16,7 @@ use super::{Interface, Router};
 
 /// A report with this many stays well within any MTU.
 const MAX_TALLIES: usize = 16;
-/// Standings go only in a report with fewer bytes of records than this.
+/// Group losses go only in a report with fewer bytes of records than this.
 const ROOMY: usize = 600;
 /// How often flows without stamps are tallied, while someone complains and while nobody does.
 const TALLY_BUSY: Duration = Duration::from_millis(700);
@@ -70,7 +70,7 @@ impl Router {
             heard: now,
         };
         // Two radios of one router may hear each other.
-        let port = self.ports.get(usize::from(slot)).copied().flatten();
+        let port = self.ports.get(slot);
         let Some(port) = port.filter(|_| !self.is_own(header.mac)) else {
             return Ok(());
         };
@@ -100,7 +100,7 @@ impl Router {
                         self.hear_tally(now, from, tally, &arrivals);
                     }
                 }
-                kind::STANDING => self.level.standings.hear(now, body),
+                kind::GROUP_LOSS => self.laws.level.groups.hear(now, body),
                 kind::GREETING => self.pacer.soon(now, ANSWER_SPREAD),
                 _ => self
                     .odmrp
@@ -156,9 +156,9 @@ impl Router {
         if self.gossip.has_news(now) {
             self.pacer.soon(now, Duration::ZERO);
         }
-        // Routers with no part in any group pass standings on only in reports that go out anyway.
+        // Routers with no part in any group pass these on only in reports that go out anyway.
         let has_part = !(self.members.is_empty() && self.carried.is_empty());
-        if has_part && self.level.standings.has_news(now) {
+        if has_part && self.laws.level.groups.has_news(now) {
             self.pacer.soon(now, ANSWER_SPREAD);
         }
         if self.auth.has_news(now) {
@@ -261,9 +261,9 @@ impl Router {
         for complaint in self.gossip.tell(now) {
             put(&mut records, kind::COMPLAINT, &complaint.encode());
         }
-        for body in self.level.standings.tell(now) {
+        for body in self.laws.level.groups.tell(now) {
             if records.len() < ROOMY {
-                put(&mut records, kind::STANDING, &body);
+                put(&mut records, kind::GROUP_LOSS, &body);
             }
         }
         self.pacer.sent(now, due);
@@ -283,7 +283,7 @@ impl Router {
     }
 
     /// Tells the neighbours to stop stamping.
-    pub fn farewells(&mut self) -> Vec<Outgoing> {
+    pub fn goodbyes(&mut self) -> Vec<Outgoing> {
         self.seal(self.on_every_port(false))
     }
 
@@ -294,7 +294,7 @@ impl Router {
     }
 
     fn empty_report(&self, slot: u8, to: Option<Mac>, staying: bool) -> Option<Outgoing> {
-        let Interface { mac, mtu, .. } = (*self.ports.get(usize::from(slot))?)?;
+        let Interface { mac, mtu, .. } = self.ports.get(slot)?;
         let mtu = if staying { mtu } else { 0 };
         let bytes = Header { mac, mtu }.to_bytes().to_vec();
         Some(Outgoing { slot, to, bytes })

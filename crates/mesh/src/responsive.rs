@@ -14,7 +14,7 @@ const LEAST: f32 = 4000.0;
 /// Seconds of its due that a flow may make up. A window below one segment stops it for a while.
 const OWED: f32 = 2.0;
 /// The allowance falls by this share a second, and by twice the level.
-const BRAKE: f32 = 0.3;
+const DECREASE: f32 = 0.3;
 /// An epoch's step of the window's cap, down and up.
 const SQUEEZE: f32 = 0.7;
 const OPEN: f32 = 1.15;
@@ -29,7 +29,7 @@ pub struct Pressure {
     pub tolerance: f32,
 }
 
-/// A flow as the brake sees it.
+/// A flow as the limiter sees it.
 #[derive(Clone, Copy, Debug)]
 pub struct Pace {
     /// Bytes a second: smoothed, and in the last epoch alone.
@@ -43,10 +43,10 @@ pub struct Pace {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Brake {
+pub struct Limiter {
     /// Bytes a second; 0 while the flow is free.
     allowance: f32,
-    /// The highest rate since the brake came on: what the flow would take if left alone.
+    /// The highest rate since the limiter came on: what the flow would take if left alone.
     best: f32,
     /// Bytes by which the flow is ahead of its allowance.
     ahead: f32,
@@ -59,10 +59,10 @@ pub struct Brake {
     /// The cap on the receiver's window; 0 for none.
     pub window: f32,
     /// The flow has ignored its signals, and is thinned like any stream.
-    pub heedless: bool,
+    pub unresponsive: bool,
 }
 
-impl Brake {
+impl Limiter {
     pub fn is_on(&self) -> bool {
         self.allowance > 0.0
     }
@@ -82,7 +82,7 @@ impl Brake {
                 } else {
                     pace.rate
                 };
-                let lowered = start * (-seconds * (BRAKE + 2.0 * level)).exp();
+                let lowered = start * (-seconds * (DECREASE + 2.0 * level)).exp();
                 // A flow below its share keeps what it has, but does not grow into the freed air.
                 let fair = lowered.max(share.min(start)).max(share / 2.0);
                 self.allowance = fair.max(floor);
@@ -115,10 +115,13 @@ impl Brake {
         };
         match pace.window {
             Some(advertised) => self.squeeze(speeding, ahead, advertised, pace.ecn),
-            None if self.heedless => {
-                self.heedless = pace.rate > 0.6 * self.rate_when_told && ahead || pressure.is_none()
+            None if self.unresponsive => {
+                self.unresponsive =
+                    pace.rate > 0.6 * self.rate_when_told && ahead || pressure.is_none()
             }
-            None => self.heedless = self.overdue > GRACE && pace.rate > 0.8 * self.rate_when_told,
+            None => {
+                self.unresponsive = self.overdue > GRACE && pace.rate > 0.8 * self.rate_when_told
+            }
         }
     }
 
@@ -150,15 +153,15 @@ mod tests {
 
     /// `sender` gives the next rate from the last. Returns the mean over the second half.
     fn run(
-        brake: &mut Brake,
+        limiter: &mut Limiter,
         seconds: u32,
         pressure: Option<Pressure>,
         window: Option<u16>,
-        sender: impl Fn(f32, &Brake) -> f32,
+        sender: impl Fn(f32, &Limiter) -> f32,
     ) -> f32 {
         let (mut rate, mut sum) = (100_000.0, 0.0);
         for epoch in 0..4 * seconds {
-            rate = sender(rate, brake);
+            rate = sender(rate, limiter);
             let pace = Pace {
                 rate,
                 latest: rate,
@@ -166,7 +169,7 @@ mod tests {
                 ecn: window.is_none(),
                 window,
             };
-            brake.update(0.25, pressure, pace);
+            limiter.update(0.25, pressure, pace);
             sum += if epoch >= 2 * seconds { rate } else { 0.0 };
         }
         sum / (2 * seconds) as f32
@@ -175,15 +178,15 @@ mod tests {
     #[test]
     fn tcp_is_held_to_its_share_whatever_its_window_scale_and_then_freed() {
         for rate_per_unit in [5.0, 200.0, 4000.0] {
-            let tcp = |_, brake: &Brake| match brake.window {
+            let tcp = |_, limiter: &Limiter| match limiter.window {
                 0.0 => 100_000.0,
                 cap => (cap.floor() * rate_per_unit).min(100_000.0),
             };
-            let mut brake = Brake::default();
-            let held = run(&mut brake, 40, PRESSURE, Some(60_000), tcp);
+            let mut limiter = Limiter::default();
+            let held = run(&mut limiter, 40, PRESSURE, Some(60_000), tcp);
             assert!((15_000.0..25_000.0).contains(&held), "{held}");
-            run(&mut brake, 9, None, Some(60_000), tcp);
-            assert!(!brake.is_on() && !brake.is_holding());
+            run(&mut limiter, 9, None, Some(60_000), tcp);
+            assert!(!limiter.is_on() && !limiter.is_holding());
         }
     }
 
@@ -197,7 +200,7 @@ mod tests {
             (0.5, 1e5, 12.0),
         ];
         for (tolerance, rate_per_unit, segment) in rows {
-            let tcp = |_, brake: &Brake| match brake.window {
+            let tcp = |_, limiter: &Limiter| match limiter.window {
                 0.0 => 100_000.0,
                 cap if cap < segment => 0.0,
                 cap => (cap.floor() * rate_per_unit).min(100_000.0),
@@ -207,7 +210,7 @@ mod tests {
                 share: 0.0,
                 tolerance,
             });
-            let held = run(&mut Brake::default(), 120, pressure, Some(60_000), tcp);
+            let held = run(&mut Limiter::default(), 120, pressure, Some(60_000), tcp);
             let taken = 1.0 - held / 100_000.0;
             assert!((taken - tolerance).abs() < 0.02, "{taken} of {tolerance}");
         }
@@ -215,21 +218,24 @@ mod tests {
 
     #[test]
     fn a_flow_that_heeds_marks_is_never_thinned_and_one_that_does_not_is() {
-        let aimd = |rate: f32, brake: &Brake| {
-            assert!(!brake.heedless);
-            if brake.signal > 0.0 {
+        let aimd = |rate: f32, limiter: &Limiter| {
+            assert!(!limiter.unresponsive);
+            if limiter.signal > 0.0 {
                 rate / 2.0
             } else {
                 rate + 2000.0
             }
         };
-        let held = run(&mut Brake::default(), 40, PRESSURE, None, aimd);
+        let held = run(&mut Limiter::default(), 40, PRESSURE, None, aimd);
         assert!((12_000.0..25_000.0).contains(&held), "{held}");
 
-        let mut brake = Brake::default();
-        run(&mut brake, 2, PRESSURE, None, |rate, _| rate);
-        assert!(brake.signal > 0.0 && !brake.heedless, "marks come first");
-        run(&mut brake, 5, PRESSURE, None, |rate, _| rate);
-        assert!(brake.heedless);
+        let mut limiter = Limiter::default();
+        run(&mut limiter, 2, PRESSURE, None, |rate, _| rate);
+        assert!(
+            limiter.signal > 0.0 && !limiter.unresponsive,
+            "marks come first"
+        );
+        run(&mut limiter, 5, PRESSURE, None, |rate, _| rate);
+        assert!(limiter.unresponsive);
     }
 }

@@ -17,10 +17,10 @@ pub struct Score {
 
 #[derive(Default)]
 pub struct Ledger {
-    /// The cause of each loss not yet judged, by lane and sequence number.
+    /// The cause of each loss not yet judged, by connection and sequence number.
     pub causes: HashMap<(u16, u64), Cause>,
     /// That of the packet now arriving. MULTFRC numbers each connection apart.
-    pub lane: u16,
+    pub connection: u16,
     pub score: Score,
 }
 
@@ -40,12 +40,12 @@ impl Classifier for Judge {
     fn classify(&mut self, packet: &Arrival) -> Cause {
         let Ledger {
             causes,
-            lane,
+            connection,
             score,
         } = &mut *self.ledger.lock().expect("one thread");
         // A packet that is only late has no entry.
         let truth: Vec<_> = (packet.seq - packet.gap..packet.seq)
-            .filter_map(|seq| causes.remove(&(*lane, seq)))
+            .filter_map(|seq| causes.remove(&(*connection, seq)))
             .collect();
         let congestion = truth
             .iter()

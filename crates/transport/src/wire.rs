@@ -30,7 +30,7 @@ pub enum Frame {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Data {
     /// The TFRC connection that carries it. Only MULTFRC has more than one.
-    pub lane: u16,
+    pub connection: u16,
     pub seq: u32,
     /// The sender's clock in microseconds. It wraps every 71 minutes.
     pub sent_us: u32,
@@ -54,7 +54,7 @@ pub struct Piece {
 /// RFC 5348, 3.2.2.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Feedback {
-    pub lane: u16,
+    pub connection: u16,
     /// The highest sequence number received. It stands in for the RFC's echoed timestamp, so
     /// that the sender takes send times from its own records.
     pub echo: u32,
@@ -69,7 +69,7 @@ pub struct Feedback {
     pub missing: Vec<Run>,
 }
 
-/// Running counts over all lanes. They wrap.
+/// Running counts over all connections. They wrap.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Totals {
     pub lost: u32,
@@ -114,7 +114,7 @@ impl Data {
 
     fn encode(&self, out: &mut Vec<u8>) {
         out.put_u8(if self.piece.is_some() { DATA } else { PROBE });
-        out.put_u16(self.lane);
+        out.put_u16(self.connection);
         out.put_u32(self.seq);
         out.put_u32(self.sent_us);
         put_micros(out, self.rtt);
@@ -129,7 +129,7 @@ impl Data {
 
     fn decode(buf: &mut &[u8], has_piece: bool) -> Option<Self> {
         Some(Self {
-            lane: buf.try_get_u16().ok()?,
+            connection: buf.try_get_u16().ok()?,
             seq: buf.try_get_u32().ok()?,
             sent_us: buf.try_get_u32().ok()?,
             rtt: get_micros(buf)?,
@@ -158,7 +158,7 @@ impl Piece {
 impl Feedback {
     fn encode(&self, out: &mut Vec<u8>) {
         out.put_u8(FEEDBACK);
-        out.put_u16(self.lane);
+        out.put_u16(self.connection);
         out.put_u32(self.echo);
         put_micros(out, self.held);
         out.put_u32(self.receive_rate);
@@ -183,7 +183,7 @@ impl Feedback {
 
     fn decode(buf: &mut &[u8]) -> Option<Self> {
         let mut feedback = Self {
-            lane: buf.try_get_u16().ok()?,
+            connection: buf.try_get_u16().ok()?,
             echo: buf.try_get_u32().ok()?,
             held: get_micros(buf)?,
             receive_rate: buf.try_get_u32().ok()?,
@@ -239,7 +239,7 @@ mod tests {
 
     fn data(total: u16) -> Frame {
         Frame::Data(Data {
-            lane: 1,
+            connection: 1,
             seq: 2,
             sent_us: 3,
             rtt: Duration::from_micros(4),
@@ -269,7 +269,7 @@ mod tests {
     #[test]
     fn feedback_survives_the_wire_and_truncation_is_refused() {
         let frame = Frame::Feedback(Feedback {
-            lane: 1,
+            connection: 1,
             echo: 2,
             held: Duration::from_micros(3),
             receive_rate: 4,

@@ -115,8 +115,8 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
         let reports = daemon.router.reports(now());
         daemon.send(reports);
     }
-    let farewells = daemon.router.farewells();
-    daemon.send(farewells);
+    let goodbyes = daemon.router.goodbyes();
+    daemon.send(goodbyes);
     // Stamps that are already on their way must still be stripped.
     let idle = Orders {
         epoch: u16::MAX,

@@ -172,7 +172,7 @@ impl View<'_> {
             () if lossy && health.is_some_and(|health| health.tolerated) => State::Tolerating,
             () if lossy || self.router.complaints().any(named) => State::Suffering,
             () if yielded > 0.005 => State::Yielding,
-            () if meter.brake.is_holding() => State::Slowed,
+            () if meter.limiter.is_holding() => State::Slowed,
             () if slot.is_some() && tx.terms.tolerance == Share::NONE => State::Exempt,
             () => State::Ok,
         };

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::BufMut;
+use faircast_base::TokenBucket;
 use faircast_common::Mac;
 use faircast_common::header::{self, Header, Ipv4, UDP};
 use faircast_common::report::PORT;
@@ -20,7 +21,7 @@ use tokio::task::JoinHandle;
 
 use super::daemon::now;
 use super::links::Link;
-use crate::mesh::{Outgoing, Quota};
+use crate::mesh::Outgoing;
 use crate::plane::link_address;
 
 const EVERYONE: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::BROADCAST, PORT);
@@ -148,7 +149,7 @@ impl Drop for ReportSocket {
 
 async fn read(socket: Arc<UdpSocket>, slot: u8, inbox: mpsc::Sender<Heard>) {
     let mut buffer = vec![0; MAX_LEN];
-    let mut quota = Quota::<READ_RATE>::default();
+    let mut quota = TokenBucket::<READ_RATE>::default();
     loop {
         while !quota.take(now(), 1) {
             tokio::time::sleep(PAUSE).await;

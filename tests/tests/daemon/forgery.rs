@@ -78,7 +78,7 @@ fn loss(flow: &Udp, exempt: &Udp, count: usize) -> Result<f64> {
 }
 
 /// Two routers that each took their 0.3 would take 0.51.
-fn two_routers_take_one_tolerance(farewell: bool) -> Result<()> {
+fn two_routers_take_one_tolerance(goodbye: bool) -> Result<()> {
     let line = Line::new()?;
     let config = Config::new("tolerance = 0.3\n[[class]]\nsource = 'fd00::/8'\nexempt = true")?;
     let source = config.start(&line.source, HOST)?;
@@ -94,7 +94,7 @@ fn two_routers_take_one_tolerance(farewell: bool) -> Result<()> {
     let impostor = Forger::new(&line.router, "west")?;
     let forge = || {
         wire.send(&denial)?;
-        if farewell {
+        if goodbye {
             impostor.send(rig::mac(WEST), 0, &[])?;
         }
         forger.complain()
@@ -116,7 +116,7 @@ fn forged_complaints_and_stamps_take_no_more_than_the_tolerance() -> Result<()> 
 }
 
 #[test]
-fn nor_does_a_forged_farewell_help() -> Result<()> {
+fn nor_does_a_forged_goodbye_help() -> Result<()> {
     two_routers_take_one_tolerance(true)
 }
 

@@ -17,7 +17,7 @@ use faircast_tests::{binaries, capture};
 
 use crate::{Forger, HOST, level, lone_router, start};
 
-const PATIENCE: Option<Duration> = Some(Duration::from_secs(60));
+const TIMEOUT: Option<Duration> = Some(Duration::from_secs(60));
 
 #[test]
 fn a_local_user_can_neither_block_the_daemon_nor_complain_to_it() -> Result<()> {
@@ -59,7 +59,7 @@ fn the_control_socket_is_private_and_no_client_can_hold_it() -> Result<()> {
 
     let ask = |request: &[u8]| {
         let mut client = UnixStream::connect(daemon.socket())?;
-        client.set_read_timeout(PATIENCE)?;
+        client.set_read_timeout(TIMEOUT)?;
         client.write_all(request)?;
         let mut answer = String::new();
         client.read_to_string(&mut answer)?;
@@ -71,7 +71,7 @@ fn the_control_socket_is_private_and_no_client_can_hold_it() -> Result<()> {
     assert!(ask(b"\"status\"\n")?.contains("uptime_s"));
     assert!(ask(&[b'a'; 256])?.contains("does not know that request"));
     for mut client in stalled? {
-        client.set_read_timeout(PATIENCE)?;
+        client.set_read_timeout(TIMEOUT)?;
         assert_eq!(client.read(&mut [0])?, 0, "it is hung up on");
     }
     Ok(())
@@ -85,7 +85,7 @@ fn a_service_manager_hears_of_readiness_life_and_a_hopeless_config() -> Result<(
         Scratch::new()?,
     );
     let manager = UnixDatagram::bind(directory.join("notify"))?;
-    manager.set_read_timeout(PATIENCE)?;
+    manager.set_read_timeout(TIMEOUT)?;
     let mut command = netns.command(&faircastd);
     command.env("NOTIFY_SOCKET", directory.join("notify"));
     assert_eq!(command.output()?.status.code(), Some(78));

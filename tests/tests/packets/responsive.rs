@@ -35,7 +35,7 @@ fn signal_rows(family: Family) -> Vec<Row> {
         |what, packet: &Packet| directed(what, Hook::Out, packet, always(Directive::SIGNAL));
     let ecn = |packet: &Packet, ecn| packet.with(|p| p.ecn = ecn);
     let quic = udp.with(|p| p.payload[..5].copy_from_slice(&[0xc3, 0, 0, 0, 1]));
-    let standing = |what, packet: &Packet| row(what, Hook::Out, packet).at_level(100);
+    let fallback = |what, packet: &Packet| row(what, Hook::Out, packet).at_level(100);
     vec![
         signal("ECT(0)", &ecn(&udp, 2)).gives(&ecn(&udp, 3)).leaves(
             &udp,
@@ -74,12 +74,12 @@ fn signal_rows(family: Family) -> Vec<Row> {
             always(Directive::LEVEL),
         )
         .dropped(),
-        standing("ECN is not thinned unasked", &ecn(&udp, 2)),
-        standing("nor is QUIC by its handshake", &quic),
-        standing("nor after its handshake", &udp)
+        fallback("ECN is not thinned unasked", &ecn(&udp, 2)),
+        fallback("nor is QUIC by its handshake", &quic),
+        fallback("nor after its handshake", &udp)
             .following(Hook::Out, &quic)
             .at_level(100),
-        standing("nor by its port", &udp.with(|p| p.ports[1] = 443)),
+        fallback("nor by its port", &udp.with(|p| p.ports[1] = 443)),
     ]
 }
 

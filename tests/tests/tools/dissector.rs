@@ -188,7 +188,7 @@ fn records() -> Vec<((u8, Vec<u8>), &'static str)> {
         ),
         (
             (
-                kind::STANDING,
+                kind::GROUP_LOSS,
                 vec![0, 0, 0, 1, 80, 0xab, 0xcd, 51, 3 << 5 | 9],
             ),
             "standing.subject=0x00000001 standing.rate=80 standing.tag=0xabcd standing.loss=51 \
@@ -236,7 +236,7 @@ fn a_report_is_flagged_exactly_when_it_is_cut_short() -> Result<()> {
         }
         let least = match kind {
             ..=kind::JOIN_REPLY | kind::SEAL => 12,
-            kind::STANDING => 5,
+            kind::GROUP_LOSS => 5,
             _ => 0,
         };
         for len in 0..body.len().min(12) {

@@ -28,9 +28,9 @@ pub fn run() -> Result<Vec<Table>> {
         .source
         .enter(|| Ok(TcpStream::connect((line::sink(Family::V4), 5001))?))?;
     let (mut receiver, _) = listener.accept()?;
-    let patience = Some(Duration::from_secs(5));
-    sender.set_write_timeout(patience)?;
-    receiver.set_read_timeout(patience)?;
+    let timeout = Some(Duration::from_secs(5));
+    sender.set_write_timeout(timeout)?;
+    receiver.set_read_timeout(timeout)?;
     sender.set_nodelay(true)?;
     sender.set_nonblocking(true)?;
 

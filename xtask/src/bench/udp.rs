@@ -23,13 +23,13 @@ type Turn = (u32, Duration);
 const SHORT: Turn = (2, Duration::from_millis(1));
 /// Two cores need longer, to wake and to start and end together.
 const LONG: Turn = (4, Duration::from_millis(5));
-/// Of a lane's own running time, so that it stamps more often than in service.
+/// Of a setup's own running time, so that it stamps more often than in service.
 const EPOCH: Duration = Duration::from_millis(30);
 const PAYLOAD: usize = 64;
 /// Datagrams in one system call.
 const SEGMENTS: usize = 64;
 
-struct Lane {
+struct Setup {
     _installed: Installed,
     /// One flow for each core.
     sockets: [UdpSocket; 2],
@@ -37,7 +37,7 @@ struct Lane {
     in_epoch: Duration,
 }
 
-impl Lane {
+impl Setup {
     /// The source cuts and checksums its own packets, as a wire would deliver them, and each of two
     /// cores has its own queue all along the line.
     fn new(kind: Kind) -> Result<Self> {
@@ -129,7 +129,7 @@ impl Lane {
 
 /// The first TC program anywhere patches the kernel to look for one on every interface. This is how
 /// much longer a packet then takes through `plain`, which is not the plain kernel's to pay.
-fn cost_of_looking(plain: &mut Lane, elsewhere: &mut Router) -> Result<f64> {
+fn cost_of_looking(plain: &mut Setup, elsewhere: &mut Router) -> Result<f64> {
     let mut best = || {
         anyhow::Ok(
             plain
@@ -150,13 +150,13 @@ fn cost_of_looking(plain: &mut Lane, elsewhere: &mut Router) -> Result<f64> {
 
 pub fn run() -> Result<Vec<Table>> {
     use Kind::{Absent, BareXdp, EmptyTc, FastPath, Plain, Tc};
-    let looking = cost_of_looking(&mut Lane::new(Plain)?, &mut Router::new(false)?)?;
+    let looking = cost_of_looking(&mut Setup::new(Plain)?, &mut Router::new(false)?)?;
 
     let kinds = [Absent, Plain, EmptyTc, Tc, BareXdp, FastPath];
-    let mut lanes: Vec<_> = kinds.into_iter().map(Lane::new).collect::<Result<_>>()?;
+    let mut setups: Vec<_> = kinds.into_iter().map(Setup::new).collect::<Result<_>>()?;
     let mut race = |contenders: &[(Kind, usize)], turns, turn| {
         contest(contenders, turns, |&(kind, cores)| {
-            lanes[kind as usize].turn(cores, turn)
+            setups[kind as usize].turn(cores, turn)
         })
     };
     let [alone, hooked, empty, tc, bare, fast] =
@@ -172,7 +172,7 @@ pub fn run() -> Result<Vec<Table>> {
         unreachable!("one for each contender");
     };
     for kind in [Tc, FastPath] {
-        lanes[kind as usize].check(kind)?;
+        setups[kind as usize].check(kind)?;
     }
 
     let mut one = Table::new("64-byte UDP through a veth router, on one core");

@@ -18,7 +18,7 @@ use crate::workspace;
 /// As `init.sh` prints it.
 const VERDICT: &str = "the job ended with status ";
 /// A guest that prints no line for this many seconds has hung.
-const PATIENCE: u32 = 600;
+const TIMEOUT: u32 = 600;
 /// Any complaint of the kernel's is a panic, and a panic ends QEMU. The rest saves time.
 const KERNEL_OPTIONS: &str = "quiet panic=-1 oops=panic panic_on_warn=1 softlockup_panic=1 \
     mitigations=off cryptomgr.notests init_on_alloc=0";
@@ -146,7 +146,7 @@ fn find(program: &Path) -> Result<PathBuf> {
 /// that suspending the host is not taken for a hang.
 fn watch(console: &Receiver<String>, tick: Duration) -> Result<()> {
     let mut silence = 0;
-    while silence < PATIENCE {
+    while silence < TIMEOUT {
         match console.recv_timeout(tick) {
             Ok(line) => {
                 if let Some(status) = line.trim_end().strip_prefix(VERDICT) {
@@ -162,7 +162,7 @@ fn watch(console: &Receiver<String>, tick: Duration) -> Result<()> {
             }
         }
     }
-    bail!("the guest hung: it printed nothing for {PATIENCE} s")
+    bail!("the guest hung: it printed nothing for {TIMEOUT} s")
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! Who the receivers are: joins, leaves and handovers, and whose report is believed.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use super::Gateway;
 use crate::control_address;
@@ -10,8 +11,6 @@ use crate::wire::{Greeting, Report, Seal};
 
 /// After this many seconds without its client, an address may have another.
 const VACANT: f64 = 3.0;
-/// Offers and key agreements for addresses that have proved nothing, each second.
-const STRANGERS_PER_SECOND: f64 = 100.0;
 
 impl Gateway {
     /// Makes these RTP addresses the listed receivers. Those that stay are not disturbed.
@@ -154,8 +153,11 @@ impl Gateway {
     fn identify_plain(&mut self, from: SocketAddr, report: &Report) -> Option<usize> {
         let likeness = |receiver: &Receiver| {
             let knows = report.blocks.iter().any(|block| {
-                let lane = receiver.lanes.iter().find(|lane| lane.ssrc == block.ssrc);
-                lane.is_some_and(|lane| lane.ledger.find(block.highest as u16).is_some())
+                let track = receiver
+                    .tracks
+                    .iter()
+                    .find(|track| track.ssrc == block.ssrc);
+                track.is_some_and(|track| track.ledger.find(block.highest as u16).is_some())
             });
             let echoes = (report.blocks.iter()).any(|b| receiver.path.echoed(b).is_some());
             let known = receiver.reporter == Some((from, report.ssrc));
@@ -245,11 +247,8 @@ impl Gateway {
     }
 
     pub(super) fn may_serve_stranger(&mut self, now: f64) -> bool {
-        let may = self.busy_until < now + 1.0;
-        if may {
-            self.busy_until = self.busy_until.max(now) + 1.0 / STRANGERS_PER_SECOND;
-        }
-        may
+        self.strangers
+            .take(Duration::from_secs_f64(now.max(0.0)), 1)
     }
 
     fn admit(

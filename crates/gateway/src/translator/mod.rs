@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use faircast_base::Key;
+use faircast_base::{Key, TokenBucket};
 use fastrand::Rng;
 use rtp_types::RtpPacket;
 
@@ -90,8 +90,8 @@ pub struct Gateway {
     next_tick: f64,
     next_upstream: f64,
     next_pause: f64,
-    /// Until when work for strangers has been paid for.
-    busy_until: f64,
+    /// Offers and key agreements for addresses that have proved nothing, each second.
+    strangers: TokenBucket<100>,
     counts: GatewayStats,
 }
 
@@ -115,7 +115,7 @@ impl Gateway {
             next_tick: 0.0,
             next_upstream: 0.0,
             next_pause: 0.0,
-            busy_until: f64::NEG_INFINITY,
+            strangers: TokenBucket::default(),
             counts: GatewayStats::default(),
         }
     }
@@ -246,7 +246,7 @@ impl Gateway {
             self.receivers.iter_mut().for_each(|r| r.pause(now));
         }
         self.restrain_the_mute();
-        self.close_lanes(now);
+        self.close_tracks(now);
         self.report_downstream(now);
         self.report_upstream(now);
     }

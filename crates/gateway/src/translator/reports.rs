@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 
 use super::{Channel, Gateway, Transmit};
-use crate::lane::Lane;
 use crate::source::Source;
+use crate::track::Track;
 use crate::wire::{Greeting, Notice, Report, middle};
 use crate::{bits, control_address};
 
@@ -72,11 +72,11 @@ impl Gateway {
         }
     }
 
-    fn lane_report(&self, now: f64, lane: &Lane) -> Option<Report> {
-        let cname = Some(lane.cname.as_str()).filter(|name| !name.is_empty());
+    fn track_report(&self, now: f64, track: &Track) -> Option<Report> {
+        let cname = Some(track.cname.as_str()).filter(|name| !name.is_empty());
         Some(Report {
-            ssrc: lane.ssrc,
-            sender: Some(lane.sender_info(now, self.epoch)?),
+            ssrc: track.ssrc,
+            sender: Some(track.sender_info(now, self.epoch)?),
             cname: cname.unwrap_or(CNAME).into(),
             ..Report::default()
         })
@@ -122,8 +122,8 @@ impl Gateway {
                 continue;
             }
             let to = control_address(receiver.address);
-            let lanes = receiver.lanes.iter().filter(|_| receiver.is_served());
-            let mut reports: Vec<_> = lanes.filter_map(|l| self.lane_report(now, l)).collect();
+            let tracks = receiver.tracks.iter().filter(|_| receiver.is_served());
+            let mut reports: Vec<_> = tracks.filter_map(|l| self.track_report(now, l)).collect();
             if reports.is_empty() {
                 reports.push(self.own_report());
             }
@@ -165,26 +165,26 @@ impl Gateway {
     }
 
     /// Passes a BYE on once the stream's last frame has gone. Video that merely stops keeps its
-    /// lane, so that a sender that starts again goes on where it left off.
-    pub(super) fn close_lanes(&mut self, now: f64) {
+    /// track, so that a sender that starts again goes on where it left off.
+    pub(super) fn close_tracks(&mut self, now: f64) {
         for index in 0..self.receivers.len() {
-            let over = |lane: &Lane| {
-                let mut sources = self.sources.iter().filter(|s| lane.carries(s)).peekable();
+            let over = |track: &Track| {
+                let mut sources = self.sources.iter().filter(|s| track.carries(s)).peekable();
                 let ended = match sources.peek() {
                     Some(_) => sources.all(|source| source.is_over(now)),
-                    None => !lane.format.is_video(),
+                    None => !track.format.is_video(),
                 };
-                ended && lane.oldest().is_none()
+                ended && track.oldest().is_none()
             };
-            if let Some(lane) = self.receivers[index].lanes.iter().position(over) {
+            if let Some(track) = self.receivers[index].tracks.iter().position(over) {
                 let receiver = &mut self.receivers[index];
-                let (lane, to) = (
-                    receiver.lanes.remove(lane),
+                let (track, to) = (
+                    receiver.tracks.remove(track),
                     control_address(receiver.address),
                 );
-                receiver.counts.sent_frames += lane.sent_frames;
-                receiver.counts.dropped_frames += lane.dropped_frames;
-                if let Some(report) = self.lane_report(now, &lane) {
+                receiver.counts.sent_frames += track.sent_frames;
+                receiver.counts.dropped_frames += track.dropped_frames;
+                if let Some(report) = self.track_report(now, &track) {
                     self.send(
                         to,
                         &Report {

@@ -25,14 +25,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
+use faircast_base::TokenBucket;
 use faircast_common::control::{MAX_SOURCES, NeighborKey};
 use faircast_common::report::Record;
 use fastrand::Rng;
 
 use self::advert::{Advert, TreeId};
-use self::pace::Budget;
 use self::source::Source;
 use self::tree::Tree;
+
+/// The least time between two of the node's reports.
+const MIN_GAP: Duration = Duration::from_millis(100);
 
 /// Whether `address` is a group whose scope is wider than one link.
 pub fn is_routed_group(address: IpAddr) -> bool {
@@ -55,7 +58,9 @@ pub struct Odmrp {
     members: BTreeSet<IpAddr>,
     sources: BTreeMap<IpAddr, Source>,
     trees: BTreeMap<TreeId, Tree>,
-    budget: Budget,
+    /// Limits the node's reports, whatever its neighbours provoke: a burst, and then two a second.
+    budget: TokenBucket<21, 10_500>,
+    quiet_until: Duration,
 }
 
 impl Odmrp {
@@ -66,7 +71,8 @@ impl Odmrp {
             members: BTreeSet::new(),
             sources: BTreeMap::new(),
             trees: BTreeMap::new(),
-            budget: Budget::default(),
+            budget: TokenBucket::default(),
+            quiet_until: Duration::ZERO,
         }
     }
 
@@ -95,9 +101,9 @@ impl Odmrp {
     }
 
     /// Names the groups that this node should take from a second neighbour as well.
-    pub fn set_choked(&mut self, groups: &BTreeSet<IpAddr>) {
+    pub fn set_second_paths(&mut self, groups: &BTreeSet<IpAddr>) {
         for (id, tree) in &mut self.trees {
-            tree.choked = groups.contains(&id.group);
+            tree.wants_second = groups.contains(&id.group);
         }
     }
 
@@ -121,7 +127,7 @@ impl Odmrp {
     /// When [`Self::poll`] next has something to send.
     pub fn deadline(&self) -> Option<Duration> {
         let due = self.paces().filter_map(|(_, pace)| pace.due()).min()?;
-        Some(due.max(self.budget.earliest()))
+        Some(due.max(self.budget.ready()).max(self.quiet_until))
     }
 
     /// The kind and body of each record to broadcast now, on every mesh port. They fit one report.
@@ -152,7 +158,8 @@ impl Odmrp {
             }
         }
         if !records.is_empty() {
-            self.budget.spend(now);
+            self.budget.spend(now, 1);
+            self.quiet_until = now + MIN_GAP;
         }
         records
     }

@@ -57,27 +57,3 @@ impl Pace {
         self.ripe = now + wait.unwrap_or_default() / 2;
     }
 }
-
-/// Limits a node's reports, whatever its neighbours provoke.
-#[derive(Debug, Default)]
-pub struct Budget {
-    /// When the reports so far would have ended at the sustained rate.
-    paid_until: Duration,
-    last: Option<Duration>,
-}
-
-impl Budget {
-    const SUSTAINED: Duration = Duration::from_millis(500);
-    const BURST: u32 = 20;
-    const GAP: Duration = Duration::from_millis(100);
-
-    pub fn earliest(&self) -> Duration {
-        let spaced = self.last.map_or(Duration::ZERO, |last| last + Self::GAP);
-        spaced.max((self.paid_until).saturating_sub(Self::SUSTAINED * Self::BURST))
-    }
-
-    pub fn spend(&mut self, now: Duration) {
-        self.paid_until = self.paid_until.max(now) + Self::SUSTAINED;
-        self.last = Some(now);
-    }
-}

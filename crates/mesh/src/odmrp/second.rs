@@ -1,4 +1,4 @@
-//! A second upstream for a group that is choked here.
+//! A second upstream for a group that is starved here.
 //!
 //! Nobody resends a broadcast, but a copy from another neighbour comes at another moment, and may
 //! miss the hidden terminal that destroyed the first. The law says when that is worth its air.

@@ -19,7 +19,7 @@ const MEMORY: Duration = Duration::from_secs(90);
 /// The upstream is asked for an answer after this silence, or when its hold runs low.
 const SILENCE: Duration = Duration::from_millis(4100);
 /// It is given up after this long without one.
-const PATIENCE: Duration = Duration::from_millis(2750);
+const ANSWER_TIMEOUT: Duration = Duration::from_millis(2750);
 /// An upstream that cannot be replaced is asked at the usual beat after this long.
 const PERSISTENCE: Duration = Duration::from_secs(12);
 /// How long paths through a silent relay are avoided.
@@ -57,7 +57,7 @@ pub struct Tree {
     pub pace: Pace,
     pub member: bool,
     /// Whether a second upstream is wanted.
-    pub choked: bool,
+    pub wants_second: bool,
     tag: Tag,
     round: u16,
     /// When the round last advanced.
@@ -85,7 +85,7 @@ impl Tree {
         Self {
             pace: Pace::default(),
             member,
-            choked: false,
+            wants_second: false,
             tag,
             round: first.round,
             advanced: now,
@@ -271,7 +271,7 @@ impl Tree {
                 upstream.asked = Some(now);
                 self.pace.hurry(now, 1, rng);
             }
-            Some(since) if now >= since + PATIENCE && !upstream.given_up => {
+            Some(since) if now >= since + ANSWER_TIMEOUT && !upstream.given_up => {
                 // One that was heard lately is not suspected yet.
                 upstream.given_up = silent;
                 offer.shun(now);
@@ -330,7 +330,7 @@ impl Tree {
         let upstream = self
             .upstream
             .as_ref()
-            .filter(|_| self.needed && self.choked);
+            .filter(|_| self.needed && self.wants_second);
         let next = upstream.and_then(|up| {
             let price = |key| self.price(now, key);
             (self.second).choose(now, &self.offers, up.key, self.tag, price)

@@ -1,6 +1,6 @@
 //! From the complaints in force to what the kernel should do with each flow.
 
-mod brakes;
+mod limits;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -9,9 +9,10 @@ use faircast_common::control::{Directive, MAX_DIRECTIVES};
 use faircast_common::share::Share;
 use faircast_common::stamp::Stamp;
 
+use super::law::{ControlLaw, Departure};
 use super::meter::Meter;
 use super::records::{self, Cause, Complaint};
-use super::{Law, Router, level};
+use super::{Mode, Router};
 
 /// The hop before is asked to thin a flow if its level is lower by more than this.
 const BEHIND: f32 = 0.04;
@@ -30,72 +31,53 @@ pub struct Orders {
 
 /// The complaints that this router obeys, gathered once for all flows.
 pub struct Demands {
-    complaints: Vec<Complaint>,
-    paper: Option<Complaint>,
+    pub(crate) complaints: Vec<Complaint>,
 }
 
 impl Demands {
     fn strongest(&self) -> Option<Complaint> {
-        let wide = self
-            .complaints
-            .iter()
-            .filter(|c| matches!(c.cause, Cause::Queue | Cause::Collision));
-        let wide = wide
-            .chain(&self.paper)
-            .max_by(|a, b| a.lambda.total_cmp(&b.lambda));
-        wide.or(self.complaints.iter().find(|c| c.cause == Cause::Link))
-            .copied()
+        let all = || self.complaints.iter().copied();
+        let wide =
+            all().filter(|c| matches!(c.cause, Cause::Queue | Cause::Collision | Cause::Paper));
+        let wide = wide.max_by(|a, b| a.lambda.total_cmp(&b.lambda));
+        wide.or_else(|| all().find(|c| c.cause == Cause::Link))
     }
 }
 
 fn responds(meter: &Meter) -> bool {
-    meter.entry.claims_to_respond() && !meter.brake.heedless
+    meter.entry.claims_to_respond() && !meter.limiter.unresponsive
 }
 
 impl Router {
+    fn control_law(&self) -> &dyn ControlLaw {
+        self.laws.get(self.law)
+    }
+
     pub fn demands(&self) -> Demands {
-        let addressed = |c: &&Complaint| match c.cause {
-            Cause::Paper => false,
-            Cause::Link => self
-                .ports
-                .iter()
-                .flatten()
-                .any(|p| records::short_mac(p.mac) == c.subject),
-            Cause::Downstream => !self.is_own(c.origin),
-            Cause::Queue | Cause::Collision | Cause::Hardship => true,
+        let complaints = match self.mode {
+            Mode::Enforce => self.control_law().obeyed(&self.gossip, &self.ports),
+            Mode::Observe => Vec::new(),
         };
-        let complaints = self
-            .gossip
-            .in_force()
-            .filter(addressed)
-            .filter(|_| self.enforces(Law::Level));
-        Demands {
-            complaints: complaints.copied().collect(),
-            paper: self
-                .enforces(Law::Paper)
-                .then(|| self.paper_lambda())
-                .flatten(),
-        }
+        Demands { complaints }
     }
 
     /// The complaint that a departing flow yields to, with the lambda that it owes.
     pub fn demand(&self, demands: &Demands, meter: &Meter) -> Option<Complaint> {
-        if demands.complaints.is_empty() && demands.paper.is_none() {
-            return None;
+        if demands.complaints.is_empty() {
+            None
+        } else if responds(meter) {
+            demands.strongest()
+        } else {
+            self.control_law().demand(&self.departure(demands, meter))
         }
-        let id = meter.entry.tuple.id();
-        if responds(meter) {
-            return demands.strongest();
-        }
-        match demands.paper {
-            Some(received) => self.paper.must_yield(id, &received).then_some(received),
-            None => level::demand(
-                &demands.complaints,
-                &self.level.standings,
-                id,
-                meter,
-                self.trunk(meter).source_rate(),
-            ),
+    }
+
+    fn departure<'a>(&'a self, demands: &'a Demands, meter: &'a Meter) -> Departure<'a> {
+        Departure {
+            meter,
+            trunk: self.trunk(meter),
+            epoch: self.epoch,
+            obeyed: &demands.complaints,
         }
     }
 
@@ -103,7 +85,7 @@ impl Router {
     /// a packet that is dropped here has used the air of every hop so far.
     pub(super) fn push_back(&self, now: Duration, blank: Complaint) -> Vec<Complaint> {
         let demands = self.demands();
-        if demands.complaints.is_empty() {
+        if demands.complaints.is_empty() || !self.control_law().is_level() {
             return Vec::new();
         }
         let asked = |id| {
@@ -118,7 +100,7 @@ impl Router {
             // A complaint with hops left is passed on, and the hop before hears it for itself.
             let unheard = owed.hops_left == 0
                 && owed.lambda > Share::from_byte(sample.stamp.lambda).to_f32() + BEHIND;
-            let origin = (*self.ports.get(usize::from(meter.upstream()?.port))?)?.mac;
+            let origin = self.ports.get(meter.upstream()?.port)?.mac;
             (unheard || owed.hops_left == 0 && asked(subject)).then_some(Complaint {
                 cause: Cause::Downstream,
                 hops_left: 1,
@@ -150,9 +132,9 @@ impl Router {
             .unwrap_or(meter)
     }
 
-    /// The flows whose treatment may differ from the kernel's standing one.
+    /// The flows whose treatment may differ from the kernel's fallback.
     fn concerned(&self, demands: &Demands) -> Box<dyn Iterator<Item = (&u64, &Meter)> + '_> {
-        if demands.complaints.is_empty() && self.law == Law::Level {
+        if demands.complaints.is_empty() && self.control_law().is_level() {
             Box::new(self.unusual())
         } else {
             Box::new(self.meters.iter())
@@ -161,7 +143,7 @@ impl Router {
 
     pub(super) fn orders(&mut self, now: Duration, seconds: f32, expired: Vec<u64>) -> Orders {
         let demands = self.demands();
-        self.brake(now, seconds, &demands);
+        self.limit_responsive(now, seconds, &demands);
         let queues = demands
             .complaints
             .iter()
@@ -174,7 +156,7 @@ impl Router {
             .filter(|(_, meter)| meter.entry.tx.port != 0)
         {
             let directive = self.directive(&demands, meter);
-            if directive != Directive::standing(level, &meter.entry) {
+            if directive != Directive::fallback(level, &meter.entry) {
                 wanted.push((meter.byte_rate, key, directive));
             }
         }
@@ -186,10 +168,10 @@ impl Router {
         }
         let mut directives = BTreeMap::from_iter(wanted.iter().map(|&(_, key, d)| (key, d)));
         for (_, key, _) in wanted {
-            let Meter { entry, brake, .. } = &self.meters[&key];
-            if brake.window > 0.0 {
+            let Meter { entry, limiter, .. } = &self.meters[&key];
+            if limiter.window > 0.0 {
                 let acknowledgements = directives.entry(entry.tuple.reversed().id()).or_default();
-                acknowledgements.window = brake.window as u16;
+                acknowledgements.window = limiter.window as u16;
             }
         }
         Orders {
@@ -202,13 +184,13 @@ impl Router {
 
     fn directive(&self, demands: &Demands, meter: &Meter) -> Directive {
         if responds(meter) {
-            let action = if meter.brake.is_holding() {
+            let action = if meter.limiter.is_holding() {
                 Directive::SIGNAL
             } else {
                 Directive::LEVEL
             };
             return Directive {
-                level: Share::from_f32(meter.brake.signal),
+                level: Share::from_f32(meter.limiter.signal),
                 action,
                 lambda: Stamp::RESPONSIVE,
                 ..Directive::default()
@@ -216,43 +198,17 @@ impl Router {
         }
         let owed = self.demand(demands, meter);
         let level = Share::from_f32(owed.map_or(0.0, |complaint| complaint.lambda));
-        let (action, lambda) = match self.law {
-            Law::Paper if level != Share::NONE => (Directive::COMPOUND, self.paper_stamp(meter)),
-            Law::Paper => (Directive::LEVEL, self.paper_stamp(meter)),
-            Law::Level => (Directive::LEVEL, level.to_byte()),
-        };
-        Directive {
+        let flow = self.departure(demands, meter);
+        let mut directive = Directive {
             level,
-            gone: self.gone(demands, meter, owed.map(|complaint| complaint.cause)),
-            window: 0,
-            action,
-            lambda,
-        }
-    }
-
-    fn paper_stamp(&self, meter: &Meter) -> u8 {
-        let lambda = Share::from_f32(self.paper.lambda(meter.entry.tuple.id()));
-        lambda.to_byte().min(Stamp::RESPONSIVE - 1)
-    }
-
-    /// The share of the flow that counts as lost already, where the kernel cannot tell.
-    fn gone(&self, demands: &Demands, meter: &Meter, cause: Option<Cause>) -> Share {
-        let trunk = self.trunk(meter);
-        let survival = trunk.entry.rx.survival(self.epoch);
-        let tallied = if trunk.tallied {
-            survival.rest()
-        } else {
-            Share::NONE
+            lambda: level.to_byte(),
+            ..Directive::default()
         };
-        if cause != Some(Cause::Collision) && !(cause == Some(Cause::Queue) && meter.is_multicast())
-        {
-            return tallied;
+        if flow.trunk.tallied {
+            // The kernel cannot tell that this much is lost already.
+            directive.gone = flow.trunk.entry.rx.survival(self.epoch).rest();
         }
-        // Here the air takes packets that no thinning saves, and they count towards the level.
-        let id = meter.entry.tuple.id();
-        let mean = self.level.standings.loss(records::short_id(id));
-        let lost = mean.or(trunk.involuntary.share()).unwrap_or(0.0);
-        let lost = lost.max(level::hardship(&demands.complaints, id));
-        survival.times(Share::from_f32(lost).rest()).rest()
+        self.control_law().amend(&flow, owed, &mut directive);
+        directive
     }
 }

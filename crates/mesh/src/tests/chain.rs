@@ -39,7 +39,7 @@ impl Chain {
     pub fn restart(&mut self, number: usize) -> &mut Router {
         let old = &self.routers[number];
         let mut new = Router::new(self.now, old.law, old.mode, self.rng.u64(..));
-        new.set_port(self.now, 0, old.ports[0]);
+        new.set_port(self.now, 0, old.ports.get(0_u8));
         self.routers[number] = new;
         &mut self.routers[number]
     }

@@ -11,16 +11,10 @@ const LINK: NeighborKey = NeighborKey {
     port: 0,
 };
 
-/// The body of a standing with one member, which loses `loss`.
-fn standing(subject: u32, rate: f32, loss: f32) -> Vec<u8> {
-    let rest = [
-        records::rate_to_byte(rate),
-        0,
-        1,
-        Share::from_f32(loss).to_byte(),
-        3 << 5,
-    ];
-    [&subject.to_be_bytes()[..], &rest].concat()
+/// The body of a group loss with one member, which loses `loss`.
+fn group_loss(subject: u32, rate: f32, loss: f32) -> Vec<u8> {
+    let (rate, loss) = (records::rate_to_byte(rate), Share::from_f32(loss).to_byte());
+    [&subject.to_be_bytes()[..], &[rate, 0, 1, loss, 3 << 5]].concat()
 }
 
 fn hear(router: &mut Router, now: Duration, kind: u8, body: &[u8]) {
@@ -37,8 +31,8 @@ fn beside(
 ) -> f32 {
     let mut delivered = 0.0;
     for _ in 0..seconds {
-        let body = standing(VIDEO, rate, theirs);
-        hear(&mut hop.router, hop.now, kind::STANDING, &body);
+        let body = group_loss(VIDEO, rate, theirs);
+        hear(&mut hop.router, hop.now, kind::GROUP_LOSS, &body);
         delivered += hop.run(1, &air).0;
     }
     delivered / f32::from(seconds)
@@ -52,9 +46,9 @@ fn among_groups_a_queue_asks_for_no_more_than_it_costs_its_group() {
         let air = |level: f32| (0.6 + 0.4 * level, 0.0);
         for _ in 0..60 {
             for member in 1..=3 {
-                let mut body = standing(1, 50_000.0, 0.0);
+                let mut body = group_loss(1, 50_000.0, 0.0);
                 body[6] = member;
-                hear(&mut hop.router, hop.now, kind::STANDING, &body);
+                hear(&mut hop.router, hop.now, kind::GROUP_LOSS, &body);
             }
             if among_groups {
                 beside(&mut hop, HEALTHY, 1, air);
@@ -97,8 +91,8 @@ fn a_light_group_is_spared_by_the_queue_of_a_heavy_group_alone() {
         let now = Duration::ZERO;
         hear(&mut router, now, kind::COMPLAINT, &complaint.encode());
         if sufferer_is_group {
-            let body = standing(VIDEO, VIDEO_RATE, 0.3);
-            hear(&mut router, now, kind::STANDING, &body);
+            let body = group_loss(VIDEO, VIDEO_RATE, 0.3);
+            hear(&mut router, now, kind::GROUP_LOSS, &body);
         }
         let mut meter = Meter::new(now);
         (meter.entry.tuple.multicast, meter.byte_rate) = (1, rate);
@@ -113,7 +107,7 @@ fn a_light_group_is_spared_by_the_queue_of_a_heavy_group_alone() {
 fn only_a_light_group_that_is_worse_off_gets_a_second_path() {
     let run = |hop: &mut Hop, loss: f32, rival| {
         beside(hop, rival, 40, |_| (3.0, loss));
-        !hop.router.choked().is_empty()
+        !hop.router.second_paths().is_empty()
     };
     let audio = || Hop::new(12, 50, true);
     assert!(!run(&mut audio(), 0.02, (VIDEO_RATE, 0.0)));
@@ -129,7 +123,7 @@ fn only_a_light_group_that_is_worse_off_gets_a_second_path() {
 }
 
 #[test]
-fn a_choked_member_names_a_second_upstream_in_its_reply() {
+fn a_starved_member_names_a_second_upstream_in_its_reply() {
     let names_second = |loss: f32| {
         let mut hop = Hop::new(12, 50, true);
         hop.router.set_on_demand(true);

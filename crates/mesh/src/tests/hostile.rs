@@ -18,7 +18,7 @@ enum Forgery {
     Complaint(Complaint, u8),
     Stamp(Stamp),
     Tally(Stamp),
-    /// In the name of the router before or after. 0 is a farewell.
+    /// In the name of the router before or after. 0 is a goodbye.
     Mtu(u16, bool),
     Replay(prop::sample::Index),
 }
@@ -76,7 +76,7 @@ impl Chain {
                     next_hop: mac(hop + 1),
                     peer_mtu: peer.map_or(0, |(_, mtu)| mtu),
                     upstream: flow.rx.survival(orders.epoch),
-                    directive: directive.unwrap_or(Directive::standing(orders.level, flow)),
+                    directive: directive.unwrap_or(Directive::fallback(orders.level, flow)),
                 };
                 flow.refresh(&route, 16);
             }

@@ -16,7 +16,7 @@ fn keyed(len: usize, law: Law) -> Chain {
     chain
 }
 
-fn plea(sequence: u8) -> Complaint {
+fn complaint(sequence: u8) -> Complaint {
     Complaint {
         hops_left: 4,
         sequence,
@@ -29,7 +29,7 @@ impl Chain {
     /// Gives the first router a complaint to pass on. True if the last obeys it in time.
     fn carries_a_complaint(&mut self) -> bool {
         let sequence = self.now.as_secs() as u8;
-        self.routers[0].gossip.hear(self.now, plea(sequence));
+        self.routers[0].gossip.hear(self.now, complaint(sequence));
         self.run(2);
         let last = self.routers.last().unwrap();
         last.complaints().any(|c| c.sequence == sequence)
@@ -104,7 +104,7 @@ fn no_key_or_another_key_counts_for_nothing() {
 #[test]
 fn every_bit_of_a_report_is_sealed() {
     let mut chain = keyed(2, Law::Level);
-    chain.routers[0].gossip.hear(chain.now, plea(1));
+    chain.routers[0].gossip.hear(chain.now, complaint(1));
     let report = chain.routers[0]
         .reports(chain.now + neighbors::HELLO)
         .remove(0)
@@ -125,9 +125,9 @@ fn a_recording_is_never_believed_whoever_restarts() {
     for restarted in [&[][..], &[0], &[1], &[0, 1]] {
         let mut chain = keyed(2, Law::Level);
         assert!(chain.carries_a_complaint());
-        let farewell = chain.routers[0].farewells().remove(0).bytes;
-        assert!(chain.send(1, &farewell) && !chain.is_met());
-        chain.recorded.push((0, farewell));
+        let goodbye = chain.routers[0].goodbyes().remove(0).bytes;
+        assert!(chain.send(1, &goodbye) && !chain.is_met());
+        chain.recorded.push((0, goodbye));
         chain.run(10);
         for &number in restarted {
             chain.restart(number).set_keys(&[key(1)], false);
@@ -145,7 +145,7 @@ fn a_recording_is_never_believed_whoever_restarts() {
 #[test]
 fn a_report_that_was_overtaken_counts_once() {
     let mut chain = keyed(2, Law::Level);
-    let reports = Vec::from_iter((0..200).map(|_| chain.routers[0].farewells().remove(0).bytes));
+    let reports = Vec::from_iter((0..200).map(|_| chain.routers[0].goodbyes().remove(0).bytes));
     let believed = [199, 100, 100, 72, 71, 199].map(|index| chain.send(1, &reports[index]));
     assert_eq!(believed, [true, true, false, true, false, false]);
 }
@@ -205,7 +205,7 @@ fn stamps_cannot_complain_in_the_place_of_reports() {
         let router = &chain.routers[1];
         (
             router.complaints().count() > 0,
-            router.paper_lambda().is_some(),
+            router.demands().complaints.pop().is_some(),
         )
     };
     assert_eq!(complaints(Chain::new(2, Law::Paper), SENDER), (true, true));

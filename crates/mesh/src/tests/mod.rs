@@ -230,7 +230,7 @@ proptest! {
     #[test]
     fn whatever_is_heard_is_passed_on_briefly_and_expires(
         complaints in prop::collection::vec(complaint(), 0..40),
-        garbage in prop::collection::vec((0..=kind::STANDING, prop::collection::vec(any::<u8>(), 0..40)), 0..10),
+        garbage in prop::collection::vec((0..=kind::GROUP_LOSS, prop::collection::vec(any::<u8>(), 0..40)), 0..10),
         paper: bool,
     ) {
         let mut router = router(0, if paper { Law::Paper } else { Law::Level });
@@ -242,7 +242,7 @@ proptest! {
         }
         for epoch in 1..32 {
             router.close_epoch(EPOCH * epoch);
-            // Six complaints, and four standings of up to 39 bytes.
+            // Six complaints, and four group losses of up to 39 bytes.
             prop_assert!(router.reports(EPOCH * epoch).iter().all(|report| report.bytes.len() < 150 + 4 * 39));
         }
         prop_assert_eq!(router.close_epoch(EPOCH * 32).level, Share::NONE);

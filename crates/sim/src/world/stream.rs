@@ -70,7 +70,7 @@ impl World<'_> {
             self.outcome.delay += time - sent;
         }
         let flow = &mut self.flows[flow];
-        flow.ledger.lock().expect("one thread").lane = data.lane;
+        flow.ledger.lock().expect("one thread").connection = data.connection;
         flow.receiver.on_data(now, data, size, Ecn::NotEct);
     }
 
@@ -97,7 +97,7 @@ impl World<'_> {
             .lock()
             .expect("one thread")
             .causes
-            .insert((packet.data.lane, packet.data.seq.into()), cause);
+            .insert((packet.data.connection, packet.data.seq.into()), cause);
     }
 
     pub(super) fn service(&mut self, index: usize) {

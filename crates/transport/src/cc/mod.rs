@@ -86,7 +86,7 @@ pub struct Departure {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Ticket {
-    pub lane: u16,
+    pub connection: u16,
     pub seq: u32,
     pub rtt: Duration,
 }

@@ -1,4 +1,4 @@
-//! The TFRC receiver (RFC 5348, sections 5.1 and 6), for one lane.
+//! The TFRC receiver (RFC 5348, sections 5.1 and 6), for one connection.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -32,7 +32,7 @@ struct Newest {
 }
 
 pub struct Monitor {
-    lane: u16,
+    connection: u16,
     classifier: Box<dyn Classifier>,
     history: History,
     holes: VecDeque<Hole>,
@@ -51,9 +51,9 @@ pub struct Monitor {
 }
 
 impl Monitor {
-    pub fn new(lane: u16, classifier: Box<dyn Classifier>) -> Self {
+    pub fn new(connection: u16, classifier: Box<dyn Classifier>) -> Self {
         Self {
-            lane,
+            connection,
             classifier,
             history: History::default(),
             holes: VecDeque::new(),
@@ -69,8 +69,8 @@ impl Monitor {
         }
     }
 
-    pub fn lane(&self) -> u16 {
-        self.lane
+    pub fn id(&self) -> u16 {
+        self.connection
     }
 
     pub fn last_heard(&self) -> Option<Instant> {
@@ -282,7 +282,7 @@ impl Monitor {
             })
             .collect();
         Some(Feedback {
-            lane: self.lane,
+            connection: self.connection,
             echo: newest.seq as u32,
             held: now - newest.at,
             receive_rate: self.receive_rate as u32,
@@ -324,7 +324,7 @@ mod tests {
         fn arrive(&mut self, seq: u32, ce: bool) -> Option<Feedback> {
             self.now = self.now.max(self.start + ms(10) * seq);
             let data = Data {
-                lane: 0,
+                connection: 0,
                 seq: self.base.wrapping_add(seq),
                 sent_us: self.base.wrapping_add(10_000 * seq),
                 rtt: ms(100),

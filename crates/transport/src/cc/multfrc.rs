@@ -19,10 +19,10 @@ const MIN_PERIOD: Duration = Duration::from_secs(1);
 const MIN_RTT_SPAN: Duration = Duration::from_secs(60);
 pub const MAX_CONNECTIONS: usize = 32;
 
-struct Lane {
+struct Connection {
     id: u16,
     tfrc: Tfrc,
-    /// The lane whose turn is earliest sends next. In seconds of virtual time.
+    /// The connection whose turn is earliest sends next. In seconds of virtual time.
     turn: f64,
 }
 
@@ -39,7 +39,7 @@ pub struct Manager {
     discounts: Vec<f64>,
     /// `discount_level`, counted across all connections from 1.
     level: f64,
-    lanes: Vec<Lane>,
+    connections: Vec<Connection>,
     last_id: u16,
     min_rtt: Extreme,
     period: Period,
@@ -52,7 +52,7 @@ impl Manager {
         Self {
             discounts: discounts.to_vec(),
             level: 1.0,
-            lanes: vec![Lane {
+            connections: vec![Connection {
                 id: 0,
                 tfrc: Tfrc::new(now, rtt),
                 turn: 0.0,
@@ -81,12 +81,12 @@ impl Manager {
         // Every connection but the last is at the highest level.
         let steps = self.level as usize - 1;
         let last = steps / levels;
-        self.lanes.truncate(last + 1);
-        if self.lanes.len() <= last {
+        self.connections.truncate(last + 1);
+        if self.connections.len() <= last {
             self.open(now);
         }
-        for (index, lane) in self.lanes.iter_mut().enumerate() {
-            lane.tfrc.discount = self.discounts[if index == last {
+        for (index, connection) in self.connections.iter_mut().enumerate() {
+            connection.tfrc.discount = self.discounts[if index == last {
                 steps % levels
             } else {
                 levels - 1
@@ -96,11 +96,11 @@ impl Manager {
 
     fn open(&mut self, now: Instant) {
         // A fresh number makes the receiver start a fresh loss history.
-        while self.lanes.iter().any(|lane| lane.id == self.last_id) {
+        while self.connections.iter().any(|c| c.id == self.last_id) {
             self.last_id = self.last_id.wrapping_add(1);
         }
-        let first = &self.lanes[0];
-        self.lanes.push(Lane {
+        let first = &self.connections[0];
+        self.connections.push(Connection {
             id: self.last_id,
             tfrc: Tfrc::new(now, first.tfrc.rtt()),
             turn: 0.0,
@@ -111,32 +111,40 @@ impl Manager {
 
 impl Controller for Manager {
     fn rate(&self) -> f64 {
-        self.lanes.iter().map(|lane| lane.tfrc.rate()).sum()
+        self.connections.iter().map(|c| c.tfrc.rate()).sum()
     }
 
     fn on_send(&mut self, now: Instant, packet: Departure) -> Ticket {
-        let earliest = |&a: &usize, &b: &usize| self.lanes[a].turn.total_cmp(&self.lanes[b].turn);
-        let index = (0..self.lanes.len()).min_by(earliest).unwrap_or(0);
-        let elapsed = self.lanes[index].turn;
-        self.lanes.iter_mut().for_each(|lane| lane.turn -= elapsed);
-        let lane = &mut self.lanes[index];
-        lane.turn = packet.size as f64 / lane.tfrc.rate();
+        let earliest = |&a: &usize, &b: &usize| {
+            self.connections[a]
+                .turn
+                .total_cmp(&self.connections[b].turn)
+        };
+        let index = (0..self.connections.len()).min_by(earliest).unwrap_or(0);
+        let elapsed = self.connections[index].turn;
+        self.connections.iter_mut().for_each(|c| c.turn -= elapsed);
+        let connection = &mut self.connections[index];
+        connection.turn = packet.size as f64 / connection.tfrc.rate();
         Ticket {
-            lane: lane.id,
-            ..lane.tfrc.on_send(now, packet)
+            connection: connection.id,
+            ..connection.tfrc.on_send(now, packet)
         }
     }
 
     fn on_feedback(&mut self, now: Instant, feedback: &Feedback) -> bool {
-        let Some(lane) = self.lanes.iter_mut().find(|lane| lane.id == feedback.lane) else {
+        let Some(connection) = self
+            .connections
+            .iter_mut()
+            .find(|c| c.id == feedback.connection)
+        else {
             return false;
         };
-        let Some(report) = lane.tfrc.measure(now, feedback) else {
+        let Some(report) = connection.tfrc.measure(now, feedback) else {
             return false;
         };
-        let old_rate = lane.tfrc.rate();
-        lane.tfrc.adjust(now, &report, f64::INFINITY);
-        lane.turn *= old_rate / lane.tfrc.rate();
+        let old_rate = connection.tfrc.rate();
+        connection.tfrc.adjust(now, &report, f64::INFINITY);
+        connection.turn *= old_rate / connection.tfrc.rate();
 
         self.period.marked |=
             std::mem::replace(&mut self.marks, feedback.totals.ce) != feedback.totals.ce;
@@ -145,7 +153,7 @@ impl Controller for Manager {
             self.period.rtt_sum += report.rtt.as_secs_f64();
             self.period.samples += 1;
             let min_rtt = self.min_rtt.update(now, report.rtt.as_secs_f64());
-            if now - self.period_start >= (PERIOD_RTTS * lane.tfrc.rtt()).max(MIN_PERIOD) {
+            if now - self.period_start >= (PERIOD_RTTS * connection.tfrc.rtt()).max(MIN_PERIOD) {
                 self.step(now, min_rtt);
             }
         }
@@ -153,28 +161,28 @@ impl Controller for Manager {
     }
 
     fn timeout(&self) -> Option<Instant> {
-        self.lanes
+        self.connections
             .iter()
-            .filter_map(|lane| lane.tfrc.timeout())
+            .filter_map(|c| c.tfrc.timeout())
             .min()
     }
 
     fn on_timeout(&mut self, now: Instant) {
-        self.lanes
+        self.connections
             .iter_mut()
-            .for_each(|lane| lane.tfrc.on_timeout(now));
+            .for_each(|c| c.tfrc.on_timeout(now));
     }
 
     fn status(&self) -> Status {
-        let all = self.lanes.iter().map(|lane| lane.tfrc.status());
+        let all = self.connections.iter().map(|c| c.tfrc.status());
         let connected = all
             .clone()
             .find(|status| status.state != NetworkState::Disconnected);
         Status {
             loss_event_rate: all.map(|status| status.loss_event_rate).sum::<f64>()
-                / self.lanes.len() as f64,
-            connections: self.lanes.len(),
-            ..connected.unwrap_or_else(|| self.lanes[0].tfrc.status())
+                / self.connections.len() as f64,
+            connections: self.connections.len(),
+            ..connected.unwrap_or_else(|| self.connections[0].tfrc.status())
         }
     }
 }
@@ -192,9 +200,9 @@ mod tests {
     fn next_change(bench: &mut Bench<Manager>, rtt_ms: u64, ce: u32) -> Vec<f64> {
         let discounts = |manager: &Manager| {
             manager
-                .lanes
+                .connections
                 .iter()
-                .map(|lane| lane.tfrc.discount)
+                .map(|c| c.tfrc.discount)
                 .collect::<Vec<_>>()
         };
         let before = discounts(&bench.controller);

@@ -277,7 +277,7 @@ impl Controller for Tfrc {
         let seq = self.next_seq;
         self.next_seq = seq.wrapping_add(1);
         Ticket {
-            lane: 0,
+            connection: 0,
             seq,
             rtt: self.rtt(),
         }
@@ -346,12 +346,14 @@ impl<C: Controller> Bench<C> {
 
     /// One packet out, and its feedback back after `rtt_ms`. Returns the new rate.
     pub fn exchange(&mut self, rtt_ms: u64, feedback: Feedback) -> f64 {
-        let Ticket { lane, seq, .. } = self.send();
+        let Ticket {
+            connection, seq, ..
+        } = self.send();
         self.now += super::ms(rtt_ms);
         assert!(self.controller.on_feedback(
             self.now,
             &Feedback {
-                lane,
+                connection,
                 echo: seq,
                 ..feedback
             }

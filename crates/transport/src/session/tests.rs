@@ -352,13 +352,13 @@ proptest! {
         let mut inbound = Inbound::default();
         outbound.open(now, DELAY);
         inbound.open(now, Box::new(move || cc.classifier()));
-        for [wait, lane, seq, time, rtt, a, b, c] in steps {
+        for [wait, connection, seq, time, rtt, a, b, c] in steps {
             now += Duration::from_micros((wait % 3_000_000).into());
-            let (lane, rtt) = (lane as u16 % 2, Duration::from_micros(rtt.into()));
+            let (connection, rtt) = (connection as u16 % 2, Duration::from_micros(rtt.into()));
             outbound.push(now, vec![0; a as usize % 3000].into(), Label::default());
             while outbound.poll_transmit(now).is_some() {}
             outbound.on_feedback(now, &Feedback {
-                lane,
+                connection,
                 echo: seq,
                 held: rtt,
                 receive_rate: a,
@@ -370,7 +370,7 @@ proptest! {
 
             let total = (b as u16).max(1);
             let piece = Piece { datagram: a, offset: c as u16 % total, total, hold: rtt, bytes: "x".into() };
-            inbound.on_data(now, Data { lane, seq, sent_us: time, rtt, piece: Some(piece) }, 81, Ecn::from_traffic_class(c as u8));
+            inbound.on_data(now, Data { connection, seq, sent_us: time, rtt, piece: Some(piece) }, 81, Ecn::from_traffic_class(c as u8));
             while let Some(feedback) = inbound.poll_feedback(now) {
                 prop_assert!((0.0..=1.0).contains(&feedback.loss_event_rate));
             }

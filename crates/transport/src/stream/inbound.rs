@@ -18,7 +18,7 @@ type MakeClassifier = Box<dyn FnMut() -> Box<dyn Classifier> + Send>;
 /// What belongs to one session.
 struct Link {
     make_classifier: MakeClassifier,
-    lanes: Vec<Monitor>,
+    connections: Vec<Monitor>,
     reassembly: Reassembly,
     totals: Totals,
     /// The start of the window for `received_bps`, and the bytes delivered before it.
@@ -38,7 +38,7 @@ impl Inbound {
         self.stats.sessions += 1;
         self.link = Some(Link {
             make_classifier,
-            lanes: Vec::new(),
+            connections: Vec::new(),
             reassembly: Reassembly::default(),
             totals: Totals::default(),
             window: (now, self.stats.delivered_bytes),
@@ -64,7 +64,9 @@ impl Inbound {
             return;
         };
         let marked = ecn == Ecn::Ce;
-        let lost = link.lane(data.lane).on_data(now, &data, size, marked);
+        let lost = link
+            .connection(data.connection)
+            .on_data(now, &data, size, marked);
         let delivered = data
             .piece
             .and_then(|piece| link.reassembly.insert(now, piece));
@@ -97,9 +99,9 @@ impl Inbound {
     pub fn poll_feedback(&mut self, now: Instant) -> Option<Feedback> {
         let link = self.link.as_mut()?;
         let feedback = link
-            .lanes
+            .connections
             .iter_mut()
-            .find_map(|lane| lane.poll_feedback(now, link.totals))?;
+            .find_map(|c| c.poll_feedback(now, link.totals))?;
         self.stats.state = feedback.state;
         self.stats.loss_event_rate = feedback.loss_event_rate;
         Some(feedback)
@@ -117,7 +119,7 @@ impl Inbound {
     /// When one of the two polls next has something.
     pub fn timeout(&self) -> Option<Instant> {
         let link = self.link.as_ref()?;
-        link.lanes
+        link.connections
             .iter()
             .filter_map(Monitor::timeout)
             .chain(link.reassembly.timeout())
@@ -130,16 +132,16 @@ impl Inbound {
 }
 
 impl Link {
-    fn lane(&mut self, id: u16) -> &mut Monitor {
-        if let Some(index) = self.lanes.iter().position(|lane| lane.lane() == id) {
-            return &mut self.lanes[index];
+    fn connection(&mut self, id: u16) -> &mut Monitor {
+        if let Some(index) = self.connections.iter().position(|c| c.id() == id) {
+            return &mut self.connections[index];
         }
-        // A closed lane is simply never heard from again.
-        if self.lanes.len() == 2 * MAX_CONNECTIONS {
-            self.lanes.sort_by_key(Monitor::last_heard);
-            self.lanes.remove(0);
+        // A closed connection is simply never heard from again.
+        if self.connections.len() == 2 * MAX_CONNECTIONS {
+            self.connections.sort_by_key(Monitor::last_heard);
+            self.connections.remove(0);
         }
-        self.lanes
+        self.connections
             .push_mut(Monitor::new(id, (self.make_classifier)()))
     }
 }

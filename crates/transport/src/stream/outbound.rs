@@ -167,10 +167,11 @@ impl Outbound {
         let Some(link) = &mut self.link else {
             return;
         };
-        // A lane that was just closed may still have holes to report.
-        link.repairs.on_missing(feedback.lane, &feedback.missing);
-        link.open_tail.take_if(|(lane, seq)| {
-            *lane == feedback.lane && feedback.echo.wrapping_sub(*seq) as i32 >= 0
+        // A connection that was just closed may still have holes to report.
+        link.repairs
+            .on_missing(feedback.connection, &feedback.missing);
+        link.open_tail.take_if(|(connection, seq)| {
+            *connection == feedback.connection && feedback.echo.wrapping_sub(*seq) as i32 >= 0
         });
         if !link.controller.on_feedback(now, feedback) {
             return;
@@ -318,7 +319,7 @@ impl Outbound {
 
         let sent_us = (now - link.epoch).as_micros() as u32;
         let data = Data {
-            lane: ticket.lane,
+            connection: ticket.connection,
             seq: ticket.seq,
             sent_us,
             rtt: ticket.rtt,
@@ -332,7 +333,7 @@ impl Outbound {
         };
         if let Some(part) = &part {
             link.pacer.on_send(now, mean, rate, ticket.rtt);
-            link.open_tail = Some((ticket.lane, ticket.seq));
+            link.open_tail = Some((ticket.connection, ticket.seq));
             let fresh = if part.resent {
                 0.0
             } else {
@@ -342,7 +343,7 @@ impl Outbound {
             self.stats.retransmitted_packets += u64::from(part.resent);
 
             // With no retransmission to wait for, the receiver need only wait out reordering.
-            let patience = if self.options.retransmit {
+            let longest = if self.options.retransmit {
                 Duration::MAX
             } else {
                 round(ticket.rtt)
@@ -351,7 +352,7 @@ impl Outbound {
                 datagram: part.datagram as u32,
                 offset: part.offset,
                 total: part.total,
-                hold: (part.deadline - now).min(patience),
+                hold: (part.deadline - now).min(longest),
                 bytes: part.bytes.clone(),
             });
             (transmit.importance, link.importance) = (part.importance, part.importance);
@@ -366,7 +367,7 @@ impl Outbound {
             transmit.ecn = link.ecn.on_probe(now, silent);
         }
         if self.options.retransmit {
-            link.repairs.on_send(ticket.lane, ticket.seq, part);
+            link.repairs.on_send(ticket.connection, ticket.seq, part);
         }
         Some(transmit)
     }

@@ -8,10 +8,10 @@ use bytes::Bytes;
 
 use super::{Importance, Label};
 
-/// Shares of the latency. Nothing is shed until the oldest datagram has waited for `PATIENCE`,
+/// Shares of the latency. Nothing is shed until the oldest datagram has waited for `SHED_AFTER`,
 /// since the rate may yet rise. Then the queue is cut until all of it can leave by `TARGET`, which
 /// leaves time to retransmit.
-const PATIENCE: f64 = 0.25;
+const SHED_AFTER: f64 = 0.25;
 const TARGET: f64 = 0.6;
 /// Bounds the memory that a flood can take.
 const MAX_BYTES: usize = 8 << 20;
@@ -119,7 +119,7 @@ impl Queue {
         if self
             .items
             .front()
-            .is_none_or(|item| waited(item) < PATIENCE * latency)
+            .is_none_or(|item| waited(item) < SHED_AFTER * latency)
         {
             return;
         }

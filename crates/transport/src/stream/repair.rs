@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::Importance;
 use crate::wire::Run;
 
-/// Bounds what is kept for retransmission, per lane.
+/// Bounds what is kept for retransmission, per connection.
 const MAX_PACKETS: usize = 4096;
 
 /// A range of a datagram.
@@ -36,7 +36,7 @@ impl Part {
     }
 }
 
-/// What one lane's packets carried, by sequence number.
+/// What one connection's packets carried, by sequence number.
 #[derive(Default)]
 struct Log {
     next_seq: u32,
@@ -55,9 +55,9 @@ impl Repairs {
         self.wanted.is_empty()
     }
 
-    /// Must see every packet of a lane, in order.
-    pub fn on_send(&mut self, lane: u16, seq: u32, part: Option<Part>) {
-        let log = self.logs.entry(lane).or_default();
+    /// Must see every packet of a connection, in order.
+    pub fn on_send(&mut self, connection: u16, seq: u32, part: Option<Part>) {
+        let log = self.logs.entry(connection).or_default();
         if log.parts.len() == MAX_PACKETS {
             log.parts.pop_front();
         }
@@ -65,8 +65,8 @@ impl Repairs {
         log.next_seq = seq.wrapping_add(1);
     }
 
-    pub fn on_missing(&mut self, lane: u16, runs: &[Run]) {
-        let Some(log) = self.logs.get_mut(&lane) else {
+    pub fn on_missing(&mut self, connection: u16, runs: &[Run]) {
+        let Some(log) = self.logs.get_mut(&connection) else {
             return;
         };
         let len = log.parts.len() as i64;

@@ -17,7 +17,7 @@ pub struct Node {
     pub up: bool,
     pub sends: BTreeSet<IpAddr>,
     pub joined: BTreeSet<IpAddr>,
-    pub choked: BTreeSet<IpAddr>,
+    pub starved: BTreeSet<IpAddr>,
     /// It runs a version that knows nothing of second upstreams.
     pub old: bool,
     /// Who hears this node, and the share of its reports that each loses.
@@ -46,7 +46,7 @@ impl Mesh {
             up: true,
             sends: BTreeSet::new(),
             joined: BTreeSet::new(),
-            choked: BTreeSet::new(),
+            starved: BTreeSet::new(),
             old: false,
             links: Vec::new(),
             reports: 0,
@@ -91,7 +91,7 @@ impl Mesh {
     /// Runs one epoch.
     pub fn step(&mut self) {
         for node in &mut self.nodes {
-            node.odmrp.set_choked(&node.choked);
+            node.odmrp.set_second_paths(&node.starved);
             (node.odmrp).set_local(self.now, &node.sends, &node.joined);
             node.deadline = node.odmrp.deadline();
         }

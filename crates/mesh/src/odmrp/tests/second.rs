@@ -9,19 +9,19 @@ fn fan(seed: u64) -> (Mesh, usize) {
     mesh.run(20);
     let relays = Vec::from_iter(mesh.relays(VIDEO));
     assert_eq!(relays.len(), 1);
-    mesh.nodes[4].choked.insert(VIDEO);
+    mesh.nodes[4].starved.insert(VIDEO);
     (mesh, relays[0])
 }
 
 #[test]
-fn a_choked_member_keeps_one_more_relay_until_it_is_well() {
+fn a_starved_member_keeps_one_more_relay_until_it_is_well() {
     for seed in seeds() {
         let (mut mesh, first) = fan(seed);
         mesh.run(1);
         let both = mesh.relays(VIDEO);
         assert!(both.len() == 2 && both.contains(&first), "{both:?}");
         assert_eq!(mesh.time_until(|mesh| mesh.relays(VIDEO) != both), 60.0);
-        mesh.nodes[4].choked.clear();
+        mesh.nodes[4].starved.clear();
         mesh.run(2);
         assert_eq!(mesh.relays(VIDEO), [first].into());
     }
@@ -32,7 +32,7 @@ fn lost_replies_do_not_end_a_second_path() {
     let mut short = 0;
     for seed in seeds() {
         let mut mesh = streaming(Mesh::new(seed, 4, &DIAMOND, 0.3), [3]);
-        mesh.nodes[3].choked.insert(VIDEO);
+        mesh.nodes[3].starved.insert(VIDEO);
         mesh.run(20);
         for _ in 0..200 {
             mesh.run(1);
@@ -57,26 +57,26 @@ fn a_neighbour_that_is_too_old_or_dead_is_replaced() {
     }
 }
 
-/// Nine members have been served for a while, with every node choked.
-fn all_choked(mesh: Mesh) -> Mesh {
+/// Nine members have been served for a while, with every node starved.
+fn all_starved(mesh: Mesh) -> Mesh {
     let mut mesh = streaming(mesh, 1..10);
-    (mesh.nodes.iter_mut()).for_each(|node| node.choked = [VIDEO].into());
+    (mesh.nodes.iter_mut()).for_each(|node| node.starved = [VIDEO].into());
     mesh.run(30);
     mesh
 }
 
 #[test]
 fn second_upstreams_do_not_keep_each_other_alive() {
-    assert_prompt("leave, choked", |mesh| {
-        let mut mesh = all_choked(mesh);
+    assert_prompt("leave, starved", |mesh| {
+        let mut mesh = all_starved(mesh);
         mesh.nodes.iter_mut().for_each(|node| node.joined.clear());
         Some(mesh.time_until(|mesh| mesh.relays(VIDEO).is_empty()))
     });
 }
 
 #[test]
-fn a_dead_relay_of_a_choked_group_is_replaced() {
-    assert_prompt("dead relay, choked", |mesh| {
-        without_a_relay(all_choked(mesh))
+fn a_dead_relay_of_a_starved_group_is_replaced() {
+    assert_prompt("dead relay, starved", |mesh| {
+        without_a_relay(all_starved(mesh))
     });
 }

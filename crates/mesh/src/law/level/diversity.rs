@@ -3,7 +3,7 @@
 //! Another relay is another hidden terminal. It pays only for a light group, whose copies take little
 //! air, and only while that group is the worse off.
 
-use super::standing::Standings;
+use super::groups::GroupLosses;
 use super::{HEAVIER, Sufferer};
 use crate::meter::Losses;
 
@@ -16,18 +16,18 @@ const LOSS: f32 = 0.12;
 const GAP: [f32; 2] = [0.05, -0.03];
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Choke {
+pub struct Diversity {
     hop: Losses,
     pub is_on: bool,
 }
 
-impl Choke {
+impl Diversity {
     /// Closes an epoch of `seconds`, in which the group lost `hop` on its way to this router.
-    pub fn update(&mut self, seconds: f32, hop: Losses, group: Sufferer, standings: &Standings) {
+    pub fn update(&mut self, seconds: f32, hop: Losses, group: Sufferer, groups: &GroupLosses) {
         self.hop.fade(seconds, MEMORY);
         self.hop.add(hop);
-        let ours = standings.loss(group.id).unwrap_or(group.involuntary);
-        let theirs = standings.best_rival(group.id, HEAVIER * group.rate);
+        let ours = groups.loss(group.id).unwrap_or(group.involuntary);
+        let theirs = groups.best_rival(group.id, HEAVIER * group.rate);
         let lossy = self.hop.lost > TELLING && self.hop.share() > Some(LOSS);
         let gap = GAP[usize::from(self.is_on)];
         self.is_on = (self.is_on || lossy) && theirs.is_some_and(|theirs| ours - theirs > gap);

@@ -1,7 +1,7 @@
 //! What a router asks when a link or a group loses packets to the air.
 
-use super::choke::Choke;
-use super::standing::{Standing, Standings};
+use super::diversity::Diversity;
+use super::groups::GroupLosses;
 use super::trial::{Ask, Trial};
 use super::{IDLE, Sufferer, is_rival};
 use crate::gossip::Gossip;
@@ -31,15 +31,15 @@ const HEALTHY: f32 = 0.03;
 /// them to be healthy.
 const WARM_UP: f32 = 4.0;
 const LISTEN: f32 = 12.0;
-/// The loss from which a unicast flow pleads hardship, and for how many seconds after a request.
-const HARDSHIP: f32 = 0.22;
-const PLEA: f32 = 5.0;
+/// The loss from which a unicast flow reports its own, and for how many seconds after a request.
+const OWN_LOSS: f32 = 0.22;
+const OWN_LOSS_TIME: f32 = 5.0;
 
 /// The loss on the way here of one link's unicast flows, or of one group.
 #[derive(Clone, Debug, Default)]
 pub struct Collisions {
     trial: Trial,
-    choke: Choke,
+    diversity: Diversity,
     pub sufferer: Sufferer,
     /// Whether this router speaks for the group as a member.
     pub member: bool,
@@ -65,8 +65,8 @@ impl Collisions {
         self.trial.is_tolerating()
     }
 
-    pub fn is_choked(&self) -> bool {
-        self.choke.is_on && self.silent < 2.0 * IDLE
+    pub fn wants_second_path(&self) -> bool {
+        self.diversity.is_on && self.silent < 2.0 * IDLE
     }
 
     /// The highest level that anyone asks for on this flow's behalf.
@@ -88,7 +88,7 @@ impl Collisions {
         }
     }
 
-    /// Closes a link's epoch. Returns the loss that its flow pleads, if it is asked to yield itself.
+    /// Closes a link's epoch. Returns the loss that its flow reports, if it is asked to yield itself.
     pub fn update_link(&mut self, seconds: f32, gossip: &Gossip) -> Option<f32> {
         let yielded = self.in_force(gossip).max(gossip.level(Cause::Queue));
         self.lambda = match self.try_out(seconds, yielded, LINK_TRIAL) {
@@ -99,30 +99,26 @@ impl Collisions {
         let Sufferer { id, rate, .. } = self.sufferer;
         let accuses = |c: &Complaint| c.cause == Cause::Collision && is_rival(id, rate, c);
         self.accused = if gossip.in_force().any(accuses) {
-            PLEA
+            OWN_LOSS_TIME
         } else {
             self.accused - seconds
         };
         let loss = self.sufferer.involuntary;
-        (self.accused > 0.0 && self.silent < IDLE && loss > HARDSHIP).then_some(loss)
+        (self.accused > 0.0 && self.silent < IDLE && loss > OWN_LOSS).then_some(loss)
     }
 
-    /// What this router has to say as a member of the group.
-    pub fn voice(&self) -> Option<Standing> {
-        (self.member && self.age > WARM_UP && self.silent < 2.0 * IDLE).then_some(Standing {
-            subject: self.sufferer.id,
-            rate: self.sufferer.rate,
-            loss: self.sufferer.involuntary,
-        })
+    /// Whether this router's own loss belongs in the group's sample.
+    pub fn is_sampled(&self) -> bool {
+        self.member && self.age > WARM_UP && self.silent < 2.0 * IDLE
     }
 
     /// Closes a group's epoch. The rivals are asked to come down to the group's mean loss, unless
     /// even the best off of them is about there already.
-    pub fn update_group(&mut self, seconds: f32, gossip: &Gossip, standings: &Standings) {
+    pub fn update_group(&mut self, seconds: f32, gossip: &Gossip, groups: &GroupLosses) {
         let Sufferer { id, rate, .. } = self.sufferer;
-        (self.choke).update(seconds, self.hop, self.sufferer, standings);
-        let theirs = standings.best_rival(id, super::RIVAL * rate);
-        let ours = standings.loss(id);
+        (self.diversity).update(seconds, self.hop, self.sufferer, groups);
+        let theirs = groups.best_rival(id, super::RIVAL * rate);
+        let ours = groups.loss(id);
         let informed = ours.is_some() && theirs.is_some() || self.age > LISTEN;
         let (ours, theirs) = (
             ours.unwrap_or(self.sufferer.involuntary),

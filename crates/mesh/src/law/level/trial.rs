@@ -11,7 +11,7 @@ const MEMORY: f32 = 300.0;
 /// Seconds that a change of level takes to show.
 const SETTLE: f32 = 0.7;
 /// The first and the longest wait, in seconds, before tolerated loss is tested again.
-const PATIENCE: [f32; 2] = [120.0, 1920.0];
+const BACKOFF: [f32; 2] = [120.0, 1920.0];
 /// A flow that has lost less than this, from its source, asks for nothing.
 const NEGLIGIBLE: f32 = 0.05;
 /// The evidence that decides for collisions, and against.
@@ -46,7 +46,7 @@ pub struct Trial {
     resting: bool,
     /// Seconds for which the loss will yet be tolerated, and for which it was last time.
     tolerating: f32,
-    patience: f32,
+    backoff: f32,
 }
 
 impl Trial {
@@ -125,10 +125,10 @@ impl Trial {
         }
         let evidence = self.evidence();
         if evidence < -REJECT {
-            let patience = (2.0 * self.patience).clamp(PATIENCE[0], PATIENCE[1]);
+            let backoff = (2.0 * self.backoff).clamp(BACKOFF[0], BACKOFF[1]);
             *self = Self {
-                tolerating: patience,
-                patience,
+                tolerating: backoff,
+                backoff,
                 ..Self::default()
             };
             return Ask::Nothing;

@@ -22,7 +22,7 @@ const MIN_LEVEL: f32 = 0.1;
 /// Stands in for service that was never measured unaided: only a poor result is then questioned.
 const UNKNOWN: f32 = 0.35;
 /// The first and the longest wait, in seconds, before a verdict is questioned again.
-const PATIENCE: [f32; 2] = [60.0, 960.0];
+const BACKOFF: [f32; 2] = [60.0, 960.0];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 enum Phase {
@@ -47,7 +47,7 @@ pub struct Scope {
     age: f32,
     /// Seconds for which a level has been in force.
     aided: f32,
-    patience: f32,
+    backoff: f32,
     loss: Losses,
     /// Service as a mean of `Reading::served` over one of `Reading::seconds`: recent, and settled.
     recent: [f32; 2],
@@ -112,7 +112,7 @@ impl Scope {
             *before = before.min(ratio(self.recent));
         }
         if self.phase == Phase::Quiet {
-            smooth(&mut self.patience, 0.0, reading.seconds, PATIENCE[1]);
+            smooth(&mut self.backoff, 0.0, reading.seconds, BACKOFF[1]);
         }
     }
 
@@ -143,15 +143,15 @@ impl Scope {
             {
                 wide(recent)
             }
-            Phase::Narrow { .. } if self.age > self.patience.max(PATIENCE[0]) => {
-                self.patience = (2.0 * self.age).min(PATIENCE[1]);
+            Phase::Narrow { .. } if self.age > self.backoff.max(BACKOFF[0]) => {
+                self.backoff = (2.0 * self.age).min(BACKOFF[1]);
                 wide(settled)
             }
             // Others are asking anyway, so the link's service says nothing of their rivals.
             Phase::Narrow { .. } if self.age > REST && in_force > MIN_LEVEL => wide(UNKNOWN),
             Phase::Resting { during, lambda } if self.age > REST => {
                 if settled > during + MARGIN && maybe_noise {
-                    self.patience = (2.0 * self.patience).clamp(PATIENCE[0], PATIENCE[1]);
+                    self.backoff = (2.0 * self.backoff).clamp(BACKOFF[0], BACKOFF[1]);
                     Some(Phase::Tolerating { service: settled })
                 } else {
                     self.gradient.lambda = lambda;
@@ -160,7 +160,7 @@ impl Scope {
             }
             Phase::Tolerating { service } => {
                 let worse = self.age > REST && settled < service - 2.0 * MARGIN;
-                (worse || !maybe_noise || self.age > self.patience).then_some(Phase::Quiet)
+                (worse || !maybe_noise || self.age > self.backoff).then_some(Phase::Quiet)
             }
             _ => None,
         }

@@ -1,8 +1,10 @@
-//! The level that one incoming link asks for when its sender's queue overflows.
+//! The level that one incoming link asks for when its sender's queue overflows, or stays long.
 //!
-//! This is the gradient of eq. 1, `lambda += gamma * (loss - threshold)`, with two refinements.
-//! Loss includes the growth of the queue, which is loss that has yet to happen. The threshold falls
-//! as the queue's delay passes a target, so that the link settles full but not overflowing.
+//! This is the gradient of eq. 1, `lambda += gamma * (loss - threshold)`. Loss includes the growth
+//! of the queue, which is loss that has yet to happen. The threshold falls as the queue's delay
+//! passes a target, so that the link settles full but not overflowing. Lambda gets a running start,
+//! gamma follows the error, and what has been asked but not yet felt is discounted. Without a
+//! backlog there is no gradient, and lambda falls ever faster. `docs/law.md` gives the reasons.
 
 use super::link::Reading;
 use crate::meter::{Losses, smooth};

@@ -17,16 +17,16 @@ const TRICKLE: f32 = 1000.0;
 const SHARE: f32 = 0.7;
 
 impl Router {
-    pub(super) fn brake(&mut self, now: Duration, seconds: f32, demands: &Demands) {
-        let braked = |meter: &Meter| {
+    pub(super) fn limit_responsive(&mut self, now: Duration, seconds: f32, demands: &Demands) {
+        let limited = |meter: &Meter| {
             let tx = &meter.entry.tx;
             meter.entry.claims_to_respond() && tx.port != 0 && tx.terms.tolerance != Share::NONE
         };
         let strongest = demands.strongest();
         let concerned = self.concerned(demands).filter(|(_, meter)| {
-            meter.brake.is_on()
+            meter.limiter.is_on()
                 || strongest.is_some()
-                    && braked(meter)
+                    && limited(meter)
                     && meter.is_sending(now)
                     && !meter.is_young()
         });
@@ -57,7 +57,7 @@ impl Router {
                     .then(|| acknowledgements().map_or(0, |meter| meter.entry.rx.window)),
             };
             let pressure = strongest
-                .filter(|_| braked(meter))
+                .filter(|_| limited(meter))
                 .map(|complaint| Pressure {
                     level: complaint.lambda,
                     share: SHARE * complaint.rate * (1.0 - complaint.lambda) * weight(meter)
@@ -65,7 +65,7 @@ impl Router {
                     tolerance: meter.entry.tx.terms.tolerance.to_f32(),
                 });
             if let Some(meter) = self.meters.get_mut(&key) {
-                meter.brake.update(seconds, pressure, pace);
+                meter.limiter.update(seconds, pressure, pace);
             }
         }
     }

@@ -6,8 +6,15 @@
 
 use std::collections::HashMap;
 
-use super::meter::{Interval, Losses, Meter};
-use super::records::{self, Cause, Complaint};
+use faircast_common::control::Directive;
+use faircast_common::share::Share;
+use faircast_common::stamp::Stamp;
+
+use super::{ControlLaw, Departure, Epoch, Observation};
+use crate::gossip::Gossip;
+use crate::meter::Losses;
+use crate::records::{self, Cause, Complaint};
+use crate::{Meters, Ports};
 
 /// Delta t, in seconds.
 const INTERVAL: f32 = 1.0;
@@ -68,10 +75,15 @@ pub struct Paper {
     stamped: [Option<Complaint>; 2],
 }
 
-impl Paper {
-    pub fn observe(&mut self, id: u64, interval: &Interval) {
+impl ControlLaw for Paper {
+    fn observe(&mut self, hop: &Observation) {
+        let Observation { id, interval, .. } = *hop;
+        if interval.responsive {
+            return;
+        }
         self.flows.entry(id).or_default().hop.add(interval.hop);
-        if interval.lambda > self.stamped[0].map_or(0.0, |c| c.lambda) {
+        // Under this law a stamp's lambda is a complaint.
+        if !hop.sealed_only && interval.lambda > self.stamped[0].map_or(0.0, |c| c.lambda) {
             self.stamped[0] = Some(Complaint {
                 lambda: interval.lambda,
                 subject: records::short_id(id),
@@ -80,51 +92,57 @@ impl Paper {
         }
     }
 
-    /// Lambda_r of Algorithm 2: the highest that has been received and has not expired.
-    pub fn received(
-        &self,
-        heard: &[Complaint],
-        own: impl Fn(&Complaint) -> bool,
-    ) -> Option<Complaint> {
-        let heard = heard.iter().filter(|c| c.cause == Cause::Paper && !own(c));
-        let all = heard.chain(self.stamped.iter().flatten());
-        all.max_by(|a, b| a.lambda.total_cmp(&b.lambda)).copied()
-    }
-
-    /// Closes an epoch of `seconds`, and returns the highest local lambda.
-    pub fn complain<'a>(
-        &mut self,
-        seconds: f32,
-        meters: impl Iterator<Item = &'a Meter>,
-        received: Option<Complaint>,
-        blank: Complaint,
-    ) -> Option<Complaint> {
-        self.elapsed += seconds;
+    /// Complains with the highest local lambda.
+    fn close_epoch(&mut self, epoch: &Epoch) -> Vec<Complaint> {
+        let received = self.obeyed(epoch.gossip, epoch.ports).pop();
+        self.elapsed += epoch.seconds;
         if self.elapsed >= INTERVAL {
             self.elapsed %= INTERVAL;
             self.stamped = [None, self.stamped[0]];
-            self.close_interval(meters, received);
+            self.close_interval(epoch.meters, received);
         }
-        let (&id, state) = self
-            .flows
-            .iter()
-            .max_by(|a, b| a.1.lambda.total_cmp(&b.1.lambda).then(a.0.cmp(b.0)))?;
-        (state.lambda > 0.0).then_some(Complaint {
+        let suffering = self.flows.iter().filter(|(_, state)| state.lambda > 0.0);
+        let worst = suffering.max_by(|a, b| a.1.lambda.total_cmp(&b.1.lambda).then(a.0.cmp(b.0)));
+        Vec::from_iter(worst.map(|(&id, state)| Complaint {
             cause: Cause::Paper,
             hops_left: REACH,
             lambda: state.lambda,
             subject: records::short_id(id),
-            ..blank
-        })
+            ..epoch.blank
+        }))
     }
 
-    fn close_interval<'a>(
-        &mut self,
-        meters: impl Iterator<Item = &'a Meter>,
-        received: Option<Complaint>,
-    ) {
+    /// Lambda_r of Algorithm 2: the highest that has been received and has not expired.
+    fn obeyed(&self, gossip: &Gossip, ports: &Ports) -> Vec<Complaint> {
+        let theirs = |c: &&Complaint| c.cause == Cause::Paper && !ports.has(c.origin);
+        let stamped = self.stamped.iter().flatten();
+        let all = gossip.in_force().filter(theirs).chain(stamped);
+        Vec::from_iter(all.max_by(|a, b| a.lambda.total_cmp(&b.lambda)).copied())
+    }
+
+    fn demand(&self, flow: &Departure) -> Option<Complaint> {
+        let id = flow.meter.entry.tuple.id();
+        flow.obeyed.iter().copied().find(|c| self.must_yield(id, c))
+    }
+
+    fn amend(&self, flow: &Departure, _: Option<Complaint>, directive: &mut Directive) {
+        let state = self.flows.get(&flow.meter.entry.tuple.id());
+        let lambda = Share::from_f32(state.map_or(0.0, |state| state.lambda));
+        directive.lambda = lambda.to_byte().min(Stamp::RESPONSIVE - 1);
+        if directive.level != Share::NONE {
+            directive.action = Directive::COMPOUND;
+        }
+    }
+
+    fn is_level(&self) -> bool {
+        false
+    }
+}
+
+impl Paper {
+    fn close_interval(&mut self, meters: &Meters, received: Option<Complaint>) {
         let mut totals = HashMap::<u64, (u64, u64)>::new();
-        for meter in meters {
+        for meter in meters.values() {
             let (offered, dropped) = totals.entry(meter.entry.tuple.id()).or_default();
             *offered += meter.totals.offered;
             *dropped += meter.totals.all_dropped();
@@ -143,12 +161,8 @@ impl Paper {
         }
     }
 
-    pub fn lambda(&self, id: u64) -> f32 {
-        self.flows.get(&id).map_or(0.0, |state| state.lambda)
-    }
-
     /// The condition of Algorithm 2.
-    pub fn must_yield(&self, id: u64, received: &Complaint) -> bool {
+    fn must_yield(&self, id: u64, received: &Complaint) -> bool {
         let state = self.flows.get(&id).copied().unwrap_or_default();
         state.lambda < received.lambda
             && state.lambda < state.threshold

@@ -2,29 +2,29 @@
 //! it has lost that much. `docs/law.md` gives the reasoning.
 
 mod ceiling;
-mod choke;
 mod collisions;
+mod diversity;
 mod floor;
+mod groups;
 mod link;
 mod queue;
 mod scope;
-mod standing;
 mod trial;
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
-use faircast_common::Mac;
-use faircast_common::control::NeighborKey;
+use faircast_common::control::{Directive, NeighborKey};
+use faircast_common::share::Share;
 
 use self::ceiling::Ceiling;
 use self::collisions::Collisions;
+use self::groups::GroupLosses;
 use self::link::Link;
 use self::scope::Scope;
-use self::standing::Standings;
-use super::gossip::Gossip;
-use super::meter::{Interval, Meter};
-use super::records::{self, Cause, Complaint};
+use super::{ControlLaw, Departure, Epoch, Observation};
+use crate::Ports;
+use crate::gossip::Gossip;
+use crate::records::{self, Cause, Complaint};
 
 const MAX_LEVEL: f32 = 0.85;
 /// Seconds without a stamp after which a link is idle, and after which it is forgotten.
@@ -33,8 +33,8 @@ const FORGET: f32 = 600.0;
 const MAX_WATCHED: usize = 256;
 /// Hops that a queue complaint travels: one to the sender, and three for its carrier-sense range.
 const QUEUE_REACH: u8 = 4;
-/// The factor by which a plea of hardship counts.
-const HARDSHIP_MARGIN: f32 = 1.5;
+/// The factor by which a flow's report of its own loss counts.
+const OWN_LOSS_MARGIN: f32 = 1.5;
 /// The least share of the sufferer's rate that makes a flow its rival.
 const RIVAL: f32 = 0.75;
 /// A group is light beside one with this many times its rate.
@@ -44,7 +44,7 @@ const GROUP_REACH: u8 = 2;
 
 /// The heaviest flow on a link, in whose name the link complains.
 #[derive(Clone, Copy, Debug, Default)]
-struct Sufferer {
+pub struct Sufferer {
     id: u32,
     rate: f32,
     /// From its source: all of it, and the part that FairCast did not cause.
@@ -83,7 +83,7 @@ pub struct Health {
 pub struct Level {
     links: BTreeMap<NeighborKey, Watch>,
     collisions: BTreeMap<Subject, Collisions>,
-    pub standings: Standings,
+    pub groups: GroupLosses,
 }
 
 fn bounded<K: Ord, V: Default>(map: &mut BTreeMap<K, V>, key: K) -> Option<&mut V> {
@@ -99,7 +99,7 @@ impl Sufferer {
 }
 
 impl Watch {
-    fn update(&mut self, seconds: f32, in_force: f32, standings: &Standings) {
+    fn update(&mut self, seconds: f32, in_force: f32, groups: &GroupLosses) {
         if let Some(reading) = self.link.take(seconds) {
             self.backlog = reading.backlog;
             self.scope.update(&reading, in_force);
@@ -109,22 +109,22 @@ impl Watch {
         let Sufferer {
             id, involuntary, ..
         } = self.sufferer;
-        let loss = standings
+        let loss = groups
             .loss(id)
             .map_or(involuntary, |mean| mean.min(involuntary));
         let complaining = self.scope.demand().is_some();
         let most = self
             .ceiling
             .update(seconds, loss, self.link.delay, complaining);
-        if !self.link.carries_unicast() && standings.iter().any(|group| group.subject != id) {
+        if !self.link.carries_unicast() && groups.has_other_than(id) {
             self.scope.limit(most, in_force);
         }
     }
 }
 
-impl Level {
-    /// `member` says that this router is to speak for the flow's group.
-    pub fn observe(&mut self, id: u64, meter: &Meter, interval: &Interval, member: bool) {
+impl ControlLaw for Level {
+    fn observe(&mut self, hop: &Observation) {
+        let (id, meter, interval) = (hop.id, hop.meter, hop.interval);
         let sufferer = Sufferer {
             id: records::short_id(id),
             rate: meter.source_rate(),
@@ -146,20 +146,13 @@ impl Level {
             (!watch.backlog).then_some(Subject::Link(interval.from))
         };
         if let Some(collisions) = subject.and_then(|key| bounded(&mut self.collisions, key)) {
-            collisions.member = member;
+            collisions.member = hop.member;
             collisions.add(interval.hop, sufferer);
         }
     }
 
-    /// Closes an epoch of `seconds`, and returns this router's complaints, made from `blank`.
-    pub fn complain(
-        &mut self,
-        now: Duration,
-        seconds: f32,
-        gossip: &Gossip,
-        blank: Complaint,
-        port_mac: impl Fn(u16) -> Option<Mac>,
-    ) -> Vec<Complaint> {
+    fn close_epoch(&mut self, epoch: &Epoch) -> Vec<Complaint> {
+        let (now, seconds, gossip, blank) = (epoch.now, epoch.seconds, epoch.gossip, epoch.blank);
         let mut complaints = Vec::new();
         let in_force = gossip.level(Cause::Queue);
         let on_behalf = |sufferer: &mut Sufferer, cause, lambda, hops_left| {
@@ -176,37 +169,29 @@ impl Level {
             complaint
         };
         for (from, watch) in &mut self.links {
-            watch.update(seconds, in_force, &self.standings);
+            watch.update(seconds, in_force, &self.groups);
             let (cause, lambda) = watch.scope.demand().unwrap_or((Cause::Queue, 0.0));
             let mut complaint = on_behalf(&mut watch.sufferer, cause, lambda, QUEUE_REACH);
             if cause == Cause::Link {
                 // The sender knows this router by the port that it faces.
-                complaint.origin = port_mac(from.port).unwrap_or(blank.origin);
+                complaint.origin = epoch.ports.get(from.port).map_or(blank.origin, |p| p.mac);
                 (complaint.subject, complaint.hops_left) = (records::short_mac(from.mac), 1);
             }
             complaints.push(complaint);
         }
-        self.standings.expire(now);
+        self.groups.expire(now);
         for (subject, watch) in &mut self.collisions {
             if let Subject::Group(_) = subject {
-                if let Some(own) = watch.voice() {
-                    self.standings.speak(now, blank.origin, own);
+                if watch.is_sampled() {
+                    self.groups.add_own(now, blank.origin, watch.sufferer);
                 }
-                watch.update_group(seconds, gossip, &self.standings);
+                watch.update_group(seconds, gossip, &self.groups);
             } else if let Some(loss) = watch.update_link(seconds, gossip) {
-                complaints.push(on_behalf(
-                    &mut watch.sufferer,
-                    Cause::Hardship,
-                    loss,
-                    QUEUE_REACH,
-                ));
+                let own = on_behalf(&mut watch.sufferer, Cause::OwnLoss, loss, QUEUE_REACH);
+                complaints.push(own);
             }
-            complaints.push(on_behalf(
-                &mut watch.sufferer,
-                Cause::Collision,
-                watch.lambda,
-                GROUP_REACH,
-            ));
+            let (sufferer, lambda) = (&mut watch.sufferer, watch.lambda);
+            complaints.push(on_behalf(sufferer, Cause::Collision, lambda, GROUP_REACH));
         }
         self.links.retain(|_, watch| watch.link.silent < FORGET);
         self.collisions.retain(|_, watch| watch.silent < FORGET);
@@ -214,11 +199,75 @@ impl Level {
         complaints
     }
 
+    fn obeyed(&self, gossip: &Gossip, ports: &Ports) -> Vec<Complaint> {
+        let addressed = |c: &&Complaint| match c.cause {
+            Cause::Paper => false,
+            Cause::Link => ports.iter().any(|p| records::short_mac(p.mac) == c.subject),
+            Cause::Downstream => !ports.has(c.origin),
+            Cause::Queue | Cause::Collision | Cause::OwnLoss => true,
+        };
+        gossip.in_force().filter(addressed).copied().collect()
+    }
+
+    fn demand(&self, flow: &Departure) -> Option<Complaint> {
+        let (meter, rate) = (flow.meter, flow.trunk.source_rate());
+        let id = records::short_id(meter.entry.tuple.id());
+        let multicast = meter.is_multicast();
+        // A light group would lose much, and free little of the air that a heavy one's queue needs.
+        let spared = |complaint: &Complaint| {
+            complaint.hops_left < QUEUE_REACH - GROUP_REACH
+                || complaint.subject != id
+                    && complaint.rate > HEAVIER * rate
+                    && self.groups.loss(complaint.subject).is_some()
+        };
+        let owed = |complaint: &Complaint| match complaint.cause {
+            Cause::Queue if multicast && spared(complaint) => 0.0,
+            Cause::Queue => complaint.lambda,
+            Cause::Link if multicast || meter.entry.tx.next_hop == complaint.origin => {
+                complaint.lambda
+            }
+            Cause::Downstream
+                if complaint.subject == id && meter.entry.tx.next_hop == complaint.origin =>
+            {
+                complaint.lambda
+            }
+            Cause::Collision if is_rival(id, rate, complaint) => complaint.lambda,
+            _ => 0.0,
+        };
+        let all = flow.obeyed.iter().map(|c| Complaint {
+            lambda: owed(c),
+            ..*c
+        });
+        all.filter(|c| c.lambda > 0.0)
+            .max_by(|a, b| a.lambda.total_cmp(&b.lambda))
+    }
+
+    fn amend(&self, flow: &Departure, owed: Option<Complaint>, directive: &mut Directive) {
+        let cause = owed.map(|complaint| complaint.cause);
+        if cause == Some(Cause::Collision)
+            || cause == Some(Cause::Queue) && flow.meter.is_multicast()
+        {
+            // Here the air takes packets that no thinning saves, and they count towards the level.
+            let id = flow.meter.entry.tuple.id();
+            let mean = self.groups.loss(records::short_id(id));
+            let lost = mean.or(flow.trunk.involuntary.share()).unwrap_or(0.0);
+            let lost = Share::from_f32(lost.max(own_loss(flow.obeyed, id)));
+            let survival = flow.trunk.entry.rx.survival(flow.epoch);
+            directive.gone = survival.times(lost.rest()).rest();
+        }
+    }
+
+    fn is_level(&self) -> bool {
+        true
+    }
+}
+
+impl Level {
     /// The ids of the groups' flows that should come here by a second path.
-    pub fn choked(&self) -> impl Iterator<Item = u64> {
+    pub fn second_paths(&self) -> impl Iterator<Item = u64> {
         let watched = self.collisions.iter();
         watched.filter_map(|(subject, watch)| match *subject {
-            Subject::Group(id) if watch.is_choked() => Some(id),
+            Subject::Group(id) if watch.wants_second_path() => Some(id),
             _ => None,
         })
     }
@@ -244,47 +293,9 @@ fn is_rival(id: u32, rate: f32, complaint: &Complaint) -> bool {
 
 /// The share of a flow that is reported lost further on, with a margin: thinning a flow that is
 /// itself in trouble costs it for certain, and helps its rival only perhaps.
-pub fn hardship(complaints: &[Complaint], id: u64) -> f32 {
+fn own_loss(complaints: &[Complaint], id: u64) -> f32 {
     let named = complaints
         .iter()
-        .filter(|c| c.cause == Cause::Hardship && c.subject == records::short_id(id));
-    (HARDSHIP_MARGIN * named.map(|c| c.lambda).fold(0.0, f32::max)).min(1.0)
-}
-
-/// The complaint that a departing media flow has to follow, with its lambda reduced to what this
-/// flow owes. `rate` is what its source offers, in bytes a second.
-pub fn demand(
-    complaints: &[Complaint],
-    standings: &Standings,
-    id: u64,
-    meter: &Meter,
-    rate: f32,
-) -> Option<Complaint> {
-    let id = records::short_id(id);
-    let multicast = meter.is_multicast();
-    // A light group would lose much, and free little of the air that a heavy one's queue needs.
-    let spared = |complaint: &Complaint| {
-        complaint.hops_left < QUEUE_REACH - GROUP_REACH
-            || complaint.subject != id
-                && complaint.rate > HEAVIER * rate
-                && standings.loss(complaint.subject).is_some()
-    };
-    let owed = |complaint: &Complaint| match complaint.cause {
-        Cause::Queue if multicast && spared(complaint) => 0.0,
-        Cause::Queue => complaint.lambda,
-        Cause::Link if multicast || meter.entry.tx.next_hop == complaint.origin => complaint.lambda,
-        Cause::Downstream
-            if complaint.subject == id && meter.entry.tx.next_hop == complaint.origin =>
-        {
-            complaint.lambda
-        }
-        Cause::Collision if is_rival(id, rate, complaint) => complaint.lambda,
-        _ => 0.0,
-    };
-    let all = complaints.iter().map(|c| Complaint {
-        lambda: owed(c),
-        ..*c
-    });
-    all.filter(|c| c.lambda > 0.0)
-        .max_by(|a, b| a.lambda.total_cmp(&b.lambda))
+        .filter(|c| c.cause == Cause::OwnLoss && c.subject == records::short_id(id));
+    (OWN_LOSS_MARGIN * named.map(|c| c.lambda).fold(0.0, f32::max)).min(1.0)
 }

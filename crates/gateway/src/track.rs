@@ -15,9 +15,9 @@ use super::source::{Clock, Format, Frame, Packet, Source, nal, ts};
 use super::wire::SenderInfo;
 
 /// Times are in seconds. What has not gone when a key frame has waited this long is skipped.
-const KEY_PATIENCE: f64 = 0.3;
+const KEY_WAIT: f64 = 0.3;
 /// How long a frame may wait that no base layer frame needs. Each higher rank has a step less.
-const LAYER_PATIENCE: f64 = 0.2;
+const LAYER_WAIT: f64 = 0.2;
 const LAYER_STEP: f64 = 0.03;
 /// Multiplies those while the rate is ample, since the wait is then only a burst's.
 const AMPLE: f64 = 5.0;
@@ -34,7 +34,7 @@ const NOTHING: Rank = Rank(8);
 
 /// How long frames may wait.
 #[derive(Clone, Copy)]
-pub struct Patience {
+pub struct WaitLimits {
     /// For any frame.
     pub latency: f64,
     /// The rate is too low for the whole stream.
@@ -49,7 +49,7 @@ struct Queued {
     switch: bool,
 }
 
-pub struct Lane {
+pub struct Track {
     pub ssrc: u32,
     pub format: Format,
     pub ledger: Ledger,
@@ -86,7 +86,7 @@ pub struct Lane {
     pub dropped_frames: u64,
 }
 
-impl Lane {
+impl Track {
     pub fn new(source: &Source, first_sequence: u16) -> Self {
         Self {
             ssrc: source.ssrc(),
@@ -115,7 +115,7 @@ impl Lane {
         }
     }
 
-    /// Videos of one format are renditions of each other. Anything else has a lane of its own.
+    /// Videos of one format are renditions of each other. Anything else has a track of its own.
     pub fn carries(&self, source: &Source) -> bool {
         source.format() == self.format && (self.format.is_video() || source.ssrc() == self.ssrc)
     }
@@ -218,10 +218,10 @@ impl Lane {
     }
 
     /// The next packet, numbered.
-    pub fn pull(&mut self, now: f64, patience: Patience) -> Option<Vec<u8>> {
+    pub fn pull(&mut self, now: f64, limits: WaitLimits) -> Option<Vec<u8>> {
         while self.sending.is_empty() {
             let queued = self.queue.pop_front()?;
-            self.take(now, &queued, patience);
+            self.take(now, &queued, limits);
         }
         let Packet { mut bytes, missing } = self.sending.pop_front()?;
         let missing = missing.max(std::mem::take(&mut self.gap));
@@ -231,7 +231,7 @@ impl Lane {
         Some(bytes)
     }
 
-    fn take(&mut self, now: f64, queued: &Queued, patience: Patience) {
+    fn take(&mut self, now: f64, queued: &Queued, limits: WaitLimits) {
         let frame = &*queued.frame;
         if frame.is_key() {
             self.keys.pop_front();
@@ -240,7 +240,7 @@ impl Lane {
             self.cut = Rank::KEY;
         }
         if !frame.continues {
-            self.kept = self.judge(now, frame, patience);
+            self.kept = self.judge(now, frame, limits);
             *match self.kept {
                 true => &mut self.sent_frames,
                 false => &mut self.dropped_frames,
@@ -256,7 +256,7 @@ impl Lane {
         let body = match self.kept {
             true => &frame.packets[..],
             // The residue alone may be more than the link can take.
-            false if now - frame.arrived > patience.latency + 1.0 => &[],
+            false if now - frame.arrived > limits.latency + 1.0 => &[],
             false => &frame.residue,
         };
         for packet in preamble.chain(body) {
@@ -268,22 +268,22 @@ impl Lane {
     }
 
     /// Whether to send a frame whose turn has come.
-    fn judge(&mut self, now: f64, frame: &Frame, patience: Patience) -> bool {
+    fn judge(&mut self, now: f64, frame: &Frame, limits: WaitLimits) -> bool {
         let (rank, waited) = (frame.rank, now - frame.arrived);
-        let slack = if patience.tight { 1.0 } else { AMPLE };
+        let slack = if limits.tight { 1.0 } else { AMPLE };
         if !self.format.is_video() || rank == Rank::ESSENTIAL {
             let limit = match rank {
-                Rank::ESSENTIAL => patience.latency,
-                _ => patience.latency.min(slack * LAYER_PATIENCE),
+                Rank::ESSENTIAL => limits.latency,
+                _ => limits.latency.min(slack * LAYER_WAIT),
             };
             return waited <= limit;
         }
         let limit = match rank.0.checked_sub(Rank::REFERENCE.0 + 1) {
-            Some(steps) => slack * (LAYER_PATIENCE - LAYER_STEP * f64::from(steps)),
+            Some(steps) => slack * (LAYER_WAIT - LAYER_STEP * f64::from(steps)),
             None => f64::INFINITY,
         };
-        let overtaken = (self.keys.front()).is_some_and(|key| now - key > slack * KEY_PATIENCE);
-        let late = overtaken || waited > limit.min(patience.latency);
+        let overtaken = (self.keys.front()).is_some_and(|key| now - key > slack * KEY_WAIT);
+        let late = overtaken || waited > limit.min(limits.latency);
         if rank == Rank::KEY && !late {
             self.spliced = self.cut <= Rank::REFERENCE;
             self.cut = NOTHING;
