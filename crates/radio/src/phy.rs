@@ -1,0 +1,183 @@
+//! The numbers that make a standard: times, rates, powers, and when a frame survives.
+
+use crate::{MICROSECOND, Nanos};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub standard: Standard,
+    /// More power than this makes the air busy.
+    pub carrier_sense_dbm: f64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Standard {
+    /// 802.11n on 20 MHz, under Linux's mac80211.
+    N {
+        /// From 0 to 7. Without one, each link adapts its rate.
+        mcs: Option<usize>,
+        /// A factor on every unicast rate, such as 2 for two spatial streams.
+        speed: f64,
+        /// The standard deviation of each link's slow fading.
+        fading_db: f64,
+    },
+    /// 802.11b at 1 Mbit/s, behind one queue of so many packets. Only its broadcast is held to ns-3.
+    B { queue: usize },
+}
+
+/// Mbit/s of MCS 0 to 7, and the signal-to-noise ratio in dB at which each loses half its frames.
+const HT_RATES: [(f64, f64); 8] = [
+    (6.5, 0.5),
+    (13.0, 3.5),
+    (19.5, 6.0),
+    (26.0, 9.2),
+    (39.0, 12.3),
+    (52.0, 16.5),
+    (58.5, 17.8),
+    (65.0, 19.0),
+];
+/// Per dB. A coded frame goes from 2% to 98% of success within 2 dB.
+const STEEPNESS: f64 = 4.0;
+/// 802.11b's channel width over its bit rate.
+const SPREADING: f64 = 22.0;
+/// How far a preamble must stand above everything else to be noticed.
+pub(crate) const PREAMBLE_DB: f64 = 4.0;
+
+/// Milliwatts from dBm, or a ratio from dB.
+pub(crate) fn linear(db: f64) -> f64 {
+    10_f64.powf(db / 10.0)
+}
+
+#[derive(Clone, Copy)]
+enum Modulation {
+    Ofdm { half_lost_db: f64 },
+    Dbpsk,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Rate {
+    pub mbps: f64,
+    pub preamble: Nanos,
+    modulation: Modulation,
+}
+
+impl Rate {
+    fn ofdm(mbps: f64, preamble_us: u64, half_lost_db: f64) -> Self {
+        Self {
+            mbps,
+            preamble: preamble_us * MICROSECOND,
+            modulation: Modulation::Ofdm { half_lost_db },
+        }
+    }
+
+    pub fn airtime(&self, bytes: usize) -> Nanos {
+        (bytes as f64 * 8e3 / self.mbps) as Nanos
+    }
+
+    /// The chance that a frame is intact, from its stretches: how long each lasted, and its ratio
+    /// of signal to noise and interference.
+    pub fn survival(&self, stretches: impl Iterator<Item = (Nanos, f64)>) -> f64 {
+        match self.modulation {
+            // Every transmission that touches the frame counts in full, as if they had all come at
+            // once. That is harsh on a station among hidden ones, which is the safe side for a law.
+            Modulation::Ofdm { half_lost_db } => {
+                let (mut total, mut before) = (0.0, 0.0);
+                for unwanted in stretches.map(|(_, ratio)| ratio.recip()) {
+                    total += f64::max(unwanted - before, 0.0);
+                    before = unwanted;
+                }
+                1.0 / (1.0 + (STEEPNESS * (half_lost_db + 10.0 * total.log10())).exp())
+            }
+            Modulation::Dbpsk => stretches
+                .map(|(nanos, ratio)| {
+                    let bits = nanos as f64 * 1e-3 * self.mbps;
+                    (1.0 - 0.5 * (-SPREADING * ratio).exp()).powf(bits)
+                })
+                .product(),
+        }
+    }
+}
+
+pub(crate) struct Phy {
+    pub slot: Nanos,
+    pub sifs: Nanos,
+    /// How long an acknowledgement lasts.
+    pub ack: Nanos,
+    /// How much longer a station waits after a broadcast that it could not decode.
+    pub eifs: Nanos,
+    /// The bytes that the MAC puts around each IP packet.
+    pub framing: usize,
+    pub power_dbm: f64,
+    pub noise_dbm: f64,
+    /// The weakest preamble that a receiver locks on to.
+    pub sensitivity_dbm: f64,
+    pub fading_db: f64,
+    /// For broadcast and acknowledgements.
+    pub basic: Rate,
+    /// What unicast may choose from, slowest first.
+    pub rates: Vec<Rate>,
+}
+
+impl Settings {
+    pub(crate) fn phy(&self) -> Phy {
+        match self.standard {
+            Standard::N {
+                mcs,
+                speed,
+                fading_db,
+            } => {
+                let rates = mcs.map_or(&HT_RATES[..], |mcs| &HT_RATES[mcs..=mcs]);
+                let rate = |&(mbps, db): &(f64, f64)| Rate::ofdm(mbps * speed, 40, db);
+                Phy {
+                    slot: 9 * MICROSECOND,
+                    sifs: 16 * MICROSECOND,
+                    ack: 68 * MICROSECOND,
+                    eifs: 0,
+                    framing: 42,
+                    power_dbm: 16.0,
+                    noise_dbm: -94.0,
+                    sensitivity_dbm: self.carrier_sense_dbm,
+                    fading_db,
+                    basic: Rate::ofdm(6.0, 24, HT_RATES[0].1),
+                    rates: rates.iter().map(rate).collect(),
+                }
+            }
+            Standard::B { .. } => {
+                let basic = Rate {
+                    mbps: 1.0,
+                    preamble: 192 * MICROSECOND,
+                    modulation: Modulation::Dbpsk,
+                };
+                Phy {
+                    slot: 20 * MICROSECOND,
+                    sifs: 10 * MICROSECOND,
+                    ack: 304 * MICROSECOND,
+                    eifs: 314 * MICROSECOND,
+                    framing: 36,
+                    power_dbm: 7.5,
+                    noise_dbm: -93.6,
+                    sensitivity_dbm: -82.0,
+                    fading_db: 0.0,
+                    basic,
+                    rates: vec![basic],
+                }
+            }
+        }
+    }
+
+    /// Whether a station notices the frames of one so many metres away, fading aside.
+    pub fn reaches(&self, metres: f64) -> bool {
+        let phy = self.phy();
+        phy.received_dbm(metres) >= phy.sensitivity_dbm.max(phy.noise_dbm + PREAMBLE_DB)
+    }
+}
+
+impl Phy {
+    /// Two-ray ground at 2.412 GHz: free space nearby, and then the fourth power of the distance.
+    pub fn received_dbm(&self, metres: f64) -> f64 {
+        const WAVELENGTH_METRES: f64 = 0.1243;
+        const ANTENNA_METRES: f64 = 1.5;
+        let metres = metres.max(1.0);
+        let free_space = (WAVELENGTH_METRES / (4.0 * std::f64::consts::PI * metres)).powi(2);
+        self.power_dbm + 10.0 * free_space.min((ANTENNA_METRES / metres).powi(4)).log10()
+    }
+}
