@@ -19,7 +19,7 @@ flow = [
   { path = [0, 1, 2], pps = 100, bytes = 100 },
   { path = [3, 4], tcp = true },
   { path = [5, 6], server = ["sleep", "60"], client = ["echo", '{"goodput_bps": {port}}'] },
-  { path = [7, 8], video_kbps = 50 },
+  { path = [7, 8], video_kbps = 50, film = true },
 ]"#;
 
 fn lab(name: &str, scene: &str) -> Result<(Command, PathBuf)> {

@@ -9,7 +9,7 @@ use faircast_tests::netns::Netns;
 use faircast_tests::process::Process;
 
 use super::interrupt;
-use super::mesh::{self, INTERFACE};
+use super::mesh::INTERFACE;
 use super::scene::{Flow, Route, Scene};
 
 const CONVERGENCE: Duration = Duration::from_secs(120);
@@ -28,9 +28,8 @@ pub fn start(scene: &Scene, nodes: &[Netns], directory: &Path) -> Result<Vec<Pro
 
     let unicast = |flow: &&Flow| matches!(flow.route, Route::Unicast { .. });
     for flow in scene.flows.iter().filter(unicast) {
-        let [sender, receiver] = [flow.source(), flow.receivers()[0]].map(|node| {
-            nodes[node].enter(|| Ok(UdpSocket::bind((mesh::address(scene, node), 0))?))
-        });
+        let [sender, receiver] = [flow.source(), flow.receivers()[0]]
+            .map(|node| nodes[node].enter(|| Ok(UdpSocket::bind((scene.address(node), 0))?)));
         let (sender, receiver) = (sender?, receiver?);
         receiver.set_read_timeout(Some(Duration::from_millis(500)))?;
         interrupt::wait_for("babeld to find a route for every flow", CONVERGENCE, || {

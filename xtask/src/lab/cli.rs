@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::num::NonZero;
 use std::path::{self, Path, PathBuf};
 use std::sync::atomic::AtomicUsize;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 use std::{io, thread};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -14,6 +14,7 @@ use super::delivery::Window;
 use super::report::Report;
 use super::run::{Outcome, Run, Settings};
 use super::scene::{Scene, Traffic};
+use super::schedule::Schedule;
 use super::variant::Variant;
 use super::{interrupt, privilege, queue, radio, video};
 use crate::workspace;
@@ -24,16 +25,16 @@ pub struct Args {
     /// Names from tests/scenes, or paths
     #[arg(required = true, value_name = "SCENE")]
     scenes: Vec<String>,
-    /// The variants to run [default: plain,paper,level; for video, plain,blind,level]
+    /// The variants to run [default: plain,paper,level; for video, plain,level]
     #[arg(long, value_delimiter = ',', value_name = "VARIANT,...")]
     only: Vec<Variant>,
     /// Runs of each variant
     #[arg(long, default_value = "1", value_name = "N")]
     seeds: NonZero<u64>,
-    /// The second at which measuring ends
-    #[arg(long, default_value_t = Window::STANDARD.to, value_name = "N")]
-    seconds: usize,
-    /// The second at which measuring starts [default: 3/7 of --seconds]
+    /// The second at which measuring ends [default: 70; on 802.11n, 40]
+    #[arg(long, value_name = "N")]
+    seconds: Option<usize>,
+    /// The second at which measuring starts [default: 3/7 of --seconds; on 802.11n, 1/4]
     #[arg(long, value_name = "N")]
     from: Option<usize>,
     /// Runs side by side [default: two for each core]
@@ -56,15 +57,11 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let scenes = args.scenes()?;
     let settings = Settings {
-        window: args.window()?,
         bin_dir: args.binaries(&scenes)?,
         on_demand: args.on_demand,
     };
-    radio::binary()?;
-    for flow in scenes.iter().flat_map(|scene| &scene.flows) {
-        if let Traffic::Video { kbps } = flow.traffic {
-            video::clip(kbps, settings.window)?;
-        }
+    for scene in &scenes {
+        prepare(scene, args.window(scene)?)?;
     }
     let out = args.out()?;
     if !privilege::is_root() {
@@ -82,14 +79,29 @@ pub fn run(args: &Args) -> Result<()> {
     result
 }
 
+/// Compiles and encodes what the scene needs, which must not happen as root or beside a radio.
+fn prepare(scene: &Scene, window: Window) -> Result<()> {
+    if !scene.radio.is_n() {
+        radio::binary()?;
+    }
+    for flow in &scene.flows {
+        if let Traffic::Film { kbps } = flow.traffic {
+            video::clip(kbps, window)?;
+        }
+    }
+    Schedule::new(scene, 0, Duration::ZERO).map(drop)
+}
+
 fn experiment(args: &Args, scenes: &[Scene], settings: &Settings, out: &Path) -> Result<()> {
     let mut runs = Vec::new();
     for scene in scenes {
+        let window = args.window(scene)?;
         for variant in Variant::select(scene, &args.only) {
             runs.extend((1..=args.seeds.get()).map(|seed| Run {
                 scene,
                 variant,
                 seed,
+                window,
                 settings,
                 directory: out.join(&scene.name).join(format!("{variant}-{seed}")),
                 progress: AtomicUsize::new(0),
@@ -127,7 +139,7 @@ fn experiment(args: &Args, scenes: &[Scene], settings: &Settings, out: &Path) ->
         let Some(outcomes) = outcomes.remove(&*scene.name) else {
             continue;
         };
-        let report = Report::new(scene, settings, outcomes)?;
+        let report = Report::new(scene, args.window(scene)?, settings, outcomes)?;
         report.print(io::stdout())?;
         report.save(&out.join(&scene.name))?;
         for warning in report.warnings() {
@@ -156,12 +168,8 @@ impl Args {
         Ok(scenes)
     }
 
-    fn window(&self) -> Result<Window> {
-        let (to, standard) = (self.seconds, Window::STANDARD);
-        ensure!((1..=3600).contains(&to), "set --seconds from 1 to 3600");
-        let from = self.from.unwrap_or(to * standard.from / standard.to);
-        ensure!(from < to, "set --from below --seconds, which is {to}");
-        Ok(Window { from, to })
+    fn window(&self, scene: &Scene) -> Result<Window> {
+        Window::of(scene, self.from, self.seconds)
     }
 
     fn binaries(&self, scenes: &[Scene]) -> Result<PathBuf> {

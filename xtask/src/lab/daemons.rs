@@ -103,10 +103,7 @@ fn relay_flags(run: &Run, node: Node) -> Vec<String> {
 }
 
 fn config(run: &Run) -> Result<toml::Table> {
-    let mut config = match &run.scene.config {
-        Some(text) if run.variant != Variant::Blind => text.parse()?,
-        _ => toml::Table::new(),
-    };
+    let mut config = run.scene.daemon_config(run.variant == Variant::Blind);
     if run.settings.on_demand {
         let multicast = config
             .entry("multicast")

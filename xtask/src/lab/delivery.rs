@@ -6,9 +6,11 @@ use std::iter::Sum;
 use std::ops::{AddAssign, Range};
 use std::time::Duration;
 
+use anyhow::{Result, ensure};
+use serde::ser::SerializeStruct;
 use serde::{Serialize, Serializer};
 
-use super::scene::Node;
+use super::scene::{Node, Scene};
 
 /// The seconds of a run that count.
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -18,7 +20,19 @@ pub struct Window {
 }
 
 impl Window {
-    pub const STANDARD: Self = Self { from: 30, to: 70 };
+    /// Either end may be left to the scene. 802.11n settles sooner, and has more packets to count.
+    pub fn of(scene: &Scene, from: Option<usize>, to: Option<usize>) -> Result<Self> {
+        let (start, end) = if scene.radio.is_n() {
+            (10, 40)
+        } else {
+            (30, 70)
+        };
+        let to = to.unwrap_or(end);
+        ensure!((1..=3600).contains(&to), "set --seconds from 1 to 3600");
+        let from = from.unwrap_or(to * start / end);
+        ensure!(from < to, "set --from below --seconds, which is {to}");
+        Ok(Self { from, to })
+    }
 
     pub fn start(self) -> Duration {
         Duration::from_secs(self.from as u64)
@@ -85,11 +99,46 @@ impl fmt::Display for Ratio {
     }
 }
 
+/// The one-way delays of what arrived. Serialises as their median and 95th percentile.
+#[derive(Clone, Debug, Default)]
+pub struct Delays(pub Vec<Duration>);
+
+impl Delays {
+    /// The median and the 95th percentile, in milliseconds.
+    pub fn milliseconds(&self) -> Option<[f64; 2]> {
+        let (mut delays, last) = (self.0.clone(), self.0.len().checked_sub(1)?);
+        Some([50, 95].map(|percent| {
+            let (_, delay, _) = delays.select_nth_unstable(last * percent / 100);
+            delay.as_micros() as f64 / 1e3
+        }))
+    }
+}
+
+impl Serialize for Delays {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let figures = self.milliseconds();
+        let mut fields = serializer.serialize_struct("Delays", 2)?;
+        fields.serialize_field("median_ms", &figures.map(|[median, _]| median))?;
+        fields.serialize_field("p95_ms", &figures.map(|[_, p95]| p95))?;
+        fields.end()
+    }
+}
+
+impl fmt::Display for Delays {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.milliseconds() {
+            Some([median, p95]) => write!(f, "{median:.0}, {p95:.0} ms"),
+            None => f.write_str("-"),
+        }
+    }
+}
+
+/// Counts packets, or for a camera the frames that a viewer can show.
 #[derive(Clone, Debug, Serialize)]
 pub struct Delivery {
     /// An index into the scene's flows.
     pub flow: usize,
-    /// Within the window, as are `members` and `layers`.
+    /// Within the window, as is all but `by_second` and `duplicates`.
     pub overall: Ratio,
     pub members: BTreeMap<Node, Ratio>,
     /// Base layer first.
@@ -97,6 +146,10 @@ pub struct Delivery {
     /// From second 0 to the window's end.
     pub by_second: Vec<Ratio>,
     pub duplicates: u64,
+    /// Of a camera too, this counts packets.
+    pub packets: Ratio,
+    /// Of a camera, those of its whole frames.
+    pub delay: Delays,
 }
 
 impl Delivery {
@@ -108,6 +161,8 @@ impl Delivery {
             layers: vec![Ratio::default(); layers],
             by_second: vec![Ratio::default(); window.to],
             duplicates: 0,
+            packets: Ratio::default(),
+            delay: Delays::default(),
         }
     }
 
@@ -118,6 +173,8 @@ impl Delivery {
     fn absorb(&mut self, other: &Self) {
         self.overall += other.overall;
         self.duplicates += other.duplicates;
+        self.packets += other.packets;
+        self.delay.0.extend(&other.delay.0);
         for (&node, &ratio) in &other.members {
             *self.members.entry(node).or_default() += ratio;
         }

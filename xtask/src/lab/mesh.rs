@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr};
 
 use anyhow::Result;
 use faircast_tests::netns::Netns;
 
 use super::radio::RealRadio;
-use super::scene::{Node, Route, Routing, Scene};
+use super::scene::{Node, Route, Routing, Scene, host};
 
 pub const INTERFACE: &str = "wlan0";
 
@@ -51,18 +51,6 @@ impl Mesh {
     }
 }
 
-/// 10.77.0.N or fd77::N, where N is one more than the node's index.
-pub fn address(scene: &Scene, node: Node) -> IpAddr {
-    match scene.ipv6 {
-        false => Ipv4Addr::new(10, 77, 0, host(node)).into(),
-        true => Ipv6Addr::new(0xfd77, 0, 0, 0, 0, 0, 0, host(node).into()).into(),
-    }
-}
-
-fn host(node: Node) -> u8 {
-    u8::try_from(node + 1).expect("scenes have at most 250 nodes")
-}
-
 /// The address that the radio gives the node.
 fn mac(node: Node) -> String {
     format!("02:00:00:00:00:{:02x}", host(node))
@@ -95,7 +83,7 @@ fn routes(scene: &Scene) -> Vec<BTreeMap<Node, Node>> {
 
 /// One node's input to `ip -batch`.
 fn configuration(scene: &Scene, node: Node, routes: &BTreeMap<Node, Node>) -> Result<String> {
-    let (own, dev) = (address(scene, node), format!("dev {INTERFACE}"));
+    let (own, dev) = (scene.address(node), format!("dev {INTERFACE}"));
     let mut ip = format!("link set {dev} address {} up\n", mac(node));
     if scene.ipv6 {
         writeln!(ip, "address add {own}/64 {dev} nodad")?;
@@ -105,12 +93,12 @@ fn configuration(scene: &Scene, node: Node, routes: &BTreeMap<Node, Node>) -> Re
     }
     let may_meet = |&peer: &Node| scene.in_range(node, peer) || scene.speed > 0.0 && peer != node;
     for peer in (0..scene.nodes.len()).filter(may_meet) {
-        for address in [address(scene, peer), link_local(peer)] {
+        for address in [scene.address(peer), link_local(peer)] {
             writeln!(ip, "neighbor add {address} lladdr {} {dev}", mac(peer))?;
         }
     }
     for (&destination, &next) in routes {
-        let [destination, next] = [destination, next].map(|node| address(scene, node));
+        let [destination, next] = [destination, next].map(|node| scene.address(node));
         writeln!(ip, "route add {destination} via {next} {dev}")?;
     }
     Ok(ip)

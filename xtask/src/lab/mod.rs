@@ -1,6 +1,7 @@
 //! The lab: meshes of real kernels and real daemons, joined by a simulated radio.
 
 // Free of I/O, or usable without root. Experiments in virtual time build on these.
+pub mod camera;
 pub mod delivery;
 pub mod radio;
 pub mod reference;

@@ -70,7 +70,7 @@ impl Ticket {
 
 /// Of the slowest run. `None` when there is none left.
 fn stage<'a>(running: impl Iterator<Item = &'a Run<'a>>) -> Option<String> {
-    let seconds = running.map(|run| (run.progress.load(Ordering::Relaxed), run.settings.window.to));
+    let seconds = running.map(|run| (run.progress.load(Ordering::Relaxed), run.window.to));
     Some(match seconds.min()? {
         (0, _) => "setting up".to_owned(),
         (second, end) if second >= end => "draining the queues".to_owned(),

@@ -81,7 +81,7 @@ mod tests {
             received,
             expected: 100,
         };
-        let mut flow = Delivery::new(0, 3, Window::STANDARD);
+        let mut flow = Delivery::new(0, 3, Window { from: 30, to: 70 });
         (flow.overall, flow.layers[0]) = (percent(70), percent(70));
         let flows = [flow];
         let met = |scene| Reference::of(scene).unwrap().is_met_by(&flows);

@@ -17,7 +17,7 @@ use super::mesh::Mesh;
 use super::queue::Ticket;
 use super::radio::{Airtime, RealRadio};
 use super::scene::{Routing, Scene};
-use super::schedule::schedule;
+use super::schedule::Schedule;
 use super::traffic::{self, Driver, Transfer};
 use super::variant::Variant;
 use super::video::Video;
@@ -30,7 +30,6 @@ const POLL: Duration = Duration::from_millis(10);
 
 /// What all the runs of one invocation share.
 pub struct Settings {
-    pub window: Window,
     pub bin_dir: PathBuf,
     pub on_demand: bool,
 }
@@ -39,6 +38,7 @@ pub struct Run<'a> {
     pub scene: &'a Scene,
     pub variant: Variant,
     pub seed: u64,
+    pub window: Window,
     pub settings: &'a Settings,
     /// Takes the logs, sockets and snapshots.
     pub directory: PathBuf,
@@ -83,8 +83,8 @@ impl Run<'_> {
             daemons: Daemons::start(self, &mesh.nodes)?,
             mesh,
         };
-        let packets = schedule(self.scene, self.seed, self.settings.window.deadline());
-        let mut drivers = traffic::prepare(self, &network.mesh.nodes, &packets)?;
+        let schedule = Schedule::new(self.scene, self.seed, self.window.deadline())?;
+        let mut drivers = traffic::prepare(self, &network.mesh.nodes, &schedule)?;
         ticket.wait_for_the_others()?;
         let prepared = Instant::now();
         interrupt::wait_for("the mesh to settle", Duration::MAX, || {
@@ -99,6 +99,7 @@ impl Run<'_> {
         for driver in drivers {
             driver.finish(now, &mut outcome)?;
         }
+        outcome.deliveries.sort_by_key(|delivery| delivery.flow);
         Ok(outcome)
     }
 
@@ -110,7 +111,7 @@ impl Run<'_> {
         drivers: &mut [Box<dyn Driver + '_>],
         outcome: &mut Outcome,
     ) -> Result<Duration> {
-        let window = self.settings.window;
+        let window = self.window;
         let radio = &mut network.mesh.radio;
         radio.take_lag()?;
         let start = Instant::now();

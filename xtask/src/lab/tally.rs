@@ -6,6 +6,8 @@ use super::delivery::{Delivery, Ratio, Window};
 use super::scene::{Node, Scene};
 use super::schedule::Packet;
 
+/// A frame that takes longer comes too late to be shown.
+pub const PLAYOUT: Duration = Duration::from_millis(400);
 /// How long the MAC queue keeps a packet.
 pub const QUEUE_LIFETIME: Duration = Duration::from_secs(10);
 
@@ -13,14 +15,14 @@ pub struct Tally<'a> {
     scene: &'a Scene,
     packets: &'a [Packet],
     window: Window,
-    /// By flow. Flows that are not constant-rate have none.
+    /// By flow. Flows that are not in the schedule have none.
     receivers: Vec<Vec<Receiver>>,
 }
 
 struct Receiver {
     node: Node,
-    /// By sequence number, for the packets sent before the window's end.
-    got: Vec<bool>,
+    /// When each packet arrived: by sequence number, for those sent before the window's end.
+    got: Vec<Option<Duration>>,
     duplicates: u64,
     last_arrival: Duration,
     /// Queues are first in, first out: nothing is on its way once a later packet has arrived.
@@ -32,12 +34,12 @@ impl<'a> Tally<'a> {
     /// same load as the first.
     pub fn new(scene: &'a Scene, packets: &'a [Packet], window: Window) -> Self {
         let mut receivers: Vec<_> = scene.flows.iter().map(|_| Vec::new()).collect();
-        for (index, flow, _) in scene.streams() {
+        for (index, flow) in scene.scheduled() {
             let counts = |packet: &&Packet| packet.flow == index && packet.at < window.end();
             let sent = packets.iter().filter(counts).count();
             receivers[index].extend(flow.receivers().iter().map(|&node| Receiver {
                 node,
-                got: vec![false; sent],
+                got: vec![None; sent],
                 duplicates: 0,
                 last_arrival: flow.start,
                 complete: sent == 0,
@@ -63,8 +65,8 @@ impl<'a> Tally<'a> {
         receiver.last_arrival = now;
         receiver.complete |= packet.seq + 1 >= receiver.got.len();
         match receiver.got.get_mut(packet.seq) {
-            Some(true) => receiver.duplicates += 1,
-            Some(got) => *got = true,
+            Some(Some(_)) => receiver.duplicates += 1,
+            Some(got) => *got = Some(now),
             None => {}
         }
     }
@@ -76,27 +78,45 @@ impl<'a> Tally<'a> {
             || now >= self.window.end() && self.receivers.iter().flatten().all(done)
     }
 
-    /// One for each constant-rate flow.
+    /// One for each flow in the schedule.
     pub fn deliveries(&self) -> Vec<Delivery> {
-        let streams = self.scene.streams();
-        streams
-            .map(|(flow, _, stream)| self.delivery(flow, stream.layers))
-            .collect()
+        let flows = self.scene.scheduled();
+        flows.map(|(index, _)| self.delivery(index)).collect()
     }
 
-    fn delivery(&self, flow: usize, layers: usize) -> Delivery {
-        let mut delivery = Delivery::new(flow, layers, self.window);
-        for receiver in &self.receivers[flow] {
+    fn delivery(&self, index: usize) -> Delivery {
+        let flow = &self.scene.flows[index];
+        let mut delivery = Delivery::new(index, flow.layers(), self.window);
+        let sent = self.packets.iter().take_while(|p| p.at < self.window.end());
+        let sent: Vec<_> = sent.filter(|packet| packet.flow == index).collect();
+        for receiver in &self.receivers[index] {
             delivery.duplicates += receiver.duplicates;
             let member = delivery.members.entry(receiver.node).or_default();
-            let packets = self.packets.iter().filter(|packet| packet.flow == flow);
-            for (packet, &got) in packets.zip(&receiver.got) {
-                let one = Ratio::of(got);
-                delivery.by_second[packet.at.as_secs() as usize] += one;
-                if packet.at >= self.window.start() {
+            let mut decodable = false;
+            for frame in sent.chunk_by(|a, b| a.frame == b.frame) {
+                let first = frame[0];
+                let arrivals = &receiver.got[first.seq..][..frame.len()];
+                let whole = arrivals
+                    .iter()
+                    .try_fold(first.at, |last, at| Some(last.max((*at)?)));
+                let delay = whole.map(|at| at - first.at);
+                let one = Ratio::of(match flow.camera() {
+                    None => whole.is_some(),
+                    Some(camera) => {
+                        decodable = whole.is_some() && (decodable || first.frame % camera.gop == 0);
+                        decodable && delay < Some(PLAYOUT)
+                    }
+                });
+                delivery.by_second[first.at.as_secs() as usize] += one;
+                if first.at >= self.window.start() {
                     delivery.overall += one;
-                    delivery.layers[packet.layer] += one;
+                    delivery.layers[first.layer] += one;
                     *member += one;
+                    delivery.packets += Ratio {
+                        received: arrivals.iter().flatten().count() as u64,
+                        expected: frame.len() as u64,
+                    };
+                    delivery.delay.0.extend(delay);
                 }
             }
         }
@@ -107,9 +127,32 @@ impl<'a> Tally<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::lab::schedule::schedule;
+    use crate::lab::schedule::Schedule;
 
     const WINDOW: Window = Window { from: 2, to: 5 };
+
+    fn schedule(scene: &Scene, seed: u64, until: Duration) -> Vec<Packet> {
+        Schedule::new(scene, seed, until).unwrap().packets
+    }
+
+    #[test]
+    fn a_hole_costs_the_rest_of_its_group_and_a_late_frame_only_itself() {
+        let scene = Scene::load("n-quiet").unwrap();
+        let packets = schedule(&scene, 1, WINDOW.end());
+        let mut tally = Tally::new(&scene, &packets, WINDOW);
+        for (id, packet) in packets.iter().enumerate() {
+            match (packet.frame, packet.part) {
+                (70, 1) => {}
+                (95, 0) => tally.record(id, 3, packet.at + PLAYOUT),
+                _ => tally.record(id, 3, packet.at + Duration::from_millis(7)),
+            }
+        }
+        let camera = &tally.deliveries()[0];
+        assert_eq!(camera.overall.expected, 90);
+        assert_eq!(camera.overall.received, 90 - 20 - 1);
+        assert_eq!(camera.packets.received, camera.packets.expected - 1);
+        assert_eq!(camera.delay.milliseconds(), Some([7.0, 7.0]));
+    }
 
     #[test]
     fn packets_count_by_send_time_and_layer() {

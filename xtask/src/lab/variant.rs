@@ -16,20 +16,21 @@ pub enum Variant {
     Observe,
     /// The control law as the paper prints it
     Paper,
-    /// The default law, without the scene's `config`
+    /// The default law, with a class that lets it read no payload
     Blind,
     /// The default law
     Level,
 }
 
 impl Variant {
-    /// What to run for `scene`, in order: those `asked` for, or else the usual three.
+    /// What to run for `scene`, in order: those `asked` for, or else the usual ones.
     pub fn select(scene: &Scene, asked: &[Self]) -> Vec<Self> {
         let flows = || scene.flows.iter();
-        let video = flows().any(|flow| matches!(flow.traffic, Traffic::Video { .. }));
+        let video =
+            flows().any(|flow| matches!(flow.traffic, Traffic::Camera(_) | Traffic::Film { .. }));
         let multicast = flows().any(|flow| matches!(flow.route, Route::Multicast { .. }));
         let mut variants = match asked {
-            [] if video => vec![Self::Plain, Self::Blind, Self::Level],
+            [] if video => vec![Self::Plain, Self::Level],
             [] => vec![Self::Plain, Self::Paper, Self::Level],
             asked => asked.to_vec(),
         };

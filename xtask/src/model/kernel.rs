@@ -1,15 +1,15 @@
-//! A stand-in for one node's eBPF programs: the same entries and decisions, without the bytes.
+//! A stand-in for one node's eBPF programs: the same entries and decisions, without the headers.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use faircast::mesh::{Orders, Router};
 use faircast_common::Mac;
-use faircast_common::class::Terms;
+use faircast_common::class::Classes;
 use faircast_common::control::Directive;
-use faircast_common::flow::{self, Flow, Offer, Route, Verdict};
+use faircast_common::flow::{self, Flow, Offer, Route, Tx, Verdict};
 use faircast_common::header::{Header, Ipv4};
-use faircast_common::media::Unit;
+use faircast_common::media::{self, Format, Unit};
 use faircast_common::stamp::Stamp;
 use faircast_common::tuple::Tuple;
 
@@ -17,13 +17,17 @@ pub const MTU: u16 = 1500;
 /// The same in IPv6.
 pub const STAMP_LEN: u16 = Ipv4::STAMP_LEN as u16;
 const IFINDEX: u32 = 2;
+/// The ECN field of a packet that has met congestion.
+pub const CE: u8 = 3;
 
 #[derive(Clone, Copy)]
 pub struct Packet {
     /// Its place in the schedule.
     pub id: usize,
     pub tuple: Tuple,
+    /// The radio picks its queue by the DSCP, and may mark a packet whose ECN field is not 0.
     pub dscp: u8,
+    pub ecn: u8,
     /// IP bytes, without the stamp.
     pub len: u16,
     pub stamp: Option<Stamp>,
@@ -32,16 +36,19 @@ pub struct Packet {
 pub struct Kernel {
     pub flows: BTreeMap<u64, Flow>,
     pub orders: Orders,
-    seen: HashSet<usize>,
+    classes: Classes,
+    /// By packet.
+    seen: Vec<bool>,
     rng: fastrand::Rng,
 }
 
 impl Kernel {
-    pub fn new(seed: u64) -> Self {
+    pub fn new(classes: Classes, packets: usize, seed: u64) -> Self {
         Self {
             flows: BTreeMap::new(),
             orders: Orders::default(),
-            seen: HashSet::new(),
+            classes,
+            seen: vec![false; packets],
             rng: fastrand::Rng::with_seed(seed),
         }
     }
@@ -52,7 +59,7 @@ impl Kernel {
                 tuple,
                 ..Flow::default()
             };
-            flow.tx.terms = Terms::DEFAULT;
+            flow.tx.terms = self.classes.terms(&tuple);
             flow.seed(self.rng.u32(..));
             flow
         })
@@ -60,7 +67,8 @@ impl Kernel {
 
     /// False for a duplicate.
     pub fn arrive(&mut self, now: Duration, packet: &Packet, from: Mac) -> bool {
-        let (first, epoch) = (self.seen.insert(packet.id), self.orders.epoch);
+        let first = !std::mem::replace(&mut self.seen[packet.id], true);
+        let epoch = self.orders.epoch;
         let flow = self.entry(packet.tuple.id(), packet.tuple);
         if !first {
             flow.rx.duplicates += 1;
@@ -74,15 +82,16 @@ impl Kernel {
         true
     }
 
-    /// The packet as it goes on the air, unless it is dropped.
+    /// The packet as it goes on the air, unless it is dropped. `payload` is what follows its UDP header.
     pub fn depart(
         &mut self,
         now: Duration,
         mut packet: Packet,
+        payload: &[u8],
         next_hop: Mac,
         router: &Router,
     ) -> Option<Packet> {
-        self.seen.insert(packet.id);
+        self.seen[packet.id] = true;
         let (id, epoch, level) = (packet.tuple.id(), self.orders.epoch, self.orders.level);
         let (key, peer_mtu) = if packet.tuple.multicast == 0 {
             let peer = router.peers().find(|(key, _)| key.mac == next_hop);
@@ -93,7 +102,14 @@ impl Kernel {
         let rx = self.flows.get(&id).map(|flow| flow.rx).unwrap_or_default();
         let directive = self.orders.directives.get(&key).copied();
         let flow = self.entry(key, packet.tuple);
+        let format = Format::from_byte(flow.tx.terms.format);
         if flow.tx.epoch != epoch {
+            flow.tx.set(Tx::ECN, packet.ecn != 0);
+            let inspect = match format {
+                Format::Auto => media::looks_like_ts(payload),
+                format => format != Format::Opaque,
+            };
+            flow.tx.set(Tx::INSPECT, inspect);
             let route = Route {
                 epoch,
                 port: 0,
@@ -104,13 +120,19 @@ impl Kernel {
             };
             flow.refresh(&route, STAMP_LEN);
         }
+        let mut unit = Unit::marked(packet.dscp);
+        if flow.tx.has(Tx::INSPECT) {
+            flow.inspector.improve(&mut unit, format, payload);
+        }
         let offer = Offer {
             packets: 1,
             bytes: packet.len.into(),
-            ecn_capable: false,
+            ecn_capable: packet.ecn != 0,
         };
-        if flow.admit(offer, Unit::marked(packet.dscp), || true) == Verdict::Drop {
-            return None;
+        match flow.admit(offer, unit, || true) {
+            Verdict::Pass => {}
+            Verdict::Mark => packet.ecn = CE,
+            Verdict::Drop => return None,
         }
         let due = packet.len <= flow.tx.stamp_room;
         packet.stamp = due.then(|| flow.stamp(&rx, 0, now.as_nanos() as u64));

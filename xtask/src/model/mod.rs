@@ -25,7 +25,10 @@ pub struct Args {
     /// Let the agents choose the multicast relays
     #[arg(long)]
     on_demand: bool,
-    /// Use a much faster radio, which carries only multicast
+    /// Replace the scene's classes with one that lets no payload be read
+    #[arg(long)]
+    blind: bool,
+    /// On 802.11b, use a much faster radio than ns-3, which carries only multicast
     #[arg(long)]
     quick: bool,
     /// Also run `--mode observe`, and show what the worst flow gains over that
@@ -34,9 +37,12 @@ pub struct Args {
     /// Runs behind each figure
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..))]
     seeds: u64,
-    /// The second at which measuring ends; it starts at 3/7 of that
-    #[arg(long, default_value_t = 70, value_parser = clap::value_parser!(u16).range(5..))]
-    seconds: u16,
+    /// The second at which measuring ends [default: 70; on 802.11n, 40]
+    #[arg(long, value_name = "N")]
+    seconds: Option<usize>,
+    /// The second at which measuring starts [default: 3/7 of --seconds; on 802.11n, 1/4]
+    #[arg(long, value_name = "N")]
+    from: Option<usize>,
     /// Also show each flow's delivery in steps of 5 s
     #[arg(long)]
     timeline: bool,
@@ -73,19 +79,16 @@ fn worst(runs: &[Outcome]) -> (f64, f64) {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let window = Window {
-        to: args.seconds.into(),
-        from: usize::from(args.seconds) * 3 / 7,
-    };
     for name in &args.scenes {
         let scene = Scene::load_for_virtual_time(name)?;
+        let window = Window::of(&scene, args.from, args.seconds)?;
         let runs = run_seeds(&scene, args, window)?;
         let flows = delivery::mean(runs.iter().map(|run| &run.flows[..]));
         let control: f64 = runs.iter().map(|run| run.airtime.control).sum();
         let all: f64 = runs.iter().map(|run| run.airtime.all).sum();
         let reference = Reference::of(&scene.name)?;
         print!(
-            "{:<14} {:.3}{}   {}   reports {:.1}%",
+            "{:<14} {:.3}{}   {}   reports {:.2}%",
             scene.name,
             delivery::worst(&flows).unwrap_or(f64::NAN),
             reference
@@ -134,6 +137,16 @@ pub fn run(args: &Args) -> Result<()> {
                 ""
             }
         );
+        if scene.flows.iter().any(|flow| flow.camera().is_some()) {
+            println!(
+                "  packets {}",
+                shares(flows.iter().map(|flow| flow.packets), " / ")
+            );
+        }
+        if scene.radio.is_n() || args.timeline {
+            let delays = shares(flows.iter().map(|flow| &flow.delay), " / ");
+            println!("  delay (median, 95%) {delays}");
+        }
         if args.timeline {
             flows.iter().for_each(timeline);
         }

@@ -1,26 +1,29 @@
 //! One run of a scene in virtual time, with the agent's own [`Router`] on every node.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use faircast::agent::config::Config;
 use faircast::mesh::{EPOCH, Interface, Outgoing, Router};
 use faircast_common::Mac;
+use faircast_common::class::Classes;
 use faircast_common::header::UDP;
 use faircast_common::tuple::{self, Tuple};
 
 use super::Args;
-use super::kernel::{Kernel, MTU, Packet, STAMP_LEN};
+use super::kernel::{CE, Kernel, MTU, Packet, STAMP_LEN};
 use crate::lab::delivery::{Delivery, Window};
 use crate::lab::radio::{self, Air, Airtime, Received};
 use crate::lab::scene::{Node, Route, Scene};
-use crate::lab::schedule::{self, schedule};
+use crate::lab::schedule::Schedule;
 use crate::lab::tally::Tally;
 
 /// The routers meet before the traffic starts.
 const WARM_UP: Duration = Duration::from_secs(3);
-const AF41: u8 = 34;
+/// The agent sends its reports as CS6.
+const REPORT_TOS: u8 = 48 << 2;
 const REPORT_HEADERS: usize = 28;
 
 pub struct Outcome {
@@ -49,7 +52,9 @@ enum Frame {
 struct Run<'a> {
     scene: &'a Scene,
     on_demand: bool,
-    packets: &'a [schedule::Packet],
+    schedule: &'a Schedule,
+    /// Of the packet at hand.
+    payload: Vec<u8>,
     radio: Box<dyn Air>,
     tally: Tally<'a>,
     hosts: Vec<Host>,
@@ -72,7 +77,14 @@ fn address(node: Node) -> Ipv4Addr {
 }
 
 impl Host {
-    fn new(scene: &Scene, node: Node, args: &Args, rng: &mut fastrand::Rng) -> Self {
+    fn new(
+        scene: &Scene,
+        node: Node,
+        args: &Args,
+        classes: Classes,
+        packets: usize,
+        rng: &mut fastrand::Rng,
+    ) -> Self {
         let skew = Duration::from_secs_f64(1000.0 * rng.f64());
         let mut router = Router::new(skew, args.law, args.mode, rng.u64(..));
         router.set_on_demand(args.on_demand);
@@ -89,7 +101,7 @@ impl Host {
         router.set_members(joined.collect::<BTreeSet<_>>());
         Self {
             router,
-            kernel: Kernel::new(rng.u64(..)),
+            kernel: Kernel::new(classes, packets, rng.u64(..)),
             next_epoch: EPOCH.mul_f64(rng.f64()),
             due: Duration::ZERO,
             skew,
@@ -114,15 +126,20 @@ impl Host {
 }
 
 pub fn run(scene: &Scene, seed: u64, args: &Args, window: Window) -> Result<Outcome> {
-    let packets = schedule(scene, seed, window.deadline());
+    let schedule = Schedule::new(scene, seed, window.deadline())?;
+    let packets = &schedule.packets;
+    let config = Config::from_bytes(scene.daemon_config(args.blind).to_string().as_bytes());
+    let classes = config.context("the scene's config")?.classes();
     let mut rng = fastrand::Rng::with_seed(!seed);
-    let hosts = (0..scene.nodes.len()).map(|node| Host::new(scene, node, args, &mut rng));
+    let hosts = (0..scene.nodes.len())
+        .map(|node| Host::new(scene, node, args, classes, packets.len(), &mut rng));
     let mut run = Run {
         scene,
         on_demand: args.on_demand,
-        packets: &packets,
+        schedule: &schedule,
+        payload: Vec::new(),
         radio: radio::in_virtual_time(scene, seed, args.quick)?,
-        tally: Tally::new(scene, &packets, window),
+        tally: Tally::new(scene, packets, window),
         hosts: hosts.collect(),
         frames: Vec::new(),
         last_drop: None,
@@ -169,9 +186,16 @@ impl Run<'_> {
             to, bytes: report, ..
         } in host.router.reports(now)
         {
-            let (len, tag) = (REPORT_HEADERS + report.len(), self.frames.len() as u64);
+            let frame = radio::Frame {
+                to: to.map(node_of),
+                len: REPORT_HEADERS + report.len(),
+                tos: REPORT_TOS,
+                control: true,
+                tag: self.frames.len() as u64,
+                ..radio::Frame::default()
+            };
             self.frames.push(Frame::Report(report));
-            self.radio.send_control(node, to.map(node_of), len, tag)?;
+            self.radio.send(node, frame)?;
         }
         host.set_timer();
         Ok(())
@@ -184,6 +208,7 @@ impl Run<'_> {
             node,
             from,
             tag,
+            marked,
         }: Received,
     ) -> Result<()> {
         let Host {
@@ -199,44 +224,45 @@ impl Run<'_> {
                 self.hosts[node].set_timer();
                 heard.map_err(|error| anyhow::anyhow!("node {from} sent a bad report: {error:?}"))
             }
-            Frame::Data(packet) if kernel.arrive(time + *skew, &packet, mac(from)) => {
+            Frame::Data(mut packet) => {
+                if marked {
+                    packet.ecn = CE;
+                }
+                if !kernel.arrive(time + *skew, &packet, mac(from)) {
+                    return Ok(());
+                }
                 self.tally
                     .record(packet.id, node, time.saturating_sub(WARM_UP));
                 self.forward(node, packet)
             }
-            Frame::Data(_) => Ok(()),
         }
     }
 
     fn originate(&mut self, id: usize) -> Result<()> {
-        let scheduled = self.packets[id];
-        let flow = &self.scene.flows[scheduled.flow];
-        let Some(stream) = flow.stream() else {
-            return Ok(());
-        };
-        let destination: IpAddr = match flow.route {
-            Route::Multicast { group, .. } => group,
-            Route::Unicast { .. } => address(flow.receivers()[0]).into(),
-        };
+        let scheduled = &self.schedule.packets[id];
+        let source = self.scene.flows[scheduled.flow].source();
+        let destination = self.scene.destination(scheduled.flow);
         let packet = Packet {
             id,
             tuple: Tuple {
-                src: tuple::words(address(flow.source()).into()),
-                dst: tuple::words(destination),
-                dst_port: 5000 + scheduled.flow as u16,
+                src: tuple::words(self.scene.address(source)),
+                dst: tuple::words(destination.ip()),
+                dst_port: destination.port(),
                 protocol: UDP,
-                multicast: destination.is_multicast().into(),
+                dscp: tuple::dscp_class(scheduled.dscp),
+                multicast: destination.ip().is_multicast().into(),
                 ..Tuple::default()
             },
-            dscp: AF41 + 2 * scheduled.layer as u8,
-            len: self.scene.ip_len(stream) as u16,
+            dscp: scheduled.dscp,
+            ecn: 0,
+            len: self.scene.ip_len(scheduled.bytes) as u16,
             stamp: None,
         };
-        self.forward(flow.source(), packet)
+        self.forward(source, packet)
     }
 
     fn forward(&mut self, node: Node, packet: Packet) -> Result<()> {
-        let flow = &self.scene.flows[self.packets[packet.id].flow];
+        let flow = &self.scene.flows[self.schedule.packets[packet.id].flow];
         let host = &mut self.hosts[node];
         let now = self.radio.now();
         let hop = match flow.route {
@@ -255,16 +281,26 @@ impl Run<'_> {
             return Ok(());
         };
         let next_hop = to.map_or([0xff; 6], mac);
-        let Some(packet) = host
-            .kernel
-            .depart(now + host.skew, packet, next_hop, &host.router)
-        else {
+        self.schedule.write(packet.id, &mut self.payload);
+        let Some(packet) = host.kernel.depart(
+            now + host.skew,
+            packet,
+            &self.payload,
+            next_hop,
+            &host.router,
+        ) else {
             self.last_drop = Some(now.saturating_sub(WARM_UP));
             return Ok(());
         };
-        let len = packet.len + packet.stamp.map_or(0, |_| STAMP_LEN);
+        let frame = radio::Frame {
+            to,
+            len: (packet.len + packet.stamp.map_or(0, |_| STAMP_LEN)).into(),
+            flow: packet.tuple.dst_port.into(),
+            tos: packet.dscp << 2 | packet.ecn,
+            tag: self.frames.len() as u64,
+            ..radio::Frame::default()
+        };
         self.frames.push(Frame::Data(packet));
-        self.radio
-            .send(node, to, len.into(), self.frames.len() as u64 - 1)
+        self.radio.send(node, frame)
     }
 }

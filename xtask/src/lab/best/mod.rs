@@ -1,26 +1,27 @@
-//! `cargo xtask best`: how well the worst flow can do when each source, or each relay too, evenly
-//! thins its flow by a fixed share, with full knowledge and no overhead. It is the yardstick for a
-//! control law.
+//! `cargo xtask best`: how well the worst flow can do when each source, or each relay too, thins
+//! its flow by a fixed share, with full knowledge and no overhead. A camera loses the tail of each
+//! group, and other flows are thinned evenly. It is the yardstick for a control law.
 
 mod search;
 
-use std::collections::HashSet;
 use std::time::Duration;
 
 use anyhow::Result;
 
 use self::search::{Percent, climb, scatter};
 use super::delivery::{self, Delivery, Ratio, Window};
-use super::radio::{self, Air};
+use super::radio::{self, Air, Frame};
 use super::scene::{Node, Route, Scene};
-use super::schedule::{Packet, schedule};
+use super::schedule::{Packet, Schedule};
 use super::tally::Tally;
 
 /// The search sees only this seed, and the figures come from others, so that luck is not reported.
 const SEARCH_SEED: u64 = 0;
 const TRIAL: Window = Window { from: 5, to: 20 };
-/// The quick radio can afford more.
+/// `--quick` can afford more.
 const QUICK_TRIAL: Window = Window { from: 5, to: 65 };
+/// Long enough for CoDel to settle, and for links to fade several times.
+const FULL_TRIAL: Window = Window { from: 10, to: 30 };
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -36,7 +37,7 @@ pub struct Args {
     /// Also search with a share of its own for each relay of a group
     #[arg(long, conflicts_with = "plain")]
     relays: bool,
-    /// Use a much faster radio, which carries only multicast
+    /// On 802.11b, use a much faster radio than ns-3, which carries only multicast
     #[arg(long)]
     quick: bool,
 }
@@ -44,8 +45,9 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     for name in &args.scenes {
         let scene = Scene::load_for_virtual_time(name)?;
+        let window = Window::of(&scene, None, None)?;
         let show = |label: &str, bench: &Bench, keep: &[Percent]| -> Result<()> {
-            let runs = (1..=args.seeds).map(|seed| bench.measure(seed, keep));
+            let runs = (1..=args.seeds).map(|seed| bench.measure(&scene, seed, window, keep));
             let runs = runs.collect::<Result<Vec<_>>>()?;
             let flows = delivery::mean(runs.iter().map(Vec::as_slice));
             let each: Vec<_> = flows.iter().map(|flow| flow.overall.to_string()).collect();
@@ -91,7 +93,8 @@ struct Mesh<'a> {
     offered: Vec<usize>,
     radio: Box<dyn Air>,
     due: usize,
-    seen: HashSet<(usize, Node)>,
+    /// By packet and node.
+    seen: Vec<bool>,
 }
 
 impl<'a> Mesh<'a> {
@@ -108,7 +111,7 @@ impl<'a> Mesh<'a> {
             offered: vec![0; keep.len()],
             radio: radio::in_virtual_time(bench.scene, seed, bench.quick)?,
             due: 0,
-            seen: HashSet::new(),
+            seen: vec![false; packets.len() * bench.scene.nodes.len()],
         })
     }
 
@@ -132,24 +135,34 @@ impl<'a> Mesh<'a> {
 
     /// Whether the packet was new to the node.
     fn forward(&mut self, id: usize, node: Node) -> Result<bool> {
-        let (scene, index) = (self.bench.scene, self.packets[id].flow);
-        let flow = &scene.flows[index];
-        let new = self.seen.insert((id, node));
+        let (scene, packet) = (self.bench.scene, &self.packets[id]);
+        let new = !std::mem::replace(&mut self.seen[id * scene.nodes.len() + node], true);
         if new
-            && self.keeps((index, node))
-            && let (Some(to), Some(stream)) = (flow.next_hop(node), flow.stream())
+            && self.keeps(packet, node)
+            && let Some(to) = scene.flows[packet.flow].next_hop(node)
         {
-            self.radio.send(node, to, scene.ip_len(stream), id as u64)?;
+            let frame = Frame {
+                to,
+                len: scene.ip_len(packet.bytes),
+                flow: packet.flow as u64,
+                tos: packet.dscp << 2,
+                tag: id as u64,
+                ..Frame::default()
+            };
+            self.radio.send(node, frame)?;
         }
         Ok(new)
     }
 
-    fn keeps(&mut self, sender: (usize, Node)) -> bool {
-        let place = self.bench.senders.iter().position(|&s| s == sender);
+    fn keeps(&mut self, packet: &Packet, node: Node) -> bool {
+        let place = (self.bench.senders.iter()).position(|&sender| sender == (packet.flow, node));
         place.is_none_or(|place| {
             let (count, share) = (self.offered[place], self.keep[place] as usize);
             self.offered[place] += 1;
-            count * share % 100 < share
+            match self.bench.scene.flows[packet.flow].camera() {
+                Some(camera) => packet.frame % camera.gop < share * camera.gop / 100,
+                None => count * share % 100 < share,
+            }
         })
     }
 }
@@ -183,9 +196,14 @@ impl<'a> Bench<'a> {
     }
 
     /// Delivery exactly as the lab counts it.
-    fn measure(&self, seed: u64, keep: &[Percent]) -> Result<Vec<Delivery>> {
-        let (scene, window) = (self.scene, Window::STANDARD);
-        let packets = schedule(scene, seed, window.deadline());
+    fn measure(
+        &self,
+        scene: &Scene,
+        seed: u64,
+        window: Window,
+        keep: &[Percent],
+    ) -> Result<Vec<Delivery>> {
+        let packets = Schedule::new(scene, seed, window.deadline())?.packets;
         let mut tally = Tally::new(scene, &packets, window);
         let mut mesh = Mesh::start(self, seed, &packets, keep)?;
         while !tally.is_final(mesh.radio.now())
@@ -196,15 +214,22 @@ impl<'a> Bench<'a> {
         Ok(tally.deliveries())
     }
 
-    /// A quick estimate of each flow's delivery with every flow switched on. It counts by the time of
-    /// arrival, because in so short a run a queue that is still filling would hide an overload.
+    /// A quick estimate of each flow's delivery with every flow switched on.
     fn trial(&self, keep: &[Percent]) -> Result<Vec<f64>> {
-        let window = if self.quick { QUICK_TRIAL } else { TRIAL };
         let mut scene = self.scene.clone();
         for flow in &mut scene.flows {
             (flow.start, flow.stop) = (Duration::ZERO, None);
         }
-        let packets = schedule(&scene, SEARCH_SEED, window.end());
+        if scene.radio.is_n() || scene.flows.iter().any(|flow| flow.camera().is_some()) {
+            let flows = self.measure(&scene, SEARCH_SEED, FULL_TRIAL, keep)?;
+            return Ok(flows
+                .iter()
+                .map(|f| f.overall.share().unwrap_or(1.0))
+                .collect());
+        }
+        // By the time of arrival: in so short a run, a queue that is still filling would hide an overload.
+        let window = if self.quick { QUICK_TRIAL } else { TRIAL };
+        let packets = Schedule::new(&scene, SEARCH_SEED, window.end())?.packets;
         let mut flows = vec![Ratio::default(); scene.flows.len()];
         for packet in packets.iter().filter(|packet| packet.at >= window.start()) {
             flows[packet.flow].expected += scene.flows[packet.flow].receivers().len() as u64;
@@ -235,6 +260,24 @@ mod tests {
         assert!((0.2..0.4).contains(&middle), "{middle}");
         for share in shares(66) {
             assert!((share - 0.66).abs() < 0.01, "{share}");
+        }
+    }
+
+    #[test]
+    fn the_middle_camera_shows_nothing_until_all_three_cut_their_groups_short() {
+        let scene = Scene::load("n-cameras").unwrap();
+        let shares = |keep| {
+            Bench::new(&scene, false)
+                .trial(&[keep, keep, keep, 100])
+                .unwrap()
+        };
+        let plain = shares(100);
+        assert!(
+            plain[0] > 0.7 && plain[1] < 0.3 && plain[2] > 0.7,
+            "{plain:?}"
+        );
+        for share in &shares(60)[..3] {
+            assert!((share - 0.6).abs() < 0.02, "{share}");
         }
     }
 

@@ -1,43 +1,14 @@
-//! The radio in virtual time: no root, no namespaces, and the same result for the same seed.
+//! ns-3 in virtual time.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use faircast_radio::{Airtime, Frame};
 
-use super::{Airtime, Process};
-use crate::lab::scene::{Hop, Node, Scene};
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Received {
-    pub time: Duration,
-    pub node: Node,
-    pub from: Node,
-    pub tag: u64,
-}
-
-/// A radio in virtual time.
-pub trait Air {
-    fn now(&self) -> Duration;
-
-    /// Queues an IP packet of `len` bytes at `from`, now. A full queue drops it silently. `control`
-    /// makes it count towards [`Airtime::control`].
-    fn queue(&mut self, from: Node, to: Hop, len: usize, tag: u64, control: bool) -> Result<()>;
-
-    /// Moves the clock to the next reception, or to `until` if none comes sooner.
-    fn advance(&mut self, until: Duration) -> Result<Option<Received>>;
-
-    /// The airtime since the last call.
-    fn take_airtime(&mut self) -> Result<Airtime>;
-
-    fn send(&mut self, from: Node, to: Hop, len: usize, tag: u64) -> Result<()> {
-        self.queue(from, to, len, tag, false)
-    }
-
-    fn send_control(&mut self, from: Node, to: Hop, len: usize, tag: u64) -> Result<()> {
-        self.queue(from, to, len, tag, true)
-    }
-}
+use super::air::{Air, Received};
+use super::ns3::Process;
+use crate::lab::scene::{Node, Scene};
 
 /// As in real time, a packet enters the air only after the 200 µs tick in which it was sent. So
 /// ns-3 may run ahead to the end of the current tick, and report a tick's receptions together.
@@ -70,6 +41,7 @@ impl VirtualRadio {
                     node: node as Node,
                     from: from as Node,
                     tag,
+                    marked: false,
                 }),
                 [reached] => {
                     self.simulated = Duration::from_nanos(reached);
@@ -86,7 +58,14 @@ impl Air for VirtualRadio {
         self.now
     }
 
-    fn queue(&mut self, from: Node, to: Hop, len: usize, tag: u64, control: bool) -> Result<()> {
+    fn send(&mut self, from: Node, frame: Frame) -> Result<()> {
+        let Frame {
+            to,
+            len,
+            tag,
+            control,
+            ..
+        } = frame;
         let highest = from.max(to.unwrap_or(0));
         ensure!(highest < self.nodes, "there is no node {highest}");
         ensure!((20..=1500).contains(&len), "no IP packet has {len} bytes");
@@ -111,6 +90,8 @@ impl Air for VirtualRadio {
 
 #[cfg(test)]
 mod tests {
+    use faircast_radio::Standard;
+
     use super::*;
     use crate::lab::scene::RANGE;
 
@@ -119,6 +100,15 @@ mod tests {
         scene.nodes = nodes.to_vec();
         adjust(&mut scene);
         VirtualRadio::start(&scene, 1).unwrap()
+    }
+
+    fn frame(to: Option<Node>, len: usize, tag: u64) -> Frame {
+        Frame {
+            to,
+            len,
+            tag,
+            ..Frame::default()
+        }
     }
 
     fn receptions(radio: &mut VirtualRadio) -> Vec<Received> {
@@ -132,8 +122,8 @@ mod tests {
     fn broadcast_reaches_the_range_and_unicast_only_its_addressee() {
         let nodes = [[0.0, 0.0], [100.0, 0.0], [0.0, RANGE], [-RANGE - 1.0, 0.0]];
         let mut radio = radio(&nodes, |_| {});
-        radio.send(0, None, 100, 7).unwrap();
-        radio.send(0, Some(2), 100, u64::MAX).unwrap();
+        radio.send(0, frame(None, 100, 7)).unwrap();
+        radio.send(0, frame(Some(2), 100, u64::MAX)).unwrap();
         let heard = receptions(&mut radio);
         let heard: Vec<_> = heard.iter().map(|r| (r.node, r.from, r.tag)).collect();
         assert_eq!(heard, [(1, 0, 7), (2, 0, 7), (2, 0, u64::MAX)]);
@@ -141,9 +131,15 @@ mod tests {
 
     #[test]
     fn airtime_follows_802_11b() {
-        let mut radio = radio(&[[0.0, 0.0], [100.0, 0.0]], |scene| scene.radio.mbps = 2.0);
-        radio.send_control(0, None, 64, 0).unwrap();
-        radio.send(0, Some(1), 464, 1).unwrap();
+        let mut radio = radio(&[[0.0, 0.0], [100.0, 0.0]], |scene| {
+            scene.radio.mbps = Some(2.0)
+        });
+        let control = Frame {
+            control: true,
+            ..frame(None, 64, 0)
+        };
+        radio.send(0, control).unwrap();
+        radio.send(0, frame(Some(1), 464, 1)).unwrap();
         receptions(&mut radio);
         let airtime = radio.take_airtime().unwrap();
         // A 192 µs preamble each, and 36 bytes of MAC, LLC and FCS. Broadcast stays at 1 Mbit/s.
@@ -156,11 +152,11 @@ mod tests {
     #[test]
     fn a_full_queue_drops_its_tail_and_noise_takes_its_share() {
         let mut radio = radio(&[[0.0, 0.0], [100.0, 0.0]], |scene| {
-            scene.radio.queue = 1000;
+            scene.radio.settings.standard = Standard::B { queue: 1000 };
             scene.noise.insert(1, 0.2);
         });
         for tag in 0..2000 {
-            radio.send(0, Some(1), 100, tag).unwrap();
+            radio.send(0, frame(Some(1), 100, tag)).unwrap();
         }
         let heard = receptions(&mut radio);
         assert!(heard.is_sorted_by_key(|r| r.tag));

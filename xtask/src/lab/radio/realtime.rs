@@ -5,7 +5,9 @@ use std::time::Duration;
 use anyhow::Result;
 use faircast_tests::netns::Netns;
 
-use super::{Airtime, Process};
+use faircast_radio::Airtime;
+
+use super::ns3::Process;
 use crate::lab::scene::Scene;
 
 pub struct RealRadio(Process);

@@ -66,12 +66,13 @@ struct VideoSummary {
 impl<'a> Report<'a> {
     pub fn new(
         scene: &'a Scene,
+        window: Window,
         settings: &Settings,
         outcomes: BTreeMap<Variant, Vec<Outcome>>,
     ) -> Result<Self> {
         let mut report = Self {
             scene,
-            window: settings.window,
+            window,
             on_demand: settings.on_demand,
             reference: Reference::of(&scene.name)?,
             variants: BTreeMap::new(),
@@ -85,7 +86,7 @@ impl<'a> Report<'a> {
     pub fn save(&self, directory: &Path) -> Result<()> {
         let json = serde_json::to_string_pretty(self)?;
         fs::write(directory.join("results.json"), json + "\n")?;
-        if self.scene.streams().next().is_some() {
+        if self.scene.scheduled().next().is_some() {
             plot::draw(self, &directory.join("delivery.svg"))?;
         }
         self.save_picture(&directory.join("video.png"))

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Deserialize;
 
-use super::{Flow, Node, RANGE, Radio, Route, Routing, Scene, Stream, Traffic};
+use super::{Camera, Flow, Node, Radio, Route, Routing, Scene, Stream, Traffic};
 use crate::workspace;
 
 /// Node numbers fit the last byte of an address.
@@ -17,6 +17,8 @@ const MAX_NODES: usize = 250;
 /// A payload starts with the packet's number.
 const MIN_PAYLOAD: usize = 8;
 const MTU: usize = 1500;
+/// Frames: a key frame each second.
+const DEFAULT_GOP: usize = 30;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -31,7 +33,8 @@ struct SceneFile {
     ipv6: bool,
     #[serde(default)]
     routing: Routing,
-    config: Option<String>,
+    #[serde(default)]
+    config: String,
     flow: Vec<FlowTable>,
 }
 
@@ -49,10 +52,16 @@ struct FlowTable {
     layers: Option<usize>,
     #[serde(default)]
     tcp: bool,
+    tcp_kbps: Option<u32>,
     server: Option<Vec<String>>,
     client: Option<Vec<String>>,
     video_kbps: Option<u32>,
+    gop: Option<usize>,
+    encrypted: Option<bool>,
+    #[serde(default)]
+    film: bool,
 
+    dscp: Option<u8>,
     start: Option<f64>,
     stop: Option<f64>,
 }
@@ -70,7 +79,7 @@ impl Scene {
     pub fn load_for_virtual_time(name: &str) -> Result<Self> {
         let scene = Self::load(name)?;
         ensure!(
-            scene.streams().count() == scene.flows.len(),
+            scene.scheduled().count() == scene.flows.len(),
             "{name} runs real programs, which virtual time cannot; use `cargo xtask lab`"
         );
         ensure!(
@@ -85,6 +94,7 @@ impl Scene {
             let before = &text[..error.span().map_or(0, |span| span.start)];
             anyhow!("line {}: {}", before.split('\n').count(), error.message())
         })?;
+        let config = file.config.parse::<toml::Table>();
         let mut scene = Self {
             name: name.to_owned(),
             noise: noise(file.noise, file.nodes.len())?,
@@ -93,7 +103,7 @@ impl Scene {
             radio: file.radio,
             ipv6: file.ipv6,
             routing: file.routing,
-            config: file.config,
+            config: config.map_err(|error| anyhow!("config is not TOML: {}", error.message()))?,
             flows: Vec::new(),
         };
         scene.check_setting()?;
@@ -115,15 +125,6 @@ impl Scene {
             "positions must be finite"
         );
         ensure!(
-            [1.0, 2.0, 5.5, 11.0].contains(&self.radio.mbps),
-            "802.11b has no rate of {} Mbit/s; set mbps to 1, 2, 5.5 or 11",
-            self.radio.mbps
-        );
-        ensure!(
-            (-110.0..0.0).contains(&self.radio.carrier_sense_dbm),
-            "set carrier_sense_dbm between -110 and 0"
-        );
-        ensure!(
             (0.0..=100.0).contains(&self.speed),
             "set speed between 0 and 100 m/s"
         );
@@ -131,11 +132,10 @@ impl Scene {
             self.speed == 0.0 || self.routing == Routing::Babel,
             "fixed routes cannot follow moving nodes; set routing = \"babel\""
         );
-        ensure!(self.radio.queue > 0, "set queue to at least 1 packet");
-        if let Some(config) = &self.config {
-            let table = config.parse::<toml::Table>();
-            table.map_err(|error| anyhow!("config is not TOML: {}", error.message()))?;
-        }
+        ensure!(
+            self.speed == 0.0 || !self.radio.is_n(),
+            "nodes move only on 802.11b; remove speed, or put it under [radio]"
+        );
         Ok(())
     }
 
@@ -147,6 +147,7 @@ impl Scene {
         let flow = Flow {
             route: table.route()?,
             traffic: table.traffic()?,
+            dscp: table.dscp.unwrap_or(0),
             start: seconds(table.start.unwrap_or(0.0))?,
             stop: table.stop.map(seconds).transpose()?,
         };
@@ -155,13 +156,19 @@ impl Scene {
             "stop must come after start"
         );
         self.check_route(&flow.route)?;
-        match flow.stream() {
-            Some(stream) => self.check_stream(stream)?,
-            None => ensure!(
-                table.path.is_some(),
-                "a group carries only constant-rate UDP; give this flow a path"
-            ),
+        if let Traffic::Stream(stream) = flow.traffic {
+            self.check_stream(stream)?;
         }
+        ensure!(
+            table.path.is_some() || flow.traffic.is_scheduled(),
+            "a group carries only constant-rate UDP or a camera; give this flow a path"
+        );
+        ensure!(flow.dscp < 64, "set dscp between 0 and 63");
+        let is_program = matches!(flow.traffic, Traffic::Command { .. } | Traffic::Film { .. });
+        ensure!(
+            table.dscp.is_none() || flow.layers() == 1 && !is_program,
+            "layers, programs and films set their own marks; remove dscp"
+        );
         Ok(flow)
     }
 
@@ -207,7 +214,7 @@ impl Scene {
     fn check_hop(&self, from: Node, to: Node, destination: Node) -> Result<()> {
         ensure!(
             self.in_range(from, to),
-            "nodes {from} and {to} cannot hear each other; move them within {RANGE} m"
+            "nodes {from} and {to} cannot hear each other; move them closer"
         );
         let rivals = self.flows.iter();
         for rival in rivals.filter(|flow| flow.receivers() == [destination]) {
@@ -222,7 +229,7 @@ impl Scene {
     }
 
     fn check_stream(&self, stream: Stream) -> Result<()> {
-        let largest = MTU - self.ip_len(Stream { bytes: 0, ..stream });
+        let largest = MTU - self.ip_len(0);
         ensure!(
             (MIN_PAYLOAD..=largest).contains(&stream.bytes),
             "set bytes between {MIN_PAYLOAD} and {largest}"
@@ -270,15 +277,39 @@ impl FlowTable {
             }
             _ => bail!("give both server and client, each a program and its arguments"),
         };
-        ensure!(self.video_kbps != Some(0), "set video_kbps above 0");
-        let video = self.video_kbps.map(|kbps| Traffic::Video { kbps });
-        let tcp = self.tcp.then_some(Traffic::Tcp);
+        ensure!(self.tcp_kbps != Some(0), "set tcp_kbps above 0");
+        let kbps = self.tcp_kbps;
+        let tcp = (self.tcp || kbps.is_some()).then_some(Traffic::Tcp { kbps });
 
-        let mut kinds = [stream, command, video, tcp].into_iter().flatten();
+        let mut kinds = [stream, command, self.video()?, tcp].into_iter().flatten();
         match (kinds.next(), kinds.next()) {
             (Some(traffic), None) => Ok(traffic),
             _ => bail!("give exactly one of: pps and bytes; tcp; server and client; video_kbps"),
         }
+    }
+
+    fn video(&self) -> Result<Option<Traffic>> {
+        let is_camera = self.video_kbps.is_some() && !self.film;
+        ensure!(
+            is_camera || self.gop.is_none() && self.encrypted.is_none(),
+            "gop and encrypted need video_kbps, without film"
+        );
+        let Some(kbps) = self.video_kbps else {
+            ensure!(!self.film, "a film needs video_kbps");
+            return Ok(None);
+        };
+        let gop = self.gop.unwrap_or(DEFAULT_GOP);
+        ensure!(kbps > 0, "set video_kbps above 0");
+        ensure!((1..=900).contains(&gop), "set gop between 1 and 900 frames");
+        let encrypted = self.encrypted.unwrap_or(false);
+        Ok(Some(match self.film {
+            true => Traffic::Film { kbps },
+            false => Traffic::Camera(Camera {
+                kbps,
+                gop,
+                encrypted,
+            }),
+        }))
     }
 }
 
@@ -352,6 +383,16 @@ mod tests {
             ("pps = 10", "", "both pps and bytes"),
             ("512", "512\ntcp = true", "exactly one of"),
             ("512", "512\nstart = 5\nstop = 5", "stop must come after"),
+            ("mbps = 1", "mbps = 1, mcs = 2", "line 2: mcs, speed and"),
+            ("mbps = 1", "standard = 'ax'", "no radio for 802.11ax"),
+            (
+                "mbps = 1",
+                "standard = 'n'",
+                "mbps and queue are for 802.11b",
+            ),
+            ("512", "512\ngop = 10", "gop and encrypted need"),
+            ("512", "512\ndscp = 64", "set dscp"),
+            ("512", "512\ndscp = 46\nlayers = 2", "remove dscp"),
             ("512", "512\n[noise]\n9 = 0.1", "[noise] 9"),
             ("bytes = 512", detour, "already routes to 2 through 1"),
         ] {

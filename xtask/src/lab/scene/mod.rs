@@ -1,18 +1,23 @@
 //! A scene: where the nodes stand, what their radios are like, and who sends to whom.
 
 mod file;
+mod radio;
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use serde::Deserialize;
 
+use self::radio::Radio;
+
 /// An index into [`Scene::nodes`].
 pub type Node = usize;
 
-/// Metres. Farther away a preamble arrives below ns-3's detection threshold of -82 dBm.
+/// Metres, on 802.11b. Farther away a preamble arrives below ns-3's detection threshold of -82 dBm.
 pub const RANGE: f64 = 259.0;
+/// Flow N goes to this port plus N.
+const FIRST_PORT: u16 = 6000;
 
 #[derive(Clone, Debug)]
 pub struct Scene {
@@ -26,18 +31,9 @@ pub struct Scene {
     pub noise: BTreeMap<Node, f64>,
     pub ipv6: bool,
     pub routing: Routing,
-    /// TOML for every daemon's `--config`.
-    pub config: Option<String>,
+    /// For every daemon's `--config`.
+    config: toml::Table,
     pub flows: Vec<Flow>,
-}
-
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Radio {
-    pub mbps: f64,
-    pub carrier_sense_dbm: f64,
-    /// Packets.
-    pub queue: u32,
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq)]
@@ -53,6 +49,8 @@ pub enum Routing {
 pub struct Flow {
     pub route: Route,
     pub traffic: Traffic,
+    /// The mark that the sender sets.
+    pub dscp: u8,
     pub start: Duration,
     pub stop: Option<Duration>,
 }
@@ -72,17 +70,30 @@ pub enum Route {
 #[derive(Clone, Debug)]
 pub enum Traffic {
     Stream(Stream),
-    /// An iperf3 transfer.
-    Tcp,
+    Camera(Camera),
+    /// An iperf3 transfer, and the rate that its user hopes for.
+    Tcp {
+        kbps: Option<u32>,
+    },
     /// Two programs, of which the client prints JSON that holds `goodput_bps`.
     Command {
         server: Vec<String>,
         client: Vec<String>,
     },
-    /// H.264 over RTP.
-    Video {
+    /// H.264 with B-frames, which ffmpeg sends over RTP.
+    Film {
         kbps: u32,
     },
+}
+
+/// Low-latency H.264 over RTP, each frame in one burst.
+#[derive(Clone, Copy, Debug)]
+pub struct Camera {
+    pub kbps: u32,
+    /// Frames from one key frame to the next.
+    pub gop: usize,
+    /// Only the RTP header can be read, as with SRTP.
+    pub encrypted: bool,
 }
 
 /// Constant-rate UDP.
@@ -91,7 +102,7 @@ pub struct Stream {
     pub pps: f64,
     /// UDP payload.
     pub bytes: usize,
-    /// With two or three, packets take AF41, AF42 and AF43 in turn. With one they are unmarked.
+    /// With two or three, packets take AF41, AF42 and AF43 in turn. With one they take the flow's mark.
     pub layers: usize,
 }
 
@@ -101,18 +112,56 @@ pub fn in_range([ax, ay]: [f64; 2], [bx, by]: [f64; 2]) -> bool {
 
 impl Scene {
     pub fn in_range(&self, a: Node, b: Node) -> bool {
-        a != b && in_range(self.nodes[a], self.nodes[b])
+        let [[ax, ay], [bx, by]] = [self.nodes[a], self.nodes[b]];
+        a != b && self.radio.settings.reaches((ax - bx).hypot(ay - by))
     }
 
-    /// The constant-rate flows, each with its index in [`Scene::flows`].
-    pub fn streams(&self) -> impl Iterator<Item = (usize, &Flow, Stream)> {
+    /// 10.77.0.N or fd77::N, where N is one more than the node's index.
+    pub fn address(&self, node: Node) -> IpAddr {
+        match self.ipv6 {
+            false => Ipv4Addr::new(10, 77, 0, host(node)).into(),
+            true => Ipv6Addr::new(0xfd77, 0, 0, 0, 0, 0, 0, host(node).into()).into(),
+        }
+    }
+
+    /// Where the flow with this index goes.
+    pub fn destination(&self, index: usize) -> SocketAddr {
+        let address = match &self.flows[index].route {
+            Route::Unicast { path } => self.address(path[path.len() - 1]),
+            Route::Multicast { group, .. } => *group,
+        };
+        SocketAddr::new(address, FIRST_PORT + index as u16)
+    }
+
+    /// The flows whose packets the lab makes itself, each with its index in [`Scene::flows`].
+    pub fn scheduled(&self) -> impl Iterator<Item = (usize, &Flow)> {
         let flows = self.flows.iter().enumerate();
-        flows.filter_map(|(index, flow)| Some((index, flow, flow.stream()?)))
+        flows.filter(|(_, flow)| flow.traffic.is_scheduled())
     }
 
-    /// The size of a stream's packets with their IP and UDP headers.
-    pub fn ip_len(&self, stream: Stream) -> usize {
-        stream.bytes + if self.ipv6 { 48 } else { 28 }
+    /// The size of a UDP payload with its IP and UDP headers.
+    pub fn ip_len(&self, payload: usize) -> usize {
+        payload + if self.ipv6 { 48 } else { 28 }
+    }
+
+    /// The daemons' config. If `blind`, its only class keeps them from reading any payload.
+    pub fn daemon_config(&self, blind: bool) -> toml::Table {
+        let mut config = self.config.clone();
+        if blind {
+            config.extend(toml::toml! { class = [{ name = "blind", payload = "opaque" }] });
+        }
+        config
+    }
+}
+
+/// The last byte of a node's addresses.
+pub fn host(node: Node) -> u8 {
+    u8::try_from(node + 1).expect("scenes have at most 250 nodes")
+}
+
+impl Traffic {
+    fn is_scheduled(&self) -> bool {
+        matches!(self, Self::Stream(_) | Self::Camera(_))
     }
 }
 
@@ -131,9 +180,16 @@ impl Flow {
         }
     }
 
-    pub fn stream(&self) -> Option<Stream> {
+    pub fn layers(&self) -> usize {
         match self.traffic {
-            Traffic::Stream(stream) => Some(stream),
+            Traffic::Stream(stream) => stream.layers,
+            _ => 1,
+        }
+    }
+
+    pub fn camera(&self) -> Option<Camera> {
+        match self.traffic {
+            Traffic::Camera(camera) => Some(camera),
             _ => None,
         }
     }

@@ -1,9 +1,9 @@
 //! Puts a scene's flows on the mesh, with ordinary sockets and ordinary programs.
 
 mod command;
+mod film;
 mod streams;
 mod tcp;
-mod video;
 
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
@@ -17,13 +17,9 @@ use faircast_tests::netns::Netns;
 use faircast_tests::process::Process;
 use serde::Serialize;
 
-use super::mesh;
 use super::run::{Outcome, Run};
 use super::scene::Traffic;
-use super::schedule::Packet;
-
-/// Flow N goes to this port plus N, unless it is video.
-const FIRST_PORT: u16 = 6000;
+use super::schedule::Schedule;
 
 /// Sends and receives one or more flows. Times count from the start of all traffic.
 pub trait Driver {
@@ -54,12 +50,12 @@ pub struct Transfer {
 pub fn prepare<'a>(
     run: &'a Run,
     nodes: &[Netns],
-    packets: &'a [Packet],
+    schedule: &'a Schedule,
 ) -> Result<Vec<Box<dyn Driver + 'a>>> {
     let mut drivers: Vec<Box<dyn Driver>> =
-        vec![Box::new(streams::Streams::open(run, nodes, packets)?)];
+        vec![Box::new(streams::Streams::open(run, nodes, schedule)?)];
     for (index, flow) in run.scene.flows.iter().enumerate() {
-        let window = run.settings.window;
+        let window = run.window;
         let receiver = flow.receivers()[0];
         let stop = flow.stop.unwrap_or(window.deadline());
         let ends = Ends {
@@ -67,24 +63,20 @@ pub fn prepare<'a>(
             run,
             sender: &nodes[flow.source()],
             receiver: &nodes[receiver],
-            address: SocketAddr::new(mesh::address(run.scene, receiver), port(index)),
+            address: run.scene.destination(index),
             active: flow.start..stop.min(window.deadline()),
             measured: flow.start.max(window.start())..stop.min(window.end()),
         };
         drivers.push(match &flow.traffic {
-            Traffic::Stream(_) => continue,
-            Traffic::Tcp => Box::new(tcp::Tcp::prepare(&ends)?),
+            Traffic::Stream(_) | Traffic::Camera(_) => continue,
+            Traffic::Tcp { kbps } => Box::new(tcp::Tcp::prepare(&ends, *kbps)?),
             Traffic::Command { server, client } => {
                 Box::new(command::Pair::prepare(&ends, server, client)?)
             }
-            Traffic::Video { kbps } => Box::new(video::Camera::prepare(&ends, *kbps)?),
+            Traffic::Film { kbps } => Box::new(film::Film::prepare(&ends, *kbps)?),
         });
     }
     Ok(drivers)
-}
-
-fn port(flow: usize) -> u16 {
-    FIRST_PORT + flow as u16
 }
 
 /// What a program needs to know about its flow.

@@ -10,10 +10,14 @@ use faircast_tests::process::Process;
 use serde::Deserialize;
 
 use super::{Driver, Ends, Sender, Transfer};
+use crate::lab::delivery::{Delivery, Ratio, Window};
 use crate::lab::run::Outcome;
 
 pub struct Tcp {
     flow: usize,
+    /// The rate that counts as full delivery.
+    kbps: Option<u32>,
+    window: Window,
     server: Process,
     client: Sender,
     report: PathBuf,
@@ -41,7 +45,7 @@ struct Sample {
 }
 
 impl Tcp {
-    pub(super) fn prepare(ends: &Ends) -> Result<Self> {
+    pub(super) fn prepare(ends: &Ends, kbps: Option<u32>) -> Result<Self> {
         let (host, port) = (ends.address.ip(), ends.address.port());
         let words = |line: String| line.split(' ').map(String::from).collect::<Vec<_>>();
 
@@ -51,9 +55,12 @@ impl Tcp {
 
         // Hosts differ in their default congestion control. The server decides when it is over.
         let mut client = ends.sender.command("iperf3");
-        client.args(words(format!("-c {host} -p {port} -C cubic -t 0")));
+        let tos = ends.run.scene.flows[ends.flow].dscp << 2;
+        client.args(words(format!("-c {host} -p {port} -C cubic -t 0 -S {tos}")));
         Ok(Self {
             flow: ends.flow,
+            kbps,
+            window: ends.run.window,
             server: Process::spawn_with_output(&mut server, &report, &log)?,
             client: ends.sender(client),
             report,
@@ -61,6 +68,23 @@ impl Tcp {
             stop: ends.active.end,
             stopped: None,
         })
+    }
+
+    /// Counts bytes, against those of `kbps`.
+    fn delivery(&self, kbps: u32, samples: &[Sample], stopped: f64) -> Delivery {
+        let mut delivery = Delivery::new(self.flow, 1, self.window);
+        let (start, stop) = (self.client.start.as_secs_f64(), self.stop.as_secs_f64());
+        for (ratio, second) in delivery.by_second.iter_mut().zip(0..) {
+            let span = start.max(f64::from(second))..stop.min(f64::from(second + 1));
+            let reads = reads(samples, stopped).filter(|(time, _)| span.contains(time));
+            *ratio = Ratio {
+                received: reads.map(|(_, bytes)| bytes).sum(),
+                expected: (125.0 * f64::from(kbps) * (span.end - span.start)) as u64,
+            };
+        }
+        delivery.overall = delivery.during(self.window.from..self.window.to);
+        delivery.layers[0] = delivery.overall;
+        delivery
     }
 
     /// On SIGTERM the server closes its last interval, prints its report and resets the connection.
@@ -97,18 +121,28 @@ impl Driver for Tcp {
         if !measured.is_empty() {
             (outcome.transfers).push(judge(self.flow, &samples, stopped, measured));
         }
+        if let Some(kbps) = self.kbps {
+            outcome
+                .deliveries
+                .push(self.delivery(kbps, &samples, stopped));
+        }
         Ok(())
     }
 }
 
-/// The last sample ends at `stopped`, which places them all on the lab's clock.
-fn judge(flow: usize, samples: &[Sample], stopped: f64, measured: Range<f64>) -> Transfer {
+/// When the server read, and how much. The last sample ends at `stopped`, which places them all on
+/// the lab's clock.
+fn reads(samples: &[Sample], stopped: f64) -> impl Iterator<Item = (f64, u64)> {
     let offset = stopped - samples.last().map_or(0.0, |last| last.end);
+    let reads = samples.iter().filter(|sample| sample.bytes > 0);
+    reads.map(move |sample| (sample.end + offset, sample.bytes))
+}
+
+fn judge(flow: usize, samples: &[Sample], stopped: f64, measured: Range<f64>) -> Transfer {
     let (mut bytes, mut last_read, mut stall) = (0, measured.start, 0.0_f64);
-    for sample in samples.iter().filter(|sample| sample.bytes > 0) {
-        let time = sample.end + offset;
+    for (time, read) in reads(samples, stopped) {
         if measured.contains(&time) {
-            bytes += sample.bytes;
+            bytes += read;
             stall = stall.max(time - last_read);
             last_read = time;
         }

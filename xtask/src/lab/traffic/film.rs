@@ -17,7 +17,7 @@ const RTP_PORT: u16 = 5004;
 /// The usual choice where a tunnel may lie on the path. It leaves room for the stamp.
 const PACKET_SIZE: usize = 1200;
 
-pub struct Camera {
+pub struct Film {
     flow: usize,
     clip: PathBuf,
     ffmpeg: Sender,
@@ -31,15 +31,15 @@ pub struct Camera {
     file: PathBuf,
 }
 
-impl Camera {
+impl Film {
     pub(super) fn prepare(ends: &Ends, kbps: u32) -> Result<Self> {
-        let clip = video::clip(kbps, ends.run.settings.window)?;
+        let clip = video::clip(kbps, ends.run.window)?;
         let address = SocketAddr::new(ends.address.ip(), RTP_PORT);
         let bind = |port| {
             let socket = ends
                 .receiver
                 .enter(|| Ok(UdpSocket::bind((address.ip(), port))?));
-            socket.context("two video flows cannot share a receiver")
+            socket.context("two films cannot share a receiver")
         };
         let rtp = bind(RTP_PORT)?;
         rtp.set_nonblocking(true)?;
@@ -66,7 +66,7 @@ impl Camera {
     }
 }
 
-impl Driver for Camera {
+impl Driver for Film {
     fn step(&mut self, now: Duration) -> Result<()> {
         self.ffmpeg.step(now)?;
         drain(&self.rtp, |packet| {
