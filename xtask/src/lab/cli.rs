@@ -11,8 +11,9 @@ use std::{io, thread};
 use anyhow::{Context, Result, anyhow, ensure};
 
 use super::delivery::Window;
+use super::outcome::Outcome;
+use super::plan::{Run, Settings};
 use super::report::Report;
-use super::run::{Outcome, Run, Settings};
 use super::scene::{Scene, Traffic};
 use super::schedule::Schedule;
 use super::variant::Variant;

@@ -10,7 +10,7 @@ use faircast_tests::process::{self, Process};
 
 use super::interrupt;
 use super::mesh::INTERFACE;
-use super::run::Run;
+use super::plan::Run;
 use super::scene::{Node, Route};
 use super::variant::Variant;
 

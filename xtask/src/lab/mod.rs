@@ -21,6 +21,8 @@ mod babel;
 mod daemons;
 mod interrupt;
 mod mesh;
+mod outcome;
+mod plan;
 mod queue;
 mod report;
 mod run;

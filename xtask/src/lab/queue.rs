@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use super::interrupt;
-use super::run::{Outcome, Run};
+use super::outcome::Outcome;
+use super::plan::Run;
+use super::{interrupt, run};
 
 /// Between lines of progress in a log. A terminal's line is redrawn all the time.
 const LOG_INTERVAL: Duration = Duration::from_secs(15);
@@ -26,7 +27,10 @@ pub fn execute(runs: &[Run], jobs: usize) -> Vec<Result<Outcome>> {
         thread::scope(|scope| {
             let tickets = vec![Ticket::default(); wave.len()];
             let workers = wave.iter().zip(tickets).map(|(run, ticket)| {
-                scope.spawn(move || run.execute(ticket).with_context(|| run.to_string()))
+                scope.spawn(move || {
+                    run::execute(run, || ticket.wait_for_the_others())
+                        .with_context(|| run.to_string())
+                })
             });
             let workers: Vec<_> = workers.collect();
             loop {
@@ -56,10 +60,10 @@ pub fn execute(runs: &[Run], jobs: usize) -> Vec<Result<Outcome>> {
 
 /// A run holds one while it sets up, and gives it up on failure too, which a barrier would not.
 #[derive(Clone, Default)]
-pub struct Ticket(Arc<()>);
+struct Ticket(Arc<()>);
 
 impl Ticket {
-    pub fn wait_for_the_others(self) -> Result<()> {
+    fn wait_for_the_others(self) -> Result<()> {
         let tickets = Arc::downgrade(&self.0);
         drop(self);
         interrupt::wait_for("the other runs", Duration::MAX, || {

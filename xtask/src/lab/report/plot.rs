@@ -7,7 +7,7 @@ use faircast::sim::COLOURS;
 use plotters::prelude::*;
 use plotters::series::DashedLineSeries;
 
-use super::Report;
+use super::summary::Report;
 use crate::lab::delivery::Delivery;
 
 const PANEL: (u32, u32) = (420, 320);

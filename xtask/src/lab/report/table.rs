@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use tabwriter::TabWriter;
 
-use super::{Report, Summary};
+use super::summary::{Report, Summary};
 use crate::lab::scene::Route;
 use crate::lab::variant::Variant;
 
@@ -42,16 +42,6 @@ impl Report<'_> {
             Some(false) => writeln!(out, "\n  level MISSES the required figures"),
             None => Ok(()),
         }
-    }
-
-    /// Such as `flow 1: 5 > 9`.
-    pub(super) fn flow_name(&self, index: usize) -> String {
-        let flow = &self.scene.flows[index];
-        let destination = match flow.route {
-            Route::Unicast { .. } => flow.receivers()[0].to_string(),
-            Route::Multicast { group, .. } => group.to_string(),
-        };
-        format!("flow {index}: {} > {destination}", flow.source())
     }
 }
 

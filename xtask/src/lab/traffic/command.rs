@@ -9,8 +9,8 @@ use faircast_tests::netns::Netns;
 use faircast_tests::process::Process;
 use serde::Deserialize;
 
-use super::{Driver, Ends, Sender, Transfer};
-use crate::lab::run::Outcome;
+use super::driver::{Driver, Ends, Sender};
+use crate::lab::outcome::{Outcome, Transfer};
 
 pub struct Pair {
     flow: usize,

@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::{Driver, Ends, Sender, drain};
-use crate::lab::run::Outcome;
+use super::driver::{Driver, Ends, Sender, drain};
+use crate::lab::outcome::Outcome;
 use crate::lab::tally::QUEUE_LIFETIME;
-use crate::lab::video::{self, Recording, Video};
+use crate::lab::video::{self, FILM, Recording, Video};
 
 const RTP_PORT: u16 = 5004;
 /// The usual choice where a tunnel may lie on the path. It leaves room for the stamp.
@@ -58,7 +58,7 @@ impl Film {
             ffmpeg: ends.sender(ffmpeg),
             rtp,
             _rtcp: bind(RTP_PORT + 1)?,
-            recording: Recording::default(),
+            recording: Recording::new(FILM, None),
             last_arrival: ends.active.start,
             frames: frame(ends.measured.start)..frame(ends.measured.end),
             file: ends.file("ivf"),
@@ -85,7 +85,13 @@ impl Driver for Film {
         }
         let ivf = self.recording.to_ivf();
         fs::write(&self.file, ivf.context(format!("flow {}", self.flow))?)?;
-        (outcome.videos).push(Video::new(self.flow, self.clip, self.file, self.frames));
+        (outcome.videos).push(Video::new(
+            self.flow,
+            FILM,
+            self.clip,
+            self.file,
+            self.frames,
+        ));
         Ok(())
     }
 }

@@ -10,8 +10,9 @@ use faircast_tests::netns::Netns;
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::SockRef;
 
-use super::{Driver, drain};
-use crate::lab::run::{Outcome, Run};
+use super::driver::{Driver, drain};
+use crate::lab::outcome::Outcome;
+use crate::lab::plan::Run;
 use crate::lab::scene::Node;
 use crate::lab::schedule::Schedule;
 use crate::lab::tally::Tally;

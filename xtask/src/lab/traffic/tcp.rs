@@ -9,9 +9,9 @@ use anyhow::{Context, Result};
 use faircast_tests::process::Process;
 use serde::Deserialize;
 
-use super::{Driver, Ends, Sender, Transfer};
+use super::driver::{Driver, Ends, Sender};
 use crate::lab::delivery::{Delivery, Ratio, Window};
-use crate::lab::run::Outcome;
+use crate::lab::outcome::{Outcome, Transfer};
 
 pub struct Tcp {
     flow: usize,

@@ -1,5 +1,6 @@
 //! The test clip, and how much of it a viewer would have seen.
 
+mod format;
 mod player;
 mod rtp;
 
@@ -12,17 +13,13 @@ use anyhow::{Context, Result, ensure};
 use faircast_tests::process;
 use serde::Serialize;
 
+use format::FILM_GOP;
+pub use format::{FILM, Format};
 use player::Player;
 pub use rtp::Recording;
 
 use super::delivery::{Ratio, Window};
 use crate::workspace;
-
-const WIDTH: u16 = 480;
-const HEIGHT: u16 = 270;
-const FPS: usize = 25;
-/// Frames from one key frame to the next.
-const GOP: usize = 50;
 
 /// One stream as one receiver got it.
 #[derive(Serialize)]
@@ -35,6 +32,8 @@ pub struct Video {
     #[serde(skip)]
     ssim_by_frame: Vec<f64>,
     #[serde(skip)]
+    format: Format,
+    #[serde(skip)]
     clip: PathBuf,
     #[serde(skip)]
     recording: PathBuf,
@@ -42,18 +41,19 @@ pub struct Video {
 }
 
 pub fn frame_at(time: Duration) -> usize {
-    (time.as_secs_f64() * FPS as f64) as usize
+    (time.as_secs_f64() * FILM.fps as f64) as usize
 }
 
 /// A clip that lasts a whole run, encoded on first use.
 pub fn clip(kbps: u32, window: Window) -> Result<PathBuf> {
     let seconds = window.deadline().as_secs();
+    let Format { width, height, fps } = FILM;
     // x264's defaults, which include B-frames, with the capped rate and fixed GOP of a live stream.
     // Parameter sets travel with each key frame, as there is no SDP to carry them.
     let arguments = format!(
-        "-f lavfi -i testsrc2=size={WIDTH}x{HEIGHT}:rate={FPS},scroll=horizontal=0.002 \
+        "-f lavfi -i testsrc2=size={width}x{height}:rate={fps},scroll=horizontal=0.002 \
          -t {seconds} -c:v libx264 -b:v {kbps}k -maxrate {kbps}k -bufsize {kbps}k \
-         -g {GOP} -sc_threshold 0 -x264-params repeat-headers=1 -threads 1 -f mp4 -y"
+         -g {FILM_GOP} -sc_threshold 0 -x264-params repeat-headers=1 -threads 1 -f mp4 -y"
     );
     workspace::cached("clip", &arguments, |output| {
         eprintln!("encoding {seconds} s of video at {kbps} kbit/s");
@@ -63,12 +63,19 @@ pub fn clip(kbps: u32, window: Window) -> Result<PathBuf> {
 
 impl Video {
     /// The figures stay empty until [`Video::decode`].
-    pub fn new(flow: usize, clip: PathBuf, recording: PathBuf, frames: Range<usize>) -> Self {
+    pub fn new(
+        flow: usize,
+        format: Format,
+        clip: PathBuf,
+        recording: PathBuf,
+        frames: Range<usize>,
+    ) -> Self {
         Self {
             flow,
             intact: Ratio::default(),
             ssim: 0.0,
             ssim_by_frame: Vec::new(),
+            format,
             clip,
             recording,
             frames,
@@ -97,16 +104,16 @@ impl Video {
 
     /// A line of SSIM and a line of PSNR for each frame, against the clip itself.
     fn compare(&self) -> Result<String> {
-        let Range { start, end } = self.frames;
+        let (Range { start, end }, fps) = (self.frames.clone(), self.format.fps);
         let graph = format!(
-            "[1]trim=start_frame={start}:end_frame={end},settb=1/{FPS},setpts=N,split[a][b];\
+            "[1]trim=start_frame={start}:end_frame={end},settb=1/{fps},setpts=N,split[a][b];\
              [0][a]ssim=stats_file=-[shown];[shown][b]psnr=stats_file=-"
         );
-        let mut ffmpeg = ffmpeg_reading_pictures();
+        let mut ffmpeg = ffmpeg_reading_pictures(self.format);
         ffmpeg.arg("-i").arg(&self.clip);
         ffmpeg.args(["-filter_complex", &graph, "-f", "null", "-"]);
         process::output_with_input(&mut ffmpeg, |pictures| {
-            let mut player = Player::open(&self.recording)?;
+            let mut player = Player::open(&self.recording, self.format)?;
             for frame in start..end {
                 pictures.write_all(player.picture_at(frame)?)?;
             }
@@ -118,7 +125,7 @@ impl Video {
 /// Draws one moment of the same stream under each caption. The moment is the most typical one:
 /// that at which the pictures' SSIMs are together closest to their means.
 pub fn side_by_side(videos: &[(String, &Video)], png: &Path) -> Result<()> {
-    let frames = &videos.first().context("there is no video")?.1.frames;
+    let Video { frames, format, .. } = videos.first().context("there is no video")?.1;
     let oddness = |index: usize| -> f64 {
         let each = videos.iter().map(|(_, v)| v.ssim_by_frame[index] - v.ssim);
         each.map(f64::abs).sum()
@@ -134,11 +141,12 @@ pub fn side_by_side(videos: &[(String, &Video)], png: &Path) -> Result<()> {
         )
     }));
     filters.push(format!("tile={}x1", videos.len()));
-    let mut ffmpeg = ffmpeg_reading_pictures();
+    let mut ffmpeg = ffmpeg_reading_pictures(*format);
     ffmpeg.args(["-vf", &filters.join(","), "-frames:v", "1", "-y"]);
     process::output_with_input(ffmpeg.arg(png), |pictures| {
         videos.iter().try_for_each(|(_, video)| {
-            Ok(pictures.write_all(Player::open(&video.recording)?.picture_at(frame)?)?)
+            Ok(pictures
+                .write_all(Player::open(&video.recording, video.format)?.picture_at(frame)?)?)
         })
     })?;
     Ok(())
@@ -150,9 +158,9 @@ fn ffmpeg() -> Command {
     ffmpeg
 }
 
-fn ffmpeg_reading_pictures() -> Command {
+fn ffmpeg_reading_pictures(Format { width, height, fps }: Format) -> Command {
     let mut ffmpeg = ffmpeg();
-    ffmpeg.args(format!("-f rawvideo -s {WIDTH}x{HEIGHT} -framerate {FPS} -i -").split(' '));
+    ffmpeg.args(format!("-f rawvideo -s {width}x{height} -framerate {fps} -i -").split(' '));
     ffmpeg
 }
 
@@ -161,6 +169,8 @@ mod tests {
     use std::fs;
 
     use super::*;
+
+    const GOP: usize = FILM_GOP;
 
     /// Scores the clip's first 20 s after the loss of some whole frames.
     fn without(name: &str, is_lost: impl Fn(usize, &[u8]) -> bool) -> Video {
@@ -173,7 +183,7 @@ mod tests {
         let mut frames = Vec::new();
         for line in listing.lines() {
             let fields: Vec<f64> = line.split(',').map(|n| n.parse().unwrap()).collect();
-            let number = (fields[0] * FPS as f64).round() as usize;
+            let number = (fields[0] * FILM.fps as f64).round() as usize;
             let mut rest = &mp4[fields[2] as usize..][..fields[1] as usize];
             let lost = is_lost(number, &rest[4..]);
             let mut units = Vec::new();
@@ -185,8 +195,8 @@ mod tests {
             frames.extend((!lost).then_some((number as u32, units)));
         }
         let recording = clip.with_file_name(name);
-        fs::write(&recording, rtp::ivf(&frames)).unwrap();
-        let mut video = Video::new(0, clip, recording, 0..10 * GOP);
+        fs::write(&recording, rtp::ivf(FILM, &frames)).unwrap();
+        let mut video = Video::new(0, FILM, clip, recording, 0..10 * GOP);
         video.decode().unwrap();
         video
     }

@@ -8,10 +8,8 @@ use std::{mem, vec};
 use anyhow::{Context, Result, ensure};
 use faircast_tests::process;
 
-use super::{HEIGHT, WIDTH};
+use super::format::Format;
 
-/// YUV 4:2:0.
-const PICTURE_BYTES: usize = WIDTH as usize * HEIGHT as usize * 3 / 2;
 /// With one thread, the decoder conceals errors in the same way every time.
 const QUIET_AND_REPEATABLE: [&str; 4] = ["-v", "fatal", "-threads", "1"];
 
@@ -28,7 +26,7 @@ pub struct Player {
 }
 
 impl Player {
-    pub fn open(recording: &Path) -> Result<Self> {
+    pub fn open(recording: &Path, format: Format) -> Result<Self> {
         let mut ffprobe = Command::new("ffprobe");
         ffprobe.args(QUIET_AND_REPEATABLE).arg(recording);
         ffprobe.args(["-show_entries", "frame=pts", "-of", "default=nw=1"]);
@@ -41,12 +39,14 @@ impl Player {
         ffmpeg.args(QUIET_AND_REPEATABLE).arg("-i").arg(recording);
         ffmpeg.args(["-fps_mode", "passthrough", "-f", "rawvideo", "-"]);
         let decoder = ffmpeg.stdin(Stdio::null()).stdout(Stdio::piped()).spawn();
+        // YUV 4:2:0.
+        let bytes = usize::from(format.width) * usize::from(format.height) * 3 / 2;
         Ok(Self {
             decoder: decoder.context("cannot run ffmpeg")?,
             numbers: numbers.into_iter(),
-            shown: vec![128; PICTURE_BYTES], // grey
+            shown: vec![128; bytes], // grey
             shown_number: None,
-            spare: vec![0; PICTURE_BYTES],
+            spare: vec![0; bytes],
         })
     }
 

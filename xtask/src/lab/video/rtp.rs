@@ -2,9 +2,8 @@
 
 use anyhow::{Result, ensure};
 
-use super::{FPS, GOP, HEIGHT, WIDTH};
+use super::format::{FILM_GOP, Format};
 
-const TICKS_PER_FRAME: u32 = 90_000 / FPS as u32;
 const START_CODE: [u8; 4] = [0, 0, 0, 1];
 
 const IDR: u8 = 5;
@@ -12,9 +11,9 @@ const SPS: u8 = 7;
 const STAP_A: u8 = 24;
 const FU_A: u8 = 28;
 
-/// Expects the lab's own sender: sequence numbers from 0, no header extensions, no reordering.
-#[derive(Default)]
+/// Expects the lab's own senders: no header extensions, and no reordering.
 pub struct Recording {
+    format: Format,
     /// In decoding order: the RTP timestamp, and the NAL units in Annex B form.
     frames: Vec<(u32, Vec<u8>)>,
     /// The timestamp of the clip's first frame, which ffmpeg draws at random.
@@ -24,6 +23,16 @@ pub struct Recording {
 }
 
 impl Recording {
+    /// Without an `origin`, it is a film whose sequence numbers start at 0.
+    pub fn new(format: Format, origin: Option<u32>) -> Self {
+        Self {
+            format,
+            frames: Vec::new(),
+            origin,
+            continuation: None,
+        }
+    }
+
     pub fn push(&mut self, packet: &[u8]) {
         let Some((header, payload @ [first, rest @ ..])) = packet.split_first_chunk::<12>() else {
             return;
@@ -63,20 +72,22 @@ impl Recording {
             _ => frame.extend(START_CODE.iter().chain(payload)),
         }
         // Every frame takes a packet, so no second key frame comes this early.
-        let in_first_key_frame = seq == 0 || usize::from(seq) < GOP && matches!(kind, IDR | SPS);
+        let in_first_key_frame =
+            seq == 0 || usize::from(seq) < FILM_GOP && matches!(kind, IDR | SPS);
         if is_first_frame && in_first_key_frame {
-            self.origin = Some(timestamp);
+            self.origin.get_or_insert(timestamp);
         }
     }
 
     /// Whether the sender has moved so far on that nothing before `frame` can still come.
     pub fn is_past(&self, frame: usize) -> bool {
         let latest = self.frames.last().and_then(|last| self.number(last.0));
-        latest.is_some_and(|latest| latest as usize >= frame + FPS / 2)
+        latest.is_some_and(|latest| latest as usize >= frame + self.format.fps / 2)
     }
 
     fn number(&self, timestamp: u32) -> Option<u32> {
-        Some((timestamp.wrapping_sub(self.origin?) + TICKS_PER_FRAME / 2) / TICKS_PER_FRAME)
+        let ticks = 90_000 / self.format.fps as u32;
+        Some((timestamp.wrapping_sub(self.origin?) + ticks / 2) / ticks)
     }
 
     pub fn to_ivf(&self) -> Result<Vec<u8>> {
@@ -87,15 +98,19 @@ impl Recording {
         let frames = self.frames.iter().filter(|(_, units)| !units.is_empty());
         let numbered =
             frames.filter_map(|(time, units)| Some((self.number(*time)?, units.clone())));
-        Ok(ivf(&numbered.collect::<Vec<_>>()))
+        Ok(ivf(self.format, &numbered.collect::<Vec<_>>()))
     }
 }
 
 /// IVF is the simplest container that keeps each frame's number. ffplay plays it.
-pub(super) fn ivf(frames: &[(u32, Vec<u8>)]) -> Vec<u8> {
+pub(super) fn ivf(format: Format, frames: &[(u32, Vec<u8>)]) -> Vec<u8> {
     let mut ivf = b"DKIF\0\0\x20\0H264".to_vec();
-    ivf.extend([WIDTH, HEIGHT].map(u16::to_le_bytes).as_flattened());
-    let (rate, scale, count, unused) = (FPS as u32, 1, frames.len() as u32, 0);
+    ivf.extend(
+        [format.width, format.height]
+            .map(u16::to_le_bytes)
+            .as_flattened(),
+    );
+    let (rate, scale, count, unused) = (format.fps as u32, 1, frames.len() as u32, 0);
     ivf.extend(
         [rate, scale, count, unused]
             .map(u32::to_le_bytes)
@@ -112,12 +127,14 @@ pub(super) fn ivf(frames: &[(u32, Vec<u8>)]) -> Vec<u8> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::lab::video::format::FILM;
 
+    const TICKS_PER_FRAME: u32 = 3600;
     /// Just below the wrap.
     const ORIGIN: u32 = u32::MAX - 100;
 
     fn record(packets: &[(u16, u32, &[u8])]) -> Recording {
-        let mut recording = Recording::default();
+        let mut recording = Recording::new(FILM, None);
         for &(seq, frame, payload) in packets {
             let time = ORIGIN.wrapping_add(frame * TICKS_PER_FRAME).to_be_bytes();
             recording

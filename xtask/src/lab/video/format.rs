@@ -1,0 +1,16 @@
+//! The shape of a video.
+
+#[derive(Clone, Copy)]
+pub struct Format {
+    pub width: u16,
+    pub height: u16,
+    pub fps: usize,
+}
+
+pub const FILM: Format = Format {
+    width: 480,
+    height: 270,
+    fps: 25,
+};
+/// Frames from one of the film's key frames to the next.
+pub const FILM_GOP: usize = 50;
