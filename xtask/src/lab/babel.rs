@@ -9,7 +9,7 @@ use faircast_tests::netns::Netns;
 use faircast_tests::process::Process;
 
 use super::interrupt;
-use super::mesh::INTERFACE;
+use super::radio::INTERFACE;
 use super::scene::{Flow, Route, Scene};
 
 const CONVERGENCE: Duration = Duration::from_secs(120);

@@ -3,6 +3,7 @@
 
 use std::collections::HashMap;
 use std::fs;
+use std::path::PathBuf;
 use std::process::Command;
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
@@ -27,8 +28,11 @@ const PAYLOAD_TYPE: u8 = 96;
 const TICKS_PER_FRAME: u32 = 90_000 / FPS as u32;
 const FU_A: u8 = 28;
 
-/// The RTP payloads of each frame.
-type Clip = Vec<Vec<Vec<u8>>>;
+struct Clip {
+    path: PathBuf,
+    /// The RTP payloads of each.
+    frames: Vec<Vec<Vec<u8>>>,
+}
 
 /// One camera's endless stream.
 pub struct Stream {
@@ -62,8 +66,19 @@ impl Stream {
         })
     }
 
+    pub fn is_encrypted(&self) -> bool {
+        self.ciphertext.is_some()
+    }
+
+    /// An input that gives ffmpeg at least so many frames of the stream, without loss.
+    pub fn for_ffmpeg(&self, frames: usize) -> PathBuf {
+        let repeats = frames.div_ceil(self.clip.frames.len());
+        let clips = vec![self.clip.path.to_string_lossy(); repeats];
+        format!("concat:{}", clips.join("|")).into()
+    }
+
     fn payloads(&self, frame: usize) -> &[Vec<u8>] {
-        &self.clip[frame % self.clip.len()]
+        &self.clip.frames[frame % self.clip.frames.len()]
     }
 
     /// The UDP payload sizes of a frame's packets.
@@ -137,7 +152,7 @@ fn encode(kbps: u32, gop: usize) -> Result<Clip> {
         "{} does not hold {count} frames; remove it",
         path.display()
     );
-    Ok(frames)
+    Ok(Clip { path, frames })
 }
 
 /// The NAL units of an Annex B stream. None ends in a zero, so those belong to the next start code.

@@ -9,8 +9,8 @@ use faircast_tests::netns::Netns;
 use faircast_tests::process::{self, Process};
 
 use super::interrupt;
-use super::mesh::INTERFACE;
 use super::plan::Run;
+use super::radio::INTERFACE;
 use super::scene::{Node, Route};
 use super::variant::Variant;
 

@@ -133,7 +133,7 @@ impl fmt::Display for Delays {
     }
 }
 
-/// Counts packets, or for a camera the frames that a viewer can show.
+/// Counts packets; for a camera, the frames that a viewer can show; for a download, bytes.
 #[derive(Clone, Debug, Serialize)]
 pub struct Delivery {
     /// An index into the scene's flows.

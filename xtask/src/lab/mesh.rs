@@ -7,10 +7,8 @@ use std::net::{IpAddr, Ipv6Addr};
 use anyhow::Result;
 use faircast_tests::netns::Netns;
 
-use super::radio::RealRadio;
+use super::radio::{INTERFACE, RealRadio};
 use super::scene::{Node, Route, Routing, Scene, host};
-
-pub const INTERFACE: &str = "wlan0";
 
 /// Every node forwards out of the interface that a packet came in on. Nothing else is changed.
 const SYSCTLS: &[(&str, &str)] = &[
@@ -91,7 +89,8 @@ fn configuration(scene: &Scene, node: Node, routes: &BTreeMap<Node, Node>) -> Re
         writeln!(ip, "address add {own}/24 broadcast + {dev}")?;
         writeln!(ip, "route add 224.0.0.0/4 {dev}")?;
     }
-    let may_meet = |&peer: &Node| scene.in_range(node, peer) || scene.speed > 0.0 && peer != node;
+    let links_change = scene.speed > 0.0 || scene.radio.is_n();
+    let may_meet = |&peer: &Node| scene.in_range(node, peer) || links_change && peer != node;
     for peer in (0..scene.nodes.len()).filter(may_meet) {
         for address in [scene.address(peer), link_local(peer)] {
             writeln!(ip, "neighbor add {address} lladdr {} {dev}", mac(peer))?;

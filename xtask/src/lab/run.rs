@@ -20,8 +20,8 @@ use super::{babel, interrupt};
 
 /// Between the last daemon's start and the first packet.
 const SETTLE: Duration = Duration::from_secs(3);
-/// The longest that arrivals wait in their sockets.
-const POLL: Duration = Duration::from_millis(10);
+/// The longest that arrivals wait in their sockets, and so the error of a delay.
+const POLL: Duration = Duration::from_millis(1);
 
 /// Everything that must stay alive under the traffic, in the order in which it is stopped.
 struct Network {

@@ -72,6 +72,14 @@ impl Schedule {
         })
     }
 
+    pub fn camera(&self, flow: usize) -> Option<&camera::Stream> {
+        self.cameras[flow].as_ref()
+    }
+
+    pub fn frames_before(&self, flow: usize, time: Duration) -> usize {
+        self.frames[flow].partition_point(|&first| self.packets[first].at < time)
+    }
+
     /// Replaces `out` with a packet's UDP payload: RTP, or else its identity and then zeroes.
     pub fn write(&self, id: usize, out: &mut Vec<u8>) {
         const ZEROES: &[u8] = &[0; 1500];

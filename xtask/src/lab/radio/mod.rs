@@ -1,6 +1,7 @@
 //! The radios: ns-3 for 802.11b and `crates/radio` for 802.11n, each in virtual or in real time.
 
 mod air;
+mod bridge;
 mod compile;
 mod lockstep;
 mod native;
@@ -13,7 +14,7 @@ pub use faircast_radio::{Airtime, Frame};
 pub use self::air::{Air, Received};
 pub use self::compile::binary;
 use self::lockstep::VirtualRadio;
-pub use self::realtime::RealRadio;
+pub use self::realtime::{INTERFACE, RealRadio};
 use super::scene::{Route, Scene};
 
 /// With `quick`, `crates/radio` also stands in for ns-3, in the scenes where it is held to it.

@@ -71,6 +71,15 @@ impl Process {
         anyhow!("unexpected answer from the radio: {:?}", self.line)
     }
 
+    /// In real time only.
+    pub fn take_lag(&mut self) -> Result<Duration> {
+        self.tell(format_args!("l"))?;
+        match self.reply()?[..] {
+            [ns] => Ok(Duration::from_nanos(ns)),
+            _ => Err(self.nonsense()),
+        }
+    }
+
     pub fn take_airtime(&mut self) -> Result<Airtime> {
         self.tell(format_args!("a"))?;
         let seconds = |ns| Duration::from_nanos(ns).as_secs_f64();

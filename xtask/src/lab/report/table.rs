@@ -62,10 +62,26 @@ impl<'a> Table<'a> {
         let reference = &self.report.reference;
         let required = |figure: Option<f64>| Some(("required", figure?));
         for (index, flow) in first.deliveries.iter().enumerate() {
-            let label = self.report.flow_name(flow.flow) + ", delivery";
+            let is_camera = self.report.scene.flows[flow.flow].camera().is_some();
+            let figure = if is_camera {
+                ", frames shown"
+            } else {
+                ", delivery"
+            };
+            let label = self.report.flow_name(flow.flow) + figure;
             self.row(&label, required(reference.required(flow.flow)), |s| {
                 s.deliveries[index].overall.to_string()
             });
+            if is_camera {
+                self.row("  packets", None, |s| {
+                    s.deliveries[index].packets.to_string()
+                });
+            }
+            if flow.packets.expected > 0 {
+                self.row("  delay: median, 95%", None, |s| {
+                    s.deliveries[index].delay.to_string()
+                });
+            }
             for layer in (0..flow.layers.len()).filter(|_| flow.layers.len() > 1) {
                 let note = required(reference.required_base_layer.filter(|_| layer == 0));
                 self.row(&format!("  AF4{}", layer + 1), note, |s| {

@@ -3,6 +3,7 @@
 mod command;
 mod driver;
 mod film;
+mod footage;
 mod streams;
 mod tcp;
 

@@ -11,6 +11,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use socket2::SockRef;
 
 use super::driver::{Driver, drain};
+use super::footage::Footage;
 use crate::lab::outcome::Outcome;
 use crate::lab::plan::Run;
 use crate::lab::scene::Node;
@@ -26,14 +27,16 @@ pub struct Streams<'a> {
     sent: usize,
     /// By flow.
     sources: BTreeMap<usize, Source>,
-    receivers: Vec<Receiver>,
+    receivers: Vec<Receiver<'a>>,
     tally: Tally<'a>,
 }
 
-struct Receiver {
+struct Receiver<'a> {
     flow: usize,
     node: Node,
     socket: UdpSocket,
+    /// Only at a flow's first receiver.
+    footage: Option<Footage<'a>>,
 }
 
 impl<'a> Streams<'a> {
@@ -45,11 +48,13 @@ impl<'a> Streams<'a> {
             let (from, to) = (scene.address(flow.source()), scene.destination(index));
             let source = nodes[flow.source()].enter(|| Source::open(from, to));
             sources.insert(index, source.context(format!("cannot send to {to}"))?);
+            let mut footage = Footage::of(run, schedule, index);
             for &node in flow.receivers() {
                 let socket = nodes[node].enter(|| listen(to));
                 receivers.push(Receiver {
                     flow: index,
                     node,
+                    footage: footage.take(),
                     socket: socket.context(format!("cannot listen on {to}"))?,
                 });
             }
@@ -76,6 +81,9 @@ impl Driver for Streams<'_> {
             drain(&receiver.socket, |payload| {
                 if let Some(id) = self.schedule.identify(receiver.flow, payload) {
                     self.tally.record(id, receiver.node, now);
+                    if let Some(footage) = &mut receiver.footage {
+                        footage.recording.push(payload);
+                    }
                 }
             })?;
         }
@@ -92,6 +100,9 @@ impl Driver for Streams<'_> {
 
     fn finish(self: Box<Self>, _: Duration, outcome: &mut Outcome) -> Result<()> {
         outcome.deliveries.extend(self.tally.deliveries());
+        for footage in self.receivers.into_iter().filter_map(|r| r.footage) {
+            outcome.footage.push(footage.save()?);
+        }
         Ok(())
     }
 }

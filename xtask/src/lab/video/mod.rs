@@ -1,4 +1,4 @@
-//! The test clip, and how much of it a viewer would have seen.
+//! The film, and how much of a recorded stream a viewer would have seen.
 
 mod format;
 mod player;
@@ -22,7 +22,7 @@ use super::delivery::{Ratio, Window};
 use crate::workspace;
 
 /// One stream as one receiver got it.
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 pub struct Video {
     pub flow: usize,
     /// Frames whose picture is identical to the loss-free decode.
@@ -84,6 +84,9 @@ impl Video {
 
     /// Takes seconds of CPU, so it must not run beside a real-time radio.
     pub fn decode(&mut self) -> Result<()> {
+        if !self.ssim_by_frame.is_empty() {
+            return Ok(());
+        }
         let statistics = self
             .compare()
             .context(self.recording.display().to_string())?;
@@ -124,8 +127,8 @@ impl Video {
 
 /// Draws one moment of the same stream under each caption. The moment is the most typical one:
 /// that at which the pictures' SSIMs are together closest to their means.
-pub fn side_by_side(videos: &[(String, &Video)], png: &Path) -> Result<()> {
-    let Video { frames, format, .. } = videos.first().context("there is no video")?.1;
+pub fn side_by_side(videos: &[(String, Video)], png: &Path) -> Result<()> {
+    let Video { frames, format, .. } = &videos.first().context("there is no video")?.1;
     let oddness = |index: usize| -> f64 {
         let each = videos.iter().map(|(_, v)| v.ssim_by_frame[index] - v.ssim);
         each.map(f64::abs).sum()
