@@ -3,6 +3,7 @@
 mod bucket;
 pub mod equation;
 mod key;
+pub mod table;
 pub mod text;
 
 use std::io;

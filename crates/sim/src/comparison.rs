@@ -2,11 +2,12 @@
 
 use std::io;
 
+use faircast_base::table::{Table, decimal, percent};
+
 use super::contender::Contender;
 use super::outcome::Outcome;
 use super::report::Report;
 use super::scenario::{Scenario, Source};
-use super::table::{Table, decimal, percent};
 
 /// Each contender has the path to itself, in a run of its own.
 pub struct Comparison {

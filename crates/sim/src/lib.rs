@@ -12,7 +12,6 @@ mod reno;
 mod report;
 mod scenario;
 mod studies;
-mod table;
 #[cfg(test)]
 mod tests;
 mod world;
@@ -22,11 +21,11 @@ use std::ops::Range;
 use std::path::Path;
 
 use comparison::Comparison;
+pub use faircast_base::table::percent;
 pub use file::parse as parse_scenario;
 pub use plot::COLOURS;
 use report::Report;
 use studies::{STUDIES, Study};
-pub use table::percent;
 
 pub enum Experiment {
     Study(Study),

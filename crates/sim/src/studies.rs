@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use faircast_base::table::{Table, percent};
 use faircast_transport::Algorithm::{
     Adtfrc, Biaz, Multfrc, MultfrcLerd, Spike, Spld, Tfrc, Wmpld, Zigzag,
 };
@@ -12,7 +13,6 @@ use super::contender::Contender;
 use super::link::{Channel, Gilbert, Loss, Spec, spans};
 use super::report::Report;
 use super::scenario::{Scenario, Source};
-use super::table::{Table, percent};
 
 pub type Study = fn(&mut Report) -> io::Result<()>;
 

@@ -185,3 +185,9 @@ pub struct Neighbor {
 pub struct Reloaded {
     pub classes: usize,
 }
+
+/// The name that an enum has in JSON and in the config.
+pub fn name(value: impl Serialize) -> String {
+    let value = serde_json::to_value(value).unwrap_or_default();
+    value.as_str().unwrap_or_default().to_owned()
+}

@@ -1,29 +1,19 @@
 //! Aligned tables, and figures with their units.
 
-use comfy_table::{CellAlignment, Table, presets};
-use serde::Serialize;
+use faircast_base::table::Table;
 
+pub use crate::agent::snapshot::name;
 use crate::text::printable;
 
-/// A heading that starts with `>` is that of a right-aligned column.
-pub fn table<const N: usize>(
-    headings: [&str; N],
-    rows: impl IntoIterator<Item = [String; N]>,
-) -> String {
-    let mut table = Table::new();
-    table.load_preset(presets::NOTHING);
-    table.set_header(headings.map(|heading| heading.trim_start_matches('>')));
-    table.add_rows(
-        rows.into_iter()
-            .map(|row| row.map(|cell| printable(&cell).into_owned())),
-    );
-    for (column, heading) in table.column_iter_mut().zip(headings) {
-        column.set_padding((0, 2));
-        if heading.starts_with('>') {
-            column.set_cell_alignment(CellAlignment::Right);
-        }
+/// A heading, as [`Table::new`] takes it, and how an item's cell is made.
+pub type Column<T> = (&'static str, fn(&T) -> String);
+
+pub fn table<T>(items: &[T], columns: &[Column<T>]) -> String {
+    let mut table = Table::new(&Vec::from_iter(columns.iter().map(|c| c.0)).join("|"));
+    for item in items {
+        table.push(columns.iter().map(|(_, cell)| cell(item)));
     }
-    table.trim_fmt() + "\n"
+    table.plain()
 }
 
 /// Like a table's cells, each line stays one line of plain text, whatever has been put in it.
@@ -53,10 +43,4 @@ pub fn duration(seconds: u64) -> String {
         7200..172_800 => format!("{} h", seconds / 3600),
         _ => format!("{} days", seconds / 86_400),
     }
-}
-
-/// The name that an enum has in JSON and in the config.
-pub fn name(value: impl Serialize) -> String {
-    let value = serde_json::to_value(value).unwrap_or_default();
-    or_dash(value.as_str())
 }

@@ -1,9 +1,13 @@
 //! The snapshots, for people.
 
-use super::table::{duration, lines, millis, name, or_dash, percent, table};
+use faircast_base::table::Table;
+
+use super::table::{Column, duration, lines, millis, name, or_dash, percent, table};
 use crate::agent::config::Config;
-use crate::agent::snapshot::{Flow, Flows, Group, Interface, Neighbors, Reloaded, Request, Status};
-use crate::gateway::GatewayStats;
+use crate::agent::snapshot::{
+    Flow, Flows, Group, Interface, Neighbor, Neighbors, Reloaded, Request, Status,
+};
+use crate::gateway::{GatewayStats, ReceiverStats};
 use crate::text::bitrate;
 use crate::transport::{RelayEnd, RelayStats};
 
@@ -33,16 +37,16 @@ pub fn status(status: &Status) -> String {
     let counters = &status.counters;
     let mut sections = vec![
         lines(headline(status).into_iter().chain(keys(status))),
-        interfaces(&status.interfaces),
+        table(&status.interfaces, INTERFACES),
     ];
     if !status.requests.is_empty() {
-        sections.push(requests(&status.requests));
+        sections.push(table(&status.requests, REQUESTS));
     }
     if !status.flows.is_empty() {
-        sections.push(flow_table(&status.flows));
+        sections.push(table(&status.flows, FLOWS));
     }
     if !status.groups.is_empty() {
-        sections.push(groups(&status.groups));
+        sections.push(table(&status.groups, GROUPS));
     }
     if !status.streams.is_empty() {
         sections.push(streams(&status.streams));
@@ -97,22 +101,16 @@ fn keys(status: &Status) -> Option<String> {
     Some(format!("Reports are sealed with {keys}, {policy}."))
 }
 
-fn interfaces(interfaces: &[Interface]) -> String {
-    let rows = interfaces.iter().map(|interface| {
-        let trouble = interface
-            .trouble
-            .iter()
-            .map(|trouble| format!(": {trouble}"));
-        [
-            interface.name.clone(),
-            interface.role.clone(),
-            interface.hooks.join(", "),
-            interface.neighbors.to_string(),
-            interface.state.clone() + &String::from_iter(trouble),
-        ]
-    });
-    table(["INTERFACE", "ROLE", "HOOKS", ">NEIGHBORS", "STATE"], rows)
-}
+const INTERFACES: &[Column<Interface>] = &[
+    ("INTERFACE", |i| i.name.clone()),
+    ("ROLE", |i| i.role.clone()),
+    ("HOOKS", |i| i.hooks.join(", ")),
+    (">NEIGHBORS", |i| i.neighbors.to_string()),
+    ("STATE", |i| match &i.trouble {
+        Some(trouble) => format!("{}: {trouble}", i.state),
+        None => i.state.clone(),
+    }),
+];
 
 fn asker(request: &Request) -> String {
     if request.own {
@@ -122,76 +120,62 @@ fn asker(request: &Request) -> String {
     }
 }
 
-fn requests(requests: &[Request]) -> String {
-    let rows = requests.iter().map(|request| {
-        [
-            asker(request),
-            percent(request.lambda),
-            request.cause.clone(),
-            or_dash(request.flow.as_ref()),
-        ]
-    });
-    table(["REQUEST FROM", ">LEVEL", "CAUSE", "FOR"], rows)
-}
+const REQUESTS: &[Column<Request>] = &[
+    ("REQUEST FROM", asker),
+    (">LEVEL", |r| percent(r.lambda)),
+    ("CAUSE", |r| r.cause.clone()),
+    ("FOR", |r| or_dash(r.flow.as_ref())),
+];
 
-fn groups(groups: &[Group]) -> String {
-    let rows = groups.iter().map(|group| {
-        let roles = if group.roles.is_empty() {
-            "overheard".to_owned()
-        } else {
-            group.roles.join(", ")
-        };
-        [
-            group.group.to_string(),
-            roles,
-            group.received.to_string(),
-            group.duplicates.to_string(),
-        ]
-    });
-    table(["GROUP", "ROLE", ">RECEIVED", ">DUPLICATES"], rows)
-}
+const GROUPS: &[Column<Group>] = &[
+    ("GROUP", |g| g.group.to_string()),
+    ("ROLE", |g| match &g.roles[..] {
+        [] => "overheard".to_owned(),
+        roles => roles.join(", "),
+    }),
+    (">RECEIVED", |g| g.received.to_string()),
+    (">DUPLICATES", |g| g.duplicates.to_string()),
+];
 
 fn streams(streams: &[RelayStats]) -> String {
-    let rows = streams.iter().map(|stream| {
-        let (cc, state, rate, rtt_ms, loss_event_rate) = match &stream.end {
-            RelayEnd::Send(end) => {
-                let rate = format!("{} allowed", bitrate(end.allowed_bps));
-                (
-                    Some(end.cc),
-                    end.state,
-                    rate,
-                    end.rtt_ms,
-                    end.loss_event_rate,
-                )
-            }
-            RelayEnd::Recv(end) => {
-                let rate = format!("{} received", bitrate(end.received_bps));
-                (end.cc, end.state, rate, end.rtt_ms, end.loss_event_rate)
-            }
+    let mut table = Table::new("STREAM | PATH | CC | STATE | >RATE | >RTT | >LOSS EVENTS");
+    for stream in streams {
+        let (cc, state, rtt_ms, loss_event_rate) = match &stream.end {
+            RelayEnd::Send(end) => (Some(end.cc), end.state, end.rtt_ms, end.loss_event_rate),
+            RelayEnd::Recv(end) => (end.cc, end.state, end.rtt_ms, end.loss_event_rate),
         };
-        [
+        table.push([
             stream.name.clone(),
             format!("{} > {}", stream.from, stream.to),
             or_dash(cc),
             state.to_string(),
-            rate,
+            match &stream.end {
+                RelayEnd::Send(end) => format!("{} allowed", bitrate(end.allowed_bps)),
+                RelayEnd::Recv(end) => format!("{} received", bitrate(end.received_bps)),
+            },
             millis(rtt_ms as f32),
             format!("{:.2}%", 100.0 * loss_event_rate),
-        ]
-    });
-    table(
-        [
-            "STREAM",
-            "PATH",
-            "CC",
-            "STATE",
-            ">RATE",
-            ">RTT",
-            ">LOSS EVENTS",
-        ],
-        rows,
-    )
+        ]);
+    }
+    table.plain()
 }
+
+const RECEIVERS: &[Column<ReceiverStats>] = &[
+    ("RECEIVER", |r| r.address.clone()),
+    ("STATE", |r| r.state.clone()),
+    ("FEEDBACK", |r| r.feedback.clone()),
+    ("SOURCE", |r| {
+        or_dash(r.rendition.map(|s| format!("{s:08x}")))
+    }),
+    (">ALLOWED", |r| bitrate(r.allowed_bps)),
+    (">SENT", |r| bitrate(r.sent_bps)),
+    (">LOSS", |r| percent(r.loss as f32)),
+    (">RTT", |r| millis(r.rtt_ms as f32)),
+    (">LAG", |r| millis(r.lag_ms as f32)),
+    (">FRAMES SENT/DROPPED", |r| {
+        format!("{}/{}", r.sent_frames, r.dropped_frames)
+    }),
+];
 
 fn gateway(gateway: &GatewayStats) -> String {
     let refused = [
@@ -215,33 +199,7 @@ fn gateway(gateway: &GatewayStats) -> String {
     if gateway.sources.is_empty() {
         text.push("No source is sending.".to_owned());
     }
-    let rows = gateway.receivers.iter().map(|receiver| {
-        [
-            receiver.address.clone(),
-            receiver.state.clone(),
-            receiver.feedback.clone(),
-            or_dash(receiver.rendition.map(|ssrc| format!("{ssrc:08x}"))),
-            bitrate(receiver.allowed_bps),
-            bitrate(receiver.sent_bps),
-            percent(receiver.loss as f32),
-            millis(receiver.rtt_ms as f32),
-            millis(receiver.lag_ms as f32),
-            format!("{}/{}", receiver.sent_frames, receiver.dropped_frames),
-        ]
-    });
-    let headings = [
-        "RECEIVER",
-        "STATE",
-        "FEEDBACK",
-        "SOURCE",
-        ">ALLOWED",
-        ">SENT",
-        ">LOSS",
-        ">RTT",
-        ">LAG",
-        ">FRAMES SENT/DROPPED",
-    ];
-    lines(text) + &table(headings, rows)
+    lines(text) + &table(&gateway.receivers, RECEIVERS)
 }
 
 pub const NO_FLOWS: &str = "No flows have crossed a mesh interface in the last 10 s.";
@@ -250,7 +208,7 @@ pub fn flows(Flows { flows }: &Flows) -> String {
     if flows.is_empty() {
         return format!("{NO_FLOWS}\n");
     }
-    flow_table(flows)
+    table(flows, FLOWS)
 }
 
 /// The interface that tells one row of a relayed group from another.
@@ -267,67 +225,37 @@ pub fn flow_name(flow: &Flow) -> String {
     }
 }
 
-fn flow_table(flows: &[Flow]) -> String {
-    let rows = flows.iter().map(|flow| {
-        [
-            flow_name(flow),
-            or_dash(flow.class.as_ref()),
-            name(flow.state),
-            bitrate(flow.rate_bps),
-            or_dash(flow.loss.map(percent)),
-            or_dash(flow.delay_ms.map(millis)),
-            percent(flow.yielded),
-            flow.dropped_by_layer
-                .map(|count| count.to_string())
-                .join("/"),
-            or_dash(flow.requested_by.as_ref()),
-        ]
-    });
-    let headings = [
-        "FLOW",
-        "CLASS",
-        "STATE",
-        ">RATE",
-        ">LOSS",
-        ">DELAY",
-        ">YIELDS",
-        ">DROPS BASE/MID/TOP",
-        "ASKED BY",
-    ];
-    table(headings, rows)
-}
+const FLOWS: &[Column<Flow>] = &[
+    ("FLOW", flow_name),
+    ("CLASS", |f| or_dash(f.class.as_ref())),
+    ("STATE", |f| name(f.state)),
+    (">RATE", |f| bitrate(f.rate_bps)),
+    (">LOSS", |f| or_dash(f.loss.map(percent))),
+    (">DELAY", |f| or_dash(f.delay_ms.map(millis))),
+    (">YIELDS", |f| percent(f.yielded)),
+    (">DROPS BASE/MID/TOP", |f| {
+        f.dropped_by_layer.map(|count| count.to_string()).join("/")
+    }),
+    ("ASKED BY", |f| or_dash(f.requested_by.as_ref())),
+];
+
+const NEIGHBORS: &[Column<Neighbor>] = &[
+    ("NEIGHBOR", |n| or_dash(n.address)),
+    ("MAC", |n| n.mac.clone()),
+    ("INTERFACE", |n| n.interface.clone()),
+    (">HEARD", |n| format!("{:.0} s ago", n.heard_s)),
+    (">LOSS IN", |n| or_dash(n.loss.map(percent))),
+    (">DELAY IN", |n| or_dash(n.delay_ms.map(millis))),
+    (">WE ASK", |n| percent(n.asking)),
+    (">IT ASKS", |n| percent(n.lambda)),
+    (">KEYS", |n| or_dash(Some(n.shared_keys).filter(|&k| k > 0))),
+];
 
 pub fn neighbors(Neighbors { neighbors }: &Neighbors) -> String {
     if neighbors.is_empty() {
         return "No neighbour runs FairCast. If one should, allow UDP port 6797 in both firewalls.\n".to_owned();
     }
-    let rows = neighbors.iter().map(|neighbor| {
-        [
-            or_dash(neighbor.address),
-            neighbor.mac.clone(),
-            neighbor.interface.clone(),
-            format!("{:.0} s ago", neighbor.heard_s),
-            or_dash(neighbor.loss.map(percent)),
-            or_dash(neighbor.delay_ms.map(millis)),
-            percent(neighbor.asking),
-            percent(neighbor.lambda),
-            or_dash(Some(neighbor.shared_keys).filter(|keys| *keys > 0)),
-        ]
-    });
-    table(
-        [
-            "NEIGHBOR",
-            "MAC",
-            "INTERFACE",
-            ">HEARD",
-            ">LOSS IN",
-            ">DELAY IN",
-            ">WE ASK",
-            ">IT ASKS",
-            ">KEYS",
-        ],
-        rows,
-    )
+    table(neighbors, NEIGHBORS)
 }
 
 pub fn reloaded(Reloaded { classes }: &Reloaded) -> String {

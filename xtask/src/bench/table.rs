@@ -1,8 +1,8 @@
 //! Figures beside their targets.
 
-use std::io::{self, Write};
+use std::io;
 
-use tabwriter::TabWriter;
+use faircast_base::table;
 
 #[derive(Clone, Copy)]
 pub enum Target {
@@ -11,45 +11,27 @@ pub enum Target {
     AtMost(f64),
 }
 
-pub struct Table {
-    title: String,
-    rows: String,
-}
+pub struct Table(table::Table);
 
 impl Table {
     pub fn new(title: &str) -> Self {
-        Self {
-            title: title.to_owned(),
-            rows: String::new(),
-        }
+        Self(table::Table::new("| measured | >figure | target |").titled(title))
     }
 
     /// `detail` is what was measured, and `figure`, in `unit`, is what the target is about.
     pub fn row(&mut self, name: &str, detail: &str, figure: f64, unit: &str, target: Target) {
-        let judge = |relation, bound: f64, met| {
-            format!(
-                "{relation} {bound}{unit}\t{}",
-                if met { "met" } else { "MISSED" }
-            )
-        };
-        let verdict = match target {
-            Target::None => "\t".to_owned(),
-            Target::AtLeast(bound) => judge("at least", bound, figure >= bound),
-            Target::AtMost(bound) => judge("at most", bound, figure <= bound),
+        let judge = |met| if met { "met" } else { "MISSED" };
+        let (target, verdict) = match target {
+            Target::None => (String::new(), ""),
+            Target::AtLeast(bound) => (format!("at least {bound}{unit}"), judge(figure >= bound)),
+            Target::AtMost(bound) => (format!("at most {bound}{unit}"), judge(figure <= bound)),
         };
         let digits = if figure < 1.0 { 3 } else { 2 };
-        self.rows += &format!("{name}\t{detail}\t{figure:.digits$}{unit}\t{verdict}\n");
+        let figure = format!("{figure:.digits$}{unit}");
+        self.0.push([name, detail, &figure, &target, verdict]);
     }
 
     pub fn print(&self) -> io::Result<()> {
-        let mut aligned = TabWriter::new(Vec::new()).padding(3);
-        aligned.write_all(self.rows.as_bytes())?;
-        let aligned = aligned.into_inner().map_err(io::Error::other)?;
-        let mut out = io::stdout().lock();
-        writeln!(out, "{}\n", self.title)?;
-        for line in String::from_utf8_lossy(&aligned).lines() {
-            writeln!(out, "  {}", line.trim_end())?;
-        }
-        writeln!(out)
+        self.0.print()
     }
 }

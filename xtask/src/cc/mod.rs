@@ -4,10 +4,8 @@ mod path;
 mod sockets;
 mod video;
 
-use std::fmt;
-
 use anyhow::Result;
-use faircast::sim::percent;
+use faircast_base::table::{Table, percent};
 
 use crate::workspace;
 
@@ -38,22 +36,5 @@ pub fn run(args: &Args) -> Result<()> {
         Study::Tcp => sockets::tcp(args.seconds),
         Study::Video => video::compare(args.seconds),
         Study::Loopback => sockets::loopback(),
-    }
-}
-
-/// Prints Markdown, a row at a time.
-struct Table;
-
-impl Table {
-    fn new(header: &str) -> Self {
-        println!(
-            "| {header} |\n|{}",
-            "---|".repeat(header.split('|').count())
-        );
-        Self
-    }
-
-    fn row(&self, cells: fmt::Arguments) {
-        println!("| {cells} |");
     }
 }

@@ -36,9 +36,9 @@ pub fn lossy(seconds: u32) -> Result<()> {
             percent(path.overflow()?)
         ))
     })?;
-    let table = Table::new("algorithm | goodput, of the link | queue overflow | RTT, ms");
+    let mut table = Table::new("algorithm | goodput, of the link | queue overflow | RTT, ms");
     rows.iter().for_each(|row| table.row(format_args!("{row}")));
-    Ok(())
+    Ok(table.print()?)
 }
 
 /// Goodput as a multiple of TCP's, when the two share the bottleneck.
@@ -61,11 +61,11 @@ pub fn tcp(seconds: u32) -> Result<()> {
     let ratios = side_by_side(ALGORITHMS, |cc| {
         side_by_side(["reno", "cubic"], |tcp| against(tcp, cc, seconds))
     })?;
-    let table = Table::new("algorithm | goodput / Reno's | goodput / CUBIC's");
+    let mut table = Table::new("algorithm | goodput / Reno's | goodput / CUBIC's");
     for (cc, ratios) in ALGORITHMS.iter().zip(ratios) {
         table.row(format_args!("{cc} | {:.2} | {:.2}", ratios[0], ratios[1]));
     }
-    Ok(())
+    Ok(table.print()?)
 }
 
 pub fn loopback() -> Result<()> {
@@ -78,7 +78,7 @@ pub fn loopback() -> Result<()> {
         &mut command(&netns, "iperf3 --server"),
         &logs.join("iperf3.log"),
     )?;
-    let table =
+    let mut table =
         Table::new("datagram, bytes | faircast perf, Mbit/s | iperf3, Mbit/s received | ratio");
     for size in [200, 1316] {
         // Rounds vary, so they are interleaved and the fastest of each is kept.
@@ -105,5 +105,5 @@ pub fn loopback() -> Result<()> {
             ours / theirs
         ));
     }
-    Ok(())
+    Ok(table.print()?)
 }

@@ -117,7 +117,7 @@ pub fn compare(seconds: u32) -> Result<()> {
         ))
     })?;
     let original = pictures(&clip)?;
-    let table =
+    let mut table =
         Table::new("link | carried by | pictures intact | pictures damaged | queue overflow");
     for (link, carrier, file, overflow) in results {
         let shown = pictures(&file)?;
@@ -129,5 +129,5 @@ pub fn compare(seconds: u32) -> Result<()> {
             percent(overflow)
         ));
     }
-    Ok(())
+    Ok(table.print()?)
 }

@@ -9,11 +9,11 @@ mod world;
 use std::io;
 use std::ops::Range;
 
+use faircast_base::table::{Table, decimal, percent};
 use faircast_gateway::Law;
 
 use super::outcome::Trace;
 use super::report::Report;
-use super::table::{Table, decimal, percent};
 use ends::Media;
 use tally::Tally;
 

@@ -8,7 +8,7 @@ mod page;
 use std::collections::BTreeMap;
 
 use self::page::Page;
-use super::snapshot::{Counters, Flow, Neighbor, State, Status};
+use super::snapshot::{Counters, Flow, Neighbor, State, Status, name};
 use crate::gateway::GatewayStats;
 use crate::transport::{NetworkState, RelayEnd, RelayStats};
 
@@ -30,12 +30,6 @@ pub fn render(status: &Status, flows: &[Flow], neighbors: &[Neighbor]) -> String
         gateway(&mut page, row);
     }
     page.finish()
-}
-
-/// As the JSON spells it.
-fn name(value: impl serde::Serialize) -> String {
-    let value = serde_json::to_value(value).unwrap_or_default();
-    value.as_str().unwrap_or_default().to_owned()
 }
 
 #[rustfmt::skip]

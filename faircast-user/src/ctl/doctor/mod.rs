@@ -6,9 +6,10 @@ mod judge;
 
 use std::path::Path;
 
+use faircast_base::table::Table;
 use serde::Serialize;
 
-use super::table::{or_dash, table};
+use super::table::or_dash;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -62,27 +63,24 @@ pub fn examine(socket: &Path, args: &Args) -> anyhow::Result<Diagnosis> {
 }
 
 pub fn view(Diagnosis { findings, .. }: &Diagnosis) -> String {
-    let rows = findings.iter().flat_map(|finding| {
+    let mut table = Table::new("| INTERFACE | CHECK | FINDING");
+    for finding in findings {
         let verdict = match finding.verdict {
             Verdict::Ok => "ok",
             Verdict::Unknown => "?",
             Verdict::Warn => "WARN",
             Verdict::Fail => "FAIL",
         };
-        let row = [
-            verdict.to_owned(),
-            or_dash(finding.interface.as_ref()),
-            finding.check.to_owned(),
-            finding.detail.clone(),
-        ];
-        let fix = finding.fix.iter();
-        let fix = fix.map(|fix| ["", "", "", &format!("fix: {fix}")].map(str::to_owned));
-        [row].into_iter().chain(fix)
-    });
+        let interface = or_dash(finding.interface.as_ref());
+        table.push([verdict, &interface, finding.check, &finding.detail]);
+        if let Some(fix) = &finding.fix {
+            table.push(["", "", "", &format!("fix: {fix}")]);
+        }
+    }
     let count = |verdict| findings.iter().filter(|f| f.verdict == verdict).count();
     format!(
         "{}\n{} ok, {} failed, {} to look at, {} could not be checked\n",
-        table(["", "INTERFACE", "CHECK", "FINDING"], rows),
+        table.plain(),
         count(Verdict::Ok),
         count(Verdict::Fail),
         count(Verdict::Warn),
