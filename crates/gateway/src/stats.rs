@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 pub struct GatewayStats {
     pub name: String,
     pub listen: String,
+    /// Why it has stopped working, if it has.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub failure: Option<String>,
     pub sources: Vec<SourceStats>,
     pub receivers: Vec<ReceiverStats>,
     pub malformed_rtp: u64,

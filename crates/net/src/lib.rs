@@ -1,6 +1,7 @@
 //! What the tokio shells of the streams and of the gateway share.
 
 mod address;
+mod service;
 mod socket;
 
 use std::io;
@@ -9,7 +10,17 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use faircast_base::invalid;
 
 pub use address::{HostPort, UdpUrl};
+pub use service::{Service, Tasks, converge};
 pub use socket::{Output, bind, bind_for, socket_addr};
+
+/// Runs `work` on this thread, and then does not wait for a resolver that hangs.
+pub fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    let runtime = builder.enable_all().build()?;
+    let result = runtime.block_on(work);
+    runtime.shutdown_background();
+    Ok(result)
+}
 
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

@@ -17,12 +17,15 @@ use super::config::{Config, is_special};
 use super::control::{Request, Server};
 use super::describe::View;
 use super::groups::Groups;
+use super::hosted::Hosted;
 use super::kernel::Kernel;
 use super::links::Links;
+use super::metrics::http::Exporter;
 use super::ports::{self, Port};
+use super::privileges::Confinement;
 use super::reports::Heard;
 use super::services::Services;
-use super::{metrics, privileges, snapshot, supervisor};
+use super::{metrics, snapshot, supervisor};
 use crate::mesh::{EPOCH, Orders, Outgoing, Router};
 use crate::plane::{self, Plane};
 
@@ -78,12 +81,18 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut hangup = signal(SignalKind::hangup())?;
     let (inbox, mut reports) = mpsc::channel(64);
-    let (calls, mut requests) = mpsc::channel(1);
-    let (scrapers, mut scrapes) = mpsc::channel(1);
-    let mut daemon = Daemon::start(args, config, inbox, Services::new(scrapers)).await?;
+    let files = config.key_files().chain(args.config.as_deref());
+    let confinement = Confinement {
+        files: files.map(Into::into).collect(),
+        low_ports: config.has_low_ports(),
+    };
+    let its_own = confinement.clone();
+    let hosted = Hosted::start(move || its_own.apply())?;
+    let ((calls, mut requests), (scrapers, mut scrapes)) = (hosted.channel(), hosted.channel());
+    let exporter = Exporter::new(scrapers);
+    let mut daemon = Daemon::start(args, config, inbox, Services { exporter, hosted }).await?;
     let _server = Server::start(&daemon.config.socket, calls)?;
-    // No task has run yet, so none has started a thread.
-    daemon.confine();
+    confinement.apply();
     supervisor::notify("READY=1");
 
     let mut logger = daemon.kernel.plane.take_logger();
@@ -124,6 +133,12 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
     };
     daemon.order(&idle, Duration::ZERO)?;
     sleep(EPOCH + EPOCH / 5).await;
+    // Lets the senders say goodbye.
+    _ = timeout(
+        EPOCH,
+        daemon.services.hosted.update(Some(Config::default())),
+    )
+    .await;
     Ok(())
 }
 
@@ -212,13 +227,6 @@ impl Daemon {
             }
         }
         Ok(())
-    }
-
-    fn confine(&self) {
-        let files = self.config.key_files().chain(self.args.config.as_deref());
-        if let Err(error) = privileges::confine(files, self.config.has_low_ports()) {
-            warn!("cannot give up capabilities, and so keeps them: {error:#}");
-        }
     }
 
     fn apply_config(&mut self) -> Result<()> {

@@ -56,6 +56,7 @@ impl View<'_> {
     /// `flows` is what [`Self::flows`] gave.
     pub fn status(&self, flows: &[snapshot::Flow]) -> snapshot::Status {
         let (requests, counts) = (self.requests(), self.router.counts());
+        let (streams, gateways) = self.services.hosted.stats();
         let notable = flows.iter().filter(|flow| flow.state < State::Ok);
         snapshot::Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -71,8 +72,8 @@ impl View<'_> {
             requests,
             flows: notable.take(HEADLINES).cloned().collect(),
             groups: self.multicast.describe(self.router),
-            streams: self.services.streams.stats(),
-            gateways: self.services.gateways.stats(),
+            streams,
+            gateways,
             counters: snapshot::Counters {
                 dropped: counts.dropped,
                 marked: counts.marked,

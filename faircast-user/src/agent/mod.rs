@@ -7,6 +7,7 @@ pub mod control;
 mod daemon;
 mod describe;
 mod groups;
+mod hosted;
 mod kernel;
 pub mod links;
 pub mod metrics;
@@ -51,24 +52,9 @@ pub fn main() -> ExitCode {
     };
     let config = match args.config() {
         Ok(config) => config,
-        Err(error) => {
-            return fail(
-                error,
-                if supervisor::is_present() {
-                    EX_CONFIG
-                } else {
-                    1
-                },
-            );
-        }
+        Err(error) if supervisor::is_present() => return fail(error, EX_CONFIG),
+        Err(error) => return fail(error, 1),
     };
-    let run = || {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?;
-        let result = runtime.block_on(daemon::run(args, config));
-        runtime.shutdown_background();
-        result
-    };
+    let run = || faircast_net::block_on(daemon::run(args, config))?;
     run().map_or_else(|error| fail(error, 1), |()| ExitCode::SUCCESS)
 }

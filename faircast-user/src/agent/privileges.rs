@@ -3,7 +3,7 @@
 use std::fs::OpenOptions;
 use std::io::ErrorKind;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use caps::Capability::{
@@ -12,10 +12,25 @@ use caps::Capability::{
 };
 use caps::{CapSet, CapsHashSet};
 
-/// Capabilities belong to a thread and pass to those that it starts, so this must run while there
-/// is only one. `files` are those that a reload reads, and `low_ports` is whether it may have to
-/// listen below 1024.
-pub fn confine<'a>(mut files: impl Iterator<Item = &'a Path>, low_ports: bool) -> Result<()> {
+#[derive(Clone)]
+pub struct Confinement {
+    /// Those that a reload reads.
+    pub files: Vec<PathBuf>,
+    /// Whether it may have to listen below 1024.
+    pub low_ports: bool,
+}
+
+impl Confinement {
+    /// Capabilities belong to a thread and pass to those that it starts. So each thread that is
+    /// started with all of them must call this, before it starts another.
+    pub fn apply(&self) {
+        if let Err(error) = confine(&self.files, self.low_ports) {
+            log::warn!("cannot give up capabilities, and so keeps them: {error:#}");
+        }
+    }
+}
+
+fn confine(files: &[PathBuf], low_ports: bool) -> Result<()> {
     let held = caps::read(None, CapSet::Effective)?;
     // The second of each pair includes the first, and some containers grant only that.
     let least = |pair: [_; 2]| pair.into_iter().find(|cap| held.contains(cap));
@@ -26,7 +41,7 @@ pub fn confine<'a>(mut files: impl Iterator<Item = &'a Path>, low_ports: bool) -
 
     // As under sudo, with a config in somebody's home.
     caps::set(None, CapSet::Effective, &kept)?;
-    if files.any(is_forbidden) {
+    if files.iter().any(|file| is_forbidden(file)) {
         kept.extend(least([CAP_DAC_READ_SEARCH, CAP_DAC_OVERRIDE]));
     }
     caps::set(None, CapSet::Effective, &held)?;

@@ -1,38 +1,27 @@
 //! What the daemon hosts on ports that the config names.
 
 use anyhow::Result;
-use tokio::sync::mpsc;
 
 use super::config::Config;
-use super::metrics::http::{Exporter, Scrape};
-use crate::gateway::Gateways;
-use crate::transport::Relays;
+use super::hosted::Hosted;
+use super::metrics::http::Exporter;
 
 pub struct Services {
-    exporter: Exporter,
-    pub streams: Relays,
-    pub gateways: Gateways,
+    pub exporter: Exporter,
+    pub hosted: Hosted,
 }
 
 impl Services {
-    pub fn new(scrapes: mpsc::Sender<Scrape>) -> Self {
-        Self {
-            exporter: Exporter::new(scrapes),
-            streams: Relays::default(),
-            gateways: Gateways::default(),
-        }
-    }
-
     /// Those that are unchanged are not disturbed.
     pub async fn apply(&mut self, config: &Config) -> Result<()> {
         let metrics = config.metrics.map(|listen| listen.0);
         self.exporter.listen(metrics, config.wait).await?;
-        self.streams.apply(&config.send, &config.recv).await?;
-        Ok(self.gateways.apply(&config.gateway).await?)
+        self.hosted.update(Some(config.clone())).await
     }
 
-    /// Goes from `old` to `new`, or stays with `old`.
+    /// Goes from `old` to `new`. If one kind of service cannot, the others go back too.
     pub async fn change(&mut self, old: &Config, new: &Config) -> Result<()> {
+        self.hosted.refresh().await?;
         let changed = self.apply(new).await;
         if changed.is_err()
             && let Err(error) = self.apply(old).await

@@ -38,7 +38,7 @@ pub fn status(text: &str) -> Status {
         "requests": [{"from": text, "own": false, "cause": text, "lambda": 0.25, "flow": text}],
         "groups": [{"group": "239.1.1.1", "roles": [text], "received": 1, "duplicates": 0}],
         "gateways": [{
-            "name": text, "listen": text, "sources": [{"from": text, "format": text}],
+            "name": text, "listen": text, "failure": text, "sources": [{"from": text, "format": text}],
             "receivers": [{"address": text, "state": text, "feedback": text}],
         }],
         "counters": counters,
@@ -78,6 +78,7 @@ fn status_shows_keys_and_each_gateways_receivers() {
         "2 mesh keys, and only",
         "3 unauthenticated",
         "Gateway cam",
+        "cam has failed: cam",
         "00000abc  640 kbit/s",
     ] {
         assert!(shown.contains(words), "{shown}");

@@ -52,6 +52,14 @@ pub fn status(status: &Status) -> String {
         sections.push(streams(&status.streams));
     }
     sections.extend(status.gateways.iter().map(gateway));
+    let hosted = status.streams.iter().map(|s| (&s.name, &s.failure));
+    for (name, failure) in hosted.chain(status.gateways.iter().map(|g| (&g.name, &g.failure))) {
+        sections.extend(
+            failure
+                .iter()
+                .map(|why| lines([format!("{name} has failed: {why}")])),
+        );
+    }
     let totals = format!(
         "Packets: {} dropped, {} marked, {} stamped, {} stripped",
         counters.dropped, counters.marked, counters.stamped, counters.stripped

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, value_parser};
+use faircast_net::{HostPort, UdpUrl};
 
 use crate::gateway;
-use crate::transport::machine::{HostPort, UdpUrl};
 use crate::transport::{Algorithm, Format, Key, Options};
 
 /// Congestion-controlled streams across lossy links

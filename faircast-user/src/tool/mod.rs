@@ -40,10 +40,7 @@ pub fn main() -> ExitCode {
 }
 
 fn run(command: Command) -> io::Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?;
-    let result = runtime.block_on(async {
+    faircast_net::block_on(async {
         match command {
             Command::Send(args) => relay::send(args, stop_signal()?).await,
             Command::Recv(args) => relay::recv(args, stop_signal()?).await,
@@ -52,10 +49,7 @@ fn run(command: Command) -> io::Result<()> {
             Command::RtpClient(args) => gateway::receive(args, stop_signal()?).await,
             Command::Sim(args) => sim::run(&args),
         }
-    });
-    // Does not wait for a resolver that hangs.
-    runtime.shutdown_background();
-    result
+    })?
 }
 
 fn stop_signal() -> io::Result<impl Future<Output = ()>> {

@@ -68,12 +68,12 @@ fn reattaches_and_reloads(line: &Line, daemon: &Daemon, config: &Config) -> Resu
 
 #[test]
 fn root_keeps_three_capabilities_in_every_thread() -> Result<()> {
-    // Looking the name up starts a second thread.
+    // Looking the name up starts a third thread.
     let config = Config::new("[[send]]\nfrom = 'udp://127.0.0.1:5000'\nto = 'localhost:7000'")?;
     let line = Line::new()?;
     let daemon = config.start(&line.router, "--iface east")?;
-    wait_until("there are two threads", || {
-        Ok(field(&daemon, "CapBnd:")?.len() > 1)
+    wait_until("there are three threads", || {
+        Ok(field(&daemon, "CapBnd:")?.len() > 2)
     })?;
     assert!(field(&daemon, "CapBnd:")?.iter().all(|&set| set == NEEDED));
     assert_holds(&daemon, NEEDED)?;

@@ -7,11 +7,11 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use faircast_base::canonical;
-use faircast_net::{HostPort, lock};
+use faircast_net::{HostPort, Service, Tasks, lock};
 use socket2::Socket;
-use tokio::task::{AbortHandle, JoinSet};
+use tokio::task::AbortHandle;
 
-use super::config::Plan;
+use super::config::{Plan, about};
 use super::port::{BATCH, Clock, Port, connect};
 use crate::trust::random_seed;
 use crate::{Channel, Gateway, GatewayStats, Transmit, control_address};
@@ -23,18 +23,18 @@ const OUTLET_TIMEOUT: f64 = 60.0;
 type Shared = Arc<Mutex<Gateway>>;
 
 pub struct Hosted {
-    pub plan: Plan,
+    plan: Plan,
     clock: Clock,
     gateway: Shared,
-    tasks: JoinSet<()>,
+    tasks: Tasks,
     resolver: Option<AbortHandle>,
     /// What each name last resolved to.
     names: Arc<Mutex<Vec<(HostPort, SocketAddr)>>>,
 }
 
 impl Hosted {
-    /// It has no receivers until [`Self::update`].
-    pub fn start(plan: Plan) -> io::Result<Self> {
+    /// It has no receivers until it is updated.
+    fn open(plan: Plan) -> io::Result<Self> {
         let ports = Ports {
             listen: plan.listen,
             rtp: Port::bind(plan.listen)?,
@@ -47,7 +47,7 @@ impl Hosted {
         let mut gateway = Gateway::new(plan.settings.clone(), random_seed()?);
         gateway.set_epoch(clock.epoch());
         let gateway = Arc::new(Mutex::new(gateway));
-        let mut tasks = JoinSet::new();
+        let tasks = Tasks::default();
         tasks.spawn(carry(ports, gateway.clone(), clock));
         Ok(Self {
             plan,
@@ -59,14 +59,39 @@ impl Hosted {
         })
     }
 
-    pub fn serves(&self, plan: &Plan) -> bool {
-        self.plan.listen == plan.listen && self.plan.settings == plan.settings
+    pub fn stats(&self) -> GatewayStats {
+        GatewayStats {
+            name: self.plan.name.clone(),
+            listen: self.plan.listen.to_string(),
+            failure: self.tasks.failure(),
+            ..lock(&self.gateway).stats(self.clock.now())
+        }
+    }
+}
+
+impl Service for Hosted {
+    type Plan = Plan;
+
+    fn start(plan: &Plan) -> io::Result<Self> {
+        Self::open(plan.clone()).map_err(|error| about(&plan.name, &error))
     }
 
-    /// Takes the name and the receivers of a plan that it [serves](Self::serves).
-    pub fn update(&mut self, plan: Plan) {
+    fn plan(&self) -> &Plan {
+        &self.plan
+    }
+
+    fn serves(&self, plan: &Plan) -> bool {
+        let same = self.plan.listen == plan.listen && self.plan.settings == plan.settings;
+        same && self.tasks.failure().is_none()
+    }
+
+    fn blocks(&self, plan: &Plan) -> bool {
+        self.plan.collides(plan)
+    }
+
+    /// Takes the plan's name and receivers.
+    fn update(&mut self, plan: &Plan) {
         self.resolver.take().inspect(AbortHandle::abort);
-        while self.tasks.try_join_next().is_some() {}
         let list = List {
             to: plan.to.clone(),
             names: self.names.clone(),
@@ -78,20 +103,11 @@ impl Hosted {
         if plan.to.iter().any(|to| to.literal().is_none()) {
             self.resolver = Some(self.tasks.spawn(list.follow_names()));
         }
-        self.plan = plan;
+        self.plan = plan.clone();
     }
 
-    /// Returns once its ports are free.
-    pub async fn stop(mut self) {
-        self.tasks.shutdown().await;
-    }
-
-    pub fn stats(&self) -> GatewayStats {
-        GatewayStats {
-            name: self.plan.name.clone(),
-            listen: self.plan.listen.to_string(),
-            ..lock(&self.gateway).stats(self.clock.now())
-        }
+    async fn stop(self) {
+        self.tasks.stop().await;
     }
 }
 
@@ -233,7 +249,7 @@ async fn carry(mut ports: Ports, shared: Shared, clock: Clock) {
             }
             gateway.wake()
         };
-        // A port that is always readable must not keep the daemon's other tasks from running.
+        // A port that is always readable must not keep other streams and gateways from running.
         tokio::task::yield_now().await;
         let spare = async {
             match &ports.spare {

@@ -7,9 +7,8 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use faircast_base::invalid;
-use faircast_net::{bind, lock};
+use faircast_net::{Tasks, bind, lock};
 use tokio::sync::Notify;
-use tokio::task::JoinHandle;
 
 use super::socket::Socket;
 use crate::session::Server;
@@ -25,7 +24,7 @@ const MAX_UNREAD_DATAGRAMS: usize = 32_768;
 /// The receiving end of a stream. It serves one sender at a time, and then waits for the next.
 pub struct Receiver {
     shared: Arc<Shared>,
-    driver: JoinHandle<()>,
+    pub(crate) driver: Tasks,
     local_addr: SocketAddr,
 }
 
@@ -79,8 +78,10 @@ impl Receiver {
             inbox: Mutex::default(),
             arrived: Notify::new(),
         });
+        let driver = Tasks::default();
+        driver.spawn(drive(shared.clone(), Socket::new(socket)?));
         Ok(Self {
-            driver: tokio::spawn(drive(shared.clone(), Socket::new(socket)?)),
+            driver,
             shared,
             local_addr,
         })
@@ -102,12 +103,6 @@ impl Receiver {
         }
     }
 
-    /// Like dropping it, but returns only once the port is free.
-    pub(crate) async fn close(mut self) {
-        self.driver.abort();
-        _ = (&mut self.driver).await;
-    }
-
     /// The present state of the stream.
     pub fn stats(&self) -> ReceiverStats {
         let unread_datagrams = lock(&self.shared.inbox).dropped;
@@ -115,12 +110,6 @@ impl Receiver {
             unread_datagrams,
             ..lock(&self.shared.server).stats(Instant::now())
         }
-    }
-}
-
-impl Drop for Receiver {
-    fn drop(&mut self) {
-        self.driver.abort();
     }
 }
 

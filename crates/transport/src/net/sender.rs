@@ -6,9 +6,8 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use faircast_base::invalid;
-use faircast_net::{bind_for, lock};
+use faircast_net::{Tasks, bind_for, lock};
 use tokio::sync::Notify;
-use tokio::task::JoinHandle;
 
 use super::socket::Socket;
 use crate::session::{Client, Route};
@@ -24,7 +23,7 @@ const MAX_OFFLOAD: usize = 64_000;
 /// The sending end of a stream. Dropping it ends the stream at once.
 pub struct Sender {
     shared: Arc<Shared>,
-    driver: JoinHandle<()>,
+    pub(crate) driver: Tasks,
     options: Options,
 }
 
@@ -61,8 +60,10 @@ impl Sender {
             work: Notify::new(),
             progress: Notify::new(),
         });
+        let driver = Tasks::default();
+        driver.spawn(drive(shared.clone()));
         Ok(Self {
-            driver: tokio::spawn(drive(shared.clone())),
+            driver,
             shared,
             options,
         })
@@ -121,15 +122,11 @@ impl Sender {
 
 impl Drop for Sender {
     fn drop(&mut self) {
-        self.driver.abort();
+        self.driver = Tasks::default();
         // Twice, since nothing acknowledges it. If both are lost, the receiver times out.
         if let Some(packet) = lock(&self.shared.client).goodbye() {
-            (0..2).for_each(|_| {
-                _ = self
-                    .shared
-                    .socket
-                    .try_send(self.shared.route, 0, &packet, packet.len())
-            });
+            let Shared { socket, route, .. } = &*self.shared;
+            (0..2).for_each(|_| _ = socket.try_send(*route, 0, &packet, packet.len()));
         }
     }
 }

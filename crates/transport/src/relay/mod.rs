@@ -8,7 +8,6 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::{ReceiverStats, SenderStats};
-use config::Plan;
 pub use config::{RecvConfig, SendConfig};
 use task::Relay;
 
@@ -26,6 +25,9 @@ pub struct RelayStats {
     pub from: String,
     /// Where it sends.
     pub to: String,
+    /// Why it has stopped working, if it has. [`Relays::apply`] starts it again.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failure: Option<String>,
     /// The stream's own figures.
     #[serde(flatten)]
     pub end: RelayEnd,
@@ -50,37 +52,7 @@ impl Relays {
     /// Makes these the running relays. Those that are unchanged are not disturbed. On an error,
     /// the previous set runs on.
     pub async fn apply(&mut self, send: &[SendConfig], recv: &[RecvConfig]) -> io::Result<()> {
-        let wanted = config::plan(send, recv)?;
-        let previous: Vec<_> = self.0.iter().map(|relay| relay.plan().clone()).collect();
-        let result = self.converge(&wanted).await;
-        if result.is_err()
-            && let Err(error) = self.converge(&previous).await
-        {
-            log::error!("cannot go back to the previous streams: {error}");
-        }
-        result
-    }
-
-    async fn converge(&mut self, wanted: &[Plan]) -> io::Result<()> {
-        // First, since a changed relay needs its old port.
-        let unwanted: Vec<_> = self
-            .0
-            .extract_if(.., |relay| !wanted.contains(relay.plan()))
-            .collect();
-        for relay in unwanted {
-            relay.stop().await;
-        }
-        let mut result = Ok(());
-        for plan in wanted {
-            if !self.0.iter().any(|relay| relay.plan() == plan) {
-                let started =
-                    Relay::start(plan.clone()).map_err(|error| config::about(&plan.name, &error));
-                result = result.and(started.map(|relay| self.0.push(relay)));
-            }
-        }
-        self.0
-            .sort_by_key(|relay| wanted.iter().position(|plan| plan == relay.plan()));
-        result
+        faircast_net::converge(&mut self.0, &config::plan(send, recv)?).await
     }
 
     /// One snapshot for each relay: senders first, in the order they were given.

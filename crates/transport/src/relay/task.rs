@@ -5,13 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use faircast_net::{HostPort, Output, UdpUrl, bind};
+use faircast_net::{HostPort, Output, Service, Tasks, UdpUrl, bind};
 use tokio::net::UdpSocket;
 use tokio::sync::watch;
-use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
-use super::config::{Plan, Role};
+use super::config::{Plan, Role, about};
 use super::{RelayEnd, RelayStats};
 use crate::{Algorithm, NetworkState, Options, Receiver, Sender, SenderStats};
 
@@ -29,12 +28,42 @@ enum End {
 pub struct Relay {
     plan: Plan,
     end: End,
-    tasks: JoinSet<()>,
+    tasks: Tasks,
+}
+
+impl Service for Relay {
+    type Plan = Plan;
+
+    fn start(plan: &Plan) -> io::Result<Self> {
+        Self::open(plan.clone()).map_err(|error| about(&plan.name, &error))
+    }
+
+    fn plan(&self) -> &Plan {
+        &self.plan
+    }
+
+    fn serves(&self, plan: &Plan) -> bool {
+        self.plan == *plan && self.failure().is_none()
+    }
+
+    /// Besides its port, a sender holds its receiver until it has said goodbye.
+    fn blocks(&self, _: &Plan) -> bool {
+        true
+    }
+
+    async fn stop(self) {
+        self.tasks.stop().await;
+        if let End::Recv(receiver) = self.end
+            && let Some(receiver) = Arc::into_inner(receiver)
+        {
+            receiver.driver.stop().await;
+        }
+    }
 }
 
 impl Relay {
-    pub fn start(plan: Plan) -> io::Result<Self> {
-        let mut tasks = JoinSet::new();
+    fn open(plan: Plan) -> io::Result<Self> {
+        let tasks = Tasks::default();
         let end = match &plan.role {
             Role::Send {
                 to,
@@ -66,18 +95,11 @@ impl Relay {
         Ok(Self { plan, end, tasks })
     }
 
-    /// Returns once its port is free.
-    pub async fn stop(mut self) {
-        self.tasks.shutdown().await;
-        if let End::Recv(receiver) = self.end
-            && let Some(receiver) = Arc::into_inner(receiver)
-        {
-            receiver.close().await;
-        }
-    }
-
-    pub fn plan(&self) -> &Plan {
-        &self.plan
+    fn failure(&self) -> Option<String> {
+        self.tasks.failure().or_else(|| match &self.end {
+            End::Send(slot, _) => slot.borrow().as_ref()?.driver.failure(),
+            End::Recv(receiver) => receiver.driver.failure(),
+        })
     }
 
     pub fn stats(&self) -> RelayStats {
@@ -93,6 +115,7 @@ impl Relay {
             name: self.plan.name.clone(),
             from,
             to,
+            failure: self.failure(),
             end,
         }
     }
@@ -162,5 +185,26 @@ async fn publish_rate(mut output: Output, slot: Slot, cc: Algorithm) {
             line.push(b'\n');
             output.send(&line).await;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::{RecvConfig, Relays};
+
+    #[tokio::test]
+    async fn a_panic_shows_until_the_relay_is_started_again() {
+        let recv = r#"{"listen": "127.0.0.1:0", "to": "udp://127.0.0.1:9"}"#;
+        let recv: [RecvConfig; 1] = [serde_json::from_str(recv).unwrap()];
+        let mut relays = Relays::default();
+        relays.apply(&[], &recv).await.unwrap();
+        let task = relays.0[0].tasks.spawn(async { panic!("broken") });
+        while !task.is_finished() {
+            tokio::task::yield_now().await;
+        }
+        let failure = |relays: &Relays| relays.stats().remove(0).failure;
+        assert!(failure(&relays).unwrap().contains("broken"));
+        relays.apply(&[], &recv).await.unwrap();
+        assert_eq!(failure(&relays), None);
     }
 }

@@ -137,7 +137,7 @@ fn stream(page: &mut Page, stream: &RelayStats) {
             let up = !matches!($end.state, NetworkState::Connecting | NetworkState::Disconnected);
             let mut samples = page.with(&[("stream", &stream.name), ("role", $role)]);
             samples
-                .add("stream_up", "1 while the other end answers.", u8::from(up))
+                .add("stream_up", "1 while the other end answers.", u8::from(up && stream.failure.is_none()))
                 .add("stream_rtt_seconds", "The smoothed round-trip time.", $end.rtt_ms / 1000.0)
                 .add("stream_delivered_bytes_total", "Payload delivered in time.", $end.delivered_bytes)
                 .add("stream_lost_packets_total", "Packets lost on the path.", $end.lost_packets)
