@@ -105,6 +105,13 @@ impl Video {
         Ok(())
     }
 
+    fn median_ssim(&self) -> f64 {
+        let mut ssims = self.ssim_by_frame.clone();
+        *ssims
+            .select_nth_unstable_by(self.frames.len() / 2, f64::total_cmp)
+            .1
+    }
+
     /// A line of SSIM and a line of PSNR for each frame, against the clip itself.
     fn compare(&self) -> Result<String> {
         let (Range { start, end }, fps) = (self.frames.clone(), self.format.fps);
@@ -126,11 +133,13 @@ impl Video {
 }
 
 /// Draws one moment of the same stream under each caption. The moment is the most typical one:
-/// that at which the pictures' SSIMs are together closest to their means.
+/// that at which the pictures' SSIMs are together closest to their medians.
 pub fn side_by_side(videos: &[(String, Video)], png: &Path) -> Result<()> {
     let Video { frames, format, .. } = &videos.first().context("there is no video")?.1;
+    let medians: Vec<_> = videos.iter().map(|(_, v)| v.median_ssim()).collect();
     let oddness = |index: usize| -> f64 {
-        let each = videos.iter().map(|(_, v)| v.ssim_by_frame[index] - v.ssim);
+        let each = videos.iter().zip(&medians);
+        let each = each.map(|((_, video), median)| video.ssim_by_frame[index] - median);
         each.map(f64::abs).sum()
     };
     let typical = (0..frames.len()).min_by(|&a, &b| oddness(a).total_cmp(&oddness(b)));
