@@ -178,7 +178,7 @@ mod tests {
         args: Args,
     }
 
-    /// Each group's delivery in one run of `seconds`, over its second half.
+    /// Each flow's delivery in one run of `seconds`, over its second half.
     fn deliveries(line: &str, seconds: usize) -> Vec<f64> {
         let Command { args } = Command::parse_from(format!("model {line}").split(' '));
         let scene = Scene::load(&args.scenes[0]).unwrap();
@@ -186,6 +186,23 @@ mod tests {
         let outcome = run::run(&scene, 1, &args, Window { from, to }).unwrap();
         let flows = outcome.flows.iter();
         flows.filter_map(|flow| flow.overall.share()).collect()
+    }
+
+    #[test]
+    fn a_starved_camera_is_helped() {
+        let [plain, helped] =
+            [" --mode observe", ""].map(|flags| deliveries(&format!("n-slow-cameras{flags}"), 40));
+        let worst = helped.iter().copied().fold(1.0, f64::min);
+        assert!(
+            plain[1] < 0.1 && worst > 0.45,
+            "{plain:?} became {helped:?}"
+        );
+    }
+
+    #[test]
+    fn cameras_that_fit_lose_nothing() {
+        let shares = deliveries("n-quiet", 40);
+        assert!(shares.iter().all(|&share| share >= 0.995), "{shares:?}");
     }
 
     #[test]

@@ -348,6 +348,10 @@ fn names() -> Result<Vec<String>> {
 
 #[cfg(test)]
 mod tests {
+    use faircast::agent::config::Config;
+    use faircast_common::media::Format;
+    use faircast_common::tuple::Tuple;
+
     use super::*;
 
     const LINE: &str = "nodes = [[0, 0], [200, 0], [400, 0], [200, 100]]
@@ -365,6 +369,18 @@ mod tests {
         for name in names {
             assert_eq!(Scene::load(&name).unwrap().name, name);
         }
+    }
+
+    #[test]
+    fn a_blind_daemon_reads_no_payload_whatever_the_scene_configures() {
+        let config = "config = 'class = [{ payload = \"h264\" }]'";
+        let scene = Scene::parse("line", &format!("{config}\n{LINE}")).unwrap();
+        let formats = [false, true].map(|blind| {
+            let config = Config::from_bytes(scene.daemon_config(blind).to_string().as_bytes());
+            let terms = config.unwrap().classes().terms(&Tuple::default());
+            Format::from_byte(terms.format)
+        });
+        assert_eq!(formats, [Format::H264, Format::Opaque]);
     }
 
     #[test]

@@ -48,7 +48,7 @@ impl<'a> Streams<'a> {
             let (from, to) = (scene.address(flow.source()), scene.destination(index));
             let source = nodes[flow.source()].enter(|| Source::open(from, to));
             sources.insert(index, source.context(format!("cannot send to {to}"))?);
-            let mut footage = Footage::of(run, schedule, index);
+            let mut footage = Footage::of(schedule, index, run.window, &run.directory);
             for &node in flow.receivers() {
                 let socket = nodes[node].enter(|| listen(to));
                 receivers.push(Receiver {
