@@ -2,7 +2,7 @@
 
 use crate::media::Format;
 use crate::share::Share;
-use crate::tuple::{DSCP_EF, Tuple};
+use crate::tuple::Tuple;
 
 pub const MAX_CLASSES: usize = 32;
 
@@ -28,17 +28,9 @@ impl Terms {
         number: 0,
     };
 
-    /// The level at which EF traffic starts to yield, unless its class gives it a weight.
-    const VOICE_SPARED: Share = Share::percent(45);
-
     /// The total loss that a flow accepts when its neighbourhood stands at `level`.
-    pub fn loss_at(&self, level: Share, dscp: u8) -> Share {
-        let level = if dscp == DSCP_EF && self.weight == Self::DEFAULT.weight {
-            level.0.saturating_sub(Self::VOICE_SPARED.0)
-        } else {
-            level.0
-        };
-        let loss = u32::from(level) * 256 / u32::from(self.weight.max(1));
+    pub fn loss_at(&self, level: Share) -> Share {
+        let loss = u32::from(level.0) * 256 / u32::from(self.weight.max(1));
         Share(loss.min(self.tolerance.0.into()) as u16)
     }
 }

@@ -7,7 +7,7 @@ use crate::Mac;
 use crate::class::Terms;
 use crate::control::Directive;
 use crate::header::{TCP, UDP};
-use crate::media::{Inspector, Unit};
+use crate::media::{Format, Inspector, Payload, Role, Unit};
 use crate::share::Share;
 use crate::stamp::{self, Be16, Stamp};
 use crate::thin::Thinner;
@@ -108,6 +108,8 @@ pub struct Tx {
     pub _pad: u8,
     pub thinner: Thinner,
     pub marked: u32,
+    /// Copies of packets that were dropped here. They count nowhere else.
+    pub refused: u32,
     /// The epoch of the last stamp.
     pub stamp_epoch: u16,
     pub terms: Terms,
@@ -130,10 +132,12 @@ impl Tx {
     pub const SIGNAL: u8 = 4;
     /// The next hop runs FairCast.
     pub const PEER: u8 = 8;
-    /// The payload is read for its layer.
+    /// Packets are read.
     pub const INSPECT: u8 = 16;
     /// Only UDP is.
     pub const DROPPABLE: u8 = 32;
+    /// Video in WebRTC, whose sender slows down when it sees loss.
+    pub const WEBRTC: u8 = 64;
 
     pub const fn has(&self, flag: u8) -> bool {
         self.flags & flag != 0
@@ -146,6 +150,40 @@ impl Tx {
         } else {
             self.flags & !flag
         };
+    }
+
+    #[inline(never)]
+    fn picks(&mut self, unit: &Unit, bytes: u32) -> bool {
+        if unit.role != Role::MARKED {
+            self.thinner.observe(unit, bytes);
+            // A signal is for the sender, which learns nothing from a cut until it is over.
+            if !self.has(Self::SIGNAL) {
+                return self.drop != Share::NONE && self.thinner.cuts(unit, bytes, self.drop);
+            }
+        }
+        self.thinner.picks(unit.rank, bytes, self.drop)
+    }
+
+    /// Counts a packet of `layer`, which goes or is marked if it was `picked`.
+    #[inline(always)]
+    fn settle(&mut self, offer: Offer, layer: u8, picked: bool) -> Verdict {
+        self.offered = self.offered.wrapping_add(offer.packets);
+        self.bytes = self.bytes.wrapping_add(offer.bytes);
+        let mut verdict = Verdict::Pass;
+        if picked && self.has(Self::SIGNAL) && offer.ecn_capable {
+            self.marked = self.marked.wrapping_add(offer.packets);
+            verdict = Verdict::Mark;
+        } else if picked && self.has(Self::DROPPABLE) {
+            let dropped = match layer {
+                0 => &mut self.dropped[0],
+                1 => &mut self.dropped[1],
+                _ => &mut self.dropped[2],
+            };
+            *dropped = dropped.wrapping_add(offer.packets);
+            return Verdict::Drop;
+        }
+        self.sent = self.sent.wrapping_add(offer.packets);
+        verdict
     }
 }
 
@@ -210,7 +248,7 @@ impl Rx {
 impl Flow {
     /// Whether the flow has congestion control of its own, as far as its packets show.
     pub const fn claims_to_respond(&self) -> bool {
-        self.tuple.protocol == TCP || self.tx.has(Tx::ECN | Tx::QUIC)
+        self.tuple.protocol == TCP || self.tx.has(Tx::ECN | Tx::QUIC | Tx::WEBRTC)
     }
 
     /// Takes in the stamp of a packet that is already counted.
@@ -247,7 +285,9 @@ impl Flow {
         }
         tx.epoch = route.epoch;
         tx.lambda = directive.lambda;
-        tx.set(Tx::DROPPABLE, self.tuple.protocol == UDP);
+        tx.set(Tx::DROPPABLE | Tx::INSPECT, self.tuple.protocol == UDP);
+        tx.set(Tx::WEBRTC, self.inspector.is_webrtc());
+        self.inspector.wake();
         tx.set(Tx::PEER, route.peer_mtu != 0);
         tx.set(Tx::SIGNAL, directive.action == Directive::SIGNAL);
         tx.stamp_room = if is_tcp || tx.stamp_epoch == route.epoch {
@@ -258,12 +298,14 @@ impl Flow {
 
         let left = route.upstream.min(directive.gone.rest());
         let down_to = |loss: Share| loss.rest().over(left).rest();
-        let drop = if directive.action != Directive::LEVEL {
+        let drop = if tx.thinner.is_spared() {
+            Share::NONE
+        } else if directive.action != Directive::LEVEL {
             directive.level.min(down_to(tx.terms.tolerance))
         } else if is_tcp {
             Share::NONE
         } else {
-            let drop = down_to(tx.terms.loss_at(directive.level, self.tuple.dscp));
+            let drop = down_to(tx.terms.loss_at(directive.level));
             if left != Share::ALL && drop < REMAINDER {
                 Share::NONE
             } else {
@@ -281,30 +323,40 @@ impl Flow {
         tx.thinner.refresh(route.epoch, tx.bytes, drop);
     }
 
-    /// Counts a packet and decides its fate. `leased` is asked only before a drop or a mark.
+    /// Leaves what a packet is in [`Inspector::unit`].
+    /// A flow with nothing to show is read only at the start of each epoch.
     #[inline(always)]
-    pub fn admit(&mut self, offer: Offer, unit: Unit, leased: impl FnOnce() -> bool) -> Verdict {
-        let tx = &mut self.tx;
-        tx.offered = tx.offered.wrapping_add(offer.packets);
-        tx.bytes = tx.bytes.wrapping_add(offer.bytes);
-        tx.thinner.observe(unit, offer.bytes);
-        let mut verdict = Verdict::Pass;
-        if tx.drop != Share::NONE && tx.thinner.picks(unit, offer.bytes, tx.drop) && leased() {
-            if tx.has(Tx::SIGNAL) && offer.ecn_capable {
-                tx.marked = tx.marked.wrapping_add(offer.packets);
-                verdict = Verdict::Mark;
-            } else if tx.has(Tx::DROPPABLE) {
-                let dropped = match unit.layer() {
-                    0 => &mut tx.dropped[0],
-                    1 => &mut tx.dropped[1],
-                    _ => &mut tx.dropped[2],
-                };
-                *dropped = dropped.wrapping_add(offer.packets);
-                return Verdict::Drop;
-            }
+    pub fn inspect<P: Payload + ?Sized>(&mut self, dscp: u8, payload: &P) {
+        if !self.tx.has(Tx::INSPECT) {
+            return self.inspector.skip(dscp);
         }
-        tx.sent = tx.sent.wrapping_add(offer.packets);
-        verdict
+        let format = Format::from_byte(self.tx.terms.format);
+        self.inspector.read(format, dscp, payload);
+        self.tx.set(Tx::INSPECT, !self.inspector.is_bored());
+    }
+
+    /// Counts the packet in [`Inspector::unit`] and decides its fate. `leased` is asked only before a
+    /// drop or a mark.
+    #[inline(always)]
+    pub fn admit(&mut self, offer: Offer, leased: impl Fn() -> bool) -> Verdict {
+        let (tx, unit) = (&mut self.tx, &self.inspector.unit);
+        let picked = if tx.thinner.spares(unit) {
+            false
+        } else if tx.thinner.refuses(unit) && leased() {
+            tx.refused = tx.refused.wrapping_add(offer.packets);
+            return Verdict::Drop;
+        } else {
+            tx.picks(unit, offer.bytes)
+        };
+        tx.settle(offer, unit.layer(), picked && leased())
+    }
+
+    /// The same for a packet that has not been read. It calls no function.
+    #[inline(always)]
+    pub fn admit_unread(&mut self, offer: Offer, dscp: u8, leased: impl Fn() -> bool) -> Verdict {
+        let (tx, unit) = (&mut self.tx, Unit::marked(dscp));
+        let picked = tx.thinner.picks(unit.rank, offer.bytes, tx.drop);
+        tx.settle(offer, unit.layer(), picked && leased())
     }
 
     /// The stamp for the packet just admitted. `rx` is the flow's arriving side.

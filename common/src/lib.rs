@@ -11,6 +11,7 @@
 pub mod class;
 pub mod control;
 pub mod dedup;
+pub mod done;
 pub mod flow;
 pub mod header;
 pub mod media;

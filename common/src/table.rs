@@ -33,7 +33,7 @@ impl Page {
 }
 
 const _: () = {
-    assert!(size_of::<Flow>() == 3 * LINE);
+    assert!(size_of::<Flow>().is_multiple_of(LINE));
     assert!(offset_of!(Flow, tx.thinner) + crate::thin::Thinner::HOT <= HOT + LINE);
 };
 

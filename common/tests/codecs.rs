@@ -1,7 +1,7 @@
 //! Seeded properties of the wire formats.
 
 use faircast_common::header::{Header, Ipv4, Ipv6, Option4, Option6, UDP};
-use faircast_common::media::{Format, Inspector};
+use faircast_common::media::{Format, Inspector, Role};
 use faircast_common::report;
 use faircast_common::share::Share;
 use faircast_common::stamp::{Be16, Stamp};
@@ -147,7 +147,7 @@ proptest! {
                 *place = byte;
             }
         }
-        let unit = Inspector::default().inspect(Format::from_byte(format), &payload[..]);
-        prop_assert!(unit.is_none_or(|unit| unit.rank.0 <= 7 && payload.len() >= 8));
+        let unit = Inspector::default().inspect(Format::from_byte(format), 0, &payload[..]);
+        prop_assert!(unit.rank.0 <= 7 && (unit.role == Role::MARKED || payload.len() > 12));
     }
 }

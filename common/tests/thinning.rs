@@ -4,7 +4,7 @@ use faircast_common::class::Terms;
 use faircast_common::control::Directive;
 use faircast_common::flow::{Flow, Offer, Route, Verdict};
 use faircast_common::header::UDP;
-use faircast_common::media::{Format, Inspector, Unit};
+use faircast_common::media::{Claim, Format, Inspector, Unit};
 use faircast_common::share::Share;
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -56,7 +56,8 @@ impl Hop {
             bytes,
             ecn_capable: false,
         };
-        self.flow.admit(offer, unit, || true) != Verdict::Drop
+        self.flow.inspector.unit = unit;
+        self.flow.admit(offer, || true) != Verdict::Drop
     }
 
     /// The percentage of bytes dropped from a stream that repeats `pattern`.
@@ -82,8 +83,7 @@ fn slack(level: u16) -> f64 {
 /// What an H.264 packet with this NAL header is.
 fn h264(header: u8, frame: u8) -> Unit {
     let payload = [0x80, 96, 0, 0, 0, 0, 0, frame, 0, 0, 0, 0, header, 0];
-    let unit = Inspector::default().inspect(Format::H264, &payload[..]);
-    unit.expect("a valid header")
+    Inspector::default().inspect(Format::H264, 0, &payload[..])
 }
 
 proptest! {
@@ -120,11 +120,29 @@ proptest! {
     fn claiming_to_be_vital_gains_nothing(level in 1..=90_u16, seed: u32, size in 28..1500_u32) {
         // Base layer; parameter sets; one key frame that never ends; key frames alone.
         let keys: Vec<_> = (0..=255).map(|frame| h264(0x65, frame)).collect();
-        for units in [&[Unit::marked(34)][..], &[h264(0x67, 0)], &[h264(0x65, 0)], &keys] {
+        let endless = Unit { flags: 0, ..keys[0] };
+        for units in [&[Unit::marked(34)][..], &[h264(0x67, 0)], &[endless], &keys] {
             let pattern: Vec<_> = units.iter().map(|unit| (*unit, size)).collect();
             let loss = Hop::new(level, seed).loss(&pattern);
             prop_assert!((loss - f64::from(level)).abs() < slack(level), "{loss}");
         }
+    }
+
+    #[test]
+    fn a_call_loses_nothing_and_a_heavy_flow_gains_nothing_by_posing_as_one(
+        level in 1..=90_u16,
+        seed: u32,
+        (claim, light, heavy) in prop::sample::select(&[
+            (Claim::SMALL, 92, 120), (Claim::VOICE, 190, 250), (Claim::CONTROL, 380, 500),
+        ]),
+    ) {
+        let loss = |size: u16| {
+            let unit = Unit { claim, size, ..Unit::marked(0) };
+            Hop::new(level, seed).loss(&[(unit, u32::from(size) + 28)])
+        };
+        prop_assert_eq!(loss(light), 0.0);
+        // It takes up to 4 s of the 200 to be found out.
+        prop_assert!((0.97..1.01).contains(&(loss(heavy) / f64::from(level))), "{}", loss(heavy));
     }
 
     #[test]
@@ -133,7 +151,11 @@ proptest! {
         seed: u32,
         frames in vec((prop::sample::select(&[0x67_u8, 0x65, 0x41, 0x41, 0x41, 1, 1]), 1..5_usize), 2..60),
     ) {
-        let packets = |(&(header, count), n)| std::iter::repeat_n((h264(header, n), 1000), count);
+        let packets = |(&(header, count), n)| {
+            let first = h264(header, n);
+            let rest = std::iter::repeat_n(Unit { flags: 0, ..first }, count - 1);
+            std::iter::once(first).chain(rest).map(|unit| (unit, 1000))
+        };
         let pattern: Vec<_> = frames.iter().zip(0..).flat_map(packets).collect();
         let loss = Hop::new(level, seed).loss(&pattern);
         prop_assert!((loss - f64::from(level)).abs() < slack(level), "{loss}");

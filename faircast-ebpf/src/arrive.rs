@@ -6,10 +6,10 @@ use faircast_common::header::Header;
 use faircast_common::stamp::{self, Stamp};
 
 use crate::datagram::Datagram;
-use crate::done::{Done, done};
 use crate::frame::{self, Frame, Skb};
 use crate::maps::{self, NEIGHBORS};
 use crate::{relay, table, window};
+use faircast_common::done::{Done, done};
 
 /// False for a duplicate.
 #[inline(always)]

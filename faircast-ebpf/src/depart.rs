@@ -4,15 +4,15 @@ use faircast_common::Mac;
 use faircast_common::control::{Directive, NeighborKey, Port};
 use faircast_common::flow::{self, Flow, Offer, Route, Tx, Verdict};
 use faircast_common::header::{Header, UDP};
-use faircast_common::media::{self, Format, Unit};
+use faircast_common::media;
 use faircast_common::share::Share;
 use faircast_common::stamp::Stamp;
 
 use crate::datagram::Datagram;
-use crate::done::{Done, done};
 use crate::frame::{self, Frame, Skb, UdpPayload};
 use crate::maps::{self, CLASSES, DIRECTIVES, NEIGHBORS};
 use crate::{arrive, relay, table};
+use faircast_common::done::{Done, done};
 
 /// False to drop the packet.
 #[inline(always)]
@@ -44,8 +44,7 @@ pub fn thin(frame: impl Frame, flow: &mut Flow, datagram: Datagram) -> bool {
         bytes: datagram.len,
         ecn_capable: false,
     };
-    let unit = Unit::marked(datagram.tos >> 2);
-    flow.admit(offer, unit, maps::is_leased) != Verdict::Drop
+    flow.admit_unread(offer, datagram.tos >> 2, maps::is_leased) != Verdict::Drop
 }
 
 #[inline(never)]
@@ -78,7 +77,8 @@ pub fn send<H: Header, F: Frame>(frame: F, flow: &mut Flow, ifindex: u32) -> boo
     let Some((len, tos)) = frame.peek::<H>(0).map(|h| (h.packet_len(), h.tos())) else {
         return true;
     };
-    match admit::<H, F>(frame, flow, len, tos) {
+    inspect::<H, F>(frame, flow, len, tos);
+    match admit(frame, flow, len, tos) {
         Verdict::Pass => {}
         Verdict::Mark => drop(mark::<H, F>(frame)),
         Verdict::Drop => return false,
@@ -90,25 +90,23 @@ pub fn send<H: Header, F: Frame>(frame: F, flow: &mut Flow, ifindex: u32) -> boo
 }
 
 #[inline(never)]
-fn admit<H: Header, F: Frame>(frame: F, flow: &mut Flow, len: u32, tos: u8) -> Verdict {
-    let mut unit = Unit::marked(tos >> 2);
-    if flow.tx.has(Tx::INSPECT) && !frame.is_aggregate() {
-        inspect::<H, F>(frame, flow, len, &mut unit);
-    }
+fn admit(frame: impl Frame, flow: &mut Flow, len: u32, tos: u8) -> Verdict {
     let offer = Offer {
         packets: frame.segments(),
         bytes: len,
         ecn_capable: tos & 3 != 0,
     };
-    flow.admit(offer, unit, maps::is_leased)
+    flow.admit(offer, maps::is_leased)
 }
 
-/// Replaces `unit` if the content says more than the marking.
+/// Leaves what the packet is in the flow's inspector.
 #[inline(never)]
-fn inspect<H: Header, F: Frame>(frame: F, flow: &mut Flow, len: u32, unit: &mut Unit) -> Done {
-    let format = Format::from_byte(flow.tx.terms.format);
-    let payload = UdpPayload::new::<H>(frame, len);
-    flow.inspector.improve(unit, format, &payload);
+fn inspect<H: Header, F: Frame>(frame: F, flow: &mut Flow, len: u32, tos: u8) -> Done {
+    if frame.is_aggregate() {
+        flow.inspector.skip(tos >> 2);
+    } else {
+        flow.inspect(tos >> 2, &UdpPayload::new::<H>(frame, len));
+    }
     done()
 }
 
@@ -208,7 +206,7 @@ fn classify(flow: &mut Flow, generation: u8) -> Done {
     done()
 }
 
-/// Learns from one packet what kind of flow this is.
+/// Learns from one packet whether the flow has congestion control.
 #[inline(never)]
 fn recognise<H: Header, F: Frame>(frame: F, flow: &mut Flow) -> Done {
     const HTTPS: u16 = 443;
@@ -224,10 +222,5 @@ fn recognise<H: Header, F: Frame>(frame: F, flow: &mut Flow) -> Done {
     if tuple.src_port == HTTPS || tuple.dst_port == HTTPS || media::looks_like_quic(&payload) {
         tx.set(Tx::QUIC, true);
     }
-    let inspect = match Format::from_byte(tx.terms.format) {
-        Format::Auto => media::looks_like_ts(&payload),
-        format => format != Format::Opaque,
-    };
-    tx.set(Tx::INSPECT, inspect);
     done()
 }

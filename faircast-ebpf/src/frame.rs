@@ -14,8 +14,8 @@ use faircast_common::header::Header;
 use faircast_common::media::Payload;
 use faircast_common::stamp::Be16;
 
-use crate::done::{Done, done};
 use crate::maps;
+use faircast_common::done::{Done, done};
 
 pub const ETHERNET: u32 = 14;
 
@@ -428,11 +428,14 @@ impl<F: Frame> Payload for UdpPayload<F> {
         self.size
     }
 
-    #[inline(always)]
-    fn read<const N: usize>(&self, offset: u32) -> Option<[u8; N]> {
-        if offset + N as u32 > self.size {
-            return None;
+    #[inline(never)]
+    fn word(&self, offset: u32) -> u64 {
+        if offset >= self.size {
+            return 0;
         }
-        self.frame.load(self.start + offset)
+        // Near the end the copy starts earlier, if need be in the UDP header.
+        let beyond = (offset + 8).saturating_sub(self.size);
+        let bytes = self.frame.load(self.start + offset - beyond);
+        bytes.map_or(0, u64::from_be) << (8 * (beyond & 7))
     }
 }

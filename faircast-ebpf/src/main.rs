@@ -12,7 +12,6 @@
 mod arrive;
 mod datagram;
 mod depart;
-mod done;
 mod fast_path;
 mod frame;
 mod maps;

@@ -7,10 +7,10 @@ use faircast_common::control::Port;
 use faircast_common::dedup::{self, Excerpt, MEMORY, Sighting};
 use faircast_common::header::{Header, UDP};
 
-use crate::done::{Done, done};
 use crate::frame::{self, ETHERNET, Ethernet, Frame, Skb};
 use crate::maps::{self, GROUPS, SEEN, SOURCES, TURNOVER};
 use crate::zeroed::zeroed;
+use faircast_common::done::{Done, done};
 
 #[inline(never)]
 fn digest<H: Header, const LINK: u32>(frame: Skb<LINK>) -> u64 {

@@ -13,10 +13,10 @@ use faircast_common::header::Header;
 use faircast_common::table::{self, Hints, Page};
 use faircast_common::tuple::Tuple;
 
-use crate::done::{Done, done};
 use crate::frame::Frame;
 use crate::maps;
 use crate::zeroed::zeroed;
+use faircast_common::done::{Done, done};
 
 /// The agent sizes all four maps. Nobody maps the arrays: the flag starts them on a cache line.
 #[map]

@@ -4,9 +4,9 @@ use faircast_common::flow::Flow;
 use faircast_common::header::{Header, TCP};
 use faircast_common::stamp::Be16;
 
-use crate::done::{Done, done};
 use crate::frame::{Frame, Skb};
 use crate::maps::{self, DIRECTIVES};
+use faircast_common::done::{Done, done};
 
 const OFFSET_AND_FLAGS: u32 = 12;
 const WINDOW: u32 = 14;

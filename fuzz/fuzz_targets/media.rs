@@ -1,8 +1,8 @@
-//! RTP, NAL and MPEG-TS inspection, as the kernel programs and the streams do it.
+//! The media parser, which the kernel programs, the streams and the gateway share.
 
 #![no_main]
 
-use faircast_common::media::{self, Format, Inspector};
+use faircast_common::media::{self, Format, Inspector, Role};
 use faircast_fuzz::{rtp, step, steps};
 
 faircast_fuzz::target!(seeds(), check);
@@ -16,10 +16,10 @@ fn check(script: &[u8]) {
         let mut inspector = Inspector::default();
         for payload in steps(script).map(|step| step.bytes) {
             media::looks_like_quic(payload);
-            if let Some(unit) = inspector.inspect(format, payload) {
-                assert!(unit.rank.0 <= 7 && format != Format::Opaque);
-                assert!(unit.has_frame() || media::looks_like_ts(payload));
-            }
+            let unit = inspector.inspect(format, 0, payload);
+            assert!(unit.rank.0 <= 7 && usize::from(unit.track) < media::TRACKS);
+            assert!(format != Format::Opaque || matches!(unit.role, Role::MARKED | Role::BLIND));
+            inspector.content();
         }
     }
 }

@@ -128,7 +128,8 @@ impl Packet {
             tcp_options: Vec::new(),
             window: 50000,
             offloaded: false,
-            payload: (1..=64).collect(),
+            // Too long for a call, which is never thinned.
+            payload: (1..=64).cycle().take(448).collect(),
         }
     }
 

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use faircast_common::Mac;
 use faircast_common::control::{NeighborKey, Port as KernelPort};
+use faircast_common::flow::Flow;
 use faircast_common::header::TCP;
+use faircast_common::media::{Content, Transport};
 use faircast_common::share::Share;
 
 use super::config::Config;
@@ -48,6 +50,27 @@ fn asker(complaint: &Complaint) -> String {
         .map_or_else(|| mac(complaint.origin), |address| address.to_string())
 }
 
+fn content(entry: &Flow) -> Option<&'static str> {
+    Some(match entry.inspector.content() {
+        Content::H264 => "h264",
+        Content::H265 => "h265",
+        Content::Vp8 => "vp8",
+        Content::Vp9 => "vp9",
+        Content::Av1 => "av1",
+        Content::MpegTs => "mpegts",
+        Content::Video => "video",
+        Content::Control => "control",
+        Content::Layers => "layers",
+        Content::Audio if entry.tx.thinner.is_spared() => "voice",
+        _ if entry.claims_to_respond() => "responsive",
+        _ if entry.tx.thinner.is_spared() => "voice",
+        Content::Audio => "audio",
+        Content::Steady => "steady",
+        Content::Unknown => "unknown",
+        Content::Pending => return None,
+    })
+}
+
 impl View<'_> {
     fn port_name(&self, slot: usize) -> Option<String> {
         self.ports.get(slot).map(|port| port.name.clone())
@@ -71,6 +94,7 @@ impl View<'_> {
             level: requests.first().map_or(0.0, |request| request.lambda),
             requests,
             flows: notable.take(HEADLINES).cloned().collect(),
+            blind_flows: flows.iter().filter(|flow| flow.blind).count(),
             groups: self.multicast.describe(self.router),
             streams,
             gateways,
@@ -193,6 +217,16 @@ impl View<'_> {
             dscp: tuple.dscp,
             class: slot.map(|_| self.config.class_name(tx.terms.number)),
             interface: slot.and_then(|slot| self.port_name(slot)),
+            content: slot.and_then(|_| content(&meter.entry)).map(str::to_owned),
+            transport: meter.entry.inspector.transport().map(|transport| {
+                match transport {
+                    Transport::Srt => "srt",
+                    Transport::Rist => "rist",
+                    Transport::WebRtc => "webrtc",
+                }
+                .to_owned()
+            }),
+            blind: state != State::Idle && tx.thinner.is_blind(),
             state,
             rate_pps: round(rate_pps),
             rate_bps: (8.0 * byte_rate) as u64,
@@ -204,6 +238,7 @@ impl View<'_> {
             sent: meter.totals.offered.saturating_sub(dropped),
             dropped,
             dropped_by_layer: meter.totals.dropped,
+            refused: tx.refused.into(),
             marked: meter.totals.marked,
             duplicates: trunk.totals.duplicates,
         }

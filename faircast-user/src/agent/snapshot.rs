@@ -30,6 +30,9 @@ pub struct Status {
     pub requests: Vec<Request>,
     /// The heaviest of the flows that suffer or yield.
     pub flows: Vec<Flow>,
+    /// How many flows are [thinned blind](Flow::blind).
+    #[serde(default)]
+    pub blind_flows: usize,
     pub groups: Vec<Group>,
     /// Those of the config's `[[send]]` and `[[recv]]` tables.
     pub streams: Vec<RelayStats>,
@@ -138,6 +141,17 @@ pub struct Flow {
     /// Known only where the flow leaves by a mesh interface, as is `interface`.
     pub class: Option<String>,
     pub interface: Option<String>,
+    /// What the flow was taken for, likewise: `h264`, `h265`, `vp8`, `vp9`, `av1`, `mpegts`, `video`
+    /// (RTP whose payload cannot be read), `voice`, `audio`, `control`, `layers`, `responsive`,
+    /// `steady` or `unknown`.
+    #[serde(default)]
+    pub content: Option<String>,
+    /// `srt`, `rist` or `webrtc`.
+    #[serde(default)]
+    pub transport: Option<String>,
+    /// It is being thinned here in long runs, because its key frames cannot be found.
+    #[serde(default)]
+    pub blind: bool,
     pub state: State,
     pub rate_pps: f32,
     pub rate_bps: u64,
@@ -153,6 +167,9 @@ pub struct Flow {
     pub dropped: u64,
     /// Base layer first.
     pub dropped_by_layer: [u64; 3],
+    /// Retransmissions of packets that were dropped here, which were dropped too.
+    #[serde(default)]
+    pub refused: u64,
     pub marked: u64,
     pub duplicates: u64,
 }

@@ -45,6 +45,7 @@ pub fn status(status: &Status) -> String {
     if !status.flows.is_empty() {
         sections.push(table(&status.flows, FLOWS));
     }
+    sections.extend(blind(status).map(|warning| lines([format!("Warning: {warning}.")])));
     if !status.groups.is_empty() {
         sections.push(table(&status.groups, GROUPS));
     }
@@ -236,6 +237,7 @@ pub fn flow_name(flow: &Flow) -> String {
 const FLOWS: &[Column<Flow>] = &[
     ("FLOW", flow_name),
     ("CLASS", |f| or_dash(f.class.as_ref())),
+    ("TAKEN FOR", content),
     ("STATE", |f| name(f.state)),
     (">RATE", |f| bitrate(f.rate_bps)),
     (">LOSS", |f| or_dash(f.loss.map(percent))),
@@ -258,6 +260,29 @@ const NEIGHBORS: &[Column<Neighbor>] = &[
     (">IT ASKS", |n| percent(n.lambda)),
     (">KEYS", |n| or_dash(Some(n.shared_keys).filter(|&k| k > 0))),
 ];
+
+/// Such as `mpegts in srt`.
+fn content(flow: &Flow) -> String {
+    let transport = flow.transport.iter().map(|name| format!(" in {name}"));
+    let blind = if flow.blind { ", blind" } else { "" };
+    or_dash(flow.content.as_ref()) + &String::from_iter(transport) + blind
+}
+
+/// What to tell the operator if flows are being thinned blind.
+pub fn blind(status: &Status) -> Option<String> {
+    let first = status.flows.iter().find(|flow| flow.blind).map(flow_name);
+    let subject = match (status.blind_flows, first) {
+        (0, _) => return None,
+        (1, Some(name)) => format!("{name} is"),
+        (1, None) => "a flow is".to_owned(),
+        (count, _) => format!("{count} flows are"),
+    };
+    Some(format!(
+        "{subject} being thinned blind, in long runs, because no key frames can be \
+         found. It would help to send video as RTP or clear MPEG-TS with a key frame every second \
+         or two, to mark layers AF41 to AF43, or to give the flow a class with a lower tolerance"
+    ))
+}
 
 pub fn neighbors(Neighbors { neighbors }: &Neighbors) -> String {
     if neighbors.is_empty() {

@@ -59,8 +59,7 @@ fn the_loss_follows_the_level_within_the_terms() -> Result<()> {
             ("the default tolerance", 95, 0, 256, 70),
             ("twice the weight", 40, 0, 512, 20),
             ("half the weight", 20, 0, 128, 40),
-            ("voice is spared", 40, 46, 256, 0),
-            ("voice yields last", 60, 46, 256, 15),
+            ("too heavy for voice, whatever its mark", 40, 46, 256, 40),
         ] {
             rig.reset()?;
             let default = Terms {
@@ -73,6 +72,40 @@ fn the_loss_follows_the_level_within_the_terms() -> Result<()> {
             })?;
             rig.level(level)?;
             assert_eq!(loss(rig, &udp.with(|p| p.dscp = dscp))?, expected, "{what}");
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn calls_and_control_packets_are_never_thinned() -> Result<()> {
+    in_both_families(|rig, family| {
+        let rtcp = [0x81, 200, 0, 6];
+        let stun = [0, 1, 0, 0, 0x21, 0x12, 0xa4, 0x42];
+        // At 100 packets a second: what it is, its first bytes, length and DSCP, and its loss.
+        for (what, first, len, dscp, expected) in [
+            ("G.711 with no header", &[][..], 80, 0, 0),
+            ("Opus in RTP", &[0x80, 111, 0, 1], 180, 0, 0),
+            ("marked EF", &[], 180, 46, 0),
+            ("RTCP", &rtcp, 380, 0, 0),
+            ("STUN", &stun, 380, 0, 0),
+            ("DTLS", &[22, 0xfe, 0xfd], 380, 0, 0),
+            ("SRT's acknowledgements", &[0x80, 2, 0, 0], 380, 0, 0),
+            ("RIST's keep-alives", &[0, 0, 0x88, 0xb5], 380, 0, 0),
+            ("small but heavy", &[], 380, 0, 60),
+            ("heavy and marked EF", &[], 380, 46, 60),
+            ("heavy RTCP", &rtcp, 1200, 0, 60),
+        ] {
+            rig.reset()?;
+            rig.level(60)?;
+            let packet = rig::leaving(family).with(|p| {
+                (p.payload, p.dscp) = (first.to_vec(), dscp);
+                p.payload.resize(len, 0);
+            });
+            let dropped = drops(rig, std::iter::repeat_n(packet, 1000))?;
+            // A heavy flow is found out within 6 s.
+            let judged = &dropped[if expected == 0 { 0 } else { 600 }..];
+            assert_eq!(percent(judged).round(), f64::from(expected), "{what}");
         }
         Ok(())
     })

@@ -250,25 +250,27 @@ fn mpeg_ts_keeps_tables_audio_and_key_frames() -> Result<()> {
 }
 
 #[test]
-fn ciphertext_is_thinned_evenly() -> Result<()> {
+fn ciphertext_loses_whole_frames_in_long_runs() -> Result<()> {
     Rig::with(MAX_FLOWS, |rig| {
         for format in [Format::H264, Format::H265, Format::MpegTs, Format::Auto] {
             rig.reset()?;
             class(format)(rig)?;
             rig.level(25)?;
             let mut random = fastrand::Rng::with_seed(1);
-            let srtp = (0..2000).map(|n| {
-                let mut body = [0; 188];
+            let srtp = (0..12_000).map(|n| {
+                let mut body = [0; 600];
                 random.fill(&mut body);
-                carrying(Family::V4, rtp(n / 8, &body))
+                carrying(Family::V4, rtp(n / 4, &body))
             });
-            let dropped = drops(rig, srtp)?;
-            for stretch in dropped[1000..].chunks(40) {
-                assert!(
-                    (20.0..=30.0).contains(&percent(stretch)),
-                    "{format:?}: {stretch:?}"
-                );
-            }
+            let dropped = &drops(rig, srtp)?[800..];
+            let loss = percent(dropped);
+            assert!((22.0..28.0).contains(&loss), "{format:?}: {loss}");
+            assert!(
+                dropped.chunks(4).all(|frame| frame == [frame[0]; 4]),
+                "{format:?}"
+            );
+            let runs = dropped.windows(2).filter(|pair| *pair == [false, true]);
+            assert!((13..=15).contains(&runs.count()), "{format:?}");
         }
         Ok(())
     })
@@ -279,8 +281,7 @@ fn lying_headers_harm_nothing() -> Result<()> {
     row::check(lying_rows)
 }
 
-/// Each passes unchanged without a level. With one it goes as an unmarked packet does, though it
-/// poses as a disposable frame.
+/// Each passes unchanged, and is not taken for the disposable frame that it poses as.
 fn lying_rows(family: Family) -> Vec<Row> {
     use Format::{H264, H265, MpegTs};
     let flagged = |first: u8, body: &[u8]| [&[first], &rtp(0, body)[1..]].concat();
@@ -344,13 +345,7 @@ fn lying_rows(family: Family) -> Vec<Row> {
     for (what, format, payload) in lies {
         let packet = carrying(family, payload);
         let fixture = || row(what, Hook::Out, &packet).given(class(format));
-        rows.push(fixture());
-        rows.push(
-            fixture()
-                .at_level(100)
-                .dropped()
-                .leaves(&packet, |f| f.tx.dropped, [1, 0, 0]),
-        );
+        rows.push(fixture().leaves(&packet, |f| f.inspector.unit.layer(), 0));
     }
     let honest = carrying(family, rtp(0, &nal(H264, Kind::Disposable, 9)));
     let control = row("an honest one, for comparison", Hook::Out, &honest).given(class(H264));

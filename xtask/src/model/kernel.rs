@@ -9,7 +9,6 @@ use faircast_common::class::Classes;
 use faircast_common::control::Directive;
 use faircast_common::flow::{self, Flow, Offer, Route, Tx, Verdict};
 use faircast_common::header::{Header, Ipv4};
-use faircast_common::media::{self, Format, Unit};
 use faircast_common::stamp::Stamp;
 use faircast_common::tuple::Tuple;
 
@@ -102,14 +101,8 @@ impl Kernel {
         let rx = self.flows.get(&id).map(|flow| flow.rx).unwrap_or_default();
         let directive = self.orders.directives.get(&key).copied();
         let flow = self.entry(key, packet.tuple);
-        let format = Format::from_byte(flow.tx.terms.format);
         if flow.tx.epoch != epoch {
             flow.tx.set(Tx::ECN, packet.ecn != 0);
-            let inspect = match format {
-                Format::Auto => media::looks_like_ts(payload),
-                format => format != Format::Opaque,
-            };
-            flow.tx.set(Tx::INSPECT, inspect);
             let route = Route {
                 epoch,
                 port: 0,
@@ -120,16 +113,13 @@ impl Kernel {
             };
             flow.refresh(&route, STAMP_LEN);
         }
-        let mut unit = Unit::marked(packet.dscp);
-        if flow.tx.has(Tx::INSPECT) {
-            flow.inspector.improve(&mut unit, format, payload);
-        }
+        flow.inspect(packet.dscp, payload);
         let offer = Offer {
             packets: 1,
             bytes: packet.len.into(),
             ecn_capable: packet.ecn != 0,
         };
-        match flow.admit(offer, unit, || true) {
+        match flow.admit(offer, || true) {
             Verdict::Pass => {}
             Verdict::Mark => packet.ecn = CE,
             Verdict::Drop => return None,

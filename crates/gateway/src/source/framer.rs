@@ -2,24 +2,20 @@
 
 use std::mem::take;
 
-use faircast_common::media::Rank;
+use faircast_common::media::{self, Content, Inspector, Rank, Role, Unit};
 
-use super::nal::{self, Contents, Parameters};
+use super::nal::{Contents, Parameters};
 use super::{Format, Frame, Packet, ts};
 use crate::ahead;
 
 /// A frame that has not ended by this age, in seconds, or this size goes on in parts.
 const MAX_WAIT: f64 = 0.1;
 const MAX_PACKETS: usize = 1024;
-/// How many packets it takes to believe in a format, and to give up on all.
-const CONVINCING: usize = 4;
+/// Packets after which a stream that has shown no format is taken to have none.
 const MAX_EARLY: usize = 16;
-/// Payload types below this name their format (RFC 3551, 6).
-const FIRST_DYNAMIC: u8 = 35;
 /// A stream that marks no key frame for this many seconds is taken to heal by itself. It is longer
 /// than x264's default GOP.
 const KEYLESS: f64 = 12.0;
-const MAX_DOUBT: u32 = 64;
 
 pub struct Framer {
     wanted: Format,
@@ -39,8 +35,9 @@ pub struct Framer {
     key: (f64, Option<u32>),
     /// Some frame of an opaque stream has had several packets, so a marker is worth waiting for.
     fragmented: bool,
-    /// Rises with each packet that is not of the format that was guessed.
-    doubt: u32,
+    /// Some of `packets` are a picture's.
+    holds_picture: bool,
+    inspector: Inspector,
     parameters: Parameters,
     video: ts::Video,
 }
@@ -60,7 +57,8 @@ impl Framer {
             split: false,
             key: (now, None),
             fragmented: false,
-            doubt: 0,
+            holds_picture: false,
+            inspector: Inspector::default(),
             parameters: Parameters::default(),
             video: ts::Video::default(),
         }
@@ -80,9 +78,11 @@ impl Framer {
                 if packet.missing > 0 {
                     self.packets.clear();
                 }
+                self.inspect(&packet);
                 self.packets.push(packet);
                 self.format = self.recognise();
                 if self.format != Format::Auto {
+                    self.inspector = Inspector::default();
                     for packet in take(&mut self.packets) {
                         self.push(now, packet, out);
                     }
@@ -102,42 +102,48 @@ impl Framer {
         if self.wanted != Format::Auto {
             return self.wanted;
         }
-        if early.iter().all(|packet| ts::is_ts(packet.rtp().payload())) {
-            return Format::Mpegts;
+        let undecided = self.inspector.is_undecided();
+        match self.found() {
+            Format::Opaque if undecided && early.len() < MAX_EARLY => Format::Auto,
+            format => format,
         }
-        if early[0].rtp().payload_type() < FIRST_DYNAMIC {
-            return Format::Opaque;
-        }
-        // H.265's commonest headers pass for H.264, but not the other way round.
-        let fits = |format: &Format| early.iter().all(|p| nal::rank(*format, p).is_some());
-        match [Format::H265, Format::H264].into_iter().find(fits) {
-            Some(format)
-                if early.len() >= CONVINCING
-                    && Contents::of(format, early).rank != Rank::ESSENTIAL =>
-            {
-                format
-            }
-            Some(_) if early.len() < MAX_EARLY => Format::Auto,
+    }
+
+    fn inspect(&mut self, packet: &Packet) -> Unit {
+        let format = match self.format {
+            Format::H264 => media::Format::H264,
+            Format::H265 => media::Format::H265,
+            Format::Opaque => media::Format::Opaque,
+            Format::Auto | Format::Mpegts => media::Format::Auto,
+        };
+        self.inspector.inspect(format, 0, &packet.bytes[..])
+    }
+
+    fn found(&self) -> Format {
+        match self.inspector.content() {
+            Content::H264 => Format::H264,
+            Content::H265 => Format::H265,
+            // Cells are packed anew, so they must not run from one packet into the next.
+            Content::MpegTs if self.packets.iter().all(ts::has_whole_cells) => Format::Mpegts,
             _ => Format::Opaque,
         }
     }
 
     fn push_packet(&mut self, now: f64, packet: Packet, out: &mut Vec<Frame>) {
         let (timestamp, marker) = (packet.rtp().timestamp(), packet.rtp().marker_bit());
-        if timestamp == self.timestamp {
-            self.fragmented |= self.picture.is_some();
-        } else {
+        let unit = self.inspect(&packet);
+        let moved = timestamp != self.timestamp;
+        // Some senders' timestamps stand still.
+        if moved || unit.has(Unit::FIRST) && self.holds_picture {
             self.flush(out);
+        }
+        if moved || unit.has(Unit::FIRST) {
             (self.timestamp, self.picture, self.split) = (timestamp, None, false);
         }
-        if self.wanted == Format::Auto && self.format.is_video() {
-            self.doubt = match nal::rank(self.format, &packet) {
-                Some(_) => self.doubt.saturating_sub(1),
-                None => self.doubt + 4,
-            };
-            if self.doubt > MAX_DOUBT {
-                self.format = Format::Opaque;
-            }
+        self.fragmented |= self.picture.is_some();
+        self.holds_picture |= unit.role == Role::PICTURE;
+        if self.wanted == Format::Auto && unit.role != Role::SIDE && self.found() != self.format {
+            self.format = Format::Opaque;
         }
         if self.packets.is_empty() {
             self.began = now;
@@ -178,6 +184,7 @@ impl Framer {
         if self.packets.is_empty() && self.cells.is_empty() {
             return;
         }
+        self.holds_picture = false;
         let mut frame = Frame {
             rank: Rank::REFERENCE,
             timestamp: self.timestamp,

@@ -2,12 +2,11 @@
 
 use std::ops::Range;
 
-use faircast_common::media::{Rank, nal_rank};
+use faircast_common::media::{Rank, Signs, nal};
 
 use super::{Format, Packet};
 
 const MAX_PARAMETER_SETS: usize = 16;
-const RECOVERY_POINT: u8 = 6;
 const BLA_W_LP: u8 = 16;
 const CRA: u8 = 21;
 
@@ -36,11 +35,6 @@ fn kind(h265: bool, unit: &[u8]) -> u8 {
     }
 }
 
-/// `None` if the packet is not of this format.
-pub fn rank(format: Format, packet: &Packet) -> Option<Rank> {
-    nal_rank(format == Format::H265, packet.rtp().payload())
-}
-
 /// What one frame's packets hold.
 pub struct Contents {
     pub rank: Rank,
@@ -57,21 +51,18 @@ impl Contents {
         for rtp in packets.iter().map(Packet::rtp) {
             for unit in units(h265, rtp.payload()) {
                 let unit = &rtp.payload()[unit];
-                match (h265, kind(h265, unit)) {
-                    (false, kind @ (7 | 8 | 13 | 15)) | (true, kind @ 32..=34) => {
-                        has_sps |= kind == 7 || kind == 33;
-                        parameter_sets.push(Packet::new(rtp.payload_type(), rtp.timestamp(), unit));
-                    }
-                    // Open GOPs and intra refresh have these in place of IDR pictures.
-                    (false, 6) => key |= unit.get(1) == Some(&RECOVERY_POINT),
-                    (true, 39) => key |= unit.get(2) == Some(&RECOVERY_POINT),
-                    _ => {
-                        let own = nal_rank(h265, unit).unwrap_or(Rank::ESSENTIAL);
-                        key |= own == Rank::KEY;
-                        // In SVC, only the prefix of a slice names its temporal layer.
-                        rank = rank.max(own);
-                    }
+                let signs = nal::signs(h265, unit);
+                if signs.has(Signs::PARAMETERS)
+                    && !signs.has_picture()
+                    && !signs.has(Signs::CONTINUES)
+                {
+                    parameter_sets.push(Packet::new(rtp.payload_type(), rtp.timestamp(), unit));
                 }
+                has_sps |= signs.has(Signs::SEQUENCE);
+                // Open GOPs and intra refresh have recovery points in place of IDR pictures.
+                key |= signs.rank() == Rank::KEY || signs.has(Signs::RECOVERY | Signs::REFRESH);
+                // In SVC, only the prefix of a slice names its temporal layer.
+                rank = rank.max(signs.rank());
             }
         }
         Self {

@@ -1,7 +1,7 @@
 //! MPEG-TS in RTP (RFC 2250). One packet mixes pictures, audio and tables, so frames are cut
 //! between its cells, and packed anew.
 
-use faircast_common::media::{Format, Inspector, Rank};
+use faircast_common::media::{Format, Inspector, Rank, Unit};
 
 use super::Packet;
 
@@ -20,9 +20,8 @@ fn pid(cell: &Cell) -> u16 {
     u16::from_be_bytes([cell[1] & 0x1f, cell[2]])
 }
 
-pub fn is_ts(payload: &[u8]) -> bool {
-    let (cells, rest) = payload.as_chunks::<CELL>();
-    !cells.is_empty() && rest.is_empty() && cells.iter().all(|cell| cell[0] == SYNC)
+pub fn has_whole_cells(packet: &Packet) -> bool {
+    packet.rtp().payload().len().is_multiple_of(CELL)
 }
 
 /// All but stuffing.
@@ -33,22 +32,37 @@ pub fn cells(payload: &[u8]) -> impl Iterator<Item = &Cell> {
 
 /// The first video PID to appear. Any other is kept whole, like audio.
 #[derive(Default)]
-pub struct Video(Option<u16>);
+pub struct Video {
+    pid: Option<u16>,
+    inspector: Inspector,
+}
 
 impl Video {
     pub fn is_known(&self) -> bool {
-        self.0.is_some()
+        self.pid.is_some()
     }
 
     /// The rank of the picture that begins in this cell, if one does.
     pub fn begins(&mut self, cell: &Cell) -> Option<Rank> {
-        let unit = Inspector::default().inspect(Format::MpegTs, &cell[..])?;
-        (*self.0.get_or_insert(pid(cell)) == pid(cell)).then_some(unit.rank)
+        if self.pid.is_some_and(|video| video != pid(cell)) {
+            return None;
+        }
+        let unit = self.inspector.inspect(Format::MpegTs, 0, &cell[..]);
+        unit.has(Unit::FIRST).then(|| {
+            self.pid = Some(pid(cell));
+            // A receiver can start at an intra refresh too.
+            let start = unit.has(Unit::RECOVERS);
+            if start {
+                Rank::KEY
+            } else {
+                unit.rank.min(Rank::REFERENCE)
+            }
+        })
     }
 
     /// What is left of a cell without the picture. The programme's clock often rides with it.
     pub fn residue(&self, cell: &Cell) -> Option<Cell> {
-        if self.0 != Some(pid(cell)) {
+        if self.pid != Some(pid(cell)) {
             return Some(*cell);
         }
         let has_pcr = cell[3] & HAS_ADAPTATION != 0 && cell[4] >= 7 && cell[5] & HAS_PCR != 0;

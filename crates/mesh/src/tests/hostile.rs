@@ -3,7 +3,6 @@
 use faircast_common::class::Terms;
 use faircast_common::control::{Directive, MAX_NEIGHBORS};
 use faircast_common::flow::{Offer, Route, Tx, Verdict};
-use faircast_common::media::Unit;
 
 use super::chain::{Chain, mac};
 use super::*;
@@ -80,7 +79,7 @@ impl Chain {
                 };
                 flow.refresh(&route, 16);
             }
-            if flow.admit(offer, Unit::marked(0), || true) == Verdict::Drop {
+            if flow.admit_unread(offer, 0, || true) == Verdict::Drop {
                 return;
             }
             let due = offer.bytes <= flow.tx.stamp_room.into();

@@ -1,6 +1,6 @@
 //! How much each datagram matters, from the same parser that FairCast runs in the kernel.
 
-use faircast_common::media::{self, Inspector, Rank, Unit};
+use faircast_common::media::{self, Content, Inspector, Rank, Role, Unit};
 use serde::Deserialize;
 
 /// What a stream's datagrams hold.
@@ -9,7 +9,7 @@ use serde::Deserialize;
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Format {
-    /// MPEG-TS, bare or in RTP, is recognised; RTP does not name other codecs
+    /// Tell from the packets: video in RTP or SRTP, and MPEG-TS
     #[default]
     Auto,
     /// RTP with H.264
@@ -58,8 +58,10 @@ pub struct Label {
 pub struct Labeller {
     format: media::Format,
     inspector: Inspector,
-    last_picture: Option<Unit>,
+    /// The number of each stream's latest frame, and of all.
+    frame: [u64; media::TRACKS],
     frames: u64,
+    last_rank: Rank,
 }
 
 impl Labeller {
@@ -73,21 +75,32 @@ impl Labeller {
         Self {
             format,
             inspector: Inspector::default(),
-            last_picture: None,
+            frame: [0; media::TRACKS],
             frames: 0,
+            last_rank: Rank::ESSENTIAL,
         }
     }
 
     pub fn label(&mut self, datagram: &[u8]) -> Label {
-        let Some(unit) = self.inspector.inspect(self.format, datagram) else {
+        let unit = self.inspector.inspect(self.format, 0, datagram);
+        if matches!(unit.role, Role::MARKED | Role::BLIND) {
             return Label::default();
-        };
-        // MPEG-TS shows only where its key pictures are. The pictures between two of them count as
-        // one frame, since a hole in one damages the rest.
-        let picture = unit.is_picture() && (unit.has_frame() || unit.rank <= Rank::REFERENCE);
-        if picture && self.last_picture.replace(unit) != Some(unit) {
-            self.frames += 1;
         }
+        // A hole in MPEG-TS damages all up to the next key picture, so those count as one frame.
+        let cells = self.inspector.content() == Content::MpegTs;
+        let rank = match unit.role {
+            Role::PICTURE if cells => unit.rank.min(Rank::REFERENCE),
+            _ => unit.rank,
+        };
+        let frame = &mut self.frame[usize::from(unit.track)];
+        if unit.has(Unit::FIRST) {
+            let last = std::mem::replace(&mut self.last_rank, rank);
+            if !cells || rank == Rank::KEY || last != rank {
+                self.frames += 1;
+                *frame = self.frames;
+            }
+        }
+        let (unit, mixed) = (Unit { rank, ..unit }, unit.has(Unit::MIXED));
         let importance = match unit.layer() {
             0 => Importance::Essential,
             1 => Importance::Reference,
@@ -95,8 +108,8 @@ impl Labeller {
         };
         Label {
             importance,
-            rank: unit.rank.0,
-            frame: picture.then_some(self.frames),
+            rank: if mixed { 0 } else { rank.0 },
+            frame: (unit.role == Role::PICTURE && !mixed).then_some(*frame),
         }
     }
 }
@@ -132,9 +145,15 @@ mod tests {
             labels.map(|label| label.frame),
             [None, Some(1), Some(1), Some(2), Some(3), Some(4)]
         );
-        assert_eq!(
-            Labeller::new(Format::Auto).label(&rtp(1, 0x65)),
-            Label::default()
-        );
+    }
+
+    #[test]
+    fn h264_is_recognised_within_a_few_frames_unless_it_is_opaque() {
+        for (format, last) in [(Format::Auto, 36), (Format::Opaque, 0)] {
+            let mut labeller = Labeller::new(format);
+            let marks = [1, 2, 3, 4, 5, 6].map(|time| labeller.label(&rtp(time, 0x41)));
+            assert_eq!(marks[0], Label::default());
+            assert_eq!(marks[5].importance.dscp(), last);
+        }
     }
 }

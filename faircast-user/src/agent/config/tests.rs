@@ -40,10 +40,10 @@ fn the_first_matching_class_sets_the_terms() {
 
     let camera = classes.terms(&flow("10.0.8.7", "10.0.0.1", 5004, UDP, 0));
     assert_eq!(camera.format, Format::H264 as u8);
-    assert_eq!(camera.loss_at(Share::percent(40), 0).to_byte(), 51);
-    assert_eq!(camera.loss_at(Share::ALL, 0).to_byte(), 102);
+    assert_eq!(camera.loss_at(Share::percent(40)).to_byte(), 51);
+    assert_eq!(camera.loss_at(Share::ALL).to_byte(), 102);
     let telemetry = classes.terms(&flow("10.0.9.7", "10.0.0.1", 1, UDP, 0));
-    assert_eq!(telemetry.loss_at(Share::ALL, 0), Share::NONE);
+    assert_eq!(telemetry.loss_at(Share::ALL), Share::NONE);
 }
 
 #[test]

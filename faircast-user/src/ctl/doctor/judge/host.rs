@@ -110,6 +110,7 @@ fn running(status: &Status) -> Vec<Opinion> {
         let detail = "the mesh key protects nothing yet; once all have it, remove accept_unsigned";
         opinions.push(Verdict::Warn.says(detail));
     }
+    opinions.extend(crate::ctl::views::blind(status).map(|detail| Verdict::Warn.says(detail)));
     let counters = &status.counters;
     let worries = [
         (

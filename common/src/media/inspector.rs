@@ -1,0 +1,364 @@
+//! Follows one flow, and says what each of its packets is.
+
+use core::hint::black_box;
+
+use super::codec::{Codec, Place};
+use super::envelope::{Envelope, MP2T};
+use super::nal::Reader;
+use super::track::Track;
+use super::ts::Demux;
+use super::{Claim, Format, Payload, Rank, Role, SMALL, TRACKS, Unit};
+use crate::done::{Done, done};
+use crate::tuple::{DSCP_EF, extra_precedence};
+
+/// Payload types below this name their format (RFC 3551), and none of the codecs here has one.
+const FIRST_DYNAMIC: u8 = 35;
+/// Packets that show nothing of interest, after which a flow is left unread until it is woken.
+const ATTENTION: u8 = 64;
+/// A frame ends in a packet of odd size. Each change of size adds `CHANGE` to a score, and each
+/// packet takes one off, so frames of up to 256 packets keep it above `VARIED`.
+const CHANGE: u16 = 128;
+const VARIED: u16 = 4 * CHANGE;
+/// Packets for which a change of drop precedence shows a flow to be layered: more than any key frame.
+const LAYERED: u16 = 4096;
+
+/// What a flow has been taken for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Content {
+    /// Nothing has been read yet, or too little.
+    Pending,
+    H264,
+    H265,
+    Vp8,
+    Vp9,
+    Av1,
+    /// RTP whose frames show, but not what they hold: SRTP, or another codec.
+    Video,
+    MpegTs,
+    /// RTP with one packet to a timestamp.
+    Audio,
+    Control,
+    /// Its packets differ in drop precedence.
+    Layers,
+    /// It cannot be read, and may be video.
+    Unknown,
+    /// It cannot be read, and its packets are all of one size.
+    Steady,
+}
+
+/// A protocol around the stream that retransmits it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    Srt,
+    Rist,
+    WebRtc,
+}
+
+/// Which stages a packet goes through.
+const NOTHING: u8 = 0;
+const STRANGER: u8 = 1;
+const KNOWN: u8 = 2;
+const CELLS: u8 = 3;
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Inspector {
+    tracks: [Track; TRACKS],
+    demux: Demux,
+
+    /// What the latest packet is, and what the stages have found in it.
+    pub unit: Unit,
+    envelope: Envelope,
+    place: Place,
+    reader: Reader,
+    route: u8,
+
+    /// Packets that have shown nothing since the flow was last woken.
+    bored: u8,
+    variety: u16,
+    layered: u16,
+    precedence: u8,
+    /// The [`Envelope`] flags that hold for the whole flow.
+    carriers: u8,
+    /// The track that last had a picture, plus one.
+    video: u8,
+    /// One bit for each of the last eight packets: it was RTP of a known stream; it was not control.
+    rtp: u8,
+    data: u8,
+    _pad: [u8; 3],
+}
+
+impl Inspector {
+    pub fn inspect<P: Payload + ?Sized>(&mut self, format: Format, dscp: u8, payload: &P) -> Unit {
+        self.read(format, dscp, payload);
+        self.unit
+    }
+
+    /// Leaves in [`Self::unit`] what the flow's next packet is.
+    #[inline(always)]
+    pub fn read<P: Payload + ?Sized>(&mut self, format: Format, dscp: u8, payload: &P) {
+        self.measure(dscp, payload.size());
+        if format != Format::Opaque {
+            self.envelope.open(payload);
+            self.find_track(format as u8, payload.size());
+            self.read_cells(payload);
+            self.read_codec(payload);
+            self.scan(payload);
+            self.describe();
+        }
+        self.conclude(format as u8, dscp);
+    }
+
+    /// Leaves in [`Self::unit`] what a packet is that is not read.
+    #[inline(always)]
+    pub fn skip(&mut self, dscp: u8) {
+        let size = self.unit.size;
+        self.unit = Unit {
+            size,
+            ..Unit::marked(dscp)
+        };
+    }
+
+    /// Has the next packets read in full, after [`Self::is_bored`].
+    #[inline(always)]
+    pub fn wake(&mut self) {
+        self.bored = 0;
+    }
+
+    /// Whether [`Unit::marked`] will do for now.
+    #[inline(always)]
+    pub fn is_bored(&self) -> bool {
+        self.bored >= ATTENTION
+    }
+
+    #[inline(always)]
+    pub fn is_webrtc(&self) -> bool {
+        self.carriers & Envelope::ICE != 0 && self.video != 0
+    }
+
+    #[inline(always)]
+    fn slot(&self) -> usize {
+        black_box(usize::from(self.unit.track)) % TRACKS
+    }
+
+    /// Takes in what shows without reading the packet.
+    #[inline(never)]
+    fn measure(&mut self, dscp: u8, size: u32) -> Done {
+        let changed = size != self.unit.size.into();
+        self.variety =
+            (self.variety.saturating_sub(1) + CHANGE * u16::from(changed)).min(2 * VARIED);
+        // Counted from 1, so that the first packet is no change.
+        let precedence = 1 + extra_precedence(dscp);
+        self.layered = match self.precedence != 0 && self.precedence != precedence {
+            true => LAYERED,
+            false => self.layered.saturating_sub(1),
+        };
+        self.precedence = precedence;
+        self.unit = Unit {
+            size: size as u16,
+            role: if self.variety > VARIED {
+                Role::BLIND
+            } else {
+                Role::MARKED
+            },
+            claim: if size <= SMALL {
+                Claim::SMALL
+            } else {
+                Claim::NONE
+            },
+            ..Unit::marked(dscp)
+        };
+        (self.envelope, self.reader) = Default::default();
+        self.route = NOTHING;
+        done()
+    }
+
+    #[inline(never)]
+    fn find_track(&mut self, format: u8, size: u32) -> Done {
+        if self.envelope.has(Envelope::CONTROL) {
+            return done();
+        }
+        self.route = STRANGER;
+        if !self.envelope.has(Envelope::RTP | Envelope::SRT) {
+            return done();
+        }
+        let id = self.envelope.id;
+        // The slot with this id, or else the weakest.
+        let keys = (0..).zip(&self.tracks).map(|(slot, track)| {
+            let other = u32::from(track.id != id);
+            other << 16 | u32::from(track.life) << 8 | slot
+        });
+        self.unit.track = keys.fold(u32::MAX, u32::min) as u8;
+        self.enter_track(format, size)
+    }
+
+    #[inline(never)]
+    fn enter_track(&mut self, format: u8, size: u32) -> Done {
+        let track = &mut self.tracks[self.slot()];
+        let envelope = &self.envelope;
+        if track.id != envelope.id || track.life == 0 {
+            track.life = track.life.saturating_sub((size > SMALL).into());
+            if track.life != 0 {
+                return done();
+            }
+            let named = match Format::from_byte(format) {
+                Format::H264 => Codec::H264,
+                Format::H265 => Codec::H265,
+                _ => Codec::UNKNOWN,
+            };
+            *track = Track::new(envelope, named);
+            if named == Codec::UNKNOWN {
+                track.follow(envelope, size);
+                return done();
+            }
+        }
+        self.unit.time = envelope.time;
+        if track.is_behind(envelope) {
+            (self.unit.role, self.unit.rank, self.route) = (Role::LATE, Rank::ESSENTIAL, NOTHING);
+        } else {
+            self.place = track.follow(envelope, size);
+            self.route = KNOWN;
+        }
+        done()
+    }
+
+    #[inline(never)]
+    fn read_cells<P: Payload + ?Sized>(&mut self, payload: &P) -> Done {
+        let known = self.route == KNOWN;
+        if self.route == NOTHING || known && self.tracks[self.slot()].belief.codec != Codec::UNKNOWN
+        {
+            return done();
+        }
+        let start = if known { self.place.start.into() } else { 0 };
+        let search = self.bored == 0 || known && self.envelope.payload_type == MP2T;
+        if self.demux.read(&mut self.reader, payload, start, search) {
+            self.demux.identify(&mut self.reader, payload);
+            if self.route == STRANGER {
+                // Whatever its first bytes looked like, it has no envelope.
+                (self.envelope, self.unit.track) = Default::default();
+            }
+            self.route = CELLS;
+        }
+        done()
+    }
+
+    #[inline(never)]
+    fn read_codec<P: Payload + ?Sized>(&mut self, payload: &P) -> Done {
+        let track = &mut self.tracks[self.slot()];
+        let dynamic = self.envelope.payload_type >= FIRST_DYNAMIC;
+        if self.route == KNOWN && (dynamic || track.belief.codec != Codec::UNKNOWN) {
+            track.belief.read(&mut self.reader, payload, &self.place);
+        }
+        done()
+    }
+
+    #[inline(never)]
+    fn scan<P: Payload + ?Sized>(&mut self, payload: &P) -> Done {
+        let codec = self.tracks[self.slot()].belief.codec;
+        let h265 = match self.route {
+            CELLS => self.demux.is_h265(),
+            KNOWN if codec.has_nal_units() => codec == Codec::H265,
+            _ => return done(),
+        };
+        self.reader.scan(h265, payload)
+    }
+
+    #[inline(never)]
+    fn describe(&mut self) -> Done {
+        if self.route == CELLS {
+            return self.demux.describe(&self.reader.signs, &mut self.unit);
+        }
+        let wrapped = self.envelope.has(Envelope::RIST) || self.route == KNOWN;
+        if self.envelope.has(Envelope::RTP) && self.route == KNOWN {
+            self.unit.role = Role::MARKED;
+            let track = &mut self.tracks[self.slot()];
+            track.describe(&mut self.reader.signs, &mut self.unit, &self.place);
+            self.find_original();
+        } else if wrapped && self.route != NOTHING {
+            // SRT and RIST carry video, even when they hide it.
+            self.unit.role = Role::BLIND;
+        }
+        done()
+    }
+
+    /// Gives a retransmission in a stream of its own to the stream that it repairs.
+    #[inline(never)]
+    fn find_original(&mut self) -> Done {
+        if self.tracks[self.slot()].belief.codec != Codec::UNKNOWN {
+            return done();
+        }
+        for (slot, track) in (0..).zip(&self.tracks) {
+            if track.is_repaired_by(&self.envelope) {
+                (self.unit.role, self.unit.rank) = (Role::LATE, Rank::ESSENTIAL);
+                (self.unit.track, self.unit.flags) = (slot, 0);
+                break;
+            }
+        }
+        done()
+    }
+
+    #[inline(never)]
+    fn conclude(&mut self, format: u8, dscp: u8) -> Done {
+        let (unit, envelope) = (&mut self.unit, &self.envelope);
+        let (tracked, control) = (self.route == KNOWN, envelope.has(Envelope::CONTROL));
+        let rtp = envelope.has(Envelope::RTP);
+        if unit.role == Role::PICTURE && tracked {
+            self.video = unit.track + 1;
+        }
+        // A sender that marks its layers knows best, unless a class names the codec.
+        if self.layered != 0 && self.route != CELLS && format <= Format::Opaque as u8 {
+            unit.set(Role::MARKED, Unit::marked(dscp).rank);
+        }
+        if control {
+            unit.claim = Claim::CONTROL;
+        } else if unit.claim == Claim::SMALL && (rtp && self.route != STRANGER || dscp == DSCP_EF) {
+            unit.claim = Claim::VOICE;
+        }
+        let certain =
+            Envelope::ICE | Envelope::RIST | (Envelope::SRT * u8::from(self.route >= KNOWN));
+        self.carriers |= envelope.flags & certain;
+        self.rtp = self.rtp << 1 | u8::from(rtp && (tracked || unit.role == Role::LATE));
+        self.data = self.data << 1 | u8::from(!control);
+        let dull = unit.role == Role::MARKED && !control && !tracked && self.route != CELLS;
+        // From 1, because a flow is searched for MPEG-TS only when it has just been woken.
+        self.bored = 1 + self.bored.min(ATTENTION) * u8::from(dull);
+        done()
+    }
+
+    /// The flow's main stream.
+    pub fn content(&self) -> Content {
+        let video = self.tracks.get(usize::from(self.video).wrapping_sub(1));
+        let video = video.filter(|track| track.is_video() && self.rtp != 0);
+        match video.map(|track| track.belief.codec) {
+            _ if self.precedence == 0 => Content::Pending,
+            _ if self.demux.is_alive() => Content::MpegTs,
+            _ if self.layered != 0 && self.unit.role == Role::MARKED => Content::Layers,
+            Some(Codec::H264) => Content::H264,
+            Some(Codec::H265) => Content::H265,
+            Some(Codec::VP8) => Content::Vp8,
+            Some(Codec::VP9) => Content::Vp9,
+            Some(Codec::AV1) => Content::Av1,
+            Some(_) => Content::Video,
+            None if self.data == 0 => Content::Control,
+            None if self.rtp != 0 => Content::Audio,
+            None if self.unit.role == Role::BLIND || self.variety > VARIED => Content::Unknown,
+            None => Content::Steady,
+        }
+    }
+
+    /// Whether the latest packet's stream may yet turn out to be H.264, H.265 or MPEG-TS.
+    pub fn is_undecided(&self) -> bool {
+        let dynamic = self.envelope.payload_type >= FIRST_DYNAMIC;
+        self.route == CELLS || dynamic && self.tracks[self.slot()].belief.may_have_nal_units()
+    }
+
+    pub fn transport(&self) -> Option<Transport> {
+        let has = |flag: u8| self.carriers & flag != 0;
+        match () {
+            () if self.is_webrtc() => Some(Transport::WebRtc),
+            () if has(Envelope::RIST) => Some(Transport::Rist),
+            () if has(Envelope::SRT) => Some(Transport::Srt),
+            () => None,
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! One stream of a flow: the order of its packets, and where its frames begin.
+
+use super::codec::{Belief, Codec, Place};
+use super::envelope::Envelope;
+use super::shape::Shape;
+use super::{Rank, Role, SMALL, Signs, Unit};
+use crate::done::{Done, done};
+
+/// How far behind a retransmission can be: in packets, as in RFC 3550 A.1, and in ticks of the
+/// 90 kHz clock. Further back, the sender has started again.
+const MAX_BEHIND: u16 = 3000;
+const MAX_AGE: u32 = 4 * 90_000;
+/// Frames under one timestamp, after which timestamps are taken to stand still. Until then they
+/// have the last word, because some senders set the marker on every unit.
+const STUCK: u8 = 8;
+/// Packets of other streams that it takes to oust one that has been busy.
+const MAX_LIFE: u8 = 64;
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Track {
+    shape: Shape,
+    pub id: u32,
+    time: u32,
+    sequence: u16,
+    /// What has come ahead of the next picture.
+    ahead: Signs,
+    pub belief: Belief,
+    payload_type: u8,
+    /// 0 for a free slot.
+    pub life: u8,
+    /// Of the picture under way, or [`Rank::ESSENTIAL`] before it begins.
+    rank: Rank,
+    /// Frames that have seemed to begin under this timestamp.
+    repeats: u8,
+    flags: u8,
+    _pad: u8,
+}
+
+impl Track {
+    /// A timestamp has lasted over several large packets, which sound never does.
+    const FRAGMENTED: u8 = 1;
+    // Of the latest packet: it has the marker, or the one before it had; it has a new timestamp; it
+    // follows the one before.
+    const MARKED: u8 = 2;
+    const AFTER_MARKER: u8 = 4;
+    const MOVED: u8 = 8;
+    const IN_ORDER: u8 = 16;
+
+    /// For the stream that begins with `envelope`.
+    #[inline(always)]
+    pub fn new(envelope: &Envelope, named: Codec) -> Self {
+        Self {
+            id: envelope.id,
+            time: envelope.time,
+            sequence: envelope.sequence.wrapping_sub(2),
+            belief: Belief::named(named),
+            payload_type: envelope.payload_type,
+            life: 1,
+            ..Self::default()
+        }
+    }
+
+    const fn has(&self, flag: u8) -> bool {
+        self.flags & flag != 0
+    }
+
+    pub fn is_video(&self) -> bool {
+        self.belief.codec != Codec::UNKNOWN || self.has(Self::FRAGMENTED)
+    }
+
+    /// Whether a packet of this stream has been sent before, or overtaken.
+    #[inline(always)]
+    pub fn is_behind(&self, envelope: &Envelope) -> bool {
+        let behind = self.sequence.wrapping_sub(envelope.sequence);
+        // B-frames put timestamps out of order, so it may seem newer.
+        let age = self.time.wrapping_sub(envelope.time).wrapping_add(MAX_AGE);
+        envelope.has(Envelope::RESENT) || (1..MAX_BEHIND).contains(&behind) && age < 2 * MAX_AGE
+    }
+
+    /// Whether a packet of another stream repeats one of this. RTX (RFC 4588) has its own SSRC,
+    /// numbers and payload type, but the original's timestamp.
+    #[inline(always)]
+    pub fn is_repaired_by(&self, envelope: &Envelope) -> bool {
+        let age = self.time.wrapping_sub(envelope.time);
+        (1..MAX_AGE).contains(&age) && envelope.payload_type != self.payload_type && self.is_video()
+    }
+
+    /// Takes in the header of a packet of `size` bytes that is not behind.
+    #[inline(always)]
+    pub fn follow(&mut self, envelope: &Envelope, size: u32) -> Place {
+        let step = envelope.sequence.wrapping_sub(self.sequence);
+        let moved = envelope.time != self.time;
+        let fragmented = !moved & (step <= 1) & (size > SMALL) & envelope.has(Envelope::RTP);
+        let flag = |flag: u8, on: bool| flag * u8::from(on);
+        self.flags = self.flags & Self::FRAGMENTED
+            | flag(Self::FRAGMENTED, fragmented)
+            | flag(Self::MARKED, envelope.has(Envelope::MARKER))
+            | flag(Self::AFTER_MARKER, self.has(Self::MARKED))
+            | flag(Self::MOVED, moved)
+            | flag(Self::IN_ORDER, step <= 1);
+        (self.time, self.sequence) = (envelope.time, envelope.sequence);
+        self.payload_type = envelope.payload_type;
+        // Sound holds no slot against video.
+        self.life = (self.life.saturating_add((size > SMALL).into())).min(MAX_LIFE);
+        let begins = self.has(Self::IN_ORDER) && self.has(Self::MOVED | Self::AFTER_MARKER);
+        Place::new(envelope.start, begins)
+    }
+
+    /// Says in `unit` what the packet just followed is. `signs` holds what the codec's reader found.
+    #[inline(always)]
+    pub fn describe(&mut self, signs: &mut Signs, unit: &mut Unit, place: &Place) {
+        self.frame(signs, u32::from(unit.size.wrapping_sub(place.start)));
+        self.picture(signs, unit);
+    }
+
+    /// Ends the picture under way if a new frame begins.
+    #[inline(never)]
+    fn frame(&mut self, signs: &mut Signs, len: u32) -> Done {
+        let readable = self.belief.codec != Codec::UNKNOWN;
+        let boundary = match self.belief.codec {
+            Codec::UNKNOWN | Codec::AV1 => self.has(Self::AFTER_MARKER),
+            _ => signs.has(Signs::FIRST) && self.rank != Rank::ESSENTIAL,
+        };
+        // Other senders stamp each packet with the time at which it leaves.
+        let continues = readable && signs.has(Signs::CONTINUES) && self.has(Self::IN_ORDER);
+        let begins = if self.has(Self::MOVED) {
+            self.repeats = 0;
+            !continues
+        } else {
+            self.repeats = self.repeats.saturating_add(boundary.into());
+            boundary && self.repeats >= STUCK
+        };
+        if begins {
+            self.rank = Rank::ESSENTIAL;
+        }
+        if !readable {
+            *signs = self.shape.signs(len, begins, self.has(Self::MARKED));
+        }
+        done()
+    }
+
+    #[inline(never)]
+    fn picture(&mut self, signs: &Signs, unit: &mut Unit) -> Done {
+        let (signs, begun) = (*signs, self.rank != Rank::ESSENTIAL);
+        if !self.is_video() {
+            return done();
+        }
+        let sound = !signs.has(Signs::MISFIT);
+        if !(sound && (signs.has_picture() || begun && signs.has(Signs::CONTINUES))) {
+            self.ahead |= signs.when(sound);
+            unit.set(Role::SIDE, Rank::ESSENTIAL);
+            return done();
+        }
+        if !begun || signs.rank() == Rank::KEY && self.rank != Rank::KEY {
+            self.rank = begin_picture(self.ahead | signs, unit);
+            self.ahead = Signs::NONE;
+        }
+        unit.set(Role::PICTURE, self.rank);
+        done()
+    }
+}
+
+/// Flags `unit` as a picture's first, and gives its rank, from its `signs` and those ahead of it.
+#[inline(always)]
+pub fn begin_picture(signs: Signs, unit: &mut Unit) -> Rank {
+    unit.flags |= Unit::FIRST;
+    if signs.rank() == Rank::KEY || signs.has(Signs::RECOVERY) {
+        return Rank::KEY;
+    }
+    if signs.has(Signs::SEQUENCE | Signs::REFRESH) {
+        unit.flags |= Unit::REFRESH | (Unit::RECOVERS * u16::from(signs.has(Signs::REFRESH)));
+    }
+    signs.rank().max(Rank::REFERENCE)
+}
