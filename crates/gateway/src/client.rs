@@ -132,11 +132,10 @@ impl Client {
 
     fn on_offer(&mut self, offer: Greeting) {
         if self.secret.is_none_or(|(key, _)| key != offer.key) {
-            let secret = self.identity.agree(&offer.key);
-            self.secret = secret.map(|secret| (offer.key, secret));
+            self.secret = Some((offer.key, self.identity.agree(&offer.key)));
         }
         self.proof = Some(Greeting {
-            key: self.identity.public(),
+            key: self.identity.public,
             cookie: offer.cookie,
         });
     }
@@ -192,7 +191,7 @@ impl Client {
         }
         // A request is as large as the offer that it brings, so it is no use as an amplifier.
         let request = self.secret.is_none().then(|| Greeting {
-            key: self.identity.public(),
+            key: self.identity.public,
             cookie: Default::default(),
         });
         let report = Report {

@@ -11,9 +11,7 @@ use std::net::SocketAddr;
 
 use blake2::{Blake2s256, Digest};
 use faircast_base::Key;
-use snow::params::DHChoice;
-use snow::resolvers::{CryptoResolver, DefaultResolver};
-use snow::types::Dh;
+use x25519_dalek::StaticSecret;
 
 pub type PublicKey = [u8; 32];
 pub type Tag = [u8; 8];
@@ -25,9 +23,7 @@ const COOKIE_PERIOD: f64 = 30.0;
 
 pub fn random_seed() -> io::Result<Seed> {
     let mut seed = Seed::default();
-    let mut rng = DefaultResolver.resolve_rng().expect("built with getrandom");
-    rng.try_fill_bytes(&mut seed)
-        .map_err(|_| io::Error::other("the kernel gave no random numbers"))?;
+    getrandom::fill(&mut seed)?;
     Ok(seed)
 }
 
@@ -54,7 +50,8 @@ impl Secret {
 }
 
 pub struct Identity {
-    pair: Box<dyn Dh>,
+    private: StaticSecret,
+    pub public: PublicKey,
     shared: [u8; 32],
     cookies: Secret,
 }
@@ -62,12 +59,10 @@ pub struct Identity {
 impl Identity {
     /// Also returns a generator for what need not be secret.
     pub fn new(seed: Seed, key: Option<&Key>) -> (Self, fastrand::Rng) {
-        let mut pair = DefaultResolver
-            .resolve_dh(&DHChoice::Curve25519)
-            .expect("built with X25519");
-        pair.set(&hash(&[&seed, b"pair"]));
+        let private = StaticSecret::from(hash(&[&seed, b"pair"]));
         let identity = Self {
-            pair,
+            public: x25519_dalek::PublicKey::from(&private).to_bytes(),
+            private,
             shared: key.map_or([0; 32], |key| *key.bytes()),
             cookies: Secret(hash(&[&seed, b"cookies"])),
         };
@@ -75,14 +70,9 @@ impl Identity {
         (identity, fastrand::Rng::with_seed(rng))
     }
 
-    pub fn public(&self) -> PublicKey {
-        self.pair.pubkey().try_into().expect("32 bytes")
-    }
-
-    pub fn agree(&self, other: &PublicKey) -> Option<Secret> {
-        let mut point = [0; 32];
-        self.pair.dh(other, &mut point).ok()?;
-        Some(Secret(hash(&[b"faircast gateway", &self.shared, &point])))
+    pub fn agree(&self, other: &PublicKey) -> Secret {
+        let point = self.private.diffie_hellman(&(*other).into());
+        Secret(hash(&[b"faircast gateway", &self.shared, point.as_bytes()]))
     }
 
     pub fn cookie(&self, now: f64, address: SocketAddr) -> Tag {

@@ -11,7 +11,7 @@ use faircast_base::invalid;
 
 pub use address::{HostPort, UdpUrl};
 pub use service::{Service, Tasks, converge};
-pub use socket::{Output, bind, bind_for, socket_addr};
+pub use socket::{Output, bind, bind_for, link_address, socket_addr};
 
 /// Runs `work` on this thread, and then does not wait for a resolver that hangs.
 pub fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {

@@ -1,7 +1,6 @@
 //! The event loop.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -65,15 +64,7 @@ pub fn now() -> Duration {
 /// Waits for entropy, as the standard library's does not: a router that drew the same number at
 /// every boot would believe recordings.
 pub fn random() -> Result<u64> {
-    let mut bytes = [0; 8];
-    // SAFETY: the kernel writes no more than the length given.
-    let len = unsafe { libc::getrandom(bytes.as_mut_ptr().cast(), bytes.len(), 0) };
-    ensure!(
-        len == 8,
-        "no random numbers: {}",
-        io::Error::last_os_error()
-    );
-    Ok(u64::from_ne_bytes(bytes))
+    getrandom::u64().context("no random numbers")
 }
 
 pub async fn run(args: Args, config: Config) -> Result<()> {

@@ -128,7 +128,7 @@ fn link(port: &Port) -> Option<Link> {
     let link = &port.attached.as_ref()?.link;
     link.up.then_some(Link {
         slot: port.slot,
-        ifindex: link.ifindex,
+        ifindex: link.index,
         is_mesh: port.mesh,
     })
 }

@@ -9,7 +9,7 @@ use log::{info, warn};
 use tokio::sync::mpsc;
 
 use super::config::Config;
-use super::links::{Link, is_raw_ip};
+use super::links::Link;
 use super::reports::{Heard, ReportSocket};
 use crate::mesh::{Interface, Outgoing};
 use crate::plane::{Attachment, Plane, Role};
@@ -60,7 +60,7 @@ impl Port {
             return Ok(());
         };
         match &mut self.attached {
-            Some(old) if old.link.ifindex == link.ifindex && old.attachment.is_intact() => {
+            Some(old) if old.link.index == link.index && old.attachment.is_intact() => {
                 old.link = link.clone();
             }
             stale => {
@@ -93,11 +93,11 @@ impl Port {
         let role = match (self.mesh, link.is_ethernet()) {
             (true, true) => Role::Ethernet,
             (false, true) => Role::Lan,
-            (true, false) if is_raw_ip(link.kind) => Role::RawIp,
+            (true, false) if link.is_raw_ip() => Role::RawIp,
             _ => bail!(
                 "{} is of link type {}, which FairCast cannot read; name an Ethernet or Wi-Fi interface",
                 link.name,
-                link.kind
+                link.hardware
             ),
         };
         let attachment = plane.attach(&link.name, role)?;
@@ -158,7 +158,7 @@ impl Port {
             } else {
                 *stand_in
             },
-            mtu: link.mtu,
+            mtu: link.mtu.try_into().unwrap_or(u16::MAX),
             address: link.address,
         })
     }
@@ -173,7 +173,7 @@ impl Port {
         };
         let flag = |flag: u16, on: bool| if on { flag } else { 0 };
         KernelPort {
-            ifindex: link.ifindex,
+            ifindex: link.index,
             mac: link.mac,
             flags: flag(KernelPort::ETHERNET, link.is_ethernet())
                 | flag(KernelPort::MESH, self.mesh)

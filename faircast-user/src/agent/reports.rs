@@ -77,7 +77,7 @@ impl ReportSocket {
         let sent = match report.to {
             None => SockRef::from(&*self.socket).send_to(&datagram, &EVERYONE.into()),
             Some(to) => {
-                let address = link_address(link.ifindex, Ipv4::ETHERTYPE);
+                let address = link_address(link.index, Ipv4::ETHERTYPE);
                 self.direct.send_to(&frame(link, to, &datagram), &address)
             }
         };

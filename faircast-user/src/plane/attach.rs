@@ -142,7 +142,9 @@ impl Attachment {
 }
 
 fn ifindex(name: &str) -> Result<u32> {
-    sys::ifindex(name).with_context(|| format!("no interface {name}; `ip link` lists them"))
+    nix::net::if_::if_nametoindex(name)
+        .ok()
+        .with_context(|| format!("no interface {name}; `ip link` lists them"))
 }
 
 /// In front, where no verdict of another program can hide a packet. Ours never end the chain,

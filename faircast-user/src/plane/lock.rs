@@ -7,7 +7,7 @@
 use std::{fs, io};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
+use socket2::{Domain, SockAddr, Socket, Type};
 
 /// Too large for an 802.3 length, and too small for an EtherType.
 const PROTOCOL: u16 = 0x05fc;
@@ -54,12 +54,5 @@ fn holders(ifindex: u32) -> io::Result<usize> {
 
 /// The address of one protocol on an interface, for a packet socket.
 pub fn link_address(ifindex: u32, protocol: u16) -> SockAddr {
-    let mut storage = SockAddrStorage::zeroed();
-    // SAFETY: `sockaddr_ll` is one of the platform's address types, and valid when all zero.
-    let link = unsafe { storage.view_as::<libc::sockaddr_ll>() };
-    link.sll_family = libc::AF_PACKET as u16;
-    link.sll_protocol = protocol.to_be();
-    link.sll_ifindex = ifindex.cast_signed();
-    // SAFETY: the storage holds an address of that family and length.
-    unsafe { SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as _) }
+    faircast_net::link_address(ifindex, protocol, [0; 6])
 }

@@ -2,6 +2,7 @@
 
 mod attach;
 pub mod clsact;
+pub mod links;
 mod lock;
 pub mod netlink;
 mod sys;

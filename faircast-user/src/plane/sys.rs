@@ -1,40 +1,22 @@
 //! The system calls that aya and std do not offer.
 
-use std::ffi::CString;
 use std::io;
 use std::time::Duration;
 
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
+use nix::time::{ClockId, clock_gettime};
+
 /// The clock of the programs, `CLOCK_MONOTONIC`.
 pub fn monotonic_nanos() -> u64 {
-    // SAFETY: a `timespec` is plain integers, and the call only writes to it.
-    let now = unsafe {
-        let mut now: libc::timespec = std::mem::zeroed();
-        libc::clock_gettime(libc::CLOCK_MONOTONIC, &raw mut now);
-        now
-    };
-    Duration::new(now.tv_sec as u64, now.tv_nsec as u32).as_nanos() as u64
+    let now = clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux always has this clock");
+    Duration::from(now).as_nanos() as u64
 }
 
 /// Before Linux 5.11 maps count against this limit. If it stays too low, creating them says so.
 pub fn raise_memlock() {
-    let set = |bytes| {
-        let limit = libc::rlimit {
-            rlim_cur: bytes,
-            rlim_max: bytes,
-        };
-        // SAFETY: the call only reads `limit`.
-        unsafe { libc::setrlimit(libc::RLIMIT_MEMLOCK, &raw const limit) == 0 }
-    };
-    let mut now = libc::rlimit {
-        rlim_cur: 0,
-        rlim_max: 0,
-    };
-    // SAFETY: the call only writes to `now`.
-    let known = unsafe { libc::getrlimit(libc::RLIMIT_MEMLOCK, &raw mut now) == 0 };
+    let set = |bytes| setrlimit(Resource::RLIMIT_MEMLOCK, bytes, bytes);
     // Without `CAP_SYS_RESOURCE`, the hard limit is as far as it goes.
-    if !set(libc::RLIM_INFINITY) && known {
-        set(now.rlim_max);
-    }
+    _ = set(RLIM_INFINITY).or_else(|_| set(getrlimit(Resource::RLIMIT_MEMLOCK)?.1));
 }
 
 /// Other C libraries give memory back unasked.
@@ -44,12 +26,6 @@ pub fn release_free_memory() {
     unsafe {
         libc::malloc_trim(0);
     }
-}
-
-pub fn ifindex(name: &str) -> Option<u32> {
-    let name = CString::new(name).ok()?;
-    // SAFETY: `name` ends in a zero byte.
-    Some(unsafe { libc::if_nametoindex(name.as_ptr()) }).filter(|index| *index != 0)
 }
 
 /// # Safety

@@ -54,21 +54,9 @@ impl FastPath {
     }
 
     pub fn is_attached(&self) -> io::Result<bool> {
-        const IFINFOMSG_LEN: usize = 16;
-        const IFLA_XDP_DRV_PROG_ID: u16 = 5;
-        const IFLA_XDP_SKB_PROG_ID: u16 = 6;
-        let request = [0, self.ifindex, 0, 0].map(u32::to_ne_bytes).concat();
-        let link = Netlink::open(libc::NETLINK_ROUTE)?.get(libc::RTM_GETLINK, &request)?;
-        let mode = if self.generic {
-            IFLA_XDP_SKB_PROG_ID
-        } else {
-            IFLA_XDP_DRV_PROG_ID
-        };
-        let attached = link
-            .get(IFINFOMSG_LEN..)
-            .and_then(|attributes| netlink::find(attributes, libc::IFLA_XDP))
-            .and_then(|xdp| netlink::word(netlink::find(xdp, mode)?));
-        Ok(attached == Some(self.program))
+        let mode = if self.generic { "xdpgeneric" } else { "xdpdrv" };
+        let link = super::links::get(self.ifindex)?;
+        Ok(link.xdp.contains(&(mode, self.program)))
     }
 }
 

@@ -107,7 +107,7 @@ fn no_copy_or_forgery_moves_or_ends_a_stream() {
     let mut forged = Report::parse(&genuine.last().unwrap().1).unwrap();
     let gateway_key = live.0.rtcp(home()).find_map(|r| r.offer).unwrap().key;
     let (identity, _) = Identity::new([66; 32], None);
-    let secret = identity.agree(&gateway_key).unwrap();
+    let secret = identity.agree(&gateway_key);
     forged.bye = true;
     for from in [elsewhere, home()] {
         let before = live.0.stats().rejected_reports;
@@ -130,7 +130,7 @@ fn no_copy_or_forgery_moves_or_ends_a_stream() {
     (forged.bye, forged.proof) = (
         false,
         offer.offer.map(|offer| Greeting {
-            key: identity.public(),
+            key: identity.public,
             ..offer
         }),
     );

@@ -263,7 +263,7 @@ impl Gateway {
         if !self.has_room(now, from) || !self.may_serve_stranger(now) {
             return None;
         }
-        let secret = self.identity.agree(&proof.key)?;
+        let secret = self.identity.agree(&proof.key);
         let address = media_address(from).filter(|_| seal.is_from(&secret, datagram))?;
         let index = self.at(from).unwrap_or_else(|| {
             let guest = Receiver::new(now, address, false, &self.settings);

@@ -84,7 +84,7 @@ impl Gateway {
 
     fn offer(&self, now: f64, to: SocketAddr) -> Greeting {
         Greeting {
-            key: self.identity.public(),
+            key: self.identity.public,
             cookie: self.identity.cookie(now, to),
         }
     }

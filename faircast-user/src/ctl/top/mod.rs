@@ -138,8 +138,7 @@ impl Screen {
     /// In raw mode the terminal does not turn Ctrl-Z into a signal.
     fn suspend(&mut self) -> io::Result<()> {
         Self::leave();
-        // SAFETY: takes no pointers.
-        unsafe { libc::kill(0, libc::SIGTSTP) };
+        _ = nix::sys::signal::killpg(nix::unistd::getpgrp(), nix::sys::signal::SIGTSTP);
         Self::enter()?;
         self.repaint()
     }

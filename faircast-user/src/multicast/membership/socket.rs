@@ -4,7 +4,7 @@ use std::io::{self, Read};
 use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 
-use socket2::{Domain, SockAddr, SockAddrStorage, SockFilter, Socket, Type};
+use socket2::{Domain, SockAddr, SockFilter, Socket, Type};
 
 use super::message::Packet;
 
@@ -59,16 +59,7 @@ impl PacketSocket {
     }
 
     fn address(&self, ethertype: libc::c_int, mac: [u8; 6]) -> SockAddr {
-        let mut storage = SockAddrStorage::zeroed();
-        // SAFETY: `sockaddr_ll` is one of the platform's address types, and valid when all zero.
-        let link = unsafe { storage.view_as::<libc::sockaddr_ll>() };
-        link.sll_family = libc::AF_PACKET as u16;
-        link.sll_protocol = (ethertype as u16).to_be();
-        link.sll_ifindex = self.ifindex.cast_signed();
-        link.sll_halen = 6;
-        link.sll_addr[..6].copy_from_slice(&mac);
-        // SAFETY: the storage holds an address of that family and length.
-        unsafe { SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as _) }
+        faircast_net::link_address(self.ifindex, ethertype as u16, mac)
     }
 
     fn set_option<T>(&self, name: libc::c_int, value: &T) -> io::Result<()> {

@@ -4,7 +4,6 @@ use faircast_common::header::{Header, Ipv4};
 
 use super::reports::heard_on;
 use super::{Opinion, Verdict, quote, setting};
-use crate::agent::links::{is_ethernet, is_raw_ip};
 use crate::ctl::doctor::gather::links::{Link, Radio};
 use crate::ctl::doctor::gather::{Facts, Port};
 
@@ -24,7 +23,7 @@ pub fn missing(facts: &Facts) -> Opinion {
 pub fn state(facts: &Facts, link: &Link) -> Opinion {
     let status = facts.daemon.status();
     let own = status.and_then(|status| status.interfaces.iter().find(|i| i.name == link.name));
-    if !is_ethernet(link.hardware) && !is_raw_ip(link.hardware) {
+    if !link.is_ethernet() && !link.is_raw_ip() {
         let kind = link.hardware;
         return Verdict::Fail.says(format!(
             "FairCast cannot read link type {kind}; name an Ethernet or Wi-Fi interface"
@@ -41,7 +40,7 @@ pub fn state(facts: &Facts, link: &Link) -> Opinion {
         None if status.is_some() && !link.claimed => {
             Verdict::Warn.says("faircastd is not using it; restart it with this --iface too")
         }
-        _ if is_raw_ip(link.hardware) => Verdict::Warn
+        _ if link.is_raw_ip() => Verdict::Warn
             .says("without Ethernet addresses, flows are thinned but their loss is not measured"),
         Some((None, hooks)) => Verdict::Ok.says(format!("up, attached by {hooks}")),
         None => Verdict::Ok.says("up"),
@@ -116,7 +115,7 @@ pub fn mtu(facts: &Facts, link: &Link) -> Opinion {
         (link.max_mtu == 0 || link.max_mtu >= to).then(|| set(link, &format!("mtu {to}")))
     };
     let differing = heard_on(facts, &link.name).find(|neighbor| u32::from(neighbor.mtu) != mtu);
-    if !is_ethernet(link.hardware) {
+    if !link.is_ethernet() {
         Verdict::Ok.says(format!("{mtu}; no stamps are added here"))
     } else if let Some(neighbor) = differing.filter(|_| mtu <= u16::MAX.into()) {
         let (mac, theirs) = (&neighbor.mac, u32::from(neighbor.mtu));
