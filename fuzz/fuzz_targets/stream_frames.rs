@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use clap::ValueEnum;
 use faircast::transport::machine::{Ecn, Frame, Inbound, Label, Outbound};
@@ -12,7 +12,7 @@ use faircast_fuzz::{Step, assert_survives_json, drain, step, steps};
 faircast_fuzz::target!(seeds(), check);
 
 /// The script's first byte picks the algorithm.
-fn ends(algorithm: u8, now: Instant) -> Option<(Outbound, Inbound)> {
+fn ends(algorithm: u8, now: Duration) -> Option<(Outbound, Inbound)> {
     let cc = *Algorithm::value_variants().get(usize::from(algorithm))?;
     let mut options = Options::default();
     options.cc = cc;
@@ -31,7 +31,7 @@ fn encode(frame: &Frame) -> Vec<u8> {
 /// Hands `frame` to its end, and returns what both have to say.
 fn turn(
     ends: &mut (Outbound, Inbound),
-    now: Instant,
+    now: Duration,
     frame: Option<Frame>,
     ecn: Ecn,
 ) -> Vec<Frame> {
@@ -50,7 +50,7 @@ fn turn(
 
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
     (0..).map_while(|algorithm| {
-        let mut now = Instant::now();
+        let mut now = Duration::ZERO;
         let mut ends = ends(algorithm, now)?;
         let (mut script, mut wire) = (vec![algorithm], Vec::new());
         for _ in 0..16 {
@@ -64,7 +64,7 @@ fn seeds() -> impl Iterator<Item = Vec<u8>> {
 }
 
 fn check(input: &[u8]) -> Option<()> {
-    let ((&algorithm, script), start) = (input.split_first()?, Instant::now());
+    let ((&algorithm, script), start) = (input.split_first()?, Duration::ZERO);
     let mut ends = ends(algorithm, start)?;
     for Step { action, at, bytes } in steps(script) {
         let frame = Frame::decode(bytes);

@@ -3,7 +3,7 @@
 #![no_main]
 
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::Duration;
 
 use faircast::transport::machine::{Client, Ecn, Label, Route, Server};
 use faircast::transport::{Key, Options};
@@ -22,7 +22,7 @@ fn seeds() -> [Vec<u8>; 2] {
 }
 
 fn check(script: &[u8]) {
-    let (start, key) = (Instant::now(), Key::new(&[1; 16]).ok());
+    let (start, key) = (Duration::ZERO, Key::new(&[1; 16]).ok());
     let (peer, local) = (SocketAddr::from(([192, 0, 2, 1], 7000)), None);
     let route = Route { peer, local };
     let mut options = Options::default();

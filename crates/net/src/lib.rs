@@ -1,6 +1,7 @@
 //! What the tokio shells of the streams and of the gateway share.
 
 mod address;
+pub mod clock;
 mod service;
 mod socket;
 

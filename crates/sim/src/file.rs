@@ -195,6 +195,7 @@ impl Link {
             channel: Channel {
                 always: loss(self.loss, self.byte_loss)?,
                 gilbert: gilbert.transpose().context("gilbert")?,
+                burst: None,
             },
             outages: schedule(&self.outages, end, rng).context("outages")?,
             detours: schedule(&self.reordering, end, rng).context("reordering")?,

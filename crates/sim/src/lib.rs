@@ -1,5 +1,6 @@
 //! Runs the library's own senders and receivers over modelled links, in seeded virtual time.
 
+mod agenda;
 mod comparison;
 mod contender;
 mod file;

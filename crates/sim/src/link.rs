@@ -25,6 +25,8 @@ pub struct Spec {
 pub struct Channel {
     pub always: Loss,
     pub gilbert: Option<Gilbert>,
+    /// The probability that a packet is lost if the one before was, in place of `always`.
+    pub burst: Option<f64>,
 }
 
 impl Channel {
@@ -32,6 +34,7 @@ impl Channel {
         Self {
             always: Loss { packet, byte: 0.0 },
             gilbert: None,
+            burst: None,
         }
     }
 }
@@ -78,6 +81,7 @@ pub struct Link {
     spec: Spec,
     /// When each queued packet will have been sent.
     departures: VecDeque<f64>,
+    lost: bool,
     bad: bool,
     state_ends: f64,
     /// Apart from `losses`, so that every algorithm meets the same weather.
@@ -87,13 +91,18 @@ pub struct Link {
 
 impl Link {
     pub fn new(spec: Spec, rng: &mut Rng) -> Self {
+        Self::seeded(spec, rng.fork(), rng.fork())
+    }
+
+    pub fn seeded(spec: Spec, weather: Rng, losses: Rng) -> Self {
         Self {
             spec,
             departures: VecDeque::new(),
+            lost: false,
             bad: true,
             state_ends: 0.0,
-            weather: rng.fork(),
-            losses: rng.fork(),
+            weather,
+            losses,
         }
     }
 
@@ -109,6 +118,11 @@ impl Link {
         Ok(self.fly(sent, size)? + if detour { self.spec.detour_delay } else { 0.0 })
     }
 
+    /// When the last packet that was queued will have been sent.
+    pub fn busy_until(&self) -> f64 {
+        self.departures.back().copied().unwrap_or(0.0)
+    }
+
     /// The other direction is as lossy, but never queues.
     pub fn back(&mut self, now: f64, size: usize) -> Result<f64, Cause> {
         self.fly(now + size as f64 * 8.0 / self.spec.bps, size)
@@ -118,7 +132,8 @@ impl Link {
         if self.spec.outages.iter().any(|span| span.contains(&at)) {
             return Err(Cause::Disconnection);
         }
-        let mut loss = self.spec.channel.always.of(size);
+        let burst = self.spec.channel.burst.filter(|_| self.lost);
+        let mut loss = burst.unwrap_or_else(|| self.spec.channel.always.of(size));
         if let Some(gilbert) = self.spec.channel.gilbert {
             while at >= self.state_ends {
                 self.bad = !self.bad;
@@ -129,7 +144,8 @@ impl Link {
                 loss = either(loss, gilbert.loss.of(size));
             }
         }
-        if self.losses.f64() < loss {
+        self.lost = self.losses.f64() < loss;
+        if self.lost {
             Err(Cause::Channel)
         } else {
             Ok(at + self.spec.delay)

@@ -12,18 +12,11 @@ use std::ops::Range;
 use faircast_base::table::{Table, decimal, percent};
 use faircast_gateway::Law;
 
+use super::link::Channel;
 use super::outcome::Trace;
 use super::report::Report;
 use ends::Media;
 use tally::Tally;
-
-/// How the radio loses packets, each way.
-#[derive(Clone, Copy)]
-enum Radio {
-    Uniform(f64),
-    /// Loses all in one of two states, which last for 200 packets and 3 on average.
-    Markov,
-}
 
 #[derive(Clone)]
 struct Session {
@@ -41,7 +34,8 @@ struct Scene {
     link_bps: f64,
     /// In packets.
     queue: usize,
-    radio: Radio,
+    /// Each way.
+    radio: Channel,
     /// The radio hands over what it has at this interval, as Wi-Fi does with aggregates.
     batch: Option<f64>,
     media: Media,
@@ -52,7 +46,7 @@ struct Scene {
 
 impl Scene {
     /// The paper's tables 1 and 2, or with `tcp` 1 and 3, over `seconds` in place of 2000.
-    fn paper(law: Law, radio: Radio, tcp: bool, seconds: f64) -> Self {
+    fn paper(law: Law, radio: Channel, tcp: bool, seconds: f64) -> Self {
         let at = |time: f64| time * seconds / 2000.0;
         let last = if tcp { 2000.0 } else { 1700.0 };
         let session = |(index, kbps): (usize, f64)| Session {
@@ -92,7 +86,7 @@ impl Scene {
             seconds,
             link_bps,
             queue: 50,
-            radio: Radio::Uniform(0.0),
+            radio: Channel::uniform(0.0),
             batch: None,
             media: Media::Video {
                 bps: 1.5e6,
@@ -122,10 +116,12 @@ impl Scene {
 
 const PAPER_SECONDS: f64 = 2000.0;
 const LAWS: [(&str, Law); 2] = [("as printed", Law::Paper), ("gateway", Law::Guarded)];
-const RADIOS: [(&str, Radio); 2] = [
-    ("uniform", Radio::Uniform(0.015)),
-    ("Markov", Radio::Markov),
-];
+/// Loses all in one of two states, which last for 200 packets and 3 on average.
+const MARKOV: Channel = Channel {
+    burst: Some(1.0 - 1.0 / 3.0),
+    ..Channel::uniform(1.0 / 200.0)
+};
+const RADIOS: [(&str, Channel); 2] = [("uniform", Channel::uniform(0.015)), ("Markov", MARKOV)];
 
 pub fn paper(report: &mut Report) -> io::Result<()> {
     let mut alone = Table::new(
@@ -190,7 +186,7 @@ pub fn beyond(report: &mut Report) -> io::Result<()> {
         ("no B-frames, 10 s GOP", Scene::video(4e6, 4, 250, 0)),
         ("queue of 10", with(&|scene| scene.queue = 10)),
         ("queue of 500", with(&|scene| scene.queue = 500)),
-        ("10% radio loss", with(&|s| s.radio = Radio::Uniform(0.1))),
+        ("10% radio loss", with(&|s| s.radio = Channel::uniform(0.1))),
         ("plain receivers", plain(4)),
         ("two of them plain", plain(2)),
         ("beside 4 TCP", with(&|s| s.tcp = vec![s.seconds; 4])),

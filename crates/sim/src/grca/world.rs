@@ -1,15 +1,16 @@
 //! A gateway, its wireless link, and the hosts behind it, in seeded virtual time.
 
-use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 
 use faircast_gateway::{Channel, ENVELOPE, Gateway, Settings, Transmit, control_address};
+use faircast_transport::machine::Cause;
 use fastrand::Rng;
 
+use super::Scene;
 use super::ends::{Host, Sender};
 use super::tally::{Bytes, Tally};
-use super::{Radio, Scene};
-use crate::link::{self, Link, Spec};
+use crate::agenda::Agenda;
+use crate::link::{Link, Spec};
 use crate::reno;
 
 /// One way, in seconds: over the radio, and from a TCP sender to the gateway.
@@ -41,25 +42,6 @@ enum Event {
     Ack(usize, reno::Ack),
 }
 
-/// One direction of the radio.
-struct Air {
-    radio: Radio,
-    bad: bool,
-    rng: Rng,
-}
-
-impl Air {
-    fn passes(&mut self) -> bool {
-        let chance = match (self.radio, self.bad) {
-            (Radio::Uniform(loss), _) => loss,
-            (Radio::Markov, false) => 1.0 / 200.0,
-            (Radio::Markov, true) => 1.0 - 1.0 / 3.0,
-        };
-        self.bad = self.rng.f64() < chance;
-        !self.bad
-    }
-}
-
 struct Flow {
     sender: reno::Sender,
     receiver: reno::Receiver,
@@ -73,15 +55,14 @@ struct World<'a> {
     scene: &'a Scene,
     tally: &'a mut Tally,
     now: f64,
-    /// Positive floats sort as their bits do. The second part keeps simultaneous events in order.
-    events: BTreeMap<(u64, u64), Event>,
-    scheduled: u64,
+    /// Positive floats sort as their bits do.
+    events: Agenda<u64, Event>,
     rng: Rng,
     sender: Sender,
     gateway: Gateway,
-    link: Link,
-    down: Air,
-    up: Air,
+    down: Link,
+    /// What goes this way never queues, and takes no time to send.
+    up: Link,
     hosts: Vec<Option<Host>>,
     flows: Vec<Flow>,
     /// For each session and second.
@@ -95,13 +76,10 @@ pub fn run(scene: &Scene, seed: u64, tally: &mut Tally) {
         law: scene.law,
         ..Settings::default()
     };
-    let clean = link::Channel::uniform(0.0);
-    let spec = Spec::new(scene.link_bps, WIRELESS_DELAY, scene.queue, clean);
-    let [down, up] = [(); 2].map(|()| Air {
-        radio: scene.radio,
-        bad: false,
-        rng: rng.fork(),
-    });
+    let spec = Spec::new(scene.link_bps, WIRELESS_DELAY, scene.queue, scene.radio);
+    let losses = [rng.fork(), rng.fork()];
+    let gateway = Gateway::new(settings, std::array::from_fn(|_| rng.u8(..)));
+    let [down, up] = losses.map(|losses| Link::seeded(spec.clone(), rng.fork(), losses));
     let flow = |_| Flow {
         sender: reno::Sender::new(),
         receiver: reno::Receiver::default(),
@@ -113,11 +91,9 @@ pub fn run(scene: &Scene, seed: u64, tally: &mut Tally) {
         scene,
         tally,
         now: 0.0,
-        events: BTreeMap::new(),
-        scheduled: 0,
+        events: Agenda::new(),
         sender: Sender::new(scene.media),
-        gateway: Gateway::new(settings, std::array::from_fn(|_| rng.u8(..))),
-        link: Link::new(spec, &mut rng),
+        gateway,
         rng,
         down,
         up,
@@ -131,8 +107,7 @@ pub fn run(scene: &Scene, seed: u64, tally: &mut Tally) {
 
 impl World<'_> {
     fn at(&mut self, time: f64, event: Event) {
-        self.scheduled += 1;
-        self.events.insert((time.to_bits(), self.scheduled), event);
+        self.events.add(time.to_bits(), event);
     }
 
     fn run(mut self) {
@@ -146,20 +121,19 @@ impl World<'_> {
         }
         self.at(0.0, Event::Tick);
         self.at(0.0, Event::Frame);
-        while let Some(next) = self.events.first_entry() {
-            let (time, wake) = (f64::from_bits(next.key().0), self.gateway.wake());
-            if time.min(wake) >= scene.seconds {
-                break;
-            }
-            if wake < time {
+        loop {
+            let wake = self.gateway.wake();
+            let due = |time| f64::from_bits(time) <= wake && f64::from_bits(time) < scene.seconds;
+            if let Some((time, event)) = self.events.next(due) {
+                self.now = f64::from_bits(time);
+                self.handle(event);
+            } else if wake < scene.seconds {
                 self.now = self.now.max(wake);
                 while let Some(transmit) = self.gateway.poll(self.now) {
                     self.transmit(transmit);
                 }
             } else {
-                let event = next.remove();
-                self.now = time;
-                self.handle(event);
+                break;
             }
         }
         self.tally.capacity += scene.link_bps / 8.0 * scene.seconds;
@@ -222,17 +196,15 @@ impl World<'_> {
                 self.gateway.on_rtcp(now, from, &report);
             }
             Event::Segment(index, segment) => {
-                if let Ok(time) = self.link.forward(now, self.sender.packet_size())
-                    && self.down.passes()
-                {
+                if let Ok(time) = self.down.forward(now, self.sender.packet_size()) {
                     self.at(time, Event::Arrival(index, segment));
                 }
             }
             Event::Arrival(index, segment) => {
                 self.tally.arrived += self.sender.packet_size() as f64;
                 let ack = self.flows[index].receiver.on_segment(segment);
-                if self.up.passes() {
-                    self.at(now + WIRELESS_DELAY + WIRED_DELAY, Event::Ack(index, ack));
+                if let Ok(time) = self.up.back(now, 0) {
+                    self.at(time + WIRED_DELAY, Event::Ack(index, ack));
                 }
             }
             Event::Ack(index, ack) => {
@@ -253,19 +225,20 @@ impl World<'_> {
             usize::from(to.port() - FIRST_PORT) / 2,
             bytes.len() + ENVELOPE,
         );
-        let queued = self.link.forward(self.now, size).ok();
-        let arrival = queued.filter(|_| self.down.passes());
+        let fate = self.down.forward(self.now, size);
         let sent = &mut self.sent[index][self.now as usize];
         if channel == Channel::Rtp {
             sent.rtp += size as f64;
             self.tally.offered += 1.0;
-            self.tally.overflowed += f64::from(queued.is_none());
-            self.tally.lost += f64::from(arrival.is_none());
-            self.tally.queued += queued.map_or(0.0, |time| time - self.now - WIRELESS_DELAY);
+            self.tally.lost += f64::from(fate.is_err());
+            match fate {
+                Err(Cause::Congestion) => self.tally.overflowed += 1.0,
+                _ => self.tally.queued += self.down.busy_until() - self.now,
+            }
         } else {
             sent.rtcp += size as f64;
         }
-        if let Some(time) = arrival {
+        if let Ok(time) = fate {
             let time = (self.scene.batch).map_or(time, |batch| (time / batch).ceil() * batch);
             self.at(time, Event::Down(index, channel, bytes));
         }
@@ -279,8 +252,8 @@ impl World<'_> {
         );
         if let Some(report) = host.and_then(|host| host.poll(now, own)) {
             self.sent[index][now as usize].rtcp += (report.len() + ENVELOPE) as f64;
-            if self.up.passes() {
-                self.at(now + WIRELESS_DELAY, Event::Up(index, report));
+            if let Ok(time) = self.up.back(now, 0) {
+                self.at(time, Event::Up(index, report));
             }
         }
     }

@@ -7,11 +7,12 @@ mod tcp;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use faircast_transport::machine::{Feedback, Inbound, Outbound};
 use fastrand::Rng;
 
+use super::agenda::Agenda;
 use super::contender::Contender;
 use super::link::{Link, exponential};
 use super::outcome::{Outcome, Trace};
@@ -45,11 +46,8 @@ struct World<'a> {
     scenario: &'a Scenario,
     contender: &'a Contender,
     outcome: &'a mut Outcome,
-    epoch: Instant,
-    now: Instant,
-    /// The second part of the key keeps simultaneous events in order.
-    events: BTreeMap<(Instant, u64), Event>,
-    scheduled: u64,
+    now: Duration,
+    events: Agenda<Duration, Event>,
     shared: Link,
     flows: Vec<Flow>,
     tcp: Vec<Connection>,
@@ -64,12 +62,12 @@ impl<'a> World<'a> {
         seed: u64,
         outcome: &'a mut Outcome,
     ) -> Self {
-        let (epoch, mut rng) = (Instant::now(), Rng::with_seed(seed));
+        let mut rng = Rng::with_seed(seed);
         let mut options = contender.options.clone();
         options.mtu = scenario.mtu;
         let flows = (0..scenario.flows)
             .map(|_| Flow {
-                sender: Outbound::new(epoch, options.clone(), ENVELOPE),
+                sender: Outbound::new(Duration::ZERO, options.clone(), ENVELOPE),
                 receiver: Inbound::default(),
                 last_hop: scenario
                     .last_hop
@@ -93,10 +91,8 @@ impl<'a> World<'a> {
             scenario,
             contender,
             outcome,
-            epoch,
-            now: epoch,
-            events: BTreeMap::new(),
-            scheduled: 0,
+            now: Duration::ZERO,
+            events: Agenda::new(),
             shared,
             flows,
             tcp,
@@ -106,7 +102,7 @@ impl<'a> World<'a> {
     }
 
     fn time(&self) -> f64 {
-        (self.now - self.epoch).as_secs_f64()
+        self.now.as_secs_f64()
     }
 
     fn measuring(&self) -> bool {
@@ -114,12 +110,7 @@ impl<'a> World<'a> {
     }
 
     fn at(&mut self, time: f64, event: Event) {
-        self.at_instant(self.epoch + Duration::from_secs_f64(time), event);
-    }
-
-    fn at_instant(&mut self, instant: Instant, event: Event) {
-        self.scheduled += 1;
-        self.events.insert((instant, self.scheduled), event);
+        self.events.add(Duration::from_secs_f64(time), event);
     }
 
     fn run(mut self) {
@@ -133,9 +124,8 @@ impl<'a> World<'a> {
             .enumerate()
             .for_each(|(index, (span, _))| self.at(span.start, Event::Cross(index)));
         // The last frames need time to arrive.
-        let end = self.epoch + Duration::from_secs_f64(measured.end + 2.0);
-        while let Some(((now, _), event)) = self.events.pop_first().filter(|((at, _), _)| *at < end)
-        {
+        let end = Duration::from_secs_f64(measured.end + 2.0);
+        while let Some((now, event)) = self.events.next(|time| time < end) {
             self.now = now;
             if let Some(flow) = self.handle(event) {
                 self.service(flow);

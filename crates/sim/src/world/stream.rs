@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use faircast_transport::machine::{Cause, Data, Ecn, Inbound, Outbound};
 
@@ -27,7 +27,7 @@ pub struct Flow {
     pub ledger: Arc<Mutex<Ledger>>,
     /// The datagrams that each measured frame still lacks.
     pub frames: BTreeMap<u64, usize>,
-    pub wake: Option<Instant>,
+    pub wake: Option<Duration>,
 }
 
 impl World<'_> {
@@ -115,7 +115,7 @@ impl World<'_> {
             // with the queue, and decide who is dropped.
             let next = next + TICK.mul_f64(self.rng.f64());
             flow.wake = Some(next);
-            self.at_instant(next, Event::Wake(index));
+            self.events.add(next, Event::Wake(index));
         }
     }
 

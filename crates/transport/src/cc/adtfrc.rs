@@ -2,7 +2,7 @@
 //! acts on the state. Framing and selective retransmission are in `stream`.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::tfrc::Tfrc;
 use super::{
@@ -50,7 +50,7 @@ impl Ranker {
 
 /// The interval `T` that is being measured.
 struct Interval {
-    start: Instant,
+    start: Duration,
     start_rott: f64,
     packets: u32,
     out_of_order: u32,
@@ -76,7 +76,7 @@ pub struct Detector {
     por: Ranker,
     plr: Ranker,
     interval: Option<Interval>,
-    last_arrival: Option<Instant>,
+    last_arrival: Option<Duration>,
     state: NetworkState,
 }
 
@@ -98,7 +98,7 @@ impl Detector {
     /// Table 1's "STT near 0": nothing has come for as long as the sender's timer runs.
     fn after_silence(&self, packet: &Arrival) -> bool {
         self.last_arrival
-            .is_some_and(|last| packet.at - last >= rto(packet.rtt))
+            .is_some_and(|last| packet.at.saturating_sub(last) >= rto(packet.rtt))
     }
 
     /// Table 1, for the interval that `last` ends.
@@ -110,7 +110,7 @@ impl Detector {
         let idd = self.idd.rank(rise / packets);
         let stt = self
             .stt
-            .rank(packets / (last.at - interval.start).as_secs_f64());
+            .rank(packets / last.at.saturating_sub(interval.start).as_secs_f64());
         let por = self.por.rank(f64::from(interval.out_of_order) / packets);
         let plr = self.plr.rank(missing / (missing + packets));
         match (idd, stt, por, plr) {
@@ -143,7 +143,7 @@ impl Classifier for Detector {
         interval.missing = (interval.missing + packet.gap).saturating_sub(packet.late.into());
         if !packet.late
             && interval.packets >= MIN_PACKETS
-            && packet.at - interval.start >= round(packet.rtt) / 2
+            && packet.at.saturating_sub(interval.start) >= round(packet.rtt) / 2
         {
             self.state = self.identify(&interval, packet);
             interval = Interval::after(packet);
@@ -173,11 +173,11 @@ pub struct Sender {
     /// The rate and the timer are frozen, and only probes go out.
     probing: bool,
     /// The rate stays as it is until then, while the receiver measures a new path.
-    hold_until: Option<Instant>,
+    hold_until: Option<Duration>,
 }
 
 impl Sender {
-    pub fn new(now: Instant, rtt: Duration) -> Self {
+    pub fn new(now: Duration, rtt: Duration) -> Self {
         Self {
             tfrc: Tfrc::new(now, rtt),
             reported: NetworkState::Normal,
@@ -192,11 +192,11 @@ impl Controller for Sender {
         if self.probing { 0.0 } else { self.tfrc.rate() }
     }
 
-    fn on_send(&mut self, now: Instant, packet: Departure) -> Ticket {
+    fn on_send(&mut self, now: Duration, packet: Departure) -> Ticket {
         self.tfrc.on_send(now, packet)
     }
 
-    fn on_feedback(&mut self, now: Instant, feedback: &Feedback) -> bool {
+    fn on_feedback(&mut self, now: Duration, feedback: &Feedback) -> bool {
         let Some(report) = self.tfrc.measure(now, feedback) else {
             return false;
         };
@@ -216,11 +216,11 @@ impl Controller for Sender {
         true
     }
 
-    fn timeout(&self) -> Option<Instant> {
+    fn timeout(&self) -> Option<Duration> {
         self.tfrc.timeout().filter(|_| !self.probing)
     }
 
-    fn on_timeout(&mut self, now: Instant) {
+    fn on_timeout(&mut self, now: Duration) {
         self.probing |= self.tfrc.timed_out(now) && self.reported != NetworkState::Congestion;
         if !self.probing {
             self.tfrc.on_timeout(now);
@@ -263,7 +263,7 @@ mod tests {
 
     /// The state after a calm path has delivered ten more packets as `disturb` makes them.
     fn state_after(disturb: impl Fn(u64, &mut Arrival)) -> NetworkState {
-        let (start, mut detector) = (Instant::now(), Detector::default());
+        let (start, mut detector) = (Duration::ZERO, Detector::default());
         for seq in 0..=110 {
             let mut packet = arrival(start + ms(10 * seq), seq, 0, 0.0);
             if seq > 100 {

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::str::FromStr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -61,7 +61,7 @@ impl Algorithm {
     /// `rtt` is the handshake's.
     pub(crate) fn controller(
         self,
-        now: Instant,
+        now: Duration,
         rtt: Duration,
         discounts: &[f64],
     ) -> Box<dyn Controller> {

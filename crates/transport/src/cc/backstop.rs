@@ -95,7 +95,7 @@ impl Classifier for Backstop {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Instant;
+    use std::time::Duration;
 
     use super::super::{arrival, ms};
     use super::*;
@@ -110,7 +110,7 @@ mod tests {
 
     /// The verdict on one more loss, after 300 packets with the given gaps and delays.
     fn verdict(packet: impl Fn(u64) -> (u64, f64)) -> Cause {
-        let (start, mut backstop) = (Instant::now(), Backstop::new(Box::new(Optimist)));
+        let (start, mut backstop) = (Duration::ZERO, Backstop::new(Box::new(Optimist)));
         for i in 0..300 {
             backstop.observe(&arrival(start + ms(10 * i), i, packet(i).0, packet(i).1));
         }

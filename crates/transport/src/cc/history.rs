@@ -1,7 +1,7 @@
 //! The loss history and the loss event rate (RFC 5348, section 5).
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// 5.4, for `n = 8`.
 const WEIGHTS: [f64; 8] = [1.0, 1.0, 1.0, 1.0, 0.8, 0.6, 0.4, 0.2];
@@ -17,7 +17,7 @@ const MIN_DISCOUNT: f64 = 0.25;
 pub struct Span {
     pub first: u64,
     pub count: u64,
-    pub at: Instant,
+    pub at: Duration,
     pub spacing: Duration,
 }
 
@@ -49,8 +49,8 @@ impl Span {
     }
 
     /// How many of the packets were due by `limit`.
-    fn due_by(&self, limit: Instant) -> u64 {
-        let Some(window) = limit.checked_duration_since(self.at) else {
+    fn due_by(&self, limit: Duration) -> u64 {
+        let Some(window) = limit.checked_sub(self.at) else {
             return 0;
         };
         match window.as_nanos().checked_div(self.spacing.as_nanos()) {
@@ -62,7 +62,7 @@ impl Span {
 
 struct Event {
     first: u64,
-    at: Instant,
+    at: Duration,
     /// The length of the loss interval that this event closed.
     interval: f64,
     /// That interval's `DF_i` (5.5).
@@ -198,7 +198,7 @@ mod tests {
 
     /// Packets are 10 ms apart.
     fn history(losses: &[(u64, u64)]) -> History {
-        let start = Instant::now();
+        let start = Duration::ZERO;
         let mut history = History::default();
         history.seed(100.0);
         for &(first, count) in losses {

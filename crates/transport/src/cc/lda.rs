@@ -1,6 +1,6 @@
 //! The loss differentiation algorithms that WMPLD is compared with.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{Arrival, Cause, Classifier};
 
@@ -23,11 +23,11 @@ impl Classifier for AllCongestion {
 
 /// Inter-arrival times between data packets.
 #[derive(Default)]
-struct Spacing(Option<Instant>);
+struct Spacing(Option<Duration>);
 
 impl Spacing {
     fn before(&self, packet: &Arrival) -> Option<Duration> {
-        self.0.map(|last| packet.at - last)
+        self.0.map(|last| packet.at.saturating_sub(last))
     }
 
     /// The time since the packet before, if both were data and nothing was lost between them.
@@ -170,7 +170,7 @@ mod tests {
             (Zigzag, 4, 20, 0.025, Congestion),
         ];
         for row @ (algorithm, lost, after, rott, verdict) in rows {
-            let (start, mut classifier) = (Instant::now(), algorithm.classifier());
+            let (start, mut classifier) = (Duration::ZERO, algorithm.classifier());
             for seq in 0..200 {
                 classifier.observe(&arrival(
                     start + ms(10 * seq),

@@ -13,7 +13,7 @@ mod multfrc;
 mod tfrc;
 mod wmpld;
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use faircast_base::equation;
 
@@ -33,15 +33,15 @@ pub trait Controller: Send {
     fn rate(&self) -> f64;
 
     /// Numbers a packet that is leaving now.
-    fn on_send(&mut self, now: Instant, packet: Departure) -> Ticket;
+    fn on_send(&mut self, now: Duration, packet: Departure) -> Ticket;
 
     /// Returns false, having changed nothing, if the feedback does not match what was sent.
-    fn on_feedback(&mut self, now: Instant, feedback: &Feedback) -> bool;
+    fn on_feedback(&mut self, now: Duration, feedback: &Feedback) -> bool;
 
     /// When `on_timeout` next has work to do.
-    fn timeout(&self) -> Option<Instant>;
+    fn timeout(&self) -> Option<Duration>;
 
-    fn on_timeout(&mut self, now: Instant);
+    fn on_timeout(&mut self, now: Duration);
 
     fn status(&self) -> Status;
 
@@ -107,7 +107,7 @@ pub enum Size {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Arrival {
-    pub at: Instant,
+    pub at: Duration,
     pub seq: u64,
     /// How many packets are missing directly before this one.
     pub gap: u64,
@@ -145,7 +145,7 @@ fn rto(rtt: Duration) -> Duration {
 struct Extreme {
     pick: fn(f64, f64) -> f64,
     span: Duration,
-    since: Option<Instant>,
+    since: Option<Duration>,
     current: f64,
     previous: f64,
 }
@@ -162,8 +162,8 @@ impl Extreme {
         }
     }
 
-    fn update(&mut self, now: Instant, sample: f64) -> f64 {
-        if now - *self.since.get_or_insert(now) >= self.span {
+    fn update(&mut self, now: Duration, sample: f64) -> f64 {
+        if now.saturating_sub(*self.since.get_or_insert(now)) >= self.span {
             self.since = Some(now);
             self.previous = std::mem::replace(&mut self.current, f64::NAN);
         }
@@ -179,7 +179,7 @@ fn ms(millis: u64) -> Duration {
 
 /// A 1000-byte packet on a path with an RTT of 100 ms.
 #[cfg(test)]
-fn arrival(at: Instant, seq: u64, gap: u64, rott: f64) -> Arrival {
+fn arrival(at: Duration, seq: u64, gap: u64, rott: f64) -> Arrival {
     Arrival {
         at,
         seq,

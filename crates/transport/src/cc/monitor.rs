@@ -1,7 +1,7 @@
 //! The TFRC receiver (RFC 5348, sections 5.1 and 6), for one connection.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::history::{History, Span};
 use super::{Arrival, Cause, Classifier, equation, round};
@@ -26,7 +26,7 @@ struct Hole {
 #[derive(Clone, Copy)]
 struct Newest {
     seq: u64,
-    at: Instant,
+    at: Duration,
     sent_us: u32,
     rott: f64,
 }
@@ -42,12 +42,12 @@ pub struct Monitor {
     /// The mean packet size, `s`.
     size: f64,
     /// The time and `bytes` at recent feedback, oldest first.
-    checkpoints: VecDeque<(Instant, u64)>,
+    checkpoints: VecDeque<(Duration, u64)>,
     receive_rate: f64,
     reported_rate: f64,
     /// The gravest thing seen since the last feedback.
     state: NetworkState,
-    feedback_due: Option<Instant>,
+    feedback_due: Option<Duration>,
 }
 
 impl Monitor {
@@ -73,16 +73,16 @@ impl Monitor {
         self.connection
     }
 
-    pub fn last_heard(&self) -> Option<Instant> {
+    pub fn last_heard(&self) -> Option<Duration> {
         self.newest.map(|newest| newest.at)
     }
 
-    pub fn timeout(&self) -> Option<Instant> {
+    pub fn timeout(&self) -> Option<Duration> {
         self.feedback_due
     }
 
     /// Takes a packet of `size` bytes of IP, and returns how many others it shows to be lost.
-    pub fn on_data(&mut self, now: Instant, data: &Data, size: usize, ce: bool) -> u64 {
+    pub fn on_data(&mut self, now: Duration, data: &Data, size: usize, ce: bool) -> u64 {
         let Some(packet) = self.describe(now, data, size) else {
             return 0;
         };
@@ -136,11 +136,11 @@ impl Monitor {
         lost
     }
 
-    fn describe(&self, now: Instant, data: &Data, size: usize) -> Option<Arrival> {
+    fn describe(&self, now: Duration, data: &Data, size: usize) -> Option<Arrival> {
         let (seq, expected, rott) = match self.newest {
             Some(newest) => {
                 let sent_apart = f64::from(data.sent_us.wrapping_sub(newest.sent_us) as i32) / 1e6;
-                let rott = newest.rott + (now - newest.at).as_secs_f64() - sent_apart;
+                let rott = newest.rott + now.saturating_sub(newest.at).as_secs_f64() - sent_apart;
                 (widen(data.seq, newest.seq)?, newest.seq + 1, rott)
             }
             None => (data.seq.into(), data.seq.into(), 0.0),
@@ -159,7 +159,10 @@ impl Monitor {
 
     fn open_hole(&mut self, packet: &Arrival) {
         let before = self.newest.map_or(packet.at, |newest| newest.at);
-        let spacing = (packet.at - before).div_f64(packet.gap as f64 + 1.0);
+        let spacing = packet
+            .at
+            .saturating_sub(before)
+            .div_f64(packet.gap as f64 + 1.0);
         let span = Span {
             first: packet.seq - packet.gap,
             count: packet.gap,
@@ -190,7 +193,7 @@ impl Monitor {
         self.history.fill(seq, self.rtt);
     }
 
-    fn confirm_holes(&mut self, now: Instant, seq: u64) -> u64 {
+    fn confirm_holes(&mut self, now: Duration, seq: u64) -> u64 {
         let mut lost = 0;
         let confirmed = self
             .holes
@@ -214,7 +217,7 @@ impl Monitor {
         lost
     }
 
-    fn on_congestion(&mut self, now: Instant, span: Span) {
+    fn on_congestion(&mut self, now: Duration, span: Span) {
         if self.history.is_empty() {
             // 6.3.1: slow start overshoots, so begin with the interval that gives the rate achieved.
             let rate = self.receive_rate.max(self.measure_rate(now));
@@ -246,17 +249,20 @@ impl Monitor {
     }
 
     /// `X_recv` over at least the last round, even when feedback is early (6.2).
-    fn measure_rate(&self, now: Instant) -> f64 {
+    fn measure_rate(&self, now: Duration) -> f64 {
         let round = round(self.rtt);
-        let old_enough = self.checkpoints.iter().rfind(|&&(at, _)| now - at >= round);
+        let old_enough = self
+            .checkpoints
+            .iter()
+            .rfind(|&&(at, _)| now.saturating_sub(at) >= round);
         old_enough
             .or(self.checkpoints.front())
             .map_or(0.0, |&(at, bytes)| {
-                (self.bytes - bytes) as f64 / (now - at).max(round).as_secs_f64()
+                (self.bytes - bytes) as f64 / now.saturating_sub(at).max(round).as_secs_f64()
             })
     }
 
-    pub fn poll_feedback(&mut self, now: Instant, totals: Totals) -> Option<Feedback> {
+    pub fn poll_feedback(&mut self, now: Duration, totals: Totals) -> Option<Feedback> {
         self.feedback_due.take_if(|due| *due <= now)?;
         let newest = self.newest?;
         self.receive_rate = self.measure_rate(now);
@@ -284,7 +290,7 @@ impl Monitor {
         Some(Feedback {
             connection: self.connection,
             echo: newest.seq as u32,
-            held: now - newest.at,
+            held: now.saturating_sub(newest.at),
             receive_rate: self.receive_rate as u32,
             loss_event_rate: self.reported_rate,
             state: std::mem::replace(&mut self.state, NetworkState::Normal),
@@ -302,14 +308,14 @@ mod tests {
     /// 1000-byte packets, 10 ms apart, with an RTT of 100 ms.
     struct Path {
         monitor: Monitor,
-        now: Instant,
-        start: Instant,
+        now: Duration,
+        start: Duration,
         base: u32,
     }
 
     impl Path {
         fn new(algorithm: Algorithm, base: u32) -> Self {
-            let start = Instant::now();
+            let start = Duration::ZERO;
             let monitor = Monitor::new(0, algorithm.classifier());
             let mut path = Self {
                 monitor,

@@ -1,7 +1,7 @@
 //! MULTFRC and MULTFRC-LERD: several TFRC connections under one manager. MULTFRC is the case of a
 //! single discount level.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::tfrc::Tfrc;
 use super::{Controller, Departure, Extreme, Status, Ticket};
@@ -43,12 +43,12 @@ pub struct Manager {
     last_id: u16,
     min_rtt: Extreme,
     period: Period,
-    period_start: Instant,
+    period_start: Duration,
     marks: u32,
 }
 
 impl Manager {
-    pub fn new(now: Instant, rtt: Duration, discounts: &[f64]) -> Self {
+    pub fn new(now: Duration, rtt: Duration, discounts: &[f64]) -> Self {
         Self {
             discounts: discounts.to_vec(),
             level: 1.0,
@@ -66,7 +66,7 @@ impl Manager {
     }
 
     /// Inverse increase, additive decrease (3.2).
-    fn step(&mut self, now: Instant, min_rtt: f64) {
+    fn step(&mut self, now: Duration, min_rtt: f64) {
         let period = std::mem::take(&mut self.period);
         self.period_start = now;
         // An AQM marks instead of queueing. More connections would undo its marks.
@@ -94,7 +94,7 @@ impl Manager {
         }
     }
 
-    fn open(&mut self, now: Instant) {
+    fn open(&mut self, now: Duration) {
         // A fresh number makes the receiver start a fresh loss history.
         while self.connections.iter().any(|c| c.id == self.last_id) {
             self.last_id = self.last_id.wrapping_add(1);
@@ -114,7 +114,7 @@ impl Controller for Manager {
         self.connections.iter().map(|c| c.tfrc.rate()).sum()
     }
 
-    fn on_send(&mut self, now: Instant, packet: Departure) -> Ticket {
+    fn on_send(&mut self, now: Duration, packet: Departure) -> Ticket {
         let earliest = |&a: &usize, &b: &usize| {
             self.connections[a]
                 .turn
@@ -131,7 +131,7 @@ impl Controller for Manager {
         }
     }
 
-    fn on_feedback(&mut self, now: Instant, feedback: &Feedback) -> bool {
+    fn on_feedback(&mut self, now: Duration, feedback: &Feedback) -> bool {
         let Some(connection) = self
             .connections
             .iter_mut()
@@ -153,21 +153,23 @@ impl Controller for Manager {
             self.period.rtt_sum += report.rtt.as_secs_f64();
             self.period.samples += 1;
             let min_rtt = self.min_rtt.update(now, report.rtt.as_secs_f64());
-            if now - self.period_start >= (PERIOD_RTTS * connection.tfrc.rtt()).max(MIN_PERIOD) {
+            if now.saturating_sub(self.period_start)
+                >= (PERIOD_RTTS * connection.tfrc.rtt()).max(MIN_PERIOD)
+            {
                 self.step(now, min_rtt);
             }
         }
         true
     }
 
-    fn timeout(&self) -> Option<Instant> {
+    fn timeout(&self) -> Option<Duration> {
         self.connections
             .iter()
             .filter_map(|c| c.tfrc.timeout())
             .min()
     }
 
-    fn on_timeout(&mut self, now: Instant) {
+    fn on_timeout(&mut self, now: Duration) {
         self.connections
             .iter_mut()
             .for_each(|c| c.tfrc.on_timeout(now));

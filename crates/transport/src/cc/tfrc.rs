@@ -1,7 +1,7 @@
 //! The TFRC sender (RFC 5348, section 4).
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{Controller, DELAY_NOISE, Departure, Status, Ticket, equation, round, rto};
 use crate::NetworkState;
@@ -26,7 +26,7 @@ pub struct Report {
 }
 
 struct Sent {
-    at: Instant,
+    at: Duration,
     probe: bool,
     backlogged: bool,
 }
@@ -46,11 +46,11 @@ pub struct Tfrc {
     /// `d` of MULTFRC-LERD, which scales `p`. Plain TFRC has 1.
     pub discount: f64,
     /// `X_recv_set`, oldest first.
-    receive_rates: VecDeque<(Instant, f64)>,
+    receive_rates: VecDeque<(Duration, f64)>,
     receive_limit: f64,
     /// `tld`.
-    last_doubled: Instant,
-    no_feedback: Instant,
+    last_doubled: Duration,
+    no_feedback: Duration,
     /// No data has been sent since the no-feedback timer was set.
     idle: bool,
     /// Every packet from the last one echoed onwards.
@@ -62,7 +62,7 @@ pub struct Tfrc {
 
 impl Tfrc {
     /// With the handshake's RTT in hand, a sender starts at the initial rate (4.2).
-    pub fn new(now: Instant, rtt: Duration) -> Self {
+    pub fn new(now: Duration, rtt: Duration) -> Self {
         let mut tfrc = Self {
             rate: 0.0,
             size: INITIAL_SIZE,
@@ -94,7 +94,7 @@ impl Tfrc {
     }
 
     /// Whether the no-feedback timer has run out on data that is still unanswered.
-    pub fn timed_out(&self, now: Instant) -> bool {
+    pub fn timed_out(&self, now: Duration) -> bool {
         now >= self.no_feedback && !self.idle && self.in_flight() > 0
     }
 
@@ -123,10 +123,12 @@ impl Tfrc {
     }
 
     /// Steps 1 to 3 and 6 of 4.3: everything but the new rate.
-    pub fn measure(&mut self, now: Instant, feedback: &Feedback) -> Option<Report> {
+    pub fn measure(&mut self, now: Duration, feedback: &Feedback) -> Option<Report> {
         let oldest = self.next_seq.wrapping_sub(self.sent.len() as u32);
         let index = feedback.echo.wrapping_sub(oldest) as usize;
-        let rtt = (now - self.sent.get(index)?.at).checked_sub(feedback.held)?;
+        let rtt = now
+            .saturating_sub(self.sent.get(index)?.at)
+            .checked_sub(feedback.held)?;
 
         // 8.2.1: the interval was data-limited if no packet in it left others waiting.
         let first_new = usize::from(self.heard).min(index);
@@ -161,7 +163,7 @@ impl Tfrc {
     }
 
     /// Step 4 of 4.3. The rate grows by no more than the factor `max_growth`.
-    pub fn adjust(&mut self, now: Instant, report: &Report, max_growth: f64) {
+    pub fn adjust(&mut self, now: Duration, report: &Report, max_growth: f64) {
         if !report.data_limited {
             self.update_receive_rates(now, report.receive_rate);
             self.receive_limit = 2.0 * self.max_receive_rate();
@@ -181,7 +183,7 @@ impl Tfrc {
                 .equation_rate()
                 .min(self.receive_limit)
                 .max(self.min_rate());
-        } else if now - self.last_doubled >= round {
+        } else if now.saturating_sub(self.last_doubled) >= round {
             self.rate = (2.0 * self.rate)
                 .min(self.receive_limit)
                 .max(self.initial_rate());
@@ -191,19 +193,21 @@ impl Tfrc {
         self.restart_timer(now);
     }
 
-    fn update_receive_rates(&mut self, now: Instant, rate: f64) {
+    fn update_receive_rates(&mut self, now: Duration, rate: f64) {
         let two_rounds = 2 * round(self.rtt());
         self.receive_rates
-            .retain(|&(at, rate)| rate.is_finite() || now - at <= two_rounds);
+            .retain(|&(at, rate)| rate.is_finite() || now.saturating_sub(at) <= two_rounds);
         self.receive_rates.push_back((now, rate));
         // Two RTTs are three reports. Where the RTT is shorter than the pause between video
         // frames, the pause alone must not empty the set.
-        while self.receive_rates.len() > 3 && now - self.receive_rates[0].0 > two_rounds {
+        while self.receive_rates.len() > 3
+            && now.saturating_sub(self.receive_rates[0].0) > two_rounds
+        {
             self.receive_rates.pop_front();
         }
     }
 
-    fn maximize_receive_rates(&mut self, now: Instant, rate: f64) -> f64 {
+    fn maximize_receive_rates(&mut self, now: Duration, rate: f64) -> f64 {
         self.receive_rates.retain(|(_, rate)| rate.is_finite());
         // A quiet source may always start again at the initial rate, as after idling (4.4).
         let max = self
@@ -216,7 +220,7 @@ impl Tfrc {
     }
 
     /// 4.4.
-    fn back_off(&mut self, now: Instant) {
+    fn back_off(&mut self, now: Duration) {
         let receive_rate = self.max_receive_rate();
         let lossless = self.loss_event_rate == 0.0;
         let recover_rate = self.initial_rate();
@@ -239,7 +243,7 @@ impl Tfrc {
         self.rate = self.rate.min(self.receive_limit);
     }
 
-    fn restart_timer(&mut self, now: Instant) {
+    fn restart_timer(&mut self, now: Duration) {
         let two_packets = Duration::from_secs_f64(2.0 * self.size / self.rate);
         self.no_feedback = now + rto(self.rtt()).max(two_packets);
         self.idle = true;
@@ -257,7 +261,7 @@ impl Controller for Tfrc {
         (self.rate * self.damping).min(ceiling).max(self.min_rate())
     }
 
-    fn on_send(&mut self, now: Instant, packet: Departure) -> Ticket {
+    fn on_send(&mut self, now: Duration, packet: Departure) -> Ticket {
         if !packet.probe {
             self.size += (packet.size as f64 - self.size) / 16.0;
             if self.idle && self.heard && self.in_flight() == 0 {
@@ -283,18 +287,18 @@ impl Controller for Tfrc {
         }
     }
 
-    fn on_feedback(&mut self, now: Instant, feedback: &Feedback) -> bool {
+    fn on_feedback(&mut self, now: Duration, feedback: &Feedback) -> bool {
         let report = self.measure(now, feedback);
         report
             .inspect(|report| self.adjust(now, report, f64::INFINITY))
             .is_some()
     }
 
-    fn timeout(&self) -> Option<Instant> {
+    fn timeout(&self) -> Option<Duration> {
         Some(self.no_feedback)
     }
 
-    fn on_timeout(&mut self, now: Instant) {
+    fn on_timeout(&mut self, now: Duration) {
         if now >= self.no_feedback {
             if self.timed_out(now) {
                 self.state = NetworkState::Disconnected;
@@ -318,14 +322,14 @@ impl Controller for Tfrc {
 #[cfg(test)]
 pub struct Bench<C> {
     pub controller: C,
-    pub now: Instant,
+    pub now: Duration,
     pub backlogged: bool,
 }
 
 #[cfg(test)]
 impl<C: Controller> Bench<C> {
-    pub fn new(make: impl FnOnce(Instant, Duration) -> C) -> Self {
-        let now = Instant::now();
+    pub fn new(make: impl FnOnce(Duration, Duration) -> C) -> Self {
+        let now = Duration::ZERO;
         Self {
             controller: make(now, super::ms(100)),
             now,

@@ -2,7 +2,7 @@
 //! alike. Even sequence numbers are large packets; `stream` cuts datagrams to match.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::tfrc::Tfrc;
 use super::{Arrival, Cause, Classifier, Controller, Departure, Size, Status, Ticket};
@@ -96,7 +96,7 @@ impl Classifier for Wmpld {
 pub struct Sender(Tfrc);
 
 impl Sender {
-    pub fn new(now: Instant, rtt: Duration) -> Self {
+    pub fn new(now: Duration, rtt: Duration) -> Self {
         Self(Tfrc::new(now, rtt))
     }
 }
@@ -106,22 +106,22 @@ impl Controller for Sender {
         self.0.rate()
     }
 
-    fn on_send(&mut self, now: Instant, packet: Departure) -> Ticket {
+    fn on_send(&mut self, now: Duration, packet: Departure) -> Ticket {
         self.0.on_send(now, packet)
     }
 
-    fn on_feedback(&mut self, now: Instant, feedback: &Feedback) -> bool {
+    fn on_feedback(&mut self, now: Duration, feedback: &Feedback) -> bool {
         let report = self.0.measure(now, feedback);
         report
             .inspect(|report| self.0.adjust(now, report, MAX_GROWTH))
             .is_some()
     }
 
-    fn timeout(&self) -> Option<Instant> {
+    fn timeout(&self) -> Option<Duration> {
         self.0.timeout()
     }
 
-    fn on_timeout(&mut self, now: Instant) {
+    fn on_timeout(&mut self, now: Duration) {
         self.0.on_timeout(now);
     }
 
@@ -157,7 +157,7 @@ mod tests {
 
     #[test]
     fn the_update_factor_ages_the_queue_back_to_an_even_mix() {
-        let (mut wmpld, now) = (with_large(32), Instant::now());
+        let (mut wmpld, now) = (with_large(32), Duration::ZERO);
         (0..u64::from(K) * 32).for_each(|seq| wmpld.observe(&arrival(now, seq, 0, 0.0)));
         assert_eq!(
             wmpld

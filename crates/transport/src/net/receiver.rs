@@ -3,11 +3,11 @@ use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::Duration;
 
 use bytes::Bytes;
 use faircast_base::invalid;
-use faircast_net::{Tasks, bind, lock};
+use faircast_net::{Tasks, bind, clock, lock};
 use tokio::sync::Notify;
 
 use super::socket::Socket;
@@ -72,7 +72,7 @@ impl Receiver {
         }
         let socket = bind(addr)?;
         let local_addr = socket.local_addr()?;
-        let server = Mutex::new(Server::new(Instant::now(), key));
+        let server = Mutex::new(Server::new(clock::now(), key));
         let shared = Arc::new(Shared {
             server,
             inbox: Mutex::default(),
@@ -108,14 +108,14 @@ impl Receiver {
         let unread_datagrams = lock(&self.shared.inbox).dropped;
         ReceiverStats {
             unread_datagrams,
-            ..lock(&self.shared.server).stats(Instant::now())
+            ..lock(&self.shared.server).stats(clock::now())
         }
     }
 }
 
 async fn drive(shared: Arc<Shared>, socket: Socket) {
     let mut buf = vec![0; 1 << 16];
-    let mut timer = pin!(tokio::time::sleep_until(Instant::now().into()));
+    let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
     loop {
         let (busy, timeout) = turn(&shared, &socket, &mut buf);
         if busy {
@@ -123,7 +123,7 @@ async fn drive(shared: Arc<Shared>, socket: Socket) {
             continue;
         }
         if let Some(timeout) = timeout {
-            timer.as_mut().reset(timeout.into());
+            timer.as_mut().reset(clock::instant(timeout));
         }
         tokio::select! {
             () = socket.readable() => {}
@@ -133,7 +133,7 @@ async fn drive(shared: Arc<Shared>, socket: Socket) {
 }
 
 /// Returns whether more packets may be waiting, and when the next turn is due at the latest.
-fn turn(shared: &Shared, socket: &Socket, buf: &mut [u8]) -> (bool, Option<Instant>) {
+fn turn(shared: &Shared, socket: &Socket, buf: &mut [u8]) -> (bool, Option<Duration>) {
     // A reply that cannot be sent is one that was lost, which the sender copes with.
     let reply = |route, packet: Vec<u8>| _ = socket.try_send(route, 0, &packet, packet.len());
     let mut server = lock(&shared.server);
@@ -141,7 +141,7 @@ fn turn(shared: &Shared, socket: &Socket, buf: &mut [u8]) -> (bool, Option<Insta
     while handled < TURN
         && let Some(received) = socket.try_recv(buf)
     {
-        let (now, ecn) = (Instant::now(), Ecn::from_traffic_class(received.class));
+        let (now, ecn) = (clock::now(), Ecn::from_traffic_class(received.class));
         handled += received.packets(buf).count().max(1);
         for packet in received.packets(buf) {
             if let Some(welcome) = server.on_packet(now, received.route, ecn, packet) {
@@ -149,7 +149,7 @@ fn turn(shared: &Shared, socket: &Socket, buf: &mut [u8]) -> (bool, Option<Insta
             }
         }
     }
-    let now = Instant::now();
+    let now = clock::now();
     while let Some((route, feedback)) = server.poll_transmit(now) {
         reply(route, feedback);
     }

@@ -2,11 +2,11 @@ use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::Duration;
 
 use bytes::Bytes;
 use faircast_base::invalid;
-use faircast_net::{Tasks, bind_for, lock};
+use faircast_net::{Tasks, bind_for, clock, lock};
 use tokio::sync::Notify;
 
 use super::socket::Socket;
@@ -53,7 +53,7 @@ impl Sender {
             )));
         }
         let shared = Arc::new(Shared {
-            client: Mutex::new(Client::new(Instant::now(), peer, options.clone())),
+            client: Mutex::new(Client::new(clock::now(), peer, options.clone())),
             labeller: Mutex::new(Labeller::new(options.format)),
             socket: Socket::new(bind_for(peer)?)?,
             route: Route { peer, local: None },
@@ -83,7 +83,7 @@ impl Sender {
         let label = lock(&self.shared.labeller).label(&datagram);
         lock(&self.shared.client)
             .stream
-            .push(Instant::now(), datagram, label);
+            .push(clock::now(), datagram, label);
         self.shared.work.notify_one();
         Ok(())
     }
@@ -134,7 +134,7 @@ impl Drop for Sender {
 async fn drive(shared: Arc<Shared>) {
     let mut buf = vec![0; 1 << 16];
     let mut batch = Batch::new(&shared.socket, shared.route);
-    let mut timer = pin!(tokio::time::sleep_until(Instant::now().into()));
+    let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
     loop {
         let (now, timeout) = {
             let mut client = lock(&shared.client);
@@ -144,9 +144,9 @@ async fn drive(shared: Arc<Shared>) {
                 };
                 received
                     .packets(&buf)
-                    .for_each(|packet| client.on_packet(Instant::now(), packet));
+                    .for_each(|packet| client.on_packet(clock::now(), packet));
             }
-            let now = Instant::now();
+            let now = clock::now();
             batch.send_due(now, &mut client);
             (now, client.timeout())
         };
@@ -155,7 +155,7 @@ async fn drive(shared: Arc<Shared>) {
             tokio::task::yield_now().await;
             continue;
         }
-        timer.as_mut().reset(timeout.into());
+        timer.as_mut().reset(clock::instant(timeout));
         tokio::select! {
             () = shared.socket.readable() => {}
             () = shared.work.notified() => {}
@@ -188,7 +188,7 @@ impl<'a> Batch<'a> {
         }
     }
 
-    fn send_due(&mut self, now: Instant, client: &mut Client) {
+    fn send_due(&mut self, now: Duration, client: &mut Client) {
         let offload = self.can_offload && client.stream.rate() >= OFFLOAD_RATE;
         for _ in 0..TURN {
             let start = self.bytes.len();

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::packet::{Channel, Handshake, Header, Kind, Opened, envelope};
 use super::server::ACCEPTED;
@@ -23,10 +23,10 @@ pub struct Client {
     key: Option<Key>,
     cc: Algorithm,
     channel: Option<Channel>,
-    last_heard: Instant,
+    last_heard: Duration,
     /// Every hello is a new handshake, so a welcome gives an exact RTT.
-    attempts: VecDeque<(Instant, Handshake)>,
-    next_hello: Instant,
+    attempts: VecDeque<(Duration, Handshake)>,
+    next_hello: Duration,
     retry: Duration,
     /// The log has said why there is no session.
     explained: bool,
@@ -34,7 +34,7 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(now: Instant, peer: SocketAddr, options: Options) -> Self {
+    pub fn new(now: Duration, peer: SocketAddr, options: Options) -> Self {
         Self {
             peer,
             key: options.key.clone(),
@@ -51,7 +51,7 @@ impl Client {
     }
 
     /// The source address does not matter: a router may answer from any of its own.
-    pub fn on_packet(&mut self, now: Instant, packet: &[u8]) {
+    pub fn on_packet(&mut self, now: Duration, packet: &[u8]) {
         let accepted = Header::parse(packet)
             .ok()
             .and_then(|(header, body)| match header.kind {
@@ -62,7 +62,7 @@ impl Client {
         self.rejected += u64::from(accepted.is_none());
     }
 
-    fn on_welcome(&mut self, now: Instant, session: u32, body: &[u8]) -> Option<()> {
+    fn on_welcome(&mut self, now: Duration, session: u32, body: &[u8]) -> Option<()> {
         let index = self
             .attempts
             .iter()
@@ -74,13 +74,13 @@ impl Client {
             return Some(());
         }
         self.channel = Some(handshake.finish()?);
-        self.stream.open(now, now - sent);
+        self.stream.open(now, now.saturating_sub(sent));
         self.heard(now);
         log::info!("connected to {}, using {}", self.peer, self.cc);
         Some(())
     }
 
-    fn on_sealed(&mut self, now: Instant, session: u32, body: &[u8]) -> Option<()> {
+    fn on_sealed(&mut self, now: Duration, session: u32, body: &[u8]) -> Option<()> {
         let channel = self
             .channel
             .as_mut()
@@ -100,7 +100,7 @@ impl Client {
         Some(())
     }
 
-    fn heard(&mut self, now: Instant) {
+    fn heard(&mut self, now: Duration) {
         self.last_heard = now;
         self.next_hello = now + SUSPECT;
         self.retry = FIRST_RETRY;
@@ -115,15 +115,15 @@ impl Client {
     }
 
     /// When `poll_transmit` must next be called.
-    pub fn timeout(&self) -> Instant {
+    pub fn timeout(&self) -> Duration {
         self.stream
             .timeout()
             .map_or(self.next_hello, |timeout| timeout.min(self.next_hello))
     }
 
     /// Appends one packet to `out`, and returns its traffic class.
-    pub fn poll_transmit(&mut self, now: Instant, out: &mut Vec<u8>) -> Option<u8> {
-        if now - self.last_heard >= DEAD {
+    pub fn poll_transmit(&mut self, now: Duration, out: &mut Vec<u8>) -> Option<u8> {
+        if now.saturating_sub(self.last_heard) >= DEAD {
             self.disconnect();
         }
         if now >= self.next_hello
@@ -147,10 +147,10 @@ impl Client {
 
     /// The old session carries on meanwhile. A receiver that still has it ignores the hello, so
     /// an outage costs no state, while a restarted one answers.
-    fn hello(&mut self, now: Instant) -> Option<Vec<u8>> {
+    fn hello(&mut self, now: Duration) -> Option<Vec<u8>> {
         self.next_hello = now + self.retry;
         self.retry = (2 * self.retry).min(MAX_RETRY);
-        if now - self.last_heard >= 2 * SUSPECT {
+        if now.saturating_sub(self.last_heard) >= 2 * SUSPECT {
             self.explain(
                 "does not answer; still trying (is a receiver running there, with the same key?)",
             );

@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
-use faircast_base::canonical;
+use faircast_base::{TokenBucket, canonical};
 
 use super::packet::{BadHeader, Channel, Handshake, Header, Kind, VERSION, ip_and_udp};
 use super::{DEAD, SUSPECT, WARN_INTERVAL};
@@ -18,10 +18,7 @@ use crate::{Algorithm, Key, NetworkState, ReceiverStats};
 pub const ACCEPTED: u8 = 0;
 const BUSY: u8 = 1;
 
-/// A welcome costs two scalar multiplications, so a flood of hellos must not get one each.
-const WELCOME_INTERVAL: Duration = Duration::from_millis(20);
-const WELCOME_BURST: u32 = 10;
-/// At that rate, each sender has more than a second to prove its address.
+/// At the rate of welcomes, each sender has more than a second to prove its address.
 const CANDIDATES: usize = 64;
 
 /// A peer, and the address of ours that it wrote to. Replies must come from that one to pass
@@ -38,7 +35,7 @@ struct Session {
     cc: Algorithm,
     /// The session that the sender says it had before.
     replaces: u32,
-    last_heard: Instant,
+    last_heard: Duration,
 }
 
 pub struct Server {
@@ -47,20 +44,20 @@ pub struct Server {
     current: Option<Session>,
     /// Senders that were welcomed, and have yet to prove their address.
     candidates: VecDeque<Session>,
-    /// When the welcomes sent so far will have been paid for.
-    welcomes_paid: Instant,
-    next_warning: Instant,
+    /// A welcome costs two scalar multiplications, so a flood of hellos gets one every 20 ms.
+    welcomes: TokenBucket<11, 220>,
+    next_warning: Duration,
     rejected: u64,
 }
 
 impl Server {
-    pub fn new(now: Instant, key: Option<Key>) -> Self {
+    pub fn new(now: Duration, key: Option<Key>) -> Self {
         Self {
             key,
             stream: Inbound::default(),
             current: None,
             candidates: VecDeque::new(),
-            welcomes_paid: now,
+            welcomes: TokenBucket::default(),
             next_warning: now,
             rejected: 0,
         }
@@ -69,7 +66,7 @@ impl Server {
     /// Returns a reply, which is never longer than the packet.
     pub fn on_packet(
         &mut self,
-        now: Instant,
+        now: Duration,
         route: Route,
         ecn: Ecn,
         packet: &[u8],
@@ -113,7 +110,7 @@ impl Server {
 
     fn on_hello(
         &mut self,
-        now: Instant,
+        now: Duration,
         route: Route,
         session: u32,
         body: &[u8],
@@ -146,11 +143,10 @@ impl Server {
                 .candidates
                 .iter()
                 .any(|candidate| known(candidate, session))
-            || self.welcomes_paid > now + WELCOME_BURST * WELCOME_INTERVAL
+            || !self.welcomes.take(now, 1)
         {
             return None;
         }
-        self.welcomes_paid = self.welcomes_paid.max(now) + WELCOME_INTERVAL;
 
         if !self.is_free_for(now, route, replaces) {
             return handshake.write(&[BUSY]);
@@ -167,15 +163,15 @@ impl Server {
         Some(welcome)
     }
 
-    fn is_free_for(&self, now: Instant, route: Route, replaces: u32) -> bool {
+    fn is_free_for(&self, now: Duration, route: Route, replaces: u32) -> bool {
         self.current.as_ref().is_none_or(|current| {
-            now - current.last_heard >= SUSPECT
+            now.saturating_sub(current.last_heard) >= SUSPECT
                 || current.route.peer == route.peer
                 || current.channel.session() == replaces
         })
     }
 
-    fn open(&mut self, now: Instant, route: Route, id: u32, body: &[u8]) -> Option<Frame> {
+    fn open(&mut self, now: Duration, route: Route, id: u32, body: &[u8]) -> Option<Frame> {
         let matches =
             |session: &Session| session.channel.session() == id && session.route.peer == route.peer;
         if let Some(current) = self.current.as_mut().filter(|current| matches(current)) {
@@ -187,7 +183,9 @@ impl Server {
         let index = self.candidates.iter().position(matches)?;
         let opened = self.candidates[index].channel.open(body)?;
         let session = self.candidates.remove(index)?;
-        if !self.is_free_for(now, route, session.replaces) || now - session.last_heard >= DEAD {
+        if !self.is_free_for(now, route, session.replaces)
+            || now.saturating_sub(session.last_heard) >= DEAD
+        {
             return None;
         }
         self.close("was replaced");
@@ -209,7 +207,7 @@ impl Server {
         }
     }
 
-    fn refuse(&mut self, now: Instant, route: Route, why: impl fmt::Display) {
+    fn refuse(&mut self, now: Duration, route: Route, why: impl fmt::Display) {
         self.rejected += 1;
         if now >= self.next_warning {
             self.next_warning = now + WARN_INTERVAL;
@@ -218,7 +216,7 @@ impl Server {
     }
 
     /// When one of the two polls must next be called.
-    pub fn timeout(&self) -> Option<Instant> {
+    pub fn timeout(&self) -> Option<Duration> {
         let dead = self.current.as_ref()?.last_heard + DEAD;
         Some(
             self.stream
@@ -227,8 +225,8 @@ impl Server {
         )
     }
 
-    pub fn poll_transmit(&mut self, now: Instant) -> Option<(Route, Vec<u8>)> {
-        if now - self.current.as_ref()?.last_heard >= DEAD {
+    pub fn poll_transmit(&mut self, now: Duration) -> Option<(Route, Vec<u8>)> {
+        if now.saturating_sub(self.current.as_ref()?.last_heard) >= DEAD {
             self.close("timed out");
         }
         let session = self.current.as_mut()?;
@@ -240,18 +238,18 @@ impl Server {
         Some((session.route, packet))
     }
 
-    pub fn poll_datagram(&mut self, now: Instant) -> Option<Bytes> {
+    pub fn poll_datagram(&mut self, now: Duration) -> Option<Bytes> {
         self.stream.poll_datagram(now)
     }
 
-    pub fn stats(&self, now: Instant) -> ReceiverStats {
+    pub fn stats(&self, now: Duration) -> ReceiverStats {
         let mut stats = ReceiverStats {
             rejected_packets: self.rejected,
             ..self.stream.stats()
         };
         if let Some(session) = &self.current {
             (stats.peer, stats.cc) = (Some(canonical(session.route.peer)), Some(session.cc));
-            if now - session.last_heard >= SUSPECT {
+            if now.saturating_sub(session.last_heard) >= SUSPECT {
                 (stats.state, stats.received_bps) = (NetworkState::Disconnected, 0);
             }
         }

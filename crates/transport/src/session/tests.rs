@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use proptest::prelude::*;
@@ -26,7 +26,7 @@ fn key(byte: u8) -> Option<Key> {
     Some(Key::new(&[byte; 16]).unwrap())
 }
 
-fn client(now: Instant, cc: Algorithm, key: Option<Key>) -> Client {
+fn client(now: Duration, cc: Algorithm, key: Option<Key>) -> Client {
     Client::new(
         now,
         route(7).peer,
@@ -39,14 +39,14 @@ fn client(now: Instant, cc: Algorithm, key: Option<Key>) -> Client {
 }
 
 struct Pair {
-    now: Instant,
+    now: Duration,
     client: Client,
     server: Server,
     route: Route,
     /// Gives the traffic class that a packet arrives with, or drops it.
     path: Box<dyn FnMut(u8) -> Option<u8>>,
-    forward: VecDeque<(Instant, u8, Vec<u8>)>,
-    back: VecDeque<(Instant, Vec<u8>)>,
+    forward: VecDeque<(Duration, u8, Vec<u8>)>,
+    back: VecDeque<(Duration, Vec<u8>)>,
     /// Every packet that went each way.
     taps: [Vec<Vec<u8>>; 2],
     offered: Vec<Bytes>,
@@ -55,7 +55,7 @@ struct Pair {
 
 impl Pair {
     fn new(cc: Algorithm) -> Self {
-        let now = Instant::now();
+        let now = Duration::ZERO;
         Self {
             now,
             client: client(now, cc, key(1)),
@@ -347,7 +347,7 @@ proptest! {
     /// A peer that has the key can still send nonsense.
     #[test]
     fn nonsense_from_the_peer_breaks_neither_end(cc in 1..=9_u8, steps in prop::collection::vec(prop::array::uniform8(edgy()), 100)) {
-        let (cc, mut now) = (Algorithm::from_wire(cc).unwrap(), Instant::now());
+        let (cc, mut now) = (Algorithm::from_wire(cc).unwrap(), Duration::ZERO);
         let mut outbound = Outbound::new(now, Options { cc, max_bps: Some(8_000_000), ..Options::default() }, 55);
         let mut inbound = Inbound::default();
         outbound.open(now, DELAY);

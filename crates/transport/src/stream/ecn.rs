@@ -1,7 +1,7 @@
 //! Data is sent as ECN-capable only while the path is seen to carry the bits. Some paths clear
 //! them, and a few drop every packet that has them.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 const FIRST_TRIAL_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_TRIAL_INTERVAL: Duration = Duration::from_secs(30);
@@ -28,7 +28,7 @@ impl Ecn {
 
 pub enum Validator {
     /// Only an occasional probe is ECN-capable.
-    Trying { next: Instant, interval: Duration },
+    Trying { next: Duration, interval: Duration },
     Capable {
         strikes: u8,
         sent_since_report: bool,
@@ -36,7 +36,7 @@ pub enum Validator {
 }
 
 impl Validator {
-    pub fn new(now: Instant) -> Self {
+    pub fn new(now: Duration) -> Self {
         Self::Trying {
             next: now,
             interval: FIRST_TRIAL_INTERVAL,
@@ -47,7 +47,7 @@ impl Validator {
         matches!(self, Self::Capable { .. })
     }
 
-    pub fn next_trial(&self) -> Option<Instant> {
+    pub fn next_trial(&self) -> Option<Duration> {
         match *self {
             Self::Trying { next, .. } => Some(next),
             Self::Capable { .. } => None,
@@ -56,7 +56,7 @@ impl Validator {
 
     /// The bits for a probe. It is like the data, so that routers see one kind of flow, unless the
     /// peer is `silent`: then it must pass any path.
-    pub fn on_probe(&mut self, now: Instant, silent: bool) -> Ecn {
+    pub fn on_probe(&mut self, now: Duration, silent: bool) -> Ecn {
         match self {
             Self::Capable { .. } if !silent => self.on_data(),
             Self::Trying { next, interval } if *next <= now => {
@@ -81,7 +81,7 @@ impl Validator {
     }
 
     /// `arrived` says whether the receiver's count of ECN-capable packets has risen.
-    pub fn on_feedback(&mut self, now: Instant, arrived: bool) {
+    pub fn on_feedback(&mut self, now: Duration, arrived: bool) {
         match self {
             _ if arrived => {
                 *self = Self::Capable {

@@ -1,7 +1,7 @@
 //! The receiving end of a stream.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -22,7 +22,7 @@ struct Link {
     reassembly: Reassembly,
     totals: Totals,
     /// The start of the window for `received_bps`, and the bytes delivered before it.
-    window: (Instant, u64),
+    window: (Duration, u64),
 }
 
 #[derive(Default)]
@@ -33,7 +33,7 @@ pub struct Inbound {
 }
 
 impl Inbound {
-    pub fn open(&mut self, now: Instant, make_classifier: MakeClassifier) {
+    pub fn open(&mut self, now: Duration, make_classifier: MakeClassifier) {
         self.close();
         self.stats.sessions += 1;
         self.link = Some(Link {
@@ -59,7 +59,7 @@ impl Inbound {
     }
 
     /// `size` is that of the IP packet.
-    pub fn on_data(&mut self, now: Instant, data: Data, size: usize, ecn: Ecn) {
+    pub fn on_data(&mut self, now: Duration, data: Data, size: usize, ecn: Ecn) {
         let Some(link) = &mut self.link else {
             return;
         };
@@ -89,14 +89,14 @@ impl Inbound {
         stats.skipped_datagrams += link.reassembly.release(Some(now), &mut self.ready);
 
         let (since, before) = link.window;
-        if now - since >= RATE_WINDOW {
+        if now.saturating_sub(since) >= RATE_WINDOW {
             stats.received_bps = ((stats.delivered_bytes - before) as f64 * 8.0
-                / (now - since).as_secs_f64()) as u64;
+                / now.saturating_sub(since).as_secs_f64()) as u64;
             link.window = (now, stats.delivered_bytes);
         }
     }
 
-    pub fn poll_feedback(&mut self, now: Instant) -> Option<Feedback> {
+    pub fn poll_feedback(&mut self, now: Duration) -> Option<Feedback> {
         let link = self.link.as_mut()?;
         let feedback = link
             .connections
@@ -107,7 +107,7 @@ impl Inbound {
         Some(feedback)
     }
 
-    pub fn poll_datagram(&mut self, now: Instant) -> Option<Bytes> {
+    pub fn poll_datagram(&mut self, now: Duration) -> Option<Bytes> {
         if let Some(link) = &mut self.link
             && self.ready.is_empty()
         {
@@ -117,7 +117,7 @@ impl Inbound {
     }
 
     /// When one of the two polls next has something.
-    pub fn timeout(&self) -> Option<Instant> {
+    pub fn timeout(&self) -> Option<Duration> {
         let link = self.link.as_ref()?;
         link.connections
             .iter()

@@ -1,7 +1,7 @@
 //! The sending end of a stream.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -41,17 +41,17 @@ struct Link {
     /// one, the large one after it would meet a full queue more often, and mislead WMPLD.
     mean_cut: usize,
     next_datagram: u64,
-    epoch: Instant,
-    last_sent: Instant,
+    epoch: Duration,
+    last_sent: Duration,
     /// When feedback last came, or a probe last asked for it.
-    last_contact: Instant,
+    last_contact: Duration,
     /// That of the last data sent.
     importance: Importance,
     /// The last packet held data that no feedback has covered. If it is lost, only a later
     /// packet can show the gap.
     open_tail: Option<(u16, u32)>,
     totals: Totals,
-    last_feedback: Instant,
+    last_feedback: Duration,
     /// The smoothed rate, in bytes per second.
     published: f64,
 }
@@ -61,7 +61,7 @@ pub struct Outbound {
     /// Bytes in a data packet besides its payload.
     overhead: usize,
     queue: Queue,
-    next_shed: Instant,
+    next_shed: Duration,
     link: Option<Link>,
     /// The share of recent bytes on the wire that were new payload.
     efficiency: f64,
@@ -70,7 +70,7 @@ pub struct Outbound {
 
 impl Outbound {
     /// `envelope` is what IP, UDP and the session add to a frame.
-    pub fn new(now: Instant, options: Options, envelope: usize) -> Self {
+    pub fn new(now: Duration, options: Options, envelope: usize) -> Self {
         Self {
             overhead: envelope + DATA_HEADER,
             queue: Queue::new(options.latency),
@@ -86,7 +86,7 @@ impl Outbound {
     }
 
     /// Starts afresh with a peer that answered within `rtt`. The queue carries over.
-    pub fn open(&mut self, now: Instant, rtt: Duration) {
+    pub fn open(&mut self, now: Duration, rtt: Duration) {
         self.stats.sessions += 1;
         let controller = self
             .options
@@ -116,7 +116,7 @@ impl Outbound {
     }
 
     /// `bytes` must be no longer than `u16::MAX`.
-    pub fn push(&mut self, now: Instant, bytes: Bytes, label: Label) {
+    pub fn push(&mut self, now: Duration, bytes: Bytes, label: Label) {
         self.stats.offered_datagrams += 1;
         self.queue.push(now, bytes, label);
     }
@@ -162,7 +162,7 @@ impl Outbound {
     }
 
     /// Feedback that does not match what was sent is ignored.
-    pub fn on_feedback(&mut self, now: Instant, feedback: &Feedback) {
+    pub fn on_feedback(&mut self, now: Duration, feedback: &Feedback) {
         let max_rate = self.max_rate();
         let Some(link) = &mut self.link else {
             return;
@@ -187,13 +187,13 @@ impl Outbound {
         self.stats.delivered_bytes +=
             u64::from(new.delivered_bytes.wrapping_sub(old.delivered_bytes));
 
-        let elapsed = now - std::mem::replace(&mut link.last_feedback, now);
+        let elapsed = now.saturating_sub(std::mem::replace(&mut link.last_feedback, now));
         let gain = elapsed.div_duration_f64(SMOOTHING).min(1.0);
         link.published += gain * (link.controller.rate().min(max_rate) - link.published);
     }
 
     /// When `poll_transmit` must next be called.
-    pub fn timeout(&self) -> Option<Instant> {
+    pub fn timeout(&self) -> Option<Duration> {
         let timers = self
             .link
             .as_ref()
@@ -206,7 +206,7 @@ impl Outbound {
             .min()
     }
 
-    fn data_due(&self) -> Option<Instant> {
+    fn data_due(&self) -> Option<Duration> {
         self.link
             .as_ref()
             .filter(|_| self.has_backlog())?
@@ -214,7 +214,7 @@ impl Outbound {
             .next(self.rate())
     }
 
-    fn probe_due(&self) -> Option<Instant> {
+    fn probe_due(&self) -> Option<Duration> {
         let link = self.link.as_ref()?;
         let rtt = link.controller.status().rtt;
         let interval = match link.controller.probe_interval() {
@@ -234,7 +234,7 @@ impl Outbound {
             .min()
     }
 
-    pub fn poll_transmit(&mut self, now: Instant) -> Option<Transmit> {
+    pub fn poll_transmit(&mut self, now: Duration) -> Option<Transmit> {
         self.queue.expire(now);
         self.link.as_mut()?.controller.on_timeout(now);
         let rate = self.rate();
@@ -256,7 +256,7 @@ impl Outbound {
         self.transmit(now, Some(part))
     }
 
-    fn next_part(&mut self, now: Instant) -> Option<Part> {
+    fn next_part(&mut self, now: Duration) -> Option<Part> {
         let link = self.link.as_mut()?;
         while link.cut.pop_front_if(|part| part.deadline <= now).is_some() {}
         if link.cut.is_empty() {
@@ -264,7 +264,7 @@ impl Outbound {
             let pressed = self
                 .queue
                 .timeout()
-                .is_some_and(|deadline| deadline - now < self.options.latency / 2);
+                .is_some_and(|deadline| deadline.saturating_sub(now) < self.options.latency / 2);
             let floor = if pressed {
                 Importance::Unknown
             } else {
@@ -296,7 +296,7 @@ impl Outbound {
         link.cut.pop_front()
     }
 
-    fn transmit(&mut self, now: Instant, part: Option<Part>) -> Option<Transmit> {
+    fn transmit(&mut self, now: Duration, part: Option<Part>) -> Option<Transmit> {
         let (rate, backlogged) = (self.rate(), self.has_backlog());
         let link = self.link.as_mut()?;
         let size = self.overhead + part.as_ref().map_or(0, |part| part.bytes.len());
@@ -317,7 +317,7 @@ impl Outbound {
         self.stats.sent_packets += 1;
         self.stats.sent_bytes += size as u64;
 
-        let sent_us = (now - link.epoch).as_micros() as u32;
+        let sent_us = now.saturating_sub(link.epoch).as_micros() as u32;
         let data = Data {
             connection: ticket.connection,
             seq: ticket.seq,
@@ -352,7 +352,7 @@ impl Outbound {
                 datagram: part.datagram as u32,
                 offset: part.offset,
                 total: part.total,
-                hold: (part.deadline - now).min(longest),
+                hold: part.deadline.saturating_sub(now).min(longest),
                 bytes: part.bytes.clone(),
             });
             (transmit.importance, link.importance) = (part.importance, part.importance);
@@ -363,7 +363,8 @@ impl Outbound {
                 // A probe in a slower Wi-Fi queue than the data would read as reordering.
                 transmit.importance = Importance::Essential;
             }
-            let silent = now - link.last_feedback >= KEEPALIVE + 2 * round(ticket.rtt);
+            let silent =
+                now.saturating_sub(link.last_feedback) >= KEEPALIVE + 2 * round(ticket.rtt);
             transmit.ecn = link.ecn.on_probe(now, silent);
         }
         if self.options.retransmit {
@@ -437,7 +438,7 @@ mod tests {
             total: len as u16,
             bytes: vec![0; len].into(),
             importance: Importance::Unknown,
-            deadline: Instant::now(),
+            deadline: Duration::ZERO,
             resent: false,
         };
         let mut parts = VecDeque::new();

@@ -1,6 +1,6 @@
 //! Spaces packets at the allowed rate (RFC 5348, 4.6).
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// Unused time is saved up for at most one RTT, within these bounds. The lower one covers a late
 /// timer, and the upper one spares short queues.
@@ -10,11 +10,11 @@ const MAX_BURST: Duration = Duration::from_millis(10);
 pub struct Pacer {
     /// Bytes that may be sent, or if negative, that were sent ahead of time.
     credit: f64,
-    updated: Instant,
+    updated: Duration,
 }
 
 impl Pacer {
-    pub fn new(now: Instant) -> Self {
+    pub fn new(now: Duration) -> Self {
         Self {
             credit: 0.0,
             updated: now,
@@ -22,15 +22,16 @@ impl Pacer {
     }
 
     /// When the next packet may go at `rate` bytes per second: never, if that is zero.
-    pub fn next(&self, rate: f64) -> Option<Instant> {
+    pub fn next(&self, rate: f64) -> Option<Duration> {
         let wait = Duration::try_from_secs_f64((-self.credit).max(0.0) / rate).ok()?;
         self.updated.checked_add(wait)
     }
 
-    pub fn on_send(&mut self, now: Instant, size: usize, rate: f64, rtt: Duration) {
+    pub fn on_send(&mut self, now: Duration, size: usize, rate: f64, rtt: Duration) {
         let burst = rate * rtt.clamp(MIN_BURST, MAX_BURST).as_secs_f64();
-        self.credit =
-            (self.credit + rate * (now - self.updated).as_secs_f64()).min(burst) - size as f64;
+        self.credit = (self.credit + rate * now.saturating_sub(self.updated).as_secs_f64())
+            .min(burst)
+            - size as f64;
         self.updated = now;
     }
 }
@@ -41,7 +42,7 @@ mod tests {
 
     #[test]
     fn a_long_pause_earns_only_a_short_burst() {
-        let start = Instant::now();
+        let start = Duration::ZERO;
         let (mut pacer, now) = (Pacer::new(start), start + Duration::from_secs(60));
         let mut burst = 0;
         while pacer.next(1e6).unwrap() <= now {

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -24,17 +24,17 @@ const DOOMED_TIME: Duration = Duration::from_secs(2);
 pub struct Queued {
     pub bytes: Bytes,
     pub label: Label,
-    pub since: Instant,
+    pub since: Duration,
 }
 
 pub struct Queue {
     items: VecDeque<Queued>,
     bytes: usize,
     latency: Duration,
-    doomed: VecDeque<(Label, Instant)>,
+    doomed: VecDeque<(Label, Duration)>,
     /// The frame that is partly sent, and since when it has been queued. Dropping the rest would
     /// waste what has gone.
-    started: Option<(Label, Instant)>,
+    started: Option<(Label, Duration)>,
     dropped: u64,
 }
 
@@ -66,7 +66,7 @@ impl Queue {
         self.dropped
     }
 
-    pub fn push(&mut self, now: Instant, bytes: Bytes, label: Label) {
+    pub fn push(&mut self, now: Duration, bytes: Bytes, label: Label) {
         let doomed = self
             .doomed
             .iter()
@@ -93,11 +93,11 @@ impl Queue {
     }
 
     /// When the oldest datagram expires.
-    pub fn timeout(&self) -> Option<Instant> {
+    pub fn timeout(&self) -> Option<Duration> {
         self.items.front().map(|item| item.since + self.latency)
     }
 
-    pub fn expire(&mut self, now: Instant) {
+    pub fn expire(&mut self, now: Duration) {
         while let Some(expired) = self
             .items
             .pop_front_if(|item| item.since + self.latency <= now)
@@ -113,9 +113,9 @@ impl Queue {
 
     /// Drops what it must for the rest to leave in time at `rate` bytes per second, when each
     /// datagram costs `overhead` bytes more than its length.
-    pub fn shed(&mut self, now: Instant, rate: f64, overhead: usize) {
+    pub fn shed(&mut self, now: Duration, rate: f64, overhead: usize) {
         let latency = self.latency.as_secs_f64();
-        let waited = |item: &Queued| (now - item.since).as_secs_f64();
+        let waited = |item: &Queued| now.saturating_sub(item.since).as_secs_f64();
         if self
             .items
             .front()
@@ -125,7 +125,7 @@ impl Queue {
         }
         let spared = self
             .started
-            .filter(|&(_, since)| now - since < self.latency)
+            .filter(|&(_, since)| now.saturating_sub(since) < self.latency)
             .map(|(label, _)| label);
         let mut candidates = BinaryHeap::new();
         let mut victims = vec![false; self.len()];
@@ -171,7 +171,7 @@ impl Queue {
     }
 
     /// Refuses what is still to come of a frame.
-    fn doom(&mut self, now: Instant, label: Label) {
+    fn doom(&mut self, now: Duration, label: Label) {
         self.doomed.truncate(DOOMED_FRAMES - 1);
         self.doomed.push_front((label, now + DOOMED_TIME));
     }
@@ -196,7 +196,7 @@ mod tests {
     const SECOND: Duration = Duration::from_secs(1);
 
     /// Five frames of two 100-byte datagrams each.
-    fn queue(now: Instant) -> Queue {
+    fn queue(now: Duration) -> Queue {
         let mut queue = Queue::new(SECOND);
         for (frame, importance) in
             (0..).zip([Essential, Disposable, Reference, Disposable, Reference])
@@ -230,7 +230,7 @@ mod tests {
             (1.0, &[0, 0]),
         ];
         for (rate, left) in rows {
-            let now = Instant::now();
+            let now = Duration::ZERO;
             let mut queue = queue(now);
             queue.shed(now + SECOND.mul_f64(0.3), rate, 0);
             assert_eq!(frames(queue), left, "at {rate} bytes/s");
@@ -239,7 +239,7 @@ mod tests {
 
     #[test]
     fn nothing_outlives_the_latency_and_a_dropped_frame_stays_dropped() {
-        let now = Instant::now();
+        let now = Duration::ZERO;
         let mut queue = queue(now);
         queue.expire(now + SECOND);
         queue.push(

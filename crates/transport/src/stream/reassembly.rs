@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -50,7 +50,7 @@ pub struct Reassembly {
     next: u64,
     partial: BTreeMap<u64, Partial>,
     /// Whole datagrams behind a missing one, and when to stop waiting for it.
-    held: BTreeMap<u64, (Instant, Bytes)>,
+    held: BTreeMap<u64, (Duration, Bytes)>,
     charged: usize,
 }
 
@@ -60,7 +60,7 @@ fn charge(len: usize) -> usize {
 
 impl Reassembly {
     /// Returns the datagram's length if this piece completes it.
-    pub fn insert(&mut self, now: Instant, piece: Piece) -> Option<usize> {
+    pub fn insert(&mut self, now: Duration, piece: Piece) -> Option<usize> {
         let id = widen(piece.datagram, self.next)
             .filter(|id| *id >= self.next && !self.held.contains_key(id))?;
         let total = usize::from(piece.total);
@@ -86,7 +86,7 @@ impl Reassembly {
         Some(total)
     }
 
-    pub fn timeout(&self) -> Option<Instant> {
+    pub fn timeout(&self) -> Option<Duration> {
         self.held
             .first_key_value()
             .map(|(_, &(deadline, _))| deadline)
@@ -94,7 +94,7 @@ impl Reassembly {
 
     /// Moves what is due to `out`, or everything if `now` is `None`. Returns how many datagrams
     /// it gave up on.
-    pub fn release(&mut self, now: Option<Instant>, out: &mut VecDeque<Bytes>) -> u64 {
+    pub fn release(&mut self, now: Option<Duration>, out: &mut VecDeque<Bytes>) -> u64 {
         let mut skipped = 0;
         while let Some(first) = self.held.first_entry() {
             let id = *first.key();
@@ -138,7 +138,7 @@ mod tests {
     #[test]
     fn joins_overlapping_pieces_and_restores_the_order() {
         let (now, mut reassembly, mut out) =
-            (Instant::now(), Reassembly::default(), VecDeque::new());
+            (Duration::ZERO, Reassembly::default(), VecDeque::new());
         let pieces = [
             piece(1, 0, 0, ""),
             piece(0, 3, 5, "lo"),
@@ -156,7 +156,7 @@ mod tests {
     #[test]
     fn gives_up_on_a_missing_datagram_at_the_deadline() {
         let (now, mut reassembly, mut out) =
-            (Instant::now(), Reassembly::default(), VecDeque::new());
+            (Duration::ZERO, Reassembly::default(), VecDeque::new());
         reassembly.insert(now, piece(0, 0, 2, "a"));
         reassembly.insert(now, piece(1, 0, 1, "c"));
         assert_eq!(reassembly.release(Some(now + HOLD / 2), &mut out), 0);
@@ -167,7 +167,7 @@ mod tests {
 
     #[test]
     fn memory_is_bounded() {
-        let (now, mut reassembly) = (Instant::now(), Reassembly::default());
+        let (now, mut reassembly) = (Duration::ZERO, Reassembly::default());
         for id in 0..1000 {
             reassembly.insert(now, piece(id, 0, u16::MAX, "x"));
             reassembly.release(Some(now), &mut VecDeque::new());

@@ -2,7 +2,7 @@
 //! parts that name their datagram, and a lost part is sent again only while it is of use.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::time::Instant;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -20,7 +20,7 @@ pub struct Part {
     pub total: u16,
     pub bytes: Bytes,
     pub importance: Importance,
-    pub deadline: Instant,
+    pub deadline: Duration,
     pub resent: bool,
 }
 
@@ -88,13 +88,13 @@ impl Repairs {
     }
 
     /// The next part worth sending again. One that matters less than `floor` is not.
-    pub fn pop(&mut self, now: Instant, floor: Importance) -> Option<Part> {
+    pub fn pop(&mut self, now: Duration, floor: Importance) -> Option<Part> {
         std::iter::from_fn(|| self.wanted.pop_first())
             .map(|(_, part)| part)
             .find(|part| part.deadline > now && part.importance >= floor)
     }
 
-    pub fn expire(&mut self, now: Instant) {
+    pub fn expire(&mut self, now: Duration) {
         self.logs.retain(|_, log| {
             while log
                 .parts
@@ -114,7 +114,7 @@ mod tests {
 
     #[test]
     fn resends_once_and_only_what_is_timely_and_important() {
-        let now = Instant::now();
+        let now = Duration::ZERO;
         let mut repairs = Repairs::default();
         let rows = [
             (0, Importance::Essential),

@@ -1,0 +1,15 @@
+//! The clock of the shells. State machines take the time as a `Duration` from any fixed origin.
+
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+pub fn now() -> Duration {
+    ORIGIN.elapsed()
+}
+
+/// For tokio's timers. A time beyond the clock's range becomes one a century after the origin.
+pub fn instant(time: Duration) -> tokio::time::Instant {
+    (*ORIGIN + time.min(Duration::from_hours(100 * 365 * 24))).into()
+}
