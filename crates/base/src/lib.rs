@@ -3,6 +3,7 @@
 mod bucket;
 pub mod equation;
 mod key;
+mod pacer;
 pub mod table;
 pub mod text;
 
@@ -11,6 +12,7 @@ use std::net::SocketAddr;
 
 pub use bucket::TokenBucket;
 pub use key::Key;
+pub use pacer::Pacer;
 
 /// The error for a value that a user or a caller gave.
 pub fn invalid(message: impl Into<String>) -> io::Error {

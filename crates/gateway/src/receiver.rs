@@ -2,7 +2,9 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
+use faircast_base::Pacer;
 use fastrand::Rng;
 
 use super::law::{Load, Rate};
@@ -16,8 +18,8 @@ use super::trust::Secret;
 use super::wire::Report;
 use super::{ENVELOPE, bits};
 
-/// Times are in seconds. The pacer makes up for a timer that is this late.
-const CATCH_UP: f64 = 0.01;
+/// The pacer makes up for a timer that is this late.
+const CATCH_UP: Duration = Duration::from_millis(10);
 /// One packet in this many has the next right behind it, or the smallest gap would be the pacer's.
 const PAIR_EVERY: u64 = 16;
 /// The rate stops at this many times the sources', or at the floor if that is more.
@@ -25,13 +27,17 @@ const HEADROOM: f64 = 3.0;
 const CEILING_FLOOR: f64 = 1e6;
 /// With this many times its sources' rate, a receiver's queue is only a burst.
 const ENOUGH: f64 = 1.15;
-/// A client's rate halves when no report shows what was sent this long ago.
+/// A client's rate halves when no report shows what was sent this many seconds ago.
 const UNANSWERED: f64 = 2.0;
 const CLIENT_TIMEOUT: f64 = 10.0;
 const MAX_PAUSE: f64 = 0.3;
 const MAX_TRACKS: usize = 8;
 /// 16 MB, which all receivers share.
 const MAX_BACKLOG_BITS: f64 = 128e6;
+
+fn duration(seconds: f64) -> Duration {
+    Duration::try_from_secs_f64(seconds).unwrap_or_default()
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum State {
@@ -72,8 +78,7 @@ pub struct Receiver {
     offered_bps: f64,
     ceiling_bps: f64,
     next_send: f64,
-    /// Seconds of sending that the pacer has yet to wait for.
-    owed: f64,
+    pacer: Pacer,
     /// When the first packet since the last sign of arrival was sent.
     unanswered: Option<f64>,
     meter: Meter,
@@ -99,7 +104,7 @@ impl Receiver {
             offered_bps: 0.0,
             ceiling_bps: CEILING_FLOOR,
             next_send: now,
-            owed: 0.0,
+            pacer: Pacer::new(duration(now)),
             unanswered: None,
             meter: Meter::new(2.0),
             counts: ReceiverStats::default(),
@@ -149,7 +154,7 @@ impl Receiver {
         rng: &mut Rng,
     ) {
         if self.next_send().is_none() {
-            self.next_send = self.next_send.max(now);
+            self.hold(now);
         }
         let known = self.tracks.iter().position(|track| track.carries(source));
         let index = known.unwrap_or_else(|| {
@@ -184,7 +189,14 @@ impl Receiver {
         if !self.rate.is_starting() {
             self.rate.on_pause();
             let queue = (1.5 * self.path.signal.queue).min(MAX_PAUSE);
-            self.next_send = self.next_send.max(now + queue);
+            self.hold(now + queue);
+        }
+    }
+
+    /// Sends nothing before `until`, and does not make up for it afterwards.
+    fn hold(&mut self, until: f64) {
+        if self.next_send < until {
+            (self.next_send, self.pacer) = (until, Pacer::new(duration(until)));
         }
     }
 
@@ -198,20 +210,21 @@ impl Receiver {
         if now < self.next_send {
             return None;
         }
-        let allowed = self.allowed_bps();
+        let rate = self.allowed_bps() / 8.0;
         let limits = WaitLimits {
             latency,
             tight: self.is_short(),
         };
         let packet = (self.tracks.iter_mut()).find_map(|track| track.pull(now, limits))?;
         self.counts.sent_packets += 1;
-        self.counts.sent_bytes += (packet.len() + ENVELOPE) as u64;
+        let size = packet.len() + ENVELOPE;
+        self.counts.sent_bytes += size as u64;
         self.meter.add(now, bits(&packet));
         self.unanswered.get_or_insert(now);
         // The first of a pair is paid for with the second.
-        self.owed += bits(&packet) / allowed;
+        self.pacer.on_send(duration(now), size, rate, CATCH_UP);
         if !self.counts.sent_packets.is_multiple_of(PAIR_EVERY) {
-            self.next_send = self.next_send.max(now - CATCH_UP) + std::mem::take(&mut self.owed);
+            self.next_send = self.pacer.next(rate).map_or(now, |at| at.as_secs_f64());
         }
         Some(packet)
     }

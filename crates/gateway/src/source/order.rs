@@ -6,7 +6,7 @@ use super::Packet;
 use crate::reception::MAX_DROPOUT;
 
 /// How long a hole is waited for, in seconds.
-const PATIENCE: f64 = 0.04;
+const MAX_WAIT: f64 = 0.04;
 const MAX_HELD: usize = 256;
 /// As in RFC 3550, A.1.
 const MAX_MISORDER: u16 = 100;
@@ -42,7 +42,7 @@ impl Order {
     pub fn pop(&mut self, now: f64) -> Option<Packet> {
         let full = self.held.len() > MAX_HELD;
         let (sequence, _, bytes) = self.held.pop_front_if(|(sequence, arrived, _)| {
-            *sequence == self.next || full || now - *arrived >= PATIENCE
+            *sequence == self.next || full || now - *arrived >= MAX_WAIT
         })?;
         let missing = sequence.wrapping_sub(self.next);
         self.next = sequence.wrapping_add(1);

@@ -4,7 +4,6 @@ mod ecn;
 mod inbound;
 mod label;
 mod outbound;
-mod pacer;
 mod queue;
 mod reassembly;
 mod repair;

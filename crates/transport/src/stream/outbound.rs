@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use bytes::Bytes;
+use faircast_base::Pacer;
 
 use super::ecn::{Ecn, Validator};
-use super::pacer::Pacer;
 use super::queue::Queue;
 use super::repair::{Part, Repairs};
 use super::{Importance, Label};
@@ -14,6 +14,10 @@ use crate::cc::{ALPHA, Controller, Departure, Size, round};
 use crate::wire::{DATA_HEADER, Data, Feedback, Piece, Totals};
 use crate::{NetworkState, Options, SenderStats};
 
+/// Unused time is saved up for at most one RTT, within these bounds. The lower one covers a late
+/// timer, and the upper one spares short queues.
+const MIN_BURST: Duration = Duration::from_millis(4);
+const MAX_BURST: Duration = Duration::from_millis(10);
 /// Something is sent at least this often, whatever the rate, so that silence means trouble.
 const KEEPALIVE: Duration = Duration::from_millis(500);
 /// Shedding walks the whole queue, so it is not done for every packet.
@@ -332,7 +336,8 @@ impl Outbound {
             ecn: Ecn::NotEct,
         };
         if let Some(part) = &part {
-            link.pacer.on_send(now, mean, rate, ticket.rtt);
+            let burst = ticket.rtt.clamp(MIN_BURST, MAX_BURST);
+            link.pacer.on_send(now, mean, rate, burst);
             link.open_tail = Some((ticket.connection, ticket.seq));
             let fresh = if part.resent {
                 0.0

@@ -1,11 +1,6 @@
-//! Spaces packets at the allowed rate (RFC 5348, 4.6).
+//! Spaces packets at a rate that may change (RFC 5348, 4.6).
 
 use std::time::Duration;
-
-/// Unused time is saved up for at most one RTT, within these bounds. The lower one covers a late
-/// timer, and the upper one spares short queues.
-const MIN_BURST: Duration = Duration::from_millis(4);
-const MAX_BURST: Duration = Duration::from_millis(10);
 
 pub struct Pacer {
     /// Bytes that may be sent, or if negative, that were sent ahead of time.
@@ -27,11 +22,10 @@ impl Pacer {
         self.updated.checked_add(wait)
     }
 
-    pub fn on_send(&mut self, now: Duration, size: usize, rate: f64, rtt: Duration) {
-        let burst = rate * rtt.clamp(MIN_BURST, MAX_BURST).as_secs_f64();
-        self.credit = (self.credit + rate * now.saturating_sub(self.updated).as_secs_f64())
-            .min(burst)
-            - size as f64;
+    /// Time that went unused is made up for, but no more of it than `burst`.
+    pub fn on_send(&mut self, now: Duration, size: usize, rate: f64, burst: Duration) {
+        let earned = rate * now.saturating_sub(self.updated).as_secs_f64();
+        self.credit = (self.credit + earned).min(rate * burst.as_secs_f64()) - size as f64;
         self.updated = now;
     }
 }
