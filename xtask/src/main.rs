@@ -23,7 +23,7 @@ enum Task {
     /// Compare the rate controllers on real sockets, as root
     Cc(cc::Args),
     /// Find, in virtual time, the best that fixed thinning can do for a scene
-    Best(lab::best::Args),
+    Best(model::best::Args),
     /// Write random 30-node multicast scenes
     Place(lab::place::Args),
     /// Run the tests on Debian's kernels in QEMU, and over simulated Wi-Fi radios
@@ -38,7 +38,7 @@ fn main() -> ExitCode {
         Task::Model(args) => model::run(&args),
         Task::Bench(args) => bench::run(&args),
         Task::Cc(args) => cc::run(&args),
-        Task::Best(args) => lab::best::run(&args),
+        Task::Best(args) => model::best::run(&args),
         Task::Place(args) => lab::place::run(&args),
         Task::Vm(args) => vm::run(&args),
         Task::Dist(args) => dist::run(&args),

@@ -11,8 +11,6 @@ use crate::{MILLISECOND, Nanos};
 pub const WINDOW: usize = 64;
 /// The longest that an aggregate may hold the air.
 const LONGEST: Nanos = 4 * MILLISECOND;
-/// Drivers retry an aggregate's frames in software, beyond the hardware's own tries.
-const TRIES: u32 = 30;
 
 struct Entry {
     /// Until the receiver hands it up.
@@ -91,14 +89,14 @@ impl Session {
     }
 
     /// Ends an exchange, and returns how many frames were acknowledged.
-    pub fn acknowledge(&mut self, parts: &[Part], answered: bool) -> usize {
+    pub fn acknowledge(&mut self, parts: &[Part], answered: bool, tries: u32) -> usize {
         let mut acknowledged = 0;
         for part in parts {
             let entry = &mut self.entries[part.entry];
             let arrived = answered && entry.received;
             acknowledged += usize::from(arrived);
             entry.tries += 1;
-            if arrived || entry.tries == TRIES {
+            if arrived || entry.tries == tries {
                 entry.closed = true;
                 self.bytes -= entry.bytes;
             }

@@ -29,7 +29,7 @@ impl Reception {
     }
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Link {
     mean_dbm: f64,
     fade_db: f64,
@@ -53,17 +53,8 @@ pub struct Channel {
 
 impl Channel {
     pub fn new(phy: &Phy, carrier_sense_dbm: f64, places: &[[f64; 2]]) -> Self {
-        let link = |[ax, ay]: [f64; 2], [bx, by]: [f64; 2]| {
-            let mean_dbm = phy.received_dbm((ax - bx).hypot(ay - by));
-            Link {
-                mean_dbm,
-                fade_db: 0.0,
-                milliwatts: linear(mean_dbm),
-            }
-        };
-        let from = |&a| places.iter().map(|&b| link(a, b)).collect();
-        Self {
-            links: places.iter().map(from).collect(),
+        let mut channel = Self {
+            links: vec![vec![Link::default(); places.len()]; places.len()],
             senders: Vec::new(),
             power: vec![0.0; places.len()],
             locks: places.iter().map(|_| None).collect(),
@@ -72,6 +63,17 @@ impl Channel {
             carrier_sense: linear(carrier_sense_dbm),
             preamble_ratio: linear(PREAMBLE_DB),
             fading_db: phy.fading_db,
+        };
+        channel.place(phy, places);
+        channel
+    }
+
+    pub fn place(&mut self, phy: &Phy, places: &[[f64; 2]]) {
+        for (links, [ax, ay]) in self.links.iter_mut().zip(places) {
+            for (link, [bx, by]) in links.iter_mut().zip(places) {
+                link.mean_dbm = phy.received_dbm((ax - bx).hypot(ay - by));
+                link.milliwatts = linear(link.mean_dbm + link.fade_db);
+            }
         }
     }
 

@@ -33,8 +33,6 @@ pub const EDCA: [Category; 4] = [
 ];
 /// 802.11b's only one.
 pub const DCF: Category = Category::new(2, [32, 1024], false);
-/// Unanswered exchanges in a row after which the hardware gives up, and the driver starts afresh.
-const HARDWARE_RETRIES: u32 = 10;
 
 /// An index into [`EDCA`]. mac80211 sends all broadcast as best effort.
 pub fn category_of(frame: &Frame) -> usize {
@@ -51,6 +49,7 @@ pub struct Backoff {
     pub category: Category,
     slot: Nanos,
     pause: Nanos,
+    tries: u32,
     /// What remained when the air last fell idle. They run down with an empty queue too.
     slots: u64,
     /// When the queue last stopped being empty.
@@ -65,6 +64,7 @@ impl Backoff {
             category,
             slot: phy.slot,
             pause: phy.sifs + category.pause * phy.slot,
+            tries: phy.hardware_tries,
             slots: 0,
             woken: 0,
             failures: 0,
@@ -94,7 +94,7 @@ impl Backoff {
     pub fn restart(&mut self, answered: bool, rng: &mut fastrand::Rng) {
         self.failures = match answered {
             true => 0,
-            false => (self.failures + 1) % (HARDWARE_RETRIES + 1),
+            false => (self.failures + 1) % self.tries,
         };
         self.draw(rng);
     }

@@ -1,5 +1,7 @@
 //! The numbers that make a standard: times, rates, powers, and when a frame survives.
 
+use std::f64::consts::PI;
+
 use crate::{MICROSECOND, Nanos};
 
 #[derive(Clone, Copy, Debug)]
@@ -20,8 +22,8 @@ pub enum Standard {
         /// The standard deviation of each link's slow fading.
         fading_db: f64,
     },
-    /// 802.11b at 1 Mbit/s, behind one queue of so many packets. Only its broadcast is held to ns-3.
-    B { queue: usize },
+    /// 802.11b with unicast at 1, 2, 5.5 or 11 Mbit/s, behind one queue of so many packets.
+    B { mbps: f64, queue: usize },
 }
 
 /// Mbit/s of MCS 0 to 7, and the signal-to-noise ratio in dB at which each loses half its frames.
@@ -37,8 +39,14 @@ const HT_RATES: [(f64, f64); 8] = [
 ];
 /// Per dB. A coded frame goes from 2% to 98% of success within 2 dB.
 const STEEPNESS: f64 = 4.0;
-/// 802.11b's channel width over its bit rate.
-const SPREADING: f64 = 22.0;
+/// 802.11b's Mbit/s, and a and b of its chance of a bit error, a * exp(-b * signal / noise): exact
+/// for DBPSK, and for DQPSK and CCK the union bound where frames begin to fail.
+const DSSS_RATES: [(f64, [f64; 2]); 4] = [
+    (1.0, [0.5, 22.0]),
+    (2.0, [0.12, 6.44]),
+    (5.5, [0.35, 4.0]),
+    (11.0, [0.35, 2.0]),
+];
 /// How far a preamble must stand above everything else to be noticed.
 pub(crate) const PREAMBLE_DB: f64 = 4.0;
 
@@ -50,7 +58,7 @@ pub(crate) fn linear(db: f64) -> f64 {
 #[derive(Clone, Copy)]
 enum Modulation {
     Ofdm { half_lost_db: f64 },
-    Dbpsk,
+    Dsss { errors: [f64; 2] },
 }
 
 #[derive(Clone, Copy)]
@@ -66,6 +74,17 @@ impl Rate {
             mbps,
             preamble: preamble_us * MICROSECOND,
             modulation: Modulation::Ofdm { half_lost_db },
+        }
+    }
+
+    /// The fastest that does not exceed `mbps`.
+    fn dsss(mbps: f64) -> Self {
+        let fastest = DSSS_RATES.into_iter().rfind(|rate| rate.0 <= mbps);
+        let (mbps, errors) = fastest.unwrap_or(DSSS_RATES[0]);
+        Self {
+            mbps,
+            preamble: 192 * MICROSECOND,
+            modulation: Modulation::Dsss { errors },
         }
     }
 
@@ -87,12 +106,11 @@ impl Rate {
                 }
                 1.0 / (1.0 + (STEEPNESS * (half_lost_db + 10.0 * total.log10())).exp())
             }
-            Modulation::Dbpsk => stretches
-                .map(|(nanos, ratio)| {
-                    let bits = nanos as f64 * 1e-3 * self.mbps;
-                    (1.0 - 0.5 * (-SPREADING * ratio).exp()).powf(bits)
-                })
-                .product(),
+            Modulation::Dsss { errors: [a, b] } => {
+                let errors = stretches
+                    .map(|(nanos, ratio)| nanos as f64 * 1e-3 * self.mbps * a * (-b * ratio).exp());
+                (-errors.sum::<f64>()).exp()
+            }
         }
     }
 }
@@ -102,6 +120,11 @@ pub(crate) struct Phy {
     pub sifs: Nanos,
     /// How long an acknowledgement lasts.
     pub ack: Nanos,
+    pub ack_rate: Rate,
+    /// Unanswered exchanges in a row after which the hardware gives up, and the driver starts afresh.
+    pub hardware_tries: u32,
+    /// Of one frame. Drivers retry an aggregate's frames in software, beyond the hardware's tries.
+    pub tries: u32,
     /// How much longer a station waits after a broadcast that it could not decode.
     pub eifs: Nanos,
     /// The bytes that the MAC puts around each IP packet.
@@ -111,7 +134,7 @@ pub(crate) struct Phy {
     /// The weakest preamble that a receiver locks on to.
     pub sensitivity_dbm: f64,
     pub fading_db: f64,
-    /// For broadcast and acknowledgements.
+    /// For broadcast.
     pub basic: Rate,
     /// What unicast may choose from, slowest first.
     pub rates: Vec<Rate>,
@@ -125,59 +148,70 @@ impl Settings {
                 speed,
                 fading_db,
             } => {
+                let basic = Rate::ofdm(6.0, 24, HT_RATES[0].1);
                 let rates = mcs.map_or(&HT_RATES[..], |mcs| &HT_RATES[mcs..=mcs]);
                 let rate = |&(mbps, db): &(f64, f64)| Rate::ofdm(mbps * speed, 40, db);
                 Phy {
                     slot: 9 * MICROSECOND,
                     sifs: 16 * MICROSECOND,
                     ack: 68 * MICROSECOND,
+                    ack_rate: basic,
+                    hardware_tries: 11,
+                    tries: 30,
                     eifs: 0,
                     framing: 42,
                     power_dbm: 16.0,
                     noise_dbm: -94.0,
                     sensitivity_dbm: self.carrier_sense_dbm,
                     fading_db,
-                    basic: Rate::ofdm(6.0, 24, HT_RATES[0].1),
+                    basic,
                     rates: rates.iter().map(rate).collect(),
                 }
             }
-            Standard::B { .. } => {
-                let basic = Rate {
-                    mbps: 1.0,
-                    preamble: 192 * MICROSECOND,
-                    modulation: Modulation::Dbpsk,
-                };
+            Standard::B { mbps, .. } => {
+                const ACK_BYTES: usize = 14;
+                let rate = Rate::dsss(mbps);
                 Phy {
                     slot: 20 * MICROSECOND,
                     sifs: 10 * MICROSECOND,
-                    ack: 304 * MICROSECOND,
+                    ack: rate.preamble + rate.airtime(ACK_BYTES),
+                    ack_rate: rate,
+                    hardware_tries: 7,
+                    tries: 7,
                     eifs: 314 * MICROSECOND,
                     framing: 36,
                     power_dbm: 7.5,
                     noise_dbm: -93.6,
                     sensitivity_dbm: -82.0,
                     fading_db: 0.0,
-                    basic,
-                    rates: vec![basic],
+                    basic: Rate::dsss(1.0),
+                    rates: vec![rate],
                 }
             }
         }
     }
 
-    /// Whether a station notices the frames of one so many metres away, fading aside.
-    pub fn reaches(&self, metres: f64) -> bool {
+    /// The metres over which a station notices another's frames, fading aside.
+    pub fn range(&self) -> f64 {
         let phy = self.phy();
-        phy.received_dbm(metres) >= phy.sensitivity_dbm.max(phy.noise_dbm + PREAMBLE_DB)
+        phy.metres_at(phy.sensitivity_dbm.max(phy.noise_dbm + PREAMBLE_DB))
     }
 }
+
+const WAVELENGTH_METRES: f64 = 0.1243;
+const ANTENNA_METRES: f64 = 1.5;
 
 impl Phy {
     /// Two-ray ground at 2.412 GHz: free space nearby, and then the fourth power of the distance.
     pub fn received_dbm(&self, metres: f64) -> f64 {
-        const WAVELENGTH_METRES: f64 = 0.1243;
-        const ANTENNA_METRES: f64 = 1.5;
         let metres = metres.max(1.0);
-        let free_space = (WAVELENGTH_METRES / (4.0 * std::f64::consts::PI * metres)).powi(2);
+        let free_space = (WAVELENGTH_METRES / (4.0 * PI * metres)).powi(2);
         self.power_dbm + 10.0 * free_space.min((ANTENNA_METRES / metres).powi(4)).log10()
+    }
+
+    /// The inverse of [`Self::received_dbm`].
+    fn metres_at(&self, dbm: f64) -> f64 {
+        let loss = linear(self.power_dbm - dbm);
+        (WAVELENGTH_METRES / (4.0 * PI) * loss.sqrt()).min(ANTENNA_METRES * loss.powf(0.25))
     }
 }

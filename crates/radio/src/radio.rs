@@ -66,6 +66,8 @@ pub struct Radio {
     arrivals: VecDeque<Arrival>,
     meter: Meter,
     rng: fastrand::Rng,
+    /// Apart from `rng`, so that a seed fades alike under any traffic.
+    weather: fastrand::Rng,
 }
 
 impl Radio {
@@ -83,6 +85,7 @@ impl Radio {
             arrivals: VecDeque::new(),
             meter: Meter::new(nodes),
             rng: fastrand::Rng::with_seed(seed),
+            weather: fastrand::Rng::with_seed(seed).fork(),
             phy,
         }
     }
@@ -117,6 +120,11 @@ impl Radio {
             self.handle(event, node);
         }
         self.arrivals.pop_front()
+    }
+
+    /// Puts every station in a new place.
+    pub fn move_to(&mut self, places: &[[f64; 2]]) {
+        self.channel.place(&self.phy, places);
     }
 
     /// The airtime since the last call.
@@ -158,7 +166,7 @@ impl Radio {
                 self.sense(node);
             }
             Event::Update => {
-                self.channel.fade(UPDATE, &mut self.rng);
+                self.channel.fade(UPDATE, &mut self.weather);
                 (self.stations.iter_mut()).for_each(|station| station.adapt_rates(&self.phy));
                 self.schedule(now + UPDATE, Event::Update, node);
             }
@@ -263,7 +271,7 @@ impl Radio {
             && let Some(exchange) = &mut self.stations[to].exchange
         {
             let on_air = self.now - self.phy.ack..self.now;
-            exchange.answered = self.rng.f64() < reception.survival(&self.phy.basic, &on_air);
+            exchange.answered = self.rng.f64() < reception.survival(&self.phy.ack_rate, &on_air);
         }
         self.sense_everywhere();
     }

@@ -12,13 +12,16 @@ use crate::{MILLISECOND, Nanos};
 
 /// AQL: a driver is given no more than it can send in this time.
 const AIRTIME_LIMIT: Nanos = 12 * MILLISECOND;
+/// How long a tail-drop queue keeps a frame.
+const LIFETIME: Nanos = 10_000 * MILLISECOND;
 
 /// Where frames wait for the driver.
 enum Backlog {
     Fair(FqCodel),
     /// The driver takes one frame at a time, which counts against `room`.
     TailDrop {
-        frames: VecDeque<Frame>,
+        /// With the times at which they came.
+        frames: VecDeque<(Nanos, Frame)>,
         room: usize,
     },
 }
@@ -59,7 +62,7 @@ impl Queue {
         match &mut self.backlog {
             Backlog::Fair(queue) => queue.push(now, frame),
             Backlog::TailDrop { frames, room } if frames.len() + self.sessions.len() < *room => {
-                frames.push_back(frame);
+                frames.push_back((now, frame));
             }
             Backlog::TailDrop { .. } => {}
         }
@@ -74,7 +77,8 @@ impl Queue {
             });
             let next = match (&mut self.backlog, airtime.sum::<Nanos>()) {
                 (Backlog::Fair(queue), ..AIRTIME_LIMIT) => queue.pop(now),
-                (Backlog::TailDrop { frames, .. }, 0) => frames.pop_front(),
+                (Backlog::TailDrop { frames, .. }, 0) => std::iter::from_fn(|| frames.pop_front())
+                    .find_map(|(came, frame)| (now - came < LIFETIME).then_some(frame)),
                 _ => None,
             };
             let Some(frame) = next else {
@@ -99,7 +103,7 @@ impl Station {
             Standard::N { .. } => {
                 Vec::from(EDCA.map(|category| queue(category, Backlog::Fair(FqCodel::default()))))
             }
-            Standard::B { queue: room } => {
+            Standard::B { queue: room, .. } => {
                 let frames = VecDeque::new();
                 vec![queue(DCF, Backlog::TailDrop { frames, room })]
             }
@@ -205,7 +209,7 @@ impl Station {
         } = exchange;
         if let Some(to) = to {
             let sent = exchange.parts.len();
-            let acknowledged = session.acknowledge(&exchange.parts, answered);
+            let acknowledged = session.acknowledge(&exchange.parts, answered, phy.tries);
             session.release(|frame| released.push(frame));
             self.links[to].count(rate_index, sent, acknowledged);
         }

@@ -196,12 +196,15 @@ fn an_overload_that_allows_ecn_is_marked() {
 #[test]
 fn broadcast_goes_once_to_all_in_range_and_counts_as_airtime() {
     let b = Settings {
-        standard: Standard::B { queue: 3 },
+        standard: Standard::B {
+            mbps: 1.0,
+            queue: 3,
+        },
         carrier_sense_dbm: -96.0,
     };
     // With the preamble, and 42 or 36 bytes of framing.
     for (settings, range, copies, micros) in [(n(None, 0.0), 422.0, 5, 216), (b, 259.0, 3, 1296)] {
-        assert!(settings.reaches(range) && !settings.reaches(range + 1.0));
+        assert_eq!(settings.range().floor(), range);
         let mut radio = radio(
             settings,
             &[[0.0, 0.0], [range, 0.0], [-range - 1.0, 0.0]],

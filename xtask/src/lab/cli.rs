@@ -82,6 +82,11 @@ pub fn run(args: &Args) -> Result<()> {
 
 /// Compiles and encodes what the scene needs, which must not happen as root or beside a radio.
 fn prepare(scene: &Scene, window: Window) -> Result<()> {
+    ensure!(
+        scene.speed == 0.0 || !scene.radio.is_n(),
+        "in real time, nodes move only on 802.11b; run {} with `cargo xtask model`",
+        scene.name
+    );
     if !scene.radio.is_n() {
         radio::binary()?;
     }

@@ -166,6 +166,30 @@ impl Delivery {
         }
     }
 
+    /// Holds what a receiver read, as seconds and bytes, against `kbps` while the flow was `active`.
+    pub fn of_download(
+        flow: usize,
+        kbps: u32,
+        window: Window,
+        active: Range<Duration>,
+        reads: impl Iterator<Item = (f64, u64)>,
+    ) -> Self {
+        let mut delivery = Self::new(flow, 1, window);
+        let active = active.start.as_secs_f64()..active.end.as_secs_f64();
+        for (ratio, second) in delivery.by_second.iter_mut().zip(0..) {
+            let span = active.end.min(f64::from(second + 1)) - active.start.max(f64::from(second));
+            ratio.expected = (125.0 * f64::from(kbps) * span) as u64;
+        }
+        for (time, bytes) in reads.filter(|(time, _)| active.contains(time)) {
+            if let Some(ratio) = delivery.by_second.get_mut(time as usize) {
+                ratio.received += bytes;
+            }
+        }
+        delivery.overall = delivery.during(window.from..window.to);
+        delivery.layers[0] = delivery.overall;
+        delivery
+    }
+
     pub fn during(&self, seconds: Range<usize>) -> Ratio {
         self.by_second[seconds].iter().sum()
     }

@@ -3,6 +3,7 @@
 // Free of I/O, or usable without root. Experiments in virtual time build on these.
 pub mod camera;
 pub mod delivery;
+pub mod paths;
 pub mod radio;
 pub mod reference;
 pub mod scene;
@@ -13,7 +14,6 @@ pub mod tally;
 pub mod privilege;
 
 // The commands.
-pub mod best;
 pub mod cli;
 pub mod place;
 

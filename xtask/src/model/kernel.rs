@@ -12,6 +12,8 @@ use faircast_common::header::{Header, Ipv4};
 use faircast_common::stamp::Stamp;
 use faircast_common::tuple::Tuple;
 
+use super::tcp::Segment;
+
 pub const MTU: u16 = 1500;
 /// The same in IPv6.
 pub const STAMP_LEN: u16 = Ipv4::STAMP_LEN as u16;
@@ -20,9 +22,17 @@ const IFINDEX: u32 = 2;
 pub const CE: u8 = 3;
 
 #[derive(Clone, Copy)]
+pub enum Content {
+    /// UDP, and its place in the schedule.
+    Scheduled(usize),
+    Tcp(Segment),
+}
+
+#[derive(Clone, Copy)]
 pub struct Packet {
-    /// Its place in the schedule.
-    pub id: usize,
+    /// An index into the scene's flows.
+    pub flow: usize,
+    pub content: Content,
     pub tuple: Tuple,
     /// The radio picks its queue by the DSCP, and may mark a packet whose ECN field is not 0.
     pub dscp: u8,
@@ -36,18 +46,15 @@ pub struct Kernel {
     pub flows: BTreeMap<u64, Flow>,
     pub orders: Orders,
     classes: Classes,
-    /// By packet.
-    seen: Vec<bool>,
     rng: fastrand::Rng,
 }
 
 impl Kernel {
-    pub fn new(classes: Classes, packets: usize, seed: u64) -> Self {
+    pub fn new(classes: Classes, seed: u64) -> Self {
         Self {
             flows: BTreeMap::new(),
             orders: Orders::default(),
             classes,
-            seen: vec![false; packets],
             rng: fastrand::Rng::with_seed(seed),
         }
     }
@@ -64,21 +71,32 @@ impl Kernel {
         })
     }
 
-    /// False for a duplicate.
-    pub fn arrive(&mut self, now: Duration, packet: &Packet, from: Mac) -> bool {
-        let first = !std::mem::replace(&mut self.seen[packet.id], true);
-        let epoch = self.orders.epoch;
-        let flow = self.entry(packet.tuple.id(), packet.tuple);
-        if !first {
-            flow.rx.duplicates += 1;
-            return false;
-        }
+    /// A group's packet has come a second time.
+    pub fn count_duplicate(&mut self, packet: &Packet) {
+        self.entry(packet.tuple.id(), packet.tuple).rx.duplicates += 1;
+    }
+
+    /// Leaves the packet as the host's stack sees it.
+    pub fn arrive(&mut self, now: Duration, packet: &mut Packet, from: Mac) {
+        let (id, epoch) = (packet.tuple.id(), self.orders.epoch);
+        let cap = self.orders.directives.get(&id).map_or(0, |d| d.window);
+        let flow = self.entry(id, packet.tuple);
         flow.rx.packets += 1;
-        (flow.rx.port, flow.rx.len) = (1, packet.len);
+        if flow.rx.epoch != epoch {
+            flow.rx.begin(epoch);
+            (flow.rx.port, flow.rx.len) = (1, packet.len);
+            if let Content::Tcp(segment) = &packet.content {
+                (flow.rx.window, flow.rx.window_cap) = (segment.window(), cap);
+            }
+        }
         if let Some(stamp) = packet.stamp {
             flow.sample(stamp, from, now.as_nanos() as u64, epoch);
         }
-        true
+        if let Content::Tcp(segment) = &mut packet.content
+            && flow.rx.window_cap != 0
+        {
+            segment.cap_window(flow.rx.window_cap);
+        }
     }
 
     /// The packet as it goes on the air, unless it is dropped. `payload` is what follows its UDP header.
@@ -90,19 +108,23 @@ impl Kernel {
         next_hop: Mac,
         router: &Router,
     ) -> Option<Packet> {
-        self.seen[packet.id] = true;
         let (id, epoch, level) = (packet.tuple.id(), self.orders.epoch, self.orders.level);
-        let (key, peer_mtu) = if packet.tuple.multicast == 0 {
-            let peer = router.peers().find(|(key, _)| key.mac == next_hop);
-            (id, peer.map_or(0, |(_, mtu)| mtu))
-        } else {
-            (flow::branch_key(id, IFINDEX), router.multicast_mtu(0))
+        let is_group = packet.tuple.multicast != 0;
+        let key = match is_group {
+            true => flow::branch_key(id, IFINDEX),
+            false => id,
         };
         let rx = self.flows.get(&id).map(|flow| flow.rx).unwrap_or_default();
         let directive = self.orders.directives.get(&key).copied();
         let flow = self.entry(key, packet.tuple);
         if flow.tx.epoch != epoch {
             flow.tx.set(Tx::ECN, packet.ecn != 0);
+            let peer_mtu = if is_group {
+                router.multicast_mtu(0)
+            } else {
+                let peer = router.peers().find(|(key, _)| key.mac == next_hop);
+                peer.map_or(0, |(_, mtu)| mtu)
+            };
             let route = Route {
                 epoch,
                 port: 0,

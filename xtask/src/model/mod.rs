@@ -2,13 +2,22 @@
 //! per-packet decision. It needs no root, repeats exactly, and takes seconds where the lab takes
 //! minutes. It is for working on the law; figures that count come from the lab.
 
+pub mod best;
+mod host;
+mod jobs;
 mod kernel;
+mod motion;
+mod routes;
 mod run;
+mod tcp;
+mod thinning;
+mod timers;
 
-use anyhow::Result;
-use faircast::mesh::{Law, Mode};
+use anyhow::{Result, ensure};
 
-use self::run::Outcome;
+use self::host::Agents;
+use self::jobs::Jobs;
+use self::run::{Control, Outcome, Trial};
 use crate::lab::delivery::{self, Delivery, Window};
 use crate::lab::reference::Reference;
 use crate::lab::scene::Scene;
@@ -18,20 +27,15 @@ pub struct Args {
     /// Names from tests/scenes, or paths
     #[arg(required = true, value_name = "SCENE")]
     scenes: Vec<String>,
-    #[arg(long, value_enum, default_value_t)]
-    law: Law,
-    #[arg(long, value_enum, default_value_t)]
-    mode: Mode,
-    /// Let the agents choose the multicast relays
+    #[command(flatten)]
+    agents: Agents,
+    /// Run plain Linux, with no agents
     #[arg(long)]
-    on_demand: bool,
-    /// Replace the scene's classes with one that lets no payload be read
-    #[arg(long)]
-    blind: bool,
-    /// On 802.11b, use a much faster radio than ns-3, which carries only multicast
+    plain: bool,
+    /// On 802.11b, use a much faster radio than ns-3
     #[arg(long)]
     quick: bool,
-    /// Also run `--mode observe`, and show what the worst flow gains over that
+    /// Also run plain Linux, and show what the worst flow gains over that
     #[arg(long)]
     gain: bool,
     /// Runs behind each figure
@@ -46,6 +50,25 @@ pub struct Args {
     /// Also show each flow's delivery in steps of 5 s
     #[arg(long)]
     timeline: bool,
+    /// Fail if a scene misses a required figure
+    #[arg(long)]
+    check: bool,
+    #[command(flatten)]
+    jobs: Jobs,
+}
+
+impl Args {
+    fn trial<'a>(&self, scene: &'a Scene) -> Result<Trial<'a>> {
+        Ok(Trial {
+            scene,
+            control: match self.plain {
+                true => Control::PLAIN,
+                false => Control::FairCast(self.agents),
+            },
+            quick: self.quick,
+            window: Window::of(scene, self.from, self.seconds)?,
+        })
+    }
 }
 
 fn shares(ratios: impl Iterator<Item = impl ToString>, separator: &str) -> String {
@@ -53,13 +76,6 @@ fn shares(ratios: impl Iterator<Item = impl ToString>, separator: &str) -> Strin
         .map(|ratio| ratio.to_string())
         .collect::<Vec<_>>()
         .join(separator)
-}
-
-fn run_seeds(scene: &Scene, args: &Args, window: Window) -> Result<Vec<Outcome>> {
-    let seeds = 1..=args.seeds;
-    seeds
-        .map(|seed| run::run(scene, seed, args, window))
-        .collect()
 }
 
 /// The delivery of the flow that is worst over all runs together, and its standard error.
@@ -79,79 +95,85 @@ fn worst(runs: &[Outcome]) -> (f64, f64) {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    for name in &args.scenes {
-        let scene = Scene::load_for_virtual_time(name)?;
-        let window = Window::of(&scene, args.from, args.seconds)?;
-        let runs = run_seeds(&scene, args, window)?;
-        let flows = delivery::mean(runs.iter().map(|run| &run.flows[..]));
-        let control: f64 = runs.iter().map(|run| run.airtime.control).sum();
-        let all: f64 = runs.iter().map(|run| run.airtime.all).sum();
-        let reference = Reference::of(&scene.name)?;
-        print!(
-            "{:<14} {:.3}{}   {}   reports {:.2}%",
-            scene.name,
-            delivery::worst(&flows).unwrap_or(f64::NAN),
-            reference
-                .best
-                .map(|best| format!(" of {best:.2}"))
-                .unwrap_or_default(),
-            shares(flows.iter().map(|flow| flow.overall), " / "),
-            100.0 * control / all,
-        );
-        if flows.iter().any(|flow| flow.layers.len() > 1) {
-            print!(
-                "   base {}",
-                shares(flows.iter().map(|flow| flow.layers[0]), " / ")
-            );
-        }
-        if args.gain {
-            let mode = Mode::Observe;
-            let baseline = run_seeds(
-                &scene,
-                &Args {
-                    mode,
-                    ..args.clone()
-                },
-                window,
-            )?;
-            let [(after, a), (before, b)] = [&runs, &baseline].map(|runs| worst(runs));
-            let (gain, error) = (after - before, a.hypot(b));
-            print!("   observe {before:.3}, gain {gain:+.3}");
-            if error.is_finite() {
-                print!(" ± {error:.3}");
-            }
-        }
-        if let Some(last) = runs
-            .iter()
-            .filter_map(|run| run.last_drop)
-            .max()
-            .filter(|at| *at < window.end())
-        {
-            print!("   last drop at {:.1} s", last.as_secs_f32());
-        }
-        println!(
-            "{}",
-            if reference.is_met_by(&flows) == Some(false) {
-                "   MISSED"
-            } else {
-                ""
-            }
-        );
-        if scene.flows.iter().any(|flow| flow.camera().is_some()) {
-            println!(
-                "  packets {}",
-                shares(flows.iter().map(|flow| flow.packets), " / ")
-            );
-        }
-        if scene.radio.is_n() || args.timeline {
-            let delays = shares(flows.iter().map(|flow| &flow.delay), " / ");
-            println!("  delay (median, 95%) {delays}");
-        }
-        if args.timeline {
-            flows.iter().for_each(timeline);
+    let scenes = args.scenes.iter();
+    let scenes = scenes.map(|name| Scene::load_for_virtual_time(name));
+    let scenes = scenes.collect::<Result<Vec<_>>>()?;
+    let mut runs = Vec::new();
+    for scene in &scenes {
+        let (trial, control) = (args.trial(scene)?, Control::PLAIN);
+        let baseline = args.gain.then_some(Trial { control, ..trial });
+        for trial in [trial].into_iter().chain(baseline) {
+            runs.extend((1..=args.seeds).map(|seed| (trial, seed)));
         }
     }
+    let (mut outcomes, mut short) = (Vec::new(), Vec::new());
+    let work = |(trial, seed): &(Trial, u64)| trial.run(*seed);
+    args.jobs.each(&runs, work, |(trial, _), outcome| {
+        outcomes.push(outcome);
+        if outcomes.len() == runs.len() / scenes.len() {
+            let (runs, baseline) = outcomes.split_at(args.seeds as usize);
+            if !show(trial, runs, baseline, args.timeline)? {
+                short.push(trial.scene.name.clone());
+            }
+            outcomes.clear();
+        }
+        Ok(())
+    })?;
+    let passes = !args.check || short.is_empty();
+    ensure!(passes, "falls short: {}", short.join(", "));
     Ok(())
+}
+
+/// False if a required figure was missed.
+fn show(trial: &Trial, runs: &[Outcome], baseline: &[Outcome], in_steps: bool) -> Result<bool> {
+    let Trial { scene, window, .. } = trial;
+    let flows = delivery::mean(runs.iter().map(|run| &run.flows[..]));
+    let control: f64 = runs.iter().map(|run| run.airtime.control).sum();
+    let all: f64 = runs.iter().map(|run| run.airtime.all).sum();
+    let reference = Reference::of(&scene.name)?;
+    print!(
+        "{:<14} {:.3}{}   {}   reports {:.2}%",
+        scene.name,
+        delivery::worst(&flows).unwrap_or(f64::NAN),
+        reference
+            .best
+            .map(|best| format!(" of {best:.2}"))
+            .unwrap_or_default(),
+        shares(flows.iter().map(|flow| flow.overall), " / "),
+        100.0 * control / all,
+    );
+    if flows.iter().any(|flow| flow.layers.len() > 1) {
+        let bases = shares(flows.iter().map(|flow| flow.layers[0]), " / ");
+        print!("   base {bases}");
+    }
+    if !baseline.is_empty() && !flows.is_empty() {
+        let [(after, a), (before, b)] = [runs, baseline].map(worst);
+        let (gain, error) = (after - before, a.hypot(b));
+        print!("   plain {before:.3}, gain {gain:+.3}");
+        if error.is_finite() {
+            print!(" ± {error:.3}");
+        }
+    }
+    let last_drop = runs.iter().filter_map(|run| run.last_drop).max();
+    if let Some(last) = last_drop.filter(|at| *at < window.end()) {
+        print!("   last drop at {:.1} s", last.as_secs_f32());
+    }
+    let is_met = reference.is_met_by(&flows) != Some(false);
+    println!("{}", if is_met { "" } else { "   MISSED" });
+    if scene.flows.iter().any(|flow| flow.camera().is_some()) {
+        let packets = shares(flows.iter().map(|flow| flow.packets), " / ");
+        println!("  packets {packets}");
+    }
+    let delays = shares(flows.iter().map(|flow| &flow.delay), " / ");
+    println!("  delay (median, 95%) {delays}");
+    for flow in runs[0].goodput_kbps.keys() {
+        let sum: f64 = runs.iter().map(|run| run.goodput_kbps[flow]).sum();
+        println!("  flow {flow}: {:.0} kbit/s", sum / runs.len() as f64);
+    }
+    if in_steps {
+        flows.iter().for_each(timeline);
+    }
+    Ok(is_met)
 }
 
 fn timeline(flow: &Delivery) {
@@ -183,7 +205,8 @@ mod tests {
         let Command { args } = Command::parse_from(format!("model {line}").split(' '));
         let scene = Scene::load(&args.scenes[0]).unwrap();
         let (from, to) = (seconds / 2, seconds);
-        let outcome = run::run(&scene, 1, &args, Window { from, to }).unwrap();
+        let (window, trial) = (Window { from, to }, args.trial(&scene).unwrap());
+        let outcome = Trial { window, ..trial }.run(1).unwrap();
         let flows = outcome.flows.iter();
         flows.filter_map(|flow| flow.overall.share()).collect()
     }
@@ -211,6 +234,20 @@ mod tests {
             ["", " --quick"].map(|flag| deliveries(&format!("random-64 --mode observe{flag}"), 24));
         let close = (slow[0] - quick[0]).abs() < 0.03 && (slow[1] - quick[1]).abs() < 0.1;
         assert!(close, "{slow:?} and {quick:?}");
+    }
+
+    #[test]
+    fn the_quick_radio_starves_the_middle_lane_as_ns_3_does() {
+        let shares = deliveries("three-lanes --plain --quick", 70);
+        let mut pairs = shares.iter().zip([0.95, 0.30, 0.95]);
+        assert!(pairs.all(|(a, b)| (a - b).abs() < 0.06), "{shares:?}");
+    }
+
+    #[test]
+    fn downloads_starve_a_camera_until_their_windows_are_capped() {
+        let [plain, capped] = [" --plain", ""].map(|f| deliveries(&format!("n-downloads{f}"), 16));
+        assert!(plain[0] > 1.0 && plain[1] < 0.05, "{plain:?}");
+        assert!(capped[0] < 0.8 && capped[0] > 0.1, "{capped:?}");
     }
 
     #[test]

@@ -26,6 +26,9 @@ pub trait Air {
     /// Moves the clock to the next reception, or to `until` if none comes sooner.
     fn advance(&mut self, until: Duration) -> Result<Option<Received>>;
 
+    /// Puts every node in a new place.
+    fn move_to(&mut self, places: &[[f64; 2]]) -> Result<()>;
+
     /// The airtime since the last call.
     fn take_airtime(&mut self) -> Result<Airtime>;
 }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use faircast_radio::{Airtime, Frame};
 
 use super::air::{Air, Received};
@@ -83,6 +83,10 @@ impl Air for VirtualRadio {
         Ok(received)
     }
 
+    fn move_to(&mut self, _: &[[f64; 2]]) -> Result<()> {
+        bail!("ns-3 moves its nodes by itself, where no route can follow them; add --quick")
+    }
+
     fn take_airtime(&mut self) -> Result<Airtime> {
         self.process.take_airtime()
     }
@@ -132,7 +136,10 @@ mod tests {
     #[test]
     fn airtime_follows_802_11b() {
         let mut radio = radio(&[[0.0, 0.0], [100.0, 0.0]], |scene| {
-            scene.radio.mbps = Some(2.0)
+            scene.radio.settings.standard = Standard::B {
+                mbps: 2.0,
+                queue: 50,
+            };
         });
         let control = Frame {
             control: true,
@@ -152,7 +159,10 @@ mod tests {
     #[test]
     fn a_full_queue_drops_its_tail_and_noise_takes_its_share() {
         let mut radio = radio(&[[0.0, 0.0], [100.0, 0.0]], |scene| {
-            scene.radio.settings.standard = Standard::B { queue: 1000 };
+            scene.radio.settings.standard = Standard::B {
+                mbps: 1.0,
+                queue: 1000,
+            };
             scene.noise.insert(1, 0.2);
         });
         for tag in 0..2000 {

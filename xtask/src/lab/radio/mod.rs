@@ -8,25 +8,19 @@ mod native;
 mod ns3;
 mod realtime;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 pub use faircast_radio::{Airtime, Frame};
 
 pub use self::air::{Air, Received};
 pub use self::compile::binary;
 use self::lockstep::VirtualRadio;
 pub use self::realtime::{INTERFACE, RealRadio};
-use super::scene::{Route, Scene};
+use super::scene::Scene;
 
-/// With `quick`, `crates/radio` also stands in for ns-3, in the scenes where it is held to it.
+/// With `quick`, `crates/radio` also stands in for ns-3.
 pub fn in_virtual_time(scene: &Scene, seed: u64, quick: bool) -> Result<Box<dyn Air>> {
     if !scene.radio.is_n() && !quick {
         return Ok(Box::new(VirtualRadio::start(scene, seed)?));
     }
-    let is_group = |route: &Route| matches!(route, Route::Multicast { .. });
-    ensure!(
-        scene.radio.is_n() || scene.flows.iter().all(|flow| is_group(&flow.route)),
-        "on 802.11b, --quick carries only groups, and {} has more",
-        scene.name
-    );
     Ok(Box::new(native::start(scene, seed)))
 }

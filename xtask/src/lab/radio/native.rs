@@ -36,6 +36,11 @@ impl Air for Radio {
         }))
     }
 
+    fn move_to(&mut self, places: &[[f64; 2]]) -> Result<()> {
+        self.move_to(places);
+        Ok(())
+    }
+
     fn take_airtime(&mut self) -> Result<Airtime> {
         Ok(self.take_airtime())
     }

@@ -23,7 +23,7 @@ pub struct Process {
 impl Process {
     pub fn start(scene: &Scene, seed: u64, more_arguments: &[String]) -> Result<Self> {
         let radio = scene.radio.settings;
-        let (Standard::B { queue }, Some(mbps)) = (radio.standard, scene.radio.mbps) else {
+        let Standard::B { mbps, queue } = radio.standard else {
             bail!("ns-3 carries only 802.11b");
         };
         let sites = scene.nodes.iter().enumerate().map(|(node, [x, y])| {

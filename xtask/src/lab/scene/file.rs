@@ -79,12 +79,8 @@ impl Scene {
     pub fn load_for_virtual_time(name: &str) -> Result<Self> {
         let scene = Self::load(name)?;
         ensure!(
-            scene.scheduled().count() == scene.flows.len(),
+            !scene.flows.iter().any(|flow| flow.traffic.is_program()),
             "{name} runs real programs, which virtual time cannot; use `cargo xtask lab`"
-        );
-        ensure!(
-            scene.speed == 0.0,
-            "the nodes of {name} move, and virtual time has only fixed routes; use `cargo xtask lab`"
         );
         Ok(scene)
     }
@@ -132,10 +128,6 @@ impl Scene {
             self.speed == 0.0 || self.routing == Routing::Babel,
             "fixed routes cannot follow moving nodes; set routing = \"babel\""
         );
-        ensure!(
-            self.speed == 0.0 || !self.radio.is_n(),
-            "nodes move only on 802.11b; remove speed, or put it under [radio]"
-        );
         Ok(())
     }
 
@@ -164,9 +156,8 @@ impl Scene {
             "a group carries only constant-rate UDP or a camera; give this flow a path"
         );
         ensure!(flow.dscp < 64, "set dscp between 0 and 63");
-        let is_program = matches!(flow.traffic, Traffic::Command { .. } | Traffic::Film { .. });
         ensure!(
-            table.dscp.is_none() || flow.layers() == 1 && !is_program,
+            table.dscp.is_none() || flow.layers() == 1 && !flow.traffic.is_program(),
             "layers, programs and films set their own marks; remove dscp"
         );
         Ok(flow)

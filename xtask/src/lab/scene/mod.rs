@@ -113,7 +113,7 @@ pub fn in_range([ax, ay]: [f64; 2], [bx, by]: [f64; 2]) -> bool {
 impl Scene {
     pub fn in_range(&self, a: Node, b: Node) -> bool {
         let [[ax, ay], [bx, by]] = [self.nodes[a], self.nodes[b]];
-        a != b && self.radio.settings.reaches((ax - bx).hypot(ay - by))
+        a != b && (ax - bx).hypot(ay - by) <= self.radio.settings.range()
     }
 
     /// 10.77.0.N or fd77::N, where N is one more than the node's index.
@@ -160,6 +160,10 @@ pub fn host(node: Node) -> u8 {
 }
 
 impl Traffic {
+    fn is_program(&self) -> bool {
+        matches!(self, Self::Command { .. } | Self::Film { .. })
+    }
+
     fn is_scheduled(&self) -> bool {
         matches!(self, Self::Stream(_) | Self::Camera(_))
     }

@@ -8,8 +8,6 @@ use serde::Deserialize;
 #[serde(try_from = "Table")]
 pub struct Radio {
     pub settings: Settings,
-    /// The rate of unicast on 802.11b, which ns-3 carries. `None` on 802.11n.
-    pub mbps: Option<f64>,
 }
 
 #[derive(Deserialize)]
@@ -50,7 +48,6 @@ impl TryFrom<Table> for Radio {
                 standard,
                 carrier_sense_dbm: table.carrier_sense_dbm,
             },
-            mbps: table.mbps,
         })
     }
 }
@@ -69,7 +66,7 @@ impl Table {
             "802.11b has no rate of {mbps} Mbit/s; set mbps to 1, 2, 5.5 or 11"
         );
         ensure!(queue > 0, "set queue to at least 1 packet");
-        Ok(Standard::B { queue })
+        Ok(Standard::B { mbps, queue })
     }
 
     fn n(&self) -> Result<Standard> {

@@ -10,7 +10,7 @@ use faircast_tests::process::Process;
 use serde::Deserialize;
 
 use super::driver::{Driver, Ends, Sender};
-use crate::lab::delivery::{Delivery, Ratio, Window};
+use crate::lab::delivery::{Delivery, Window};
 use crate::lab::outcome::{Outcome, Transfer};
 
 pub struct Tcp {
@@ -70,23 +70,6 @@ impl Tcp {
         })
     }
 
-    /// Counts bytes, against those of `kbps`.
-    fn delivery(&self, kbps: u32, samples: &[Sample], stopped: f64) -> Delivery {
-        let mut delivery = Delivery::new(self.flow, 1, self.window);
-        let (start, stop) = (self.client.start.as_secs_f64(), self.stop.as_secs_f64());
-        for (ratio, second) in delivery.by_second.iter_mut().zip(0..) {
-            let span = start.max(f64::from(second))..stop.min(f64::from(second + 1));
-            let reads = reads(samples, stopped).filter(|(time, _)| span.contains(time));
-            *ratio = Ratio {
-                received: reads.map(|(_, bytes)| bytes).sum(),
-                expected: (125.0 * f64::from(kbps) * (span.end - span.start)) as u64,
-            };
-        }
-        delivery.overall = delivery.during(self.window.from..self.window.to);
-        delivery.layers[0] = delivery.overall;
-        delivery
-    }
-
     /// On SIGTERM the server closes its last interval, prints its report and resets the connection.
     fn stop(&mut self, now: Duration) -> Duration {
         *self.stopped.get_or_insert_with(|| {
@@ -122,9 +105,9 @@ impl Driver for Tcp {
             (outcome.transfers).push(judge(self.flow, &samples, stopped, measured));
         }
         if let Some(kbps) = self.kbps {
-            outcome
-                .deliveries
-                .push(self.delivery(kbps, &samples, stopped));
+            let (active, reads) = (self.client.start..self.stop, reads(&samples, stopped));
+            let delivery = Delivery::of_download(self.flow, kbps, self.window, active, reads);
+            outcome.deliveries.push(delivery);
         }
         Ok(())
     }

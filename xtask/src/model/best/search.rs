@@ -5,7 +5,7 @@ use std::collections::HashMap;
 
 use anyhow::Result;
 
-pub type Percent = i32;
+use crate::model::thinning::Percent;
 
 /// What [`scatter`] tries for a sender, and how often in all.
 const CHOICES: [Percent; 8] = [0, 50, 60, 70, 80, 90, 100, 100];

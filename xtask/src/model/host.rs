@@ -1,0 +1,141 @@
+//! A node that runs FairCast: the agent's own [`Router`], above a stand-in for its kernel.
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use faircast::agent::config::Config;
+use faircast::mesh::{EPOCH, Interface, Law, Mode, Outgoing, Router};
+use faircast_common::Mac;
+
+use super::kernel::{Kernel, MTU, Packet};
+use crate::lab::scene::{Hop, Node, Route, Scene};
+
+/// How the agents are set up.
+#[derive(Clone, Copy, Default, clap::Args)]
+pub struct Agents {
+    #[arg(long, value_enum, default_value_t)]
+    pub law: Law,
+    #[arg(long, value_enum, default_value_t)]
+    pub mode: Mode,
+    /// Let the agents choose the multicast relays
+    #[arg(long)]
+    pub on_demand: bool,
+    /// Replace the scene's classes with one that lets no payload be read
+    #[arg(long)]
+    pub blind: bool,
+}
+
+/// Its methods take the radio's time.
+pub struct Host {
+    router: Router,
+    kernel: Kernel,
+    on_demand: bool,
+    next_epoch: Duration,
+    /// Its clock at the start: no two routers agree on the time.
+    skew: Duration,
+}
+
+fn mac(node: Node) -> Mac {
+    let [high, low] = (node as u16).to_be_bytes();
+    [2, 0, 0, 0, high, low]
+}
+
+fn node_of([.., high, low]: Mac) -> Node {
+    u16::from_be_bytes([high, low]).into()
+}
+
+fn address(node: Node) -> Ipv4Addr {
+    Ipv4Addr::from_bits(0x0a00_0000 | node as u32)
+}
+
+impl Host {
+    pub fn new(scene: &Scene, node: Node, agents: Agents, rng: &mut fastrand::Rng) -> Result<Self> {
+        let config = Config::from_bytes(scene.daemon_config(agents.blind).to_string().as_bytes());
+        let classes = config.context("the scene's config")?.classes();
+        let skew = Duration::from_secs_f64(1000.0 * rng.f64());
+        let mut router = Router::new(skew, agents.law, agents.mode, rng.u64(..));
+        router.set_on_demand(agents.on_demand);
+        let interface = Interface {
+            mac: mac(node),
+            mtu: MTU,
+            address: Some(address(node)),
+        };
+        router.set_port(skew, 0, Some(interface));
+        let joined = scene.flows.iter().filter_map(|flow| match &flow.route {
+            Route::Multicast { group, members, .. } if members.contains(&node) => Some(*group),
+            _ => None,
+        });
+        router.set_members(joined.collect::<BTreeSet<_>>());
+        Ok(Self {
+            router,
+            kernel: Kernel::new(classes, rng.u64(..)),
+            on_demand: agents.on_demand,
+            next_epoch: EPOCH.mul_f64(rng.f64()),
+            skew,
+        })
+    }
+
+    /// When it next has something to do.
+    pub fn deadline(&self) -> Duration {
+        let reports = self.router.deadline().saturating_sub(self.skew);
+        self.next_epoch.min(reports)
+    }
+
+    /// Returns the reports to send.
+    pub fn wake(&mut self, now: Duration) -> Vec<(Hop, Vec<u8>)> {
+        if now >= self.next_epoch {
+            self.close_epoch(now + self.skew);
+        }
+        let reports = self.router.reports(now + self.skew).into_iter();
+        let addressed = reports.map(|Outgoing { to, bytes, .. }| (to.map(node_of), bytes));
+        addressed.collect()
+    }
+
+    fn close_epoch(&mut self, now: Duration) {
+        for (key, entry) in &self.kernel.flows {
+            self.router.read(now, *key, entry);
+        }
+        self.kernel.orders = self.router.close_epoch(now);
+        for key in &self.kernel.orders.expired {
+            self.kernel.flows.remove(key);
+        }
+        self.next_epoch += EPOCH;
+    }
+
+    pub fn hear(&mut self, now: Duration, from: Node, report: &[u8]) -> Result<()> {
+        let arrivals = |id| self.kernel.flows.get(&id).map(|flow| flow.rx);
+        let (now, sender) = (now + self.skew, address(from).into());
+        let heard = self.router.receive(now, 0, sender, report, arrivals);
+        heard.map_err(|error| anyhow!("node {from} sent a bad report: {error:?}"))
+    }
+
+    pub fn arrive(&mut self, now: Duration, packet: &mut Packet, from: Node, is_new: bool) {
+        match is_new {
+            true => self.kernel.arrive(now + self.skew, packet, mac(from)),
+            false => self.kernel.count_duplicate(packet),
+        }
+    }
+
+    /// Whether it sends a group's packet on, if the agents decide that.
+    pub fn relays(&mut self, now: Duration, group: IpAddr, is_source: bool) -> Option<bool> {
+        if is_source {
+            self.router.note_source(group);
+            return Some(true);
+        }
+        let mut groups = self.router.forwarding(now + self.skew);
+        (self.on_demand).then(|| groups.any(|relayed| relayed == group))
+    }
+
+    pub fn depart(
+        &mut self,
+        now: Duration,
+        packet: Packet,
+        payload: &[u8],
+        to: Hop,
+    ) -> Option<Packet> {
+        let (now, next_hop) = (now + self.skew, to.map_or([0xff; 6], mac));
+        (self.kernel).depart(now, packet, payload, next_hop, &self.router)
+    }
+}

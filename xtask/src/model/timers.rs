@@ -1,0 +1,46 @@
+//! One timer for each of many owners.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap};
+use std::time::Duration;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Timer {
+    /// Nodes move, and routes follow.
+    Step,
+    /// By node.
+    Host(usize),
+    /// By flow.
+    Download(usize),
+}
+
+/// A timer is only ever brought forward, so its owner must bear being woken early.
+#[derive(Default)]
+pub struct Timers {
+    due: BTreeMap<Timer, Duration>,
+    /// Also holds the times that were overtaken.
+    queue: BinaryHeap<Reverse<(Duration, Timer)>>,
+}
+
+impl Timers {
+    pub fn set(&mut self, timer: Timer, time: Duration) {
+        let due = self.due.entry(timer).or_insert(Duration::MAX);
+        if time < *due {
+            *due = time;
+            self.queue.push(Reverse((time, timer)));
+        }
+    }
+
+    /// No timer is due before this.
+    pub fn earliest(&self) -> Duration {
+        self.queue.peek().map_or(Duration::MAX, |first| first.0.0)
+    }
+
+    /// The timer that is due at [`Self::earliest`], if there still is one.
+    pub fn pop(&mut self) -> Option<Timer> {
+        let Reverse((time, timer)) = self.queue.pop()?;
+        let due = self.due.get_mut(&timer).filter(|due| **due == time)?;
+        *due = Duration::MAX;
+        Some(timer)
+    }
+}
