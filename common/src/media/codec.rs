@@ -2,7 +2,7 @@
 //! packet until one of them keeps making sense of them.
 
 use super::nal::Reader;
-use super::{Payload, Signs, av1, vpx};
+use super::{Payload, SMALL, Signs, av1, vpx};
 use crate::done::{Done, done};
 
 /// In order of precedence: H.265's commonest headers pass for H.264, but not the other way round.
@@ -101,7 +101,9 @@ impl Belief {
             false => doubt.saturating_sub(telling.into()).max(-PROBATION),
         };
         // The first byte of Opus is the same in every packet, and may be that of a parameter set.
-        if *doubt == -PROBATION && reader.signs.has_picture() {
+        // Speech in it passes for VP9, but is never large.
+        let convincing = codec.has_nal_units() || payload.size() > SMALL;
+        if *doubt == -PROBATION && reader.signs.has_picture() && convincing {
             self.codec = codec;
         } else if *doubt == MOST {
             self.codec = Codec::UNKNOWN;

@@ -19,6 +19,8 @@ const ATTENTION: u8 = 64;
 /// packet takes one off, so frames of up to 256 packets keep it above `VARIED`.
 const CHANGE: u16 = 128;
 const VARIED: u16 = 4 * CHANGE;
+/// MPEG-TS in a tunnel may fill every datagram alike, with at least so many bytes.
+const SEVEN_CELLS: u32 = 7 * 188;
 /// Packets for which a change of drop precedence shows a flow to be layered: more than any key frame.
 const LAYERED: u16 = 4096;
 
@@ -42,7 +44,7 @@ pub enum Content {
     Layers,
     /// It cannot be read, and may be video.
     Unknown,
-    /// It cannot be read, and its packets are all of one size.
+    /// It cannot be read, and its packets are all of one size, with no sign of video.
     Steady,
 }
 
@@ -85,7 +87,10 @@ pub struct Inspector {
     /// One bit for each of the last eight packets: it was RTP of a known stream; it was not control.
     rtp: u8,
     data: u8,
-    _pad: [u8; 3],
+    /// The last byte of the latest packet, and one bit for each of eight: it differed from the last.
+    tail: u8,
+    noise: u8,
+    _pad: u8,
 }
 
 impl Inspector {
@@ -97,6 +102,7 @@ impl Inspector {
     /// Leaves in [`Self::unit`] what the flow's next packet is.
     #[inline(always)]
     pub fn read<P: Payload + ?Sized>(&mut self, format: Format, dscp: u8, payload: &P) {
+        self.sample(format as u8, payload);
         self.measure(dscp, payload.size());
         if format != Format::Opaque {
             self.envelope.open(payload);
@@ -106,6 +112,7 @@ impl Inspector {
             self.scan(payload);
             self.describe();
         }
+        self.claim(dscp);
         self.conclude(format as u8, dscp);
     }
 
@@ -141,10 +148,26 @@ impl Inspector {
         black_box(usize::from(self.unit.track)) % TRACKS
     }
 
+    #[inline(never)]
+    fn sample<P: Payload + ?Sized>(&mut self, format: u8, payload: &P) -> Done {
+        if format != Format::Opaque as u8 {
+            let tail = payload.byte(payload.size().wrapping_sub(1));
+            self.noise = self.noise << 1 | u8::from(tail != self.tail);
+            self.tail = tail;
+        }
+        done()
+    }
+
+    /// Whether the flow looks encrypted: ciphertext seldom ends twice in the same byte.
+    #[inline(always)]
+    fn is_noise(&self) -> bool {
+        self.noise & 3 != 0
+    }
+
     /// Takes in what shows without reading the packet.
     #[inline(never)]
     fn measure(&mut self, dscp: u8, size: u32) -> Done {
-        let changed = size != self.unit.size.into();
+        let changed = size != self.unit.size.into() || size >= SEVEN_CELLS && self.is_noise();
         self.variety =
             (self.variety.saturating_sub(1) + CHANGE * u16::from(changed)).min(2 * VARIED);
         // Counted from 1, so that the first packet is no change.
@@ -215,6 +238,9 @@ impl Inspector {
         self.unit.time = envelope.time;
         if track.is_behind(envelope) {
             (self.unit.role, self.unit.rank, self.route) = (Role::LATE, Rank::ESSENTIAL, NOTHING);
+            if track.has_been_large() {
+                self.unit.claim = Claim::NONE;
+            }
         } else {
             self.place = track.follow(envelope, size);
             self.route = KNOWN;
@@ -297,6 +323,26 @@ impl Inspector {
         done()
     }
 
+    /// Says why the packet should be spared, if it should.
+    #[inline(never)]
+    fn claim(&mut self, dscp: u8) -> Done {
+        let (rtp, small) = (
+            self.envelope.has(Envelope::RTP),
+            self.unit.claim == Claim::SMALL,
+        );
+        // Nothing can vouch for a flow's first packet.
+        let followed = self.route == KNOWN || self.route == STRANGER && self.data == 0;
+        // Beside video, large packets are its repairs, and would use up the call's allowance.
+        let sound = (rtp && followed && self.tracks[self.slot()].may_be_sound())
+            && (u32::from(self.unit.size) <= SMALL || self.video == 0);
+        if self.envelope.has(Envelope::CONTROL) {
+            self.unit.claim = Claim::CONTROL;
+        } else if sound || small && (dscp == DSCP_EF || self.is_noise()) {
+            self.unit.claim = Claim::VOICE;
+        }
+        done()
+    }
+
     #[inline(never)]
     fn conclude(&mut self, format: u8, dscp: u8) -> Done {
         let (unit, envelope) = (&mut self.unit, &self.envelope);
@@ -308,11 +354,6 @@ impl Inspector {
         // A sender that marks its layers knows best, unless a class names the codec.
         if self.layered != 0 && self.route != CELLS && format <= Format::Opaque as u8 {
             unit.set(Role::MARKED, Unit::marked(dscp).rank);
-        }
-        if control {
-            unit.claim = Claim::CONTROL;
-        } else if unit.claim == Claim::SMALL && (rtp && self.route != STRANGER || dscp == DSCP_EF) {
-            unit.claim = Claim::VOICE;
         }
         let certain =
             Envelope::ICE | Envelope::RIST | (Envelope::SRT * u8::from(self.route >= KNOWN));

@@ -26,7 +26,7 @@ pub use self::unit::{Claim, Rank, Role, Unit};
 /// The streams of one flow that are followed at once. A power of two.
 pub const TRACKS: usize = 4;
 
-/// The longest payload of a call, in bytes: 40 ms of G.711 or 20 ms of Opus at 128 kbit/s, in SRTP
+/// The longest payload of a usual call, in bytes: 40 ms of G.711 or 20 ms of Opus at 128 kbit/s, in SRTP
 /// with header extensions.
 const SMALL: u32 = 400;
 

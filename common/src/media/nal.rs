@@ -192,12 +192,12 @@ fn sei(body: u64) -> Signs {
     }
 }
 
-/// H.264 table 7-1.
+/// H.264 table 7-1. No live encoder partitions its data, and Opus would pass for partitions.
 #[inline(always)]
 fn avc(word: u64) -> Signs {
     let reference = byte(word, 0) & 0x60 != 0;
     match byte(word, 0) & 0x9f {
-        1..=4 => slice(Rank::picture(0, reference), byte(word, 1)),
+        1 => slice(Rank::picture(0, reference), byte(word, 1)),
         5 if reference => slice(Rank::KEY, byte(word, 1)),
         6 => sei(word << 8),
         7 if reference => Signs::PARAMETERS | Signs::SEQUENCE,

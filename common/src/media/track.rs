@@ -15,6 +15,8 @@ const MAX_AGE: u32 = 4 * 90_000;
 const STUCK: u8 = 8;
 /// Packets of other streams that it takes to oust one that has been busy.
 const MAX_LIFE: u8 = 64;
+/// RTP's payload type for Motion JPEG (RFC 3551), in which no frame refers to another.
+const JPEG: u8 = 26;
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
@@ -46,6 +48,8 @@ impl Track {
     const AFTER_MARKER: u8 = 4;
     const MOVED: u8 = 8;
     const IN_ORDER: u8 = 16;
+    /// It has had a large packet, or a class has named its codec.
+    const LARGE: u8 = 32;
 
     /// For the stream that begins with `envelope`.
     #[inline(always)]
@@ -57,6 +61,7 @@ impl Track {
             belief: Belief::named(named),
             payload_type: envelope.payload_type,
             life: 1,
+            flags: Self::LARGE * u8::from(named != Codec::UNKNOWN),
             ..Self::default()
         }
     }
@@ -67,6 +72,17 @@ impl Track {
 
     pub fn is_video(&self) -> bool {
         self.belief.codec != Codec::UNKNOWN || self.has(Self::FRAGMENTED)
+    }
+
+    #[inline(always)]
+    pub fn has_been_large(&self) -> bool {
+        self.has(Self::LARGE)
+    }
+
+    /// Silence and key presses can pass for a codec, so that alone does not rule out a call.
+    #[inline(always)]
+    pub fn may_be_sound(&self) -> bool {
+        !(self.is_video() && self.has_been_large())
     }
 
     /// Whether a packet of this stream has been sent before, or overtaken.
@@ -93,7 +109,8 @@ impl Track {
         let moved = envelope.time != self.time;
         let fragmented = !moved & (step <= 1) & (size > SMALL) & envelope.has(Envelope::RTP);
         let flag = |flag: u8, on: bool| flag * u8::from(on);
-        self.flags = self.flags & Self::FRAGMENTED
+        self.flags = self.flags & (Self::FRAGMENTED | Self::LARGE)
+            | flag(Self::LARGE, size > SMALL)
             | flag(Self::FRAGMENTED, fragmented)
             | flag(Self::MARKED, envelope.has(Envelope::MARKER))
             | flag(Self::AFTER_MARKER, self.has(Self::MARKED))
@@ -134,7 +151,9 @@ impl Track {
         if begins {
             self.rank = Rank::ESSENTIAL;
         }
-        if !readable {
+        if self.payload_type == JPEG && !readable {
+            *signs = Signs::picture(Rank::picture(0, false));
+        } else if !readable {
             *signs = self.shape.signs(len, begins, self.has(Self::MARKED));
         }
         done()

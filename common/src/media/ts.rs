@@ -1,7 +1,7 @@
 //! MPEG transport streams (ISO/IEC 13818-1), cut into datagrams anywhere.
 //!
-//! Only cells known to be video or stuffing may go, so tables, audio and subtitles are kept without
-//! reading a program map.
+//! Only cells known to be video or stuffing may go, so audio and subtitles are kept without reading a
+//! program map. The tables that are repeated several times a second go only with video around them.
 
 use super::codec::Codec;
 use super::nal::{self, Reader};
@@ -27,6 +27,7 @@ const SCRAMBLED: u8 = 4;
 const BEGINS: u8 = 8;
 const STRADDLES: u8 = 16;
 const RANDOM_ACCESS: u8 = 32;
+const TABLE: u8 = 64;
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
@@ -140,6 +141,7 @@ impl Demux {
             STUFFING => 0,
             _ if byte(header, 3) & 0x80 != 0 => OTHER | SCRAMBLED,
             _ if pid != 0 && (pid == self.video[0] || pid == self.video[1]) => VIDEO,
+            _ if is_repeated_table(header) => TABLE,
             _ => OTHER,
         };
         self.holds |= self.last;
@@ -174,13 +176,18 @@ impl Demux {
         *reader = Reader::between(units, end);
     }
 
-    /// Learns the codec from the delimiter or parameter set that a picture begins with. Others, such
-    /// as MPEG-2, are not scanned.
+    /// Learns the codec from the delimiter or parameter set that a picture begins with. Others are
+    /// not scanned, but MPEG-2 shows at once whether it has a sequence header.
     #[inline(never)]
     pub fn identify<P: Payload + ?Sized>(&mut self, reader: &mut Reader, payload: &P) -> Done {
         if self.holds & BEGINS != 0 {
             let word = reader.peek(payload);
             let unit = word << (8 * nal::start_code(word));
+            match word >> 32 {
+                0x1b3 => self.holds |= RANDOM_ACCESS,
+                0x100 if self.codec == Codec::UNKNOWN => self.holds &= !RANDOM_ACCESS,
+                _ => {}
+            }
             self.codec = match (byte(unit, 0), byte(unit, 1)) {
                 (0x09 | 0x27 | 0x47 | 0x67, _) => Codec::H264,
                 (0x40 | 0x46, 1) => Codec::H265,
@@ -207,7 +214,9 @@ impl Demux {
             let key = silent && (signs.has(Signs::SEQUENCE) || holds(RANDOM_ACCESS));
             // No one group of pictures suits two programmes.
             let signs = (*signs | Signs::RECOVERY.when(key)).when(self.video[1] == 0);
-            self.rank = begin_picture(signs, unit);
+            // Pictures share datagrams, and a hole in the counters makes some players discard the
+            // picture before it. So none goes by itself, even if nothing refers to it.
+            self.rank = begin_picture(signs, unit).min(Rank::REFERENCE);
         }
         if self.video[0] == 0 {
             unit.role = if holds(SCRAMBLED) {
@@ -219,11 +228,21 @@ impl Demux {
             unit.set(Role::PICTURE, self.rank);
             unit.flags |= Unit::MIXED * u16::from(holds(OTHER));
             unit.flags |= Unit::STRADDLES * u16::from(holds(STRADDLES));
-        } else if holds(OTHER) {
+        } else if holds(OTHER | TABLE) {
             unit.set(Role::SIDE, Rank::ESSENTIAL);
         } else {
             unit.set(Role::STUFFING, Rank::LEAST);
         }
         done()
     }
+}
+
+/// Whether the cell with this `header` begins a PAT, PMT or SDT.
+#[inline(always)]
+fn is_repeated_table(header: u64) -> bool {
+    // It starts something, has no adaptation field, and the section follows at once.
+    let section =
+        byte(header, 1) & 0x40 != 0 && byte(header, 3) & 0x20 == 0 && byte(header, 4) == 0;
+    // The syntax bit tells a PAT from the start code of a PES packet.
+    section && matches!(byte(header, 5), 0x00 | 0x02 | 0x42) && byte(header, 6) & 0x80 != 0
 }

@@ -61,9 +61,9 @@ impl Claim {
     pub const NONE: Self = Self(0);
     /// RTCP, STUN, DTLS, and the control packets of SRT and RIST.
     pub const CONTROL: Self = Self(1);
-    /// A small packet that is RTP but not video, or is marked EF.
+    /// RTP that is not video, and small packets that are marked EF or look encrypted.
     pub const VOICE: Self = Self(2);
-    /// Any other small packet. Many calls are encrypted whole.
+    /// Any other small packet.
     pub const SMALL: Self = Self(4);
 }
 
@@ -89,7 +89,7 @@ impl Unit {
     pub const REFRESH: u16 = 2;
     /// It also holds the end of the picture before.
     pub const STRADDLES: u16 = 4;
-    /// It also holds tables or audio.
+    /// It also holds audio, or other cells that are sent only once.
     pub const MIXED: u16 = 8;
     /// A recovery point makes [`Self::REFRESH`] certain.
     pub const RECOVERS: u16 = 16;

@@ -58,8 +58,7 @@ pub fn vp9<P: Payload + ?Sized>(payload: &P, start: u32, begins: bool) -> Signs 
     }
     // The scalability structure, whose length varies, comes with key frames.
     if has(1) == 1 {
-        let rank = if predicted == 1 { rank } else { Rank::KEY };
-        return Signs::picture(rank) | Signs::FIRST;
+        return Signs::MISFIT.when(predicted == 1) | Signs::picture(Rank::KEY) | Signs::FIRST;
     }
     let references_at = layer_at + layered * (2 - flexible);
     let references = payload.word(references_at);

@@ -52,6 +52,9 @@ fn asker(complaint: &Complaint) -> String {
 
 fn content(entry: &Flow) -> Option<&'static str> {
     Some(match entry.inspector.content() {
+        Content::Control => "control",
+        // Silence may read like H.264.
+        Content::Audio | Content::H264 | Content::H265 if entry.tx.thinner.is_spared() => "voice",
         Content::H264 => "h264",
         Content::H265 => "h265",
         Content::Vp8 => "vp8",
@@ -59,9 +62,7 @@ fn content(entry: &Flow) -> Option<&'static str> {
         Content::Av1 => "av1",
         Content::MpegTs => "mpegts",
         Content::Video => "video",
-        Content::Control => "control",
         Content::Layers => "layers",
-        Content::Audio if entry.tx.thinner.is_spared() => "voice",
         _ if entry.claims_to_respond() => "responsive",
         _ if entry.tx.thinner.is_spared() => "voice",
         Content::Audio => "audio",

@@ -88,10 +88,7 @@ impl Labeller {
         }
         // A hole in MPEG-TS damages all up to the next key picture, so those count as one frame.
         let cells = self.inspector.content() == Content::MpegTs;
-        let rank = match unit.role {
-            Role::PICTURE if cells => unit.rank.min(Rank::REFERENCE),
-            _ => unit.rank,
-        };
+        let rank = unit.rank;
         let frame = &mut self.frame[usize::from(unit.track)];
         if unit.has(Unit::FIRST) {
             let last = std::mem::replace(&mut self.last_rank, rank);
@@ -100,7 +97,7 @@ impl Labeller {
                 *frame = self.frames;
             }
         }
-        let (unit, mixed) = (Unit { rank, ..unit }, unit.has(Unit::MIXED));
+        let mixed = unit.has(Unit::MIXED);
         let importance = match unit.layer() {
             0 => Importance::Essential,
             1 => Importance::Reference,

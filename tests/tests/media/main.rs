@@ -1,0 +1,12 @@
+//! Streams from real encoders, through the kernel's programs, to a real decoder.
+
+mod blind;
+mod calls;
+mod record;
+mod resent;
+mod router;
+mod rtp;
+mod stream;
+mod ts;
+mod viewer;
+mod views;
