@@ -3,19 +3,38 @@
 use std::env;
 use std::path::PathBuf;
 use std::process::Command;
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
 use anyhow::{Context, Result, anyhow};
 
+use crate::netns::Netns;
 use crate::process;
+
+static DIRECTORY: OnceLock<Result<PathBuf>> = OnceLock::new();
+
+/// Has [`path`] look there, unless it has been called already.
+pub fn take_from(directory: PathBuf) {
+    DIRECTORY.get_or_init(|| Ok(directory));
+}
 
 /// The path of an up-to-date `name`, or of the one in `FAIRCAST_BIN_DIR` if that is set.
 pub fn path(name: &str) -> Result<PathBuf> {
-    static DIRECTORY: LazyLock<Result<PathBuf>> = LazyLock::new(|| {
+    let directory = DIRECTORY.get_or_init(|| {
         env::var_os("FAIRCAST_BIN_DIR").map_or_else(build, |directory| Ok(directory.into()))
     });
-    let directory = DIRECTORY.as_ref().map_err(|error| anyhow!("{error:#}"))?;
+    let directory = directory.as_ref().map_err(|error| anyhow!("{error:#}"))?;
     Ok(directory.join(name))
+}
+
+/// A program, FairCast's or another, and its arguments, all separated by spaces.
+pub fn command(netns: &Netns, line: &str) -> Result<Command> {
+    let mut words = line.split_whitespace();
+    let mut command = match words.next().unwrap_or_default() {
+        own if own.starts_with("faircast") => netns.command(path(own)?),
+        program => netns.command(program),
+    };
+    command.args(words);
+    Ok(command)
 }
 
 /// Builds in the profile of the running test, which lives in `deps` beside the programs.

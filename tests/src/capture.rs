@@ -1,10 +1,12 @@
 //! The frames that arrive on one interface, before any TC program there has seen them.
 
-use std::ffi::CString;
+use std::fs::File;
 use std::io::Read;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use faircast::plane::link_address;
 use socket2::{Domain, Socket, Type};
 
@@ -37,20 +39,30 @@ impl Capture {
 
 /// In the calling thread's namespace.
 pub fn ifindex(interface: &str) -> Result<u32> {
-    let name = CString::new(interface)?;
-    // SAFETY: `name` ends in a zero byte.
-    let index = unsafe { libc::if_nametoindex(name.as_ptr()) };
-    ensure!(index != 0, "no interface {interface}");
-    Ok(index)
+    nix::net::if_::if_nametoindex(interface).with_context(|| format!("no interface {interface}"))
+}
+
+/// In the calling thread's namespace. `kind` is `IFF_TUN` or `IFF_TAP`. It never blocks.
+pub fn create_tun(name: &str, kind: i32) -> Result<File> {
+    let mut options = File::options();
+    options
+        .read(true)
+        .write(true)
+        .custom_flags(libc::O_NONBLOCK);
+    let tun = options.open("/dev/net/tun").context("no /dev/net/tun")?;
+    // SAFETY: an `ifreq` is plain data, and the request stays within it.
+    let result = unsafe {
+        let mut request: libc::ifreq = std::mem::zeroed();
+        (request.ifr_name.iter_mut().zip(name.bytes())).for_each(|(to, from)| *to = from as _);
+        request.ifr_ifru.ifru_flags = (kind | libc::IFF_NO_PI) as _;
+        libc::ioctl(tun.as_raw_fd(), libc::TUNSETIFF, &raw mut request)
+    };
+    crate::process::check(result).with_context(|| format!("cannot create {name}"))?;
+    Ok(tun)
 }
 
 /// For the integer options that socket2 lacks.
-pub fn set_option(
-    socket: &impl std::os::fd::AsRawFd,
-    level: i32,
-    name: i32,
-    value: i32,
-) -> Result<()> {
+pub fn set_option(socket: &impl AsRawFd, level: i32, name: i32, value: i32) -> Result<()> {
     let value = (&raw const value).cast();
     // SAFETY: `value` points to four bytes.
     let result = unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, value, 4) };

@@ -104,6 +104,11 @@ impl Drop for Daemon {
     }
 }
 
+/// The `faircastd` under test.
+pub fn start(netns: &Netns, arguments: &str) -> Result<Daemon> {
+    Daemon::start(&crate::binaries::path("faircastd")?, netns, arguments)
+}
+
 pub fn wait_until(what: &str, condition: impl FnMut() -> Result<bool>) -> Result<()> {
     wait_within(what, TIMEOUT, condition)
 }

@@ -2,6 +2,7 @@
 
 pub mod binaries;
 pub mod capture;
+pub mod cell;
 pub mod daemon;
 pub mod line;
 pub mod netns;

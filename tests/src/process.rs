@@ -127,6 +127,18 @@ pub fn output_with_input(
     })
 }
 
+/// Runs `work` on every item at once.
+pub fn side_by_side<I: Send, T: Send>(
+    items: impl IntoIterator<Item = I>,
+    work: impl Fn(I) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    thread::scope(|scope| {
+        let threads = Vec::from_iter(items.into_iter().map(|item| scope.spawn(|| work(item))));
+        let results = threads.into_iter().map(|thread| thread.join());
+        results.map(|result| result.expect("no panic")).collect()
+    })
+}
+
 fn is_epipe(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::BrokenPipe
 }

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::Result;
 use faircast_tests::binaries;
-use faircast_tests::daemon::{Daemon, wait_until};
+use faircast_tests::daemon::{start, wait_until};
 use faircast_tests::netns::Netns;
 use faircast_tests::process;
 use faircast_tests::scratch::Scratch;
@@ -142,7 +142,7 @@ fn with_wait_a_stream_starts_once_its_address_is_there() -> Result<()> {
     )?;
     netns.ip("link add wlan0 up type veth peer other")?;
     let flags = format!("--iface wlan0 --wait --config {}", config.display());
-    let daemon = Daemon::start(&binaries::path("faircastd")?, &netns, &flags)?;
+    let daemon = start(&netns, &flags)?;
     let streams = || anyhow::Ok(daemon.query("status")?["streams"].as_array().map(Vec::len));
     assert_eq!(streams()?, Some(0));
     netns.ip("address add 10.0.0.1/24 dev wlan0")?;
@@ -152,11 +152,7 @@ fn with_wait_a_stream_starts_once_its_address_is_there() -> Result<()> {
 #[test]
 fn with_wait_the_interface_may_come_later() -> Result<()> {
     let netns = Netns::new()?;
-    let daemon = Daemon::start(
-        &binaries::path("faircastd")?,
-        &netns,
-        "--iface wlan0 --wait",
-    )?;
+    let daemon = start(&netns, "--iface wlan0 --wait")?;
     let state = || anyhow::Ok(daemon.query("status")?["interfaces"][0]["state"].clone());
     assert_eq!(state()?, "missing");
     netns.ip("link add wlan0 up type veth peer other")?;

@@ -8,8 +8,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use faircast_tests::binaries;
-use faircast_tests::daemon::{Daemon, wait_until};
+use faircast_tests::daemon::{Daemon, start, wait_until};
 use faircast_tests::netns::Netns;
 use faircast_tests::process;
 use socket2::SockRef;
@@ -58,11 +57,7 @@ impl Mesh {
             node.veth("wlan0", &air, &format!("port{number}"))?;
             node.ip(&format!("address add 10.0.0.{}/24 dev wlan0", number + 1))?;
             air.ip(&format!("link set port{number} master side{}", number / 2))?;
-            daemons.push(Daemon::start(
-                &binaries::path("faircastd")?,
-                &node,
-                arguments,
-            )?);
+            daemons.push(start(&node, arguments)?);
             nodes.push(node);
         }
         daemons
@@ -116,14 +111,9 @@ fn during(arrived: &[bool], from: usize, to: usize) -> &[bool] {
 #[test]
 fn left_alone_the_victim_starves() -> Result<()> {
     let mesh = Mesh::new("--iface wlan0 --mode observe")?;
-    let [rival, victim] = thread::scope(|scope| {
-        let mesh = &mesh;
-        [RIVAL, VICTIM]
-            .map(|flow| scope.spawn(move || mesh.stream(flow, 9)))
-            .map(|run| run.join().unwrap())
-    });
-    assert!(share(during(&rival?, 3, 8).iter()) > 0.95);
-    assert!(share(during(&victim?, 3, 8).iter()) < 0.5);
+    let arrived = process::side_by_side([RIVAL, VICTIM], |flow| mesh.stream(flow, 9))?;
+    assert!(share(during(&arrived[RIVAL], 3, 8).iter()) > 0.95);
+    assert!(share(during(&arrived[VICTIM], 3, 8).iter()) < 0.5);
     assert_eq!(mesh.daemons[RIVAL].counter("dropped")?, 0);
     Ok(())
 }

@@ -5,8 +5,7 @@ use std::net::UdpSocket;
 use std::time::Duration;
 
 use anyhow::Result;
-use faircast_tests::binaries;
-use faircast_tests::daemon::{Daemon, wait_until};
+use faircast_tests::daemon::{Daemon, start, wait_until};
 use faircast_tests::netns::Netns;
 use faircast_tests::scratch::Scratch;
 use serde_json::Value;
@@ -35,7 +34,7 @@ impl Node {
         configure(&files, table)?;
         let arguments = format!("--iface mesh --config {}/config", files.display());
         Ok(Self {
-            daemon: Daemon::start(&binaries::path("faircastd")?, &netns, &arguments)?,
+            daemon: start(&netns, &arguments)?,
             netns,
             files,
         })

@@ -8,7 +8,6 @@ pub struct GatewayStats {
     pub name: String,
     pub listen: String,
     /// Why it has stopped working, if it has.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub failure: Option<String>,
     pub sources: Vec<SourceStats>,
     pub receivers: Vec<ReceiverStats>,

@@ -1,6 +1,6 @@
 //! Snapshots for the tests of every view, and the test that foreign text stays text in them.
 
-use serde_json::{Value, from_value, json};
+use serde_json::{Value, from_str, from_value, json};
 
 use super::views;
 use crate::agent::config::Config;
@@ -67,14 +67,18 @@ fn enums_go_by_their_names_in_json() {
 }
 
 #[test]
-fn status_shows_keys_and_each_gateways_receivers() {
+fn status_shows_keys_failures_and_each_gateways_receivers() {
     let mut status = status("cam");
     assert!(!views::status(&status).contains("sealed"));
     (status.keys, status.counters.reports_unauthenticated) = (2, 3);
     let receiver = &mut status.gateways[0].receivers[0];
     (receiver.allowed_bps, receiver.rendition) = (640_000, Some(0xabc));
+    let released: Value = from_str(include_str!("../../../tests/released/views.json")).unwrap();
+    status.streams = from_value(released["status"]["streams"].clone()).unwrap();
+    status.streams[0].failure = Some("it panicked".into());
     let shown = views::status(&status);
     for words in [
+        "send-5000 has failed: it panicked",
         "2 mesh keys, and only",
         "3 unauthenticated",
         "Gateway cam",

@@ -1,6 +1,7 @@
 //! Real daemons with hostile neighbours, local users and operators.
 
 mod forgery;
+mod json;
 mod keys;
 mod local;
 mod metrics;
@@ -15,18 +16,13 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use faircast::mesh::{Cause, Complaint};
 use faircast_common::report::{Header, PORT, kind};
-use faircast_tests::binaries;
-use faircast_tests::daemon::Daemon;
+use faircast_tests::daemon::{Daemon, start};
 use faircast_tests::netns::Netns;
 use faircast_tests::scratch::Scratch;
 use socket2::SockRef;
 
 const HOST: &str = "--iface eth0";
 const ROUTER: &str = "--iface west --iface east";
-
-fn start(netns: &Netns, arguments: &str) -> Result<Daemon> {
-    Daemon::start(&binaries::path("faircastd")?, netns, arguments)
-}
 
 /// With a `wlan0` that leads nowhere.
 fn lone_router() -> Result<Netns> {

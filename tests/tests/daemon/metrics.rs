@@ -19,7 +19,7 @@ use crate::{Config, Forger, ROUTER, lone_router, start};
 const MANUAL: &str = include_str!("../../../docs/metrics.md");
 const ADDRESS: &str = "127.0.0.1:9797";
 
-const CONFIG: &str = r#"
+pub const CONFIG: &str = r#"
     [[class]]
     name = "a\"} 1\n\\\u001b[2J\u009b"
     [[send]]
@@ -83,6 +83,15 @@ fn the_page_passes_promtool_and_matches_the_manual() -> Result<()> {
         names(&page, "# TYPE faircast_", ' '),
         names(listed, "| `", '`')
     );
+    // Of a sample, its name and the names of its labels.
+    let shape = |line: &str| {
+        let words = line.trim_end_matches(|c| c != ' ' && !line.starts_with('#'));
+        String::from_iter(words.replace("\\\"", "").split('"').step_by(2))
+    };
+    let shapes = BTreeSet::from_iter(page.lines().map(shape));
+    for released in include_str!("../../released/metrics.txt").lines() {
+        assert!(shapes.contains(&shape(released)), "no {released}");
+    }
     let sample = page
         .lines()
         .find_map(|line| line.strip_prefix("faircast_stamps_stripped_total "));

@@ -1,88 +1,37 @@
-//! Three namespaces in a row: the sender with the gateway, an access point whose `tbf` is the
-//! wireless link, and the mobile hosts.
+//! A cell with the sender and the gateway on its wired host, and the receivers on its mobile one.
 
-use std::path::PathBuf;
-use std::process::Command;
+use std::ops::Deref;
 use std::{env, fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use faircast::gateway::GatewayStats;
+use faircast_tests::cell;
+pub use faircast_tests::cell::{MOBILE as HOST, WIRED as GATEWAY};
 use faircast_tests::daemon::wait_until;
-use faircast_tests::netns::Netns;
 use faircast_tests::process::Process;
-use faircast_tests::{binaries, process};
-use serde_json::Value;
 
-pub const GATEWAY: &str = "10.0.1.2";
-pub const HOST: &str = "10.0.2.2";
 /// The gateway's RTP port.
 pub const PORT: u16 = 5004;
 
-pub struct Cell {
-    pub wired: Netns,
-    access: Netns,
-    pub mobile: Netns,
-    pub directory: PathBuf,
+pub struct Cell(cell::Cell);
+
+impl Deref for Cell {
+    type Target = cell::Cell;
+
+    fn deref(&self) -> &cell::Cell {
+        &self.0
+    }
 }
 
 impl Cell {
     pub fn new(name: &str, bps: u32) -> Result<Self> {
         let directory = env::temp_dir().join(format!("faircast-{name}-{}", std::process::id()));
-        fs::create_dir_all(&directory)?;
-        let cell = Self {
-            wired: Netns::new()?,
-            access: Netns::new()?,
-            mobile: Netns::new()?,
-            directory,
-        };
-        for (net, host) in [(1, &cell.wired), (2, &cell.mobile)] {
-            cell.access.veth(&format!("port{net}"), host, "eth0")?;
-            (cell.access).ip(&format!("addr add 10.0.{net}.1/24 dev port{net}"))?;
-            host.ip(&format!(
-                "addr add 10.0.{net}.2/24 dev eth0\nroute add default via 10.0.{net}.1"
-            ))?;
-        }
-        cell.access.sysctl(&[("net.ipv4.ip_forward", "1")])?;
-        cell.shape(bps)?;
-        Ok(cell)
+        let cell = Self(cell::Cell::new(directory)?);
+        cell.shape(bps).map(|()| cell)
     }
 
     pub fn shape(&self, bps: u32) -> Result<()> {
-        let tbf = format!("tc qdisc replace dev port2 root tbf rate {bps} burst 8k latency 100ms");
-        self.run(&self.access, &tbf).map(drop)
-    }
-
-    /// Arguments are separated by spaces, and files are in the cell's directory.
-    fn command(&self, netns: &Netns, line: &str) -> Result<Command> {
-        let mut words = line.split_whitespace();
-        let mut command = match words.next().unwrap_or_default() {
-            own if own.starts_with("faircast") => netns.command(binaries::path(own)?),
-            program => netns.command(program),
-        };
-        command.args(words).current_dir(&self.directory);
-        Ok(command)
-    }
-
-    pub fn run(&self, netns: &Netns, line: &str) -> Result<String> {
-        process::output(&mut self.command(netns, line)?)
-    }
-
-    /// Its output goes to `NAME.out`, and its log to `NAME.log`.
-    pub fn spawn(&self, netns: &Netns, name: &str, line: &str) -> Result<Process> {
-        let [output, log] =
-            ["out", "log"].map(|kind| self.directory.join(format!("{name}.{kind}")));
-        Process::spawn_with_output(&mut self.command(netns, line)?, &output, &log)
-    }
-
-    /// Like [`Self::spawn`], but returns once it listens on `port`.
-    pub fn serve(&self, netns: &Netns, name: &str, port: u16, line: &str) -> Result<Process> {
-        let mut process = self.spawn(netns, name, line)?;
-        wait_until(&format!("{name} listens"), || {
-            process.ensure_running()?;
-            let sockets = self.run(netns, &format!("ss -Hlnu sport = :{port}"))?;
-            Ok(!sockets.is_empty())
-        })?;
-        Ok(process)
+        self.limit(bps, 8192)
     }
 
     /// For receivers on these ports of the mobile host.
@@ -123,15 +72,6 @@ impl Cell {
         });
         waited.with_context(|| format!("{last:#?}"))?;
         Ok(last)
-    }
-
-    /// The bytes and the packets that the link has carried, and the packets that it has dropped.
-    pub fn link(&self) -> Result<[f64; 3]> {
-        let text = self.run(&self.access, "tc -s -j qdisc show dev port2")?;
-        let qdiscs: Value = serde_json::from_str(&text)?;
-        let [bytes, packets, drops] = ["bytes", "packets", "drops"].map(|k| qdiscs[0][k].as_f64());
-        let all = || Some([bytes?, packets?, drops?]);
-        all().context("tc printed no counters")
     }
 
     /// Records all that the gateway sends and is sent over the link.

@@ -23,7 +23,7 @@ struct Sample {
 
 impl Sample {
     fn take(cell: &Cell) -> Result<Self> {
-        let rules: Value = serde_json::from_str(&cell.run(&cell.mobile, "nft -j list ruleset")?)?;
+        let rules = cell.json(&cell.mobile, "nft -j list ruleset")?;
         let rules = rules["nftables"].as_array().into_iter().flatten();
         let bytes = |rule: &Value| rule["rule"]["expr"][1]["counter"]["bytes"].as_f64();
         Ok(Self {
@@ -188,7 +188,7 @@ fn the_rendition_follows_the_link() -> Result<()> {
         cell.until("more is sent", |s| s.receivers[0].sent_frames > sent + 50)?;
     }
     drop(processes);
-    let decoded = video::pictures(&cell, "6000.video")?;
+    let decoded = cell.pictures("", "6000.video")?;
     let counts = [
         large.intact(&decoded),
         small.intact(&decoded),

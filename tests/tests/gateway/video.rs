@@ -30,7 +30,7 @@ impl Clip {
         cell.run(&cell.wired, &line)?;
         Ok(Self {
             file: file.into(),
-            pictures: pictures(cell, file)?.into_iter().collect(),
+            pictures: cell.pictures("", file)?.into_iter().collect(),
         })
     }
 
@@ -51,16 +51,6 @@ impl Clip {
     }
 }
 
-/// The hash of each picture that a file decodes to.
-pub fn pictures(cell: &Cell, file: &str) -> Result<Vec<String>> {
-    let line = format!("{FFMPEG} -i {file} -an -vsync passthrough -f framemd5 -");
-    let rows = cell.run(&cell.mobile, &line)?;
-    let rows = rows.lines().filter(|row| !row.starts_with('#'));
-    Ok(rows
-        .filter_map(|row| row.rsplit(' ').next().map(String::from))
-        .collect())
-}
-
 /// ffmpeg as the player behind the client on `port`. It writes the video to `PORT.video`, to be
 /// decoded later, when the machine has time.
 pub fn record(cell: &Cell, port: u16, encoding: &str, muxer: &str) -> Result<Process> {
@@ -78,7 +68,7 @@ pub fn record(cell: &Cell, port: u16, encoding: &str, muxer: &str) -> Result<Pro
 
 /// Fails unless `PORT.video` holds `least` pictures of the clip, and that share of all.
 pub fn check(cell: &Cell, clip: &Clip, port: u16, least: usize, share: f64) -> Result<()> {
-    let decoded = pictures(cell, &format!("{port}.video"))?;
+    let decoded = cell.pictures("", &format!("{port}.video"))?;
     let (intact, all) = (clip.intact(&decoded), decoded.len());
     println!(
         "{}, port {port}: {intact} of {all} pictures intact",

@@ -6,6 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use faircast_tests::capture;
 use faircast_tests::daemon::wait_within;
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 
@@ -109,7 +110,8 @@ pub struct Member(UdpSocket);
 impl Member {
     pub fn join(node: &Node, group: IpAddr) -> Result<Self> {
         let (socket, ifindex) = open(node, group)?;
-        force_buffer(&socket)?;
+        // Room for all that a test sends, whatever the host's limit.
+        capture::set_option(&socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, 64 << 20)?;
         socket.bind(&port_of(group, ifindex).into())?;
         match &group {
             IpAddr::V4(v4) => {
@@ -151,9 +153,4 @@ impl Member {
         self.drain();
         wait_within(what, PROMPT, || Ok(!self.drain().is_empty()))
     }
-}
-
-/// Room for all that a test sends, whatever the host's limit.
-fn force_buffer(socket: &Socket) -> nix::Result<()> {
-    nix::sys::socket::setsockopt(socket, nix::sys::socket::sockopt::RcvBufForce, &(64 << 20))
 }

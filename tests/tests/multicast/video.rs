@@ -5,6 +5,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::Result;
+use faircast_tests::cell::hashes;
 use faircast_tests::daemon::wait_within;
 use faircast_tests::process::{self, Process};
 
@@ -24,12 +25,6 @@ fn ffmpeg(node: &Node, line: &str, file: &str) -> Command {
     command
 }
 
-/// The hash of each picture, from ffmpeg's `framemd5` format.
-fn pictures(listing: &str) -> Vec<&str> {
-    let frames = listing.lines().filter(|line| !line.starts_with('#'));
-    frames.filter_map(|line| line.rsplit(' ').next()).collect()
-}
-
 #[test]
 fn ffmpeg_multicasts_over_three_hops_to_two_members() -> Result<()> {
     let fork = [&CHAIN[..], &[(2, 4)]].concat();
@@ -41,6 +36,7 @@ fn ffmpeg_multicasts_over_three_hops_to_two_members() -> Result<()> {
     let encode = "-f lavfi -i testsrc=size=320x240:rate=25 -t 40 -c:v mpeg2video -g 10 FILE";
     process::output(&mut ffmpeg(source, encode, "clip.ts"))?;
     let sent = process::output(&mut ffmpeg(source, "-i FILE -f framemd5 -", "clip.ts"))?;
+    let sent = hashes(&sent);
 
     let play = format!(
         "-probesize 100000 -i {URL} -fps_mode passthrough -frames:v {FRAMES} -f framemd5 FILE"
@@ -60,16 +56,11 @@ fn ffmpeg_multicasts_over_three_hops_to_two_members() -> Result<()> {
         wait_within("a player", Duration::from_secs(40), || {
             player.has_finished()
         })?;
-        let seen = fs::read_to_string(node.file("frames"))?;
-        let seen = pictures(&seen);
+        let seen = hashes(&fs::read_to_string(node.file("frames"))?);
         assert_eq!(seen.len(), FRAMES);
         // A player that tunes in between key frames may show a few broken pictures first.
         let settled = &seen[10..];
-        assert!(
-            pictures(&sent)
-                .windows(settled.len())
-                .any(|run| run == settled)
-        );
+        assert!(sent.windows(settled.len()).any(|run| run == settled));
     }
     Ok(())
 }

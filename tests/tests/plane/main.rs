@@ -9,9 +9,8 @@ mod tun;
 mod wifi;
 
 use anyhow::Result;
-use faircast_tests::binaries;
 use faircast_tests::capture::Capture;
-use faircast_tests::daemon::{Daemon, wait_until};
+use faircast_tests::daemon::{Daemon, start, wait_until};
 use faircast_tests::line::Line;
 use faircast_tests::netns::Netns;
 use faircast_tests::packet::Stamp;
@@ -21,10 +20,6 @@ const HOST: &str = "--iface eth0";
 const ROUTER: &str = "--iface west --iface east";
 /// A qdisc that carries a third of [`Udp::load`].
 const NARROW: &str = "tbf rate 400kbit burst 3000 latency 300ms";
-
-fn start(netns: &Netns, arguments: &str) -> Result<Daemon> {
-    Daemon::start(&binaries::path("faircastd")?, netns, arguments)
-}
 
 /// It observes unless `enforce`, so that a busy machine's delays are not taken for congestion.
 fn start_in_mode(netns: &Netns, arguments: &str, enforce: bool) -> Result<Daemon> {

@@ -1,43 +1,23 @@
 //! A link with no Ethernet header, whose far end is the test itself.
 
-use std::fs::File;
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, UdpSocket};
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::OpenOptionsExt;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use faircast_common::report;
 use faircast_tests::daemon::wait_until;
-use faircast_tests::line;
 use faircast_tests::netns::Netns;
 use faircast_tests::packet::{ETHERNET_LEN, Family, Packet, Stamp};
+use faircast_tests::{capture, line};
 
 use crate::start;
-
-fn create_tun0() -> Result<File> {
-    let mut options = File::options();
-    let tun = options
-        .read(true)
-        .write(true)
-        .custom_flags(libc::O_NONBLOCK)
-        .open("/dev/net/tun")?;
-    // SAFETY: an `ifreq` is plain data, and the request stays within it.
-    let result = unsafe {
-        let mut request: libc::ifreq = std::mem::zeroed();
-        request.ifr_ifru.ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI) as libc::c_short;
-        libc::ioctl(tun.as_raw_fd(), libc::TUNSETIFF, &raw mut request)
-    };
-    ensure!(result == 0, "cannot create a tun interface");
-    Ok(tun)
-}
 
 #[test]
 fn stamps_come_and_go_on_a_tunnel() -> Result<()> {
     let netns = Netns::new()?;
     netns.sysctl(&[("net.ipv6.auto_flowlabels", "0")])?;
-    let mut tun = netns.enter(create_tun0)?;
+    let mut tun = netns.enter(|| capture::create_tun("tun0", libc::IFF_TUN))?;
     netns.ip("link set tun0 up
          address add 10.0.1.2/16 dev tun0
          address add fd00:1::2/16 dev tun0 nodad")?;

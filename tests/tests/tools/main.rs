@@ -9,18 +9,11 @@ use std::process::Command;
 
 use anyhow::Result;
 use faircast_tests::binaries;
-use faircast_tests::daemon::Daemon;
+use faircast_tests::daemon::start as faircastd;
 use faircast_tests::netns::Netns;
 
-fn faircastd(netns: &Netns, arguments: &str) -> Result<Daemon> {
-    Daemon::start(&binaries::path("faircastd")?, netns, arguments)
-}
-
 fn faircastctl(netns: &Netns, socket: &Path, arguments: &str) -> Result<Command> {
-    let mut command = netns.command(binaries::path("faircastctl")?);
-    command
-        .arg("--socket")
-        .arg(socket)
-        .args(arguments.split_whitespace());
+    let mut command = binaries::command(netns, &format!("faircastctl {arguments}"))?;
+    command.arg("--socket").arg(socket);
     Ok(command)
 }

@@ -5,13 +5,12 @@
 
 use std::net::UdpSocket;
 use std::sync::Barrier;
-use std::thread;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use faircast_tests::capture;
 use faircast_tests::line::{self, sh};
 use faircast_tests::packet::Family;
+use faircast_tests::{capture, process};
 
 use super::router::{Installed, Kind, Round, Router};
 use super::table::{Table, Target};
@@ -91,15 +90,7 @@ impl Setup {
             let rounds: Vec<_> = (0..rounds).map(round).collect();
             pinned.and(rounds.into_iter().collect::<Result<Vec<_>>>())
         };
-        let cores = thread::scope(|scope| {
-            let threads: Vec<_> = (0..cores)
-                .map(|core| scope.spawn(move || send(core)))
-                .collect();
-            let results = threads
-                .into_iter()
-                .map(|thread| thread.join().expect("no panic"));
-            results.collect::<Result<Vec<_>>>()
-        })?;
+        let cores = process::side_by_side(0..cores, send)?;
         let sent: usize = cores.iter().flatten().map(|round| round.count).sum();
         let sunk = self.router.baselines.sunk()? - before;
         let delivered = sunk as f64 / sent as f64;

@@ -30,7 +30,7 @@ enum Study {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    workspace::build_release()?;
+    faircast_tests::binaries::take_from(workspace::build_release()?);
     match args.study {
         Study::Lossy => sockets::lossy(args.seconds),
         Study::Tcp => sockets::tcp(args.seconds),

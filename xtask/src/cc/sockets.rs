@@ -2,30 +2,24 @@
 
 use anyhow::Result;
 use faircast::transport::Algorithm::{self, Adtfrc, Multfrc, MultfrcLerd, Tfrc, Wmpld};
-use faircast_tests::netns::Netns;
-use faircast_tests::process::Process;
+use faircast_tests::cell::{Cell, MOBILE};
+use faircast_tests::process::side_by_side;
 
-use super::path::{Path, RECEIVER, await_port, command, json, number, side_by_side};
+use super::path::{self, number};
 use super::{Table, percent};
-use crate::workspace;
 
 const ALGORITHMS: [Algorithm; 5] = [Tfrc, Adtfrc, Multfrc, MultfrcLerd, Wmpld];
+const IPERF_RATE: &str = "/end/sum_received/bits_per_second";
 
-fn perf(path: &Path, cc: Algorithm, seconds: u32) -> Result<serde_json::Value> {
-    let _server = path.spawn(
-        &path.receiver,
-        "perf",
-        "faircast perf --listen 0.0.0.0:7000",
-    )?;
-    json(
-        &path.sender,
-        &format!("faircast perf --to {RECEIVER}:7000 --cc {cc} --seconds {seconds} --json"),
-    )
+fn perf(path: &Cell, cc: Algorithm, seconds: u32) -> Result<serde_json::Value> {
+    let _server = path.spawn(&path.mobile, "perf", "faircast perf --listen 0.0.0.0:7000")?;
+    let line = format!("faircast perf --to {MOBILE}:7000 --cc {cc} --seconds {seconds} --json");
+    path.json(&path.wired, &line)
 }
 
 pub fn lossy(seconds: u32) -> Result<()> {
     let rows = side_by_side(ALGORITHMS, |cc| {
-        let path = Path::new(&format!("lossy-{cc}"), 2_000_000, 8)?;
+        let path = path::open(&format!("lossy-{cc}"), 2_000_000, 8)?;
         let report = perf(&path, cc, seconds)?;
         let rtts =
             (0..seconds).map(|second| number(&report, &format!("/intervals/{second}/rtt_ms")));
@@ -33,7 +27,7 @@ pub fn lossy(seconds: u32) -> Result<()> {
         Ok(format!(
             "{cc} | {} | {} | {rtt:.0}",
             percent(number(&report, "/goodput_bps")? / 2e6),
-            percent(path.overflow()?)
+            percent(path::overflow(&path)?)
         ))
     })?;
     let mut table = Table::new("algorithm | goodput, of the link | queue overflow | RTT, ms");
@@ -43,16 +37,12 @@ pub fn lossy(seconds: u32) -> Result<()> {
 
 /// Goodput as a multiple of TCP's, when the two share the bottleneck.
 fn against(tcp: &str, cc: Algorithm, seconds: u32) -> Result<f64> {
-    let path = Path::new(&format!("{tcp}-{cc}"), 4_000_000, 0)?;
-    let _server = path.spawn(&path.receiver, "iperf3", "iperf3 --server")?;
-    await_port(&path.receiver, 5201)?;
-    let iperf = format!("iperf3 --client {RECEIVER} --congestion {tcp} --time {seconds} --json");
+    let path = path::open(&format!("{tcp}-{cc}"), 4_000_000, 0)?;
+    let _server = path.serve(&path.mobile, "iperf3", 5201, "iperf3 --server")?;
+    let iperf = format!("iperf3 --client {MOBILE} --congestion {tcp} --time {seconds} --json");
     let rates = side_by_side([true, false], |ours| match ours {
         true => number(&perf(&path, cc, seconds)?, "/goodput_bps"),
-        false => number(
-            &json(&path.sender, &iperf)?,
-            "/end/sum_received/bits_per_second",
-        ),
+        false => number(&path.json(&path.wired, &iperf)?, IPERF_RATE),
     })?;
     Ok(rates[0] / rates[1])
 }
@@ -69,34 +59,21 @@ pub fn tcp(seconds: u32) -> Result<()> {
 }
 
 pub fn loopback() -> Result<()> {
-    let (netns, logs) = (Netns::new()?, workspace::target());
-    let _perf = Process::spawn(
-        &mut command(&netns, "faircast perf --listen 127.0.0.1:7000"),
-        &logs.join("perf.log"),
-    )?;
-    let _iperf = Process::spawn(
-        &mut command(&netns, "iperf3 --server"),
-        &logs.join("iperf3.log"),
-    )?;
+    let cell = Cell::new(crate::workspace::target().join("cc/loopback"))?;
+    let host = &cell.wired;
+    let _perf = cell.spawn(host, "perf", "faircast perf --listen 127.0.0.1:7000")?;
     let mut table =
         Table::new("datagram, bytes | faircast perf, Mbit/s | iperf3, Mbit/s received | ratio");
     for size in [200, 1316] {
         // Rounds vary, so they are interleaved and the fastest of each is kept.
         let (mut ours, mut theirs) = (0_f64, 0_f64);
         for _ in 0..2 {
-            let report = json(
-                &netns,
-                &format!("faircast perf --to 127.0.0.1:7000 --size {size} --seconds 3 --json"),
-            )?;
-            ours = ours.max(number(&report, "/goodput_bps")?);
-            await_port(&netns, 5201)?;
-            let report = json(
-                &netns,
-                &format!(
-                    "iperf3 --client 127.0.0.1 --udp --bitrate 0 --length {size} --time 3 --json"
-                ),
-            )?;
-            theirs = theirs.max(number(&report, "/end/sum_received/bits_per_second")?);
+            let line =
+                format!("faircast perf --to 127.0.0.1:7000 --size {size} --seconds 3 --json");
+            ours = ours.max(number(&cell.json(host, &line)?, "/goodput_bps")?);
+            let _server = cell.serve(host, "iperf3", 5201, "iperf3 --server")?;
+            let line = format!("iperf3 --client 127.0.0.1 -u -b 0 --length {size} --time 3 --json");
+            theirs = theirs.max(number(&cell.json(host, &line)?, IPERF_RATE)?);
         }
         table.row(format_args!(
             "{size} | {:.0} | {:.0} | {:.2}",

@@ -26,7 +26,6 @@ pub struct RelayStats {
     /// Where it sends.
     pub to: String,
     /// Why it has stopped working, if it has. [`Relays::apply`] starts it again.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub failure: Option<String>,
     /// The stream's own figures.
     #[serde(flatten)]

@@ -2,16 +2,16 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
+use std::mem;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::OpenOptionsExt;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
-use std::{mem, ptr};
 
 use anyhow::{Context, Result};
 use faircast_common::report;
 use faircast_radio::{Airtime, Frame, Radio};
+use faircast_tests::capture;
 use faircast_tests::netns::Netns;
 
 /// How often hosts and the radio exchange frames, as with ns-3.
@@ -33,7 +33,9 @@ struct State {
 
 impl Bridge {
     pub fn start(radio: Radio, nodes: &[Netns], device: &str, nice: libc::c_int) -> Result<Self> {
-        let taps = nodes.iter().map(|netns| netns.enter(|| create_tap(device)));
+        let taps = nodes
+            .iter()
+            .map(|netns| netns.enter(|| capture::create_tun(device, libc::IFF_TAP)));
         let state = Arc::new(Mutex::new(State {
             radio,
             taps: taps.collect::<Result<_>>()?,
@@ -116,32 +118,5 @@ impl State {
             }
         }
         Ok(())
-    }
-}
-
-/// In the namespace of the calling thread.
-fn create_tap(name: &str) -> Result<File> {
-    let mut options = File::options();
-    options
-        .read(true)
-        .write(true)
-        .custom_flags(libc::O_NONBLOCK);
-    let tap = options
-        .open("/dev/net/tun")
-        .context("cannot open /dev/net/tun")?;
-    // SAFETY: all zeroes are a valid `ifreq`.
-    let mut request: libc::ifreq = unsafe { mem::zeroed() };
-    (request.ifr_name.iter_mut().zip(name.bytes())).for_each(|(to, from)| *to = from as _);
-    request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI) as _;
-    // SAFETY: TUNSETIFF takes an `ifreq`, and this one outlives the call.
-    match unsafe {
-        libc::ioctl(
-            tap.as_raw_fd(),
-            libc::TUNSETIFF,
-            ptr::from_mut(&mut request),
-        )
-    } {
-        0 => Ok(tap),
-        _ => Err(io::Error::last_os_error()).context("cannot create a TAP device"),
     }
 }

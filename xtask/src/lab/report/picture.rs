@@ -1,9 +1,9 @@
 //! One moment of the video that fares worst under the first variant, as each variant shows it.
 
 use std::path::Path;
-use std::thread;
 
 use anyhow::Result;
+use faircast_tests::process;
 
 use super::summary::{Report, Summary};
 use crate::lab::video::{self, Video};
@@ -40,10 +40,6 @@ pub fn draw(report: &Report, png: &Path) -> Result<()> {
             (caption, video.clone())
         }));
     }
-    thread::scope(|scope| {
-        let decoders = panels.iter_mut().map(|(_, v)| scope.spawn(|| v.decode()));
-        let mut decoders = decoders.collect::<Vec<_>>().into_iter();
-        decoders.try_for_each(|decoder| decoder.join().expect("decoding does not panic"))
-    })?;
+    process::side_by_side(&mut panels, |(_, video)| video.decode())?;
     video::side_by_side(&panels, png)
 }

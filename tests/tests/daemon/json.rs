@@ -1,0 +1,78 @@
+//! What `faircastctl --json` prints, against its reference and against the release.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem::discriminant;
+use std::net::UdpSocket;
+
+use anyhow::Result;
+use faircast::agent::snapshot::Status;
+use faircast_tests::daemon::wait_until;
+use serde_json::Value;
+
+use crate::{Config, Forger, lone_router, metrics};
+
+/// Every field by its path, such as `status.streams.name`, with a value that is not null if it has one.
+fn flatten(path: &str, value: &Value, fields: &mut BTreeMap<String, Value>) {
+    for item in value.as_array().into_iter().flatten() {
+        flatten(path, item, fields);
+    }
+    for (name, value) in value.as_object().into_iter().flatten() {
+        let path = format!("{path}.{name}");
+        flatten(&path, value, fields);
+        let known = fields.entry(path).or_default();
+        if known.is_null() {
+            *known = value.clone();
+        }
+    }
+}
+
+/// A heading has the paths of an object, and the first column below it the object's fields.
+fn documented() -> BTreeSet<String> {
+    let quoted = |text: &'static str| text.split('`').skip(1).step_by(2);
+    let (mut objects, mut fields) = ("", BTreeSet::new());
+    for line in include_str!("../../../docs/json.md").lines() {
+        objects = line.strip_prefix('#').unwrap_or(objects);
+        let cell = line.strip_prefix('|').and_then(|row| row.split('|').next());
+        for object in quoted(objects) {
+            let names = quoted(cell.unwrap_or_default());
+            fields.extend(names.map(|name| format!("{object}.{name}")));
+        }
+    }
+    fields
+}
+
+#[test]
+fn it_has_the_fields_of_the_reference_and_of_the_release() -> Result<()> {
+    let (netns, config) = (lone_router()?, Config::new(metrics::CONFIG)?);
+    netns.ip("address add 10.0.0.1/24 dev wlan0
+              neighbor add 10.0.0.2 lladdr 02:00:00:00:00:02 dev wlan0")?;
+    let daemon = config.start(&netns, "--iface wlan0 --relay 239.1.2.3")?;
+    let mut forger = Forger::new(&netns, "other")?;
+    let socket = netns.enter(|| Ok(UdpSocket::bind("0.0.0.0:0")?))?;
+    let mut rtp = [0x80; 500];
+    wait_until("every list has an item", || {
+        forger.complain()?;
+        for to in ["10.0.0.2:9", "127.0.0.1:5004"].repeat(5) {
+            socket.send_to(&rtp, to)?;
+            rtp[3] = rtp[3].wrapping_add(to.starts_with("127").into());
+        }
+        Ok(!daemon.ctl("status --json")?.contains("[]"))
+    })?;
+
+    let released: Value = serde_json::from_str(include_str!("../../released/views.json"))?;
+    serde_json::from_value::<Status>(released["status"].clone())?;
+    let [mut old, mut new] = [BTreeMap::new(), BTreeMap::new()];
+    for view in ["status", "flows", "neighbors", "doctor", "reload"] {
+        flatten(view, &released[view], &mut old);
+        flatten(view, &daemon.query(view)?, &mut new);
+    }
+    for (path, old) in old {
+        let new = new.get(&path).expect(&path);
+        let same = old.is_null() || new.is_null() || discriminant(&old) == discriminant(new);
+        assert!(same, "{path} was {old}, and is {new}");
+    }
+    let (printed, documented) = (BTreeSet::from_iter(new.into_keys()), documented());
+    let odd = Vec::from_iter(printed.symmetric_difference(&documented));
+    assert!(odd.is_empty(), "docs/json.md is wrong about {odd:?}");
+    Ok(())
+}
