@@ -2,7 +2,7 @@
 -- have the layouts. Copy this file to ~/.local/lib/wireshark/plugins/, or run
 --   tshark -X lua_script:faircast.lua -Y 'faircast || faircast_stamp'
 
-local PORT, MAGIC, VERSION = 6797, 0xfc, 1
+local PORT, MAGIC, VERSION, VERSION_WIDE = 6797, 0xfc, 1, 2
 local OPTION, STAMP_LEN = 0x1e, 12
 local TICK_MS = 2 ^ 18 / 1e6
 local RESPONSIVE, NO_ROUTE = 255, 255
@@ -171,7 +171,8 @@ local function clock(ticks) return string.format("%.1f ms", ticks * TICK_MS) end
 
 local function add_stamp(range, tree)
     local r = reader(range:tvb(), tree:add(stamp, range), 0, STAMP_LEN)
-    if r:bits(s.version, s.run):bitfield(0, 4) ~= VERSION then
+    local version = r:bits(s.version, s.run):bitfield(0, 4)
+    if version ~= VERSION and version ~= VERSION_WIDE then
         r.tree:add_proto_expert_info(foreign_stamp)
         return
     end

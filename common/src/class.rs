@@ -28,6 +28,18 @@ impl Terms {
         number: 0,
     };
 
+    /// For a tunnel that no class claims. Drops would fall blindly on all that it holds.
+    pub const TUNNEL: Self = Self {
+        tolerance: Share::NONE,
+        format: Format::Opaque as u8,
+        number: u8::MAX,
+        ..Self::DEFAULT
+    };
+
+    pub const fn is_tunnel(&self) -> bool {
+        self.number == Self::TUNNEL.number
+    }
+
     /// The total loss that a flow accepts when its neighbourhood stands at `level`.
     pub fn loss_at(&self, level: Share) -> Share {
         let loss = u32::from(level.0) * 256 / u32::from(self.weight.max(1));
@@ -74,7 +86,7 @@ impl Class {
         self.src.misses(&tuple.src) | self.dst.misses(&tuple.dst) == 0
             && self.dscp[usize::from(tuple.dscp >> 5 & 1)] >> (tuple.dscp & 31) & 1 == 1
             && (self.protocol == 0 || self.protocol == tuple.protocol)
-            && (within(tuple.dst_port) || within(tuple.src_port))
+            && (within(tuple.ports()[1]) || within(tuple.ports()[0]))
     }
 }
 

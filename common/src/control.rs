@@ -11,7 +11,9 @@ pub const MAX_PORTS: usize = 8;
 pub const MAX_DIRECTIVES: u32 = 2048;
 pub const MAX_NEIGHBORS: u32 = 256;
 pub const MAX_GROUPS: u32 = 256;
-pub const MAX_SOURCES: u32 = 32;
+/// Groups that enter the mesh at one router.
+pub const MAX_SOURCES: u32 = 512;
+pub const MAX_VLANS: u32 = 256;
 
 /// The length of an epoch: one turn of the law, and at most one stamp for each flow.
 pub const EPOCH_MILLIS: u64 = 250;
@@ -29,6 +31,8 @@ pub struct Control {
     pub generation: u8,
     /// The ports to which multicast from a LAN goes, whatever its group.
     pub lan_default: u8,
+    /// Not 0 where a shaper may send a packet through the egress hook twice: the mark to know it by.
+    pub egress_mark: u32,
     pub ports: [Port; MAX_PORTS],
     /// The kernel's own note of the timer tick in which it last found the lease good. Write 0.
     pub leased_at: u32,
@@ -57,8 +61,9 @@ impl Control {
 pub struct Port {
     /// 0 for an empty slot.
     pub ifindex: u32,
+    pub mtu: u32,
     pub mac: Mac,
-    /// The longest IP packet that this port and all its FairCast neighbours take; 0 if it has none.
+    /// The longest stamped packet for a group; 0 if the port has no FairCast neighbour.
     pub multicast_mtu: u16,
     /// For every unicast media flow that has no directive of its own.
     pub level: Share,
@@ -146,6 +151,8 @@ pub struct Counters {
     pub disregarded: u32,
     pub fast_forwarded: u32,
     pub relayed: u32,
+    /// Copies that were not relayed, because they did not fit the next link.
+    pub too_big: u32,
     pub duplicates: u32,
     /// Rewrites that the kernel refused; the packet went on as it was.
     pub errors: u32,
@@ -162,6 +169,7 @@ impl Counters {
             disregarded: operation(self.disregarded, other.disregarded),
             fast_forwarded: operation(self.fast_forwarded, other.fast_forwarded),
             relayed: operation(self.relayed, other.relayed),
+            too_big: operation(self.too_big, other.too_big),
             duplicates: operation(self.duplicates, other.duplicates),
             errors: operation(self.errors, other.errors),
         }

@@ -19,6 +19,9 @@ pub const SAMPLE_LIFE: u16 = 20;
 /// A hop leaves a remainder below this to the hop that is already thinning.
 const REMAINDER: Share = Share::percent(3);
 
+/// At most one packet in so many of a group is stamped. A plain host in range may refuse IP options.
+const GROUP_STAMP_GAP: u32 = 8;
+
 /// Layers that drops are counted in: base, middle, top.
 pub const LAYERS: usize = 3;
 
@@ -95,6 +98,7 @@ pub struct Rx {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tx {
     pub offered: u32,
+    /// Since the next hop last changed.
     pub sent: u32,
     /// IP bytes offered.
     pub bytes: u32,
@@ -104,8 +108,14 @@ pub struct Tx {
     pub drop: Share,
     /// A stamp is due, in a packet no longer than this; else 0.
     pub stamp_room: u16,
+    /// [`route_hash`] of [`Self::port`] and [`Self::next_hop`].
+    pub route: u16,
     pub flags: u8,
-    pub _pad: u8,
+    /// The port's slot plus one; 0 until a packet has left.
+    pub port: u8,
+    /// Starts at random, and counts changes of next hop.
+    pub run: u8,
+    pub lambda: u8,
     pub thinner: Thinner,
     pub marked: u32,
     /// Copies of packets that were dropped here. They count nowhere else.
@@ -115,13 +125,7 @@ pub struct Tx {
     pub terms: Terms,
     pub next_hop: Mac,
     pub generation: u8,
-    /// The port's slot plus one; 0 until a packet has left.
-    pub port: u8,
-    /// Starts at random, and counts changes of next hop.
-    pub run: u8,
-    pub lambda: u8,
     pub survival: u8,
-    pub _gap: u8,
 }
 
 impl Tx {
@@ -134,10 +138,12 @@ impl Tx {
     pub const PEER: u8 = 8;
     /// Packets are read.
     pub const INSPECT: u8 = 16;
-    /// Only UDP is.
+    /// TCP never is.
     pub const DROPPABLE: u8 = 32;
     /// Video in WebRTC, whose sender slows down when it sees loss.
     pub const WEBRTC: u8 = 64;
+    /// Its stamps have [`stamp::VERSION_WIDE`].
+    pub const WIDE: u8 = 128;
 
     pub const fn has(&self, flag: u8) -> bool {
         self.flags & flag != 0
@@ -221,6 +227,15 @@ pub const fn branch_key(id: u64, ifindex: u32) -> u64 {
     mix(id, ifindex as u64)
 }
 
+/// Lets every packet check cheaply that its flow's route has not changed. Else packets that went
+/// another way would count as sent to the old next hop, and lost.
+#[inline(always)]
+pub const fn route_hash(ifindex: u32, [_, middle, last]: [u16; 3]) -> u16 {
+    let mac = (middle as u32) << 16 | last as u32;
+    let sum = mac.wrapping_add(ifindex.wrapping_mul(0x85eb_ca6b));
+    (sum.wrapping_mul(0x9e37_79b1) >> 16) as u16
+}
+
 impl Rx {
     /// Starts an epoch, and forgets a sample long before the wrapping count could revive it.
     #[inline(always)]
@@ -246,9 +261,12 @@ impl Rx {
 }
 
 impl Flow {
-    /// Whether the flow has congestion control of its own, as far as its packets show.
+    /// Whether the flow has congestion control of its own, as far as its packets show. A tunnel may
+    /// hold TCP, which would take whatever air it asked for.
     pub const fn claims_to_respond(&self) -> bool {
-        self.tuple.protocol == TCP || self.tx.has(Tx::ECN | Tx::QUIC | Tx::WEBRTC)
+        self.tuple.protocol == TCP
+            || self.tx.has(Tx::ECN | Tx::QUIC | Tx::WEBRTC)
+            || self.tx.terms.is_tunnel()
     }
 
     /// Takes in the stamp of a packet that is already counted.
@@ -281,11 +299,13 @@ impl Flow {
         if tx.port != route.port + 1 || tx.next_hop != route.next_hop {
             tx.port = route.port + 1;
             tx.next_hop = route.next_hop;
-            tx.run = tx.run.wrapping_add(1);
+            // The run has four bits and may come round. A count that starts anew shows no loss.
+            (tx.run, tx.sent) = (tx.run.wrapping_add(1), 0);
         }
         tx.epoch = route.epoch;
         tx.lambda = directive.lambda;
-        tx.set(Tx::DROPPABLE | Tx::INSPECT, self.tuple.protocol == UDP);
+        tx.set(Tx::DROPPABLE, !is_tcp);
+        tx.set(Tx::INSPECT, self.tuple.protocol == UDP);
         tx.set(Tx::WEBRTC, self.inspector.is_webrtc());
         self.inspector.wake();
         tx.set(Tx::PEER, route.peer_mtu != 0);
@@ -359,6 +379,13 @@ impl Flow {
         tx.settle(offer, unit.layer(), picked && leased())
     }
 
+    /// Whether the packet just admitted, of `len` IP bytes, is to be stamped.
+    #[inline(always)]
+    pub fn is_stamp_due(&self, len: u32) -> bool {
+        len <= self.tx.stamp_room.into()
+            && (self.tuple.multicast == 0 || self.tx.sent % GROUP_STAMP_GAP == 1)
+    }
+
     /// The stamp for the packet just admitted. `rx` is the flow's arriving side.
     #[inline(always)]
     pub fn stamp(&self, rx: &Rx, ttl: u8, nanos: u64) -> Stamp {
@@ -379,8 +406,12 @@ impl Flow {
             }
             None => (tx.offered as u16, time, tx.run ^ 8),
         };
+        let version = match tx.has(Tx::WIDE) {
+            true => stamp::VERSION_WIDE,
+            false => stamp::VERSION,
+        };
         Stamp {
-            version_run: stamp::VERSION << 4 | run & 0x0f,
+            version_run: version << 4 | run & 0x0f,
             ttl,
             lambda: tx.lambda,
             survival: tx.survival,

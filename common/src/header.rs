@@ -4,12 +4,15 @@
 //! damaged still fails its check afterwards.
 
 use crate::Mac;
+use crate::fragment::Fragment;
 use crate::stamp::{Be16, Stamp};
 
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
+pub const ESP: u8 = 50;
 
 const HOP_BY_HOP: u8 = 0;
+const FRAGMENT: u8 = 44;
 /// The RFC 4727 experiment number in both families. In IPv4 it is not copied to fragments; in
 /// IPv6 a host that does not know it skips it.
 const EXPERIMENT: u8 = 0x1e;
@@ -68,9 +71,10 @@ pub trait Header: Copy {
     const ETHERTYPE: u16;
     const LEN: u32 = size_of::<Self>() as u32;
     const STAMP_LEN: u32 = size_of::<Self::Carrier>() as u32;
+    /// What a fragment has between the fixed header and its share of the datagram.
+    const FRAGMENT_LEN: u32;
 
-    /// The transport protocol of a whole datagram with no options, else a number that is neither
-    /// TCP nor UDP.
+    /// The transport protocol of a whole datagram with no options, else a number that no flow has.
     fn plain_protocol(&self) -> u8;
     /// The packet's length as the header states it.
     fn packet_len(&self) -> u32;
@@ -93,6 +97,12 @@ pub trait Header: Copy {
     fn renumber(&mut self, by: u16);
     fn set_ttl(&mut self, ttl: u8);
     fn mark_ce(&mut self);
+    fn is_fragment(&self) -> bool;
+    /// `next` is what follows the header. `None` too if it has options, or nothing in it.
+    fn fragment(&self, next: [Be16; 4]) -> Option<Fragment>;
+    /// Makes a plain header that of `fragment`, and returns the [`Self::FRAGMENT_LEN`] bytes to
+    /// follow it. IPv4 keeps its own id.
+    fn cut(&mut self, fragment: &Fragment) -> [Be16; 4];
     /// Accounts for a stamp in a plain header, and returns the bytes to insert after it.
     fn add_stamp(&mut self, stamp: Stamp) -> Self::Carrier;
     /// Whether what follows is worth handing to [`Self::remove_stamp`].
@@ -151,11 +161,9 @@ impl Ipv4 {
     const PLAIN: u8 = 0x45;
     const STAMPED: u8 = Self::PLAIN + (Self::STAMP_LEN / 4) as u8;
     const DONT_FRAGMENT: u16 = 0x4000;
-
-    #[inline]
-    fn is_fragment(&self) -> bool {
-        self.fragment.get() & 0x3fff != 0
-    }
+    const MORE: u16 = 0x2000;
+    /// In units of 8 bytes.
+    const OFFSET: u16 = 0x1fff;
 
     #[inline]
     fn replace(&mut self, old: u16, new: u16) {
@@ -169,6 +177,7 @@ impl Header for Ipv4 {
 
     const VERSION: u8 = 4;
     const ETHERTYPE: u16 = 0x0800;
+    const FRAGMENT_LEN: u32 = 0;
 
     #[inline]
     fn plain_protocol(&self) -> u8 {
@@ -249,6 +258,33 @@ impl Header for Ipv4 {
     }
 
     #[inline]
+    fn is_fragment(&self) -> bool {
+        self.fragment.get() & (Self::MORE | Self::OFFSET) != 0
+    }
+
+    #[inline]
+    fn fragment(&self, _: [Be16; 4]) -> Option<Fragment> {
+        let is_plain = self.version_ihl == Self::PLAIN && self.packet_len() > Self::LEN;
+        (is_plain && self.is_fragment()).then(|| Fragment {
+            id: self.id.get().into(),
+            offset: 8 * u32::from(self.fragment.get() & Self::OFFSET),
+            len: self.packet_len() - Self::LEN,
+            protocol: self.protocol,
+            more: self.fragment.get() & Self::MORE != 0,
+        })
+    }
+
+    #[inline]
+    fn cut(&mut self, fragment: &Fragment) -> [Be16; 4] {
+        let len = (Self::LEN + fragment.len) as u16;
+        let place = (fragment.offset / 8) as u16 | (Self::MORE * u16::from(fragment.more));
+        self.replace(self.len.get(), len);
+        self.replace(self.fragment.get(), place);
+        (self.len, self.fragment) = (Be16::new(len), Be16::new(place));
+        [Be16::new(0); 4]
+    }
+
+    #[inline]
     fn add_stamp(&mut self, stamp: Stamp) -> Option4 {
         let option = Option4 {
             kind: Option4::KIND,
@@ -295,6 +331,7 @@ impl Header for Ipv6 {
 
     const VERSION: u8 = 6;
     const ETHERTYPE: u16 = 0x86dd;
+    const FRAGMENT_LEN: u32 = 8;
 
     #[inline]
     fn plain_protocol(&self) -> u8 {
@@ -345,7 +382,6 @@ impl Header for Ipv6 {
 
     #[inline]
     fn has_unique_identity(&self) -> bool {
-        const FRAGMENT: u8 = 44;
         self.next == FRAGMENT
     }
 
@@ -362,6 +398,35 @@ impl Header for Ipv6 {
     #[inline]
     fn mark_ce(&mut self) {
         self.version_class = Be16::new(self.version_class.get() | 3 << 4);
+    }
+
+    #[inline]
+    fn is_fragment(&self) -> bool {
+        self.next == FRAGMENT
+    }
+
+    #[inline]
+    fn fragment(&self, [next, place, high, low]: [Be16; 4]) -> Option<Fragment> {
+        let len = u32::from(self.payload_len.get());
+        (self.plain_protocol() == FRAGMENT && len > Self::FRAGMENT_LEN).then(|| Fragment {
+            id: u32::from(high.get()) << 16 | u32::from(low.get()),
+            offset: (place.get() & !7).into(),
+            len: len - Self::FRAGMENT_LEN,
+            protocol: (next.get() >> 8) as u8,
+            more: place.get() & 1 != 0,
+        })
+    }
+
+    #[inline]
+    fn cut(&mut self, fragment: &Fragment) -> [Be16; 4] {
+        self.next = FRAGMENT;
+        self.payload_len = Be16::new((Self::FRAGMENT_LEN + fragment.len) as u16);
+        [
+            Be16::new(u16::from(fragment.protocol) << 8),
+            Be16::new(fragment.offset as u16 | u16::from(fragment.more)),
+            Be16::new((fragment.id >> 16) as u16),
+            Be16::new(fragment.id as u16),
+        ]
     }
 
     #[inline]

@@ -13,6 +13,7 @@ pub mod control;
 pub mod dedup;
 pub mod done;
 pub mod flow;
+pub mod fragment;
 pub mod header;
 pub mod media;
 pub mod report;
@@ -20,6 +21,7 @@ pub mod share;
 pub mod stamp;
 pub mod table;
 pub mod thin;
+pub mod tunnel;
 pub mod tuple;
 
 /// A link-layer address.

@@ -1,6 +1,9 @@
 //! The stamp: what one hop tells the next about a flow. `docs/protocol.md` has the layout.
 
 pub const VERSION: u8 = 1;
+/// The same layout, for a flow that has had fragments or VLAN tags. A router that knows only version
+/// 1 does not count those, and would take them for lost.
+pub const VERSION_WIDE: u8 = 2;
 
 /// The stamp's clock counts units of 2^18 ns (262 µs), and wraps after 17 s.
 pub const TIME_SHIFT: u32 = 18;
@@ -35,6 +38,10 @@ impl Stamp {
 
     pub const fn version(&self) -> u8 {
         self.version_run >> 4
+    }
+
+    pub const fn is_known(&self) -> bool {
+        matches!(self.version(), VERSION | VERSION_WIDE)
     }
 
     pub const fn run(&self) -> u8 {

@@ -2,7 +2,7 @@
 
 use core::net::{IpAddr, Ipv6Addr, SocketAddr};
 
-use crate::header::{Header, TCP};
+use crate::header::{ESP, Header, TCP};
 use crate::report;
 use crate::stamp::Be16;
 
@@ -14,6 +14,7 @@ pub struct Tuple {
     /// In network order; IPv4 as `::ffff:a.b.c.d`.
     pub src: [u32; 4],
     pub dst: [u32; 4],
+    /// In ESP, the two halves of the SPI.
     pub src_port: u16,
     pub dst_port: u16,
     pub protocol: u8,
@@ -65,14 +66,14 @@ pub fn address(words: [u32; 4]) -> IpAddr {
 
 impl Tuple {
     #[inline(always)]
-    pub fn new<H: Header>(header: &H, [src_port, dst_port]: [Be16; 2]) -> Self {
+    pub fn new<H: Header>(header: &H, protocol: u8, [src_port, dst_port]: [Be16; 2]) -> Self {
         let (src, dst) = header.addresses();
         Self {
             src,
             dst,
             src_port: src_port.get(),
             dst_port: dst_port.get(),
-            protocol: header.plain_protocol(),
+            protocol,
             dscp: dscp_class(header.tos() >> 2),
             multicast: header.is_routed_multicast().into(),
             _pad: 0,
@@ -103,12 +104,25 @@ impl Tuple {
         self
     }
 
+    /// Source and destination. ESP has none.
+    #[inline(always)]
+    pub const fn ports(&self) -> [u16; 2] {
+        match self.protocol {
+            ESP => [0; 2],
+            _ => [self.src_port, self.dst_port],
+        }
+    }
+
+    pub fn spi(&self) -> Option<u32> {
+        (self.protocol == ESP).then(|| u32::from(self.src_port) << 16 | u32::from(self.dst_port))
+    }
+
     pub fn source(&self) -> SocketAddr {
-        SocketAddr::new(address(self.src), self.src_port)
+        SocketAddr::new(address(self.src), self.ports()[0])
     }
 
     pub fn destination(&self) -> SocketAddr {
-        SocketAddr::new(address(self.dst), self.dst_port)
+        SocketAddr::new(address(self.dst), self.ports()[1])
     }
 
     /// Traffic that keeps the network running, which FairCast neither tracks nor touches.
@@ -124,8 +138,8 @@ impl Tuple {
         link_scope
             || self.dscp == CS6
             || self.dscp == CS6 + 8
-            || is_control_port(self.src_port)
-            || is_control_port(self.dst_port)
+            || is_control_port(self.ports()[0])
+            || is_control_port(self.ports()[1])
     }
 }
 

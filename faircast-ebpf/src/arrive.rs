@@ -3,50 +3,47 @@
 use faircast_common::control::NeighborKey;
 use faircast_common::flow::Flow;
 use faircast_common::header::Header;
-use faircast_common::stamp::{self, Stamp};
+use faircast_common::stamp::Stamp;
 
-use crate::datagram::Datagram;
-use crate::frame::{self, Frame, Skb};
+use crate::datagram::{self, Datagram};
+use crate::frame::{self, Bare, ETHERNET, Frame, Skb};
 use crate::maps::{self, NEIGHBORS};
-use crate::{relay, table, window};
+use crate::{fragments, relay, table, window};
 use faircast_common::done::{Done, done};
 
-/// False for a duplicate.
 #[inline(always)]
-pub fn ingress<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
-    !frame.is_for_us() || shortcut::<H, LINK>(frame).is_some() || general::<H, LINK>(frame)
-}
-
-#[inline(always)]
-fn shortcut<H: Header, const LINK: u32>(frame: Skb<LINK>) -> Option<()> {
+pub fn shortcut<H: Header, const LINK: u32>(frame: Bare<LINK>) -> Option<bool> {
     let flow = table::guess(Datagram::plain::<H>(frame)?.id)?;
     let rx = &mut flow.rx;
     if rx.epoch != maps::control().epoch || rx.general != 0 {
         return None;
     }
     rx.packets = rx.packets.wrapping_add(frame.segments());
-    Some(())
+    Some(true)
 }
 
+/// False for a duplicate.
 #[inline(never)]
-fn general<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
+pub fn general<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
     frame.expose::<H>();
     let mut stamp = Stamp::default();
     take_stamp::<H, _>(frame, &mut stamp);
+    let id = datagram::id::<H, _>(frame);
     if is_relayable::<H>(frame) && relay::is_duplicate::<H, LINK>(frame) {
         maps::count(|c| &mut c.duplicates);
-        if let Some(flow) = Datagram::plain::<H>(frame).and_then(|d| table::find(d.id)) {
+        if let Some(flow) = table::find(id) {
             flow.rx.duplicates = flow.rx.duplicates.wrapping_add(1);
         }
         return false;
     }
-    if let Some(datagram) = Datagram::plain::<H>(frame)
-        && let Some(flow) = table::find_or_create::<H, _>(frame, datagram.id)
-    {
+    if let Some(flow) = table::find_or_create::<H, _>(frame, id) {
         count::<H, _>(frame, flow, &stamp);
-        if flow.rx.window_cap != 0 {
+        if flow.rx.window_cap != 0 && !fragments::is_fragment::<H>(frame) {
             window::cap::<H, LINK>(frame, flow.rx.window_cap);
         }
+    }
+    if fragments::is_fragment::<H>(frame) {
+        fragments::arrive::<H, _>(frame, id);
     }
     // Tested again, because a flag kept from above would have the verifier walk all this twice.
     if is_relayable::<H>(frame) {
@@ -55,10 +52,19 @@ fn general<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
     true
 }
 
+/// A VLAN's groups stay in their VLAN.
 #[inline(always)]
 fn is_relayable<H: Header>(frame: impl Frame) -> bool {
-    let header = frame.peek::<H>(0);
+    let header = frame.peek::<H>(0).filter(|_| !frame.is_tagged());
     header.is_some_and(|header| header.is_routed_multicast() && header.is_sound())
+}
+
+#[inline(always)]
+pub fn discard_stamp<H: Header>(frame: Bare<ETHERNET>) {
+    if frame.peek(0).is_none_or(|h| H::may_hold_stamp(&h)) && !frame.is_overheard() {
+        frame.expose::<H>();
+        core::hint::black_box(strip::<H, _>(frame, &mut Stamp::default()));
+    }
 }
 
 /// Removes the packet's stamp, if it has one, and leaves it in `valid` if it is to be believed.
@@ -74,7 +80,9 @@ pub fn take_stamp<H: Header, F: Frame>(frame: F, valid: &mut Stamp) -> Done {
 /// Moves the packet's stamp to `stamp`. False if it has none, or the stamp will not come off.
 #[inline(never)]
 pub fn strip<H: Header, F: Frame>(frame: F, stamp: &mut Stamp) -> bool {
-    let Some(mut header) = frame.peek::<H>(0).filter(H::may_hold_stamp) else {
+    // One in a VLAN is for whoever runs on that.
+    let header = frame.peek::<H>(0).filter(H::may_hold_stamp);
+    let Some(mut header) = header.filter(|_| !frame.is_tagged()) else {
         return false;
     };
     let Some(found) = frame
@@ -102,18 +110,23 @@ fn is_credible<H: Header, F: Frame>(frame: F, stamp: &Stamp) -> bool {
         mac: frame::mac(frame.ethernet().src),
         port: maps::slot(frame.ifindex()).into(),
     };
-    stamp.version() == stamp::VERSION
+    // A link without addresses has an entry with no room, which vouches for nobody.
+    let is_neighbor = |mtu| F::LINK == ETHERNET || mtu > 1;
+    stamp.is_known()
         && stamp.ttl == header.ttl()
-        && NEIGHBORS.get_ptr(sender).is_some()
+        && maps::lookup(&NEIGHBORS, &sender).is_some_and(is_neighbor)
 }
 
-/// Counts a packet, and hands the flow what [`take_stamp`] found in it.
+/// Counts a packet, unless it is a fragment, and hands the flow what [`take_stamp`] found in it.
 #[inline(never)]
 pub fn count<H: Header, F: Frame>(frame: F, flow: &mut Flow, stamp: &Stamp) -> Done {
-    flow.rx.packets = flow.rx.packets.wrapping_add(frame.segments());
+    if !fragments::is_fragment::<H>(frame) {
+        flow.rx.packets = flow.rx.packets.wrapping_add(frame.segments());
+    }
     if flow.rx.epoch != maps::control().epoch {
         flow.rx.begin(maps::control().epoch);
-        flow.rx.len = frame.peek::<H>(0).map_or(0, |h| h.packet_len() as u16);
+        flow.rx.len =
+            (frame.peek::<H>(0)).map_or(0, |h| datagram::len(frame, &h).min(0xffff) as u16);
         flow.rx.port = maps::slot(frame.ifindex()).wrapping_add(1);
         window::refresh::<H>(frame, flow);
         flow.rx.general = flow.tuple.multicast | u8::from(flow.rx.window_cap != 0);

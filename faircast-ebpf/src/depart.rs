@@ -1,39 +1,48 @@
 //! A packet going out to the mesh: decide its fate, and stamp it when a stamp is due.
 
 use faircast_common::Mac;
+use faircast_common::class::Terms;
 use faircast_common::control::{Directive, NeighborKey, Port};
 use faircast_common::flow::{self, Flow, Offer, Route, Tx, Verdict};
 use faircast_common::header::{Header, UDP};
-use faircast_common::media;
 use faircast_common::share::Share;
 use faircast_common::stamp::Stamp;
+use faircast_common::{media, tunnel};
 
-use crate::datagram::Datagram;
-use crate::frame::{self, Frame, Skb, UdpPayload};
+use crate::datagram::{self, Datagram};
+use crate::frame::{self, Bare, Frame, Skb, UdpPayload};
 use crate::maps::{self, CLASSES, DIRECTIVES, NEIGHBORS};
-use crate::{arrive, relay, table};
+use crate::{arrive, fragments, relay, table};
 use faircast_common::done::{Done, done};
 
-/// False to drop the packet.
+/// Whether the packet has been here before. A shaper on an ifb hands each one back to this hook.
 #[inline(always)]
-pub fn egress<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
+pub fn has_passed<const LINK: u32>(frame: Bare<LINK>) -> bool {
+    let mark = maps::control().egress_mark;
+    mark != 0 && !frame.mark((mark ^ frame.ifindex()) as u16 | 0x8000)
+}
+
+#[inline(always)]
+pub fn shortcut<H: Header, const LINK: u32>(frame: Bare<LINK>) -> Option<bool> {
     // A multicast flow's own entry only counts arrivals, so it never offers the shortcut.
-    if let Some(datagram) = Datagram::plain::<H>(frame)
-        && let Some(flow) = table::guess(datagram.id)
-        && is_routine(flow, datagram)
-    {
-        return thin(frame, flow, datagram);
-    }
-    general::<H, LINK>(frame)
+    let datagram = Datagram::plain::<H>(frame)?;
+    let flow = table::guess(datagram.id)?;
+    is_routine(frame, flow, datagram, frame.ifindex()).then(|| thin(frame, flow, datagram))
 }
 
 /// Whether [`thin`] is all that the packet needs.
 #[inline(always)]
-pub fn is_routine(flow: &Flow, datagram: Datagram) -> bool {
+pub fn is_routine(frame: impl Frame, flow: &Flow, datagram: Datagram, ifindex: u32) -> bool {
     let tx = &flow.tx;
-    tx.epoch == maps::control().epoch
+    is_current(frame, tx, ifindex)
         && !tx.has(Tx::INSPECT | Tx::SIGNAL)
         && datagram.len > tx.stamp_room.into()
+}
+
+/// Whether what [`refresh`] last found still holds.
+#[inline(always)]
+fn is_current(frame: impl Frame, tx: &Tx, ifindex: u32) -> bool {
+    tx.epoch == maps::control().epoch && tx.route == flow::route_hash(ifindex, frame.ethernet().dst)
 }
 
 /// False to drop the packet.
@@ -47,56 +56,73 @@ pub fn thin(frame: impl Frame, flow: &mut Flow, datagram: Datagram) -> bool {
     flow.admit_unread(offer, datagram.tos >> 2, maps::is_leased) != Verdict::Drop
 }
 
+/// False to drop the packet.
 #[inline(never)]
-fn general<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
+pub fn general<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
     frame.expose::<H>();
     // The next hop would take a stamp that a host has put here for this router's own.
     if arrive::strip::<H, _>(frame, &mut Stamp::default()) {
         maps::count(|c| &mut c.disregarded);
     }
     let is_multicast = || frame.peek(0).is_some_and(|h| H::is_routed_multicast(&h));
-    if is_multicast() {
-        relay::from_host::<H, LINK>(frame);
+    if is_multicast() && !frame.is_tagged() && !relay::leave::<H, LINK>(frame) {
+        return false;
     }
-    let Some(Datagram { mut id, .. }) = Datagram::plain::<H>(frame) else {
-        return true;
-    };
-    if is_multicast() {
-        id = flow::branch_key(id, frame.ifindex());
+    let mut key = datagram::id::<H, _>(frame);
+    if is_multicast() && key != 0 {
+        key = flow::branch_key(key, frame.ifindex());
     }
-    table::find_or_create::<H, _>(frame, id)
-        .is_none_or(|flow| send::<H, _>(frame, flow, frame.ifindex()))
+    let pass = table::find_or_create::<H, _>(frame, key)
+        .is_none_or(|flow| send::<H, _>(frame, flow, frame.ifindex()));
+    match fragments::is_fragment::<H>(frame) {
+        true => fragments::depart::<H, _>(frame, key, pass),
+        false => pass,
+    }
 }
 
-/// For any packet that is ready for its next hop, out of `ifindex`. False to drop it.
+/// For any packet or first fragment that is ready for its next hop, out of `ifindex`. False to
+/// drop it.
 #[inline(never)]
 pub fn send<H: Header, F: Frame>(frame: F, flow: &mut Flow, ifindex: u32) -> bool {
-    if flow.tx.epoch != maps::control().epoch {
+    if !is_current(frame, &flow.tx, ifindex) {
         refresh::<H, F>(frame, flow, ifindex);
     }
-    let Some((len, tos)) = frame.peek::<H>(0).map(|h| (h.packet_len(), h.tos())) else {
+    let Some((len, tos)) = frame
+        .peek::<H>(0)
+        .map(|h| (datagram::len(frame, &h), h.tos()))
+    else {
         return true;
     };
     inspect::<H, F>(frame, flow, len, tos);
-    match admit(frame, flow, len, tos) {
+    match admit::<H, F>(frame, flow, len, tos) {
         Verdict::Pass => {}
         Verdict::Mark => drop(mark::<H, F>(frame)),
         Verdict::Drop => return false,
     }
-    if len <= flow.tx.stamp_room.into() && !frame.is_aggregate() {
+    let is_fragment = fragments::is_fragment::<H>(frame);
+    if is_fragment || frame.is_tagged() {
+        flow.tx.set(Tx::WIDE, true);
+        // A datagram is sent once all its fragments are.
+        flow.tx.sent = flow.tx.sent.wrapping_sub(is_fragment.into());
+    } else if flow.is_stamp_due(len) && !frame.is_aggregate() {
         stamp::<H, F>(frame, flow, ifindex);
     }
     true
 }
 
 #[inline(never)]
-fn admit(frame: impl Frame, flow: &mut Flow, len: u32, tos: u8) -> Verdict {
+fn admit<H: Header, F: Frame>(frame: F, flow: &mut Flow, len: u32, tos: u8) -> Verdict {
     let offer = Offer {
         packets: frame.segments(),
         bytes: len,
         ecn_capable: tos & 3 != 0,
     };
-    flow.admit(offer, maps::is_leased)
+    flow.admit(offer, || may_drop::<H, F>(frame))
+}
+
+#[inline(never)]
+fn may_drop<H: Header, F: Frame>(frame: F) -> bool {
+    maps::is_leased() && !fragments::is_overtaken::<H, F>(frame)
 }
 
 /// Leaves what the packet is in the flow's inspector.
@@ -135,7 +161,7 @@ fn next_hop(frame: impl Frame) -> Mac {
 
 #[inline(never)]
 fn stamp<H: Header, F: Frame>(frame: F, flow: &mut Flow, ifindex: u32) -> Done {
-    // The route may have changed within the epoch, to a neighbour that would not strip the stamp.
+    // Two routes may have one hash, and a neighbour without FairCast would not strip the stamp.
     let ([a, b, c], [x, y, z]) = (frame.ethernet().dst, frame::words(flow.tx.next_hop));
     if maps::port(flow.tx.port.wrapping_sub(1)).ifindex == ifindex
         && (a ^ x) | (b ^ y) | (c ^ z) == 0
@@ -153,13 +179,14 @@ fn stamp<H: Header, F: Frame>(frame: F, flow: &mut Flow, ifindex: u32) -> Done {
     done()
 }
 
-/// The departing side's slow path, once an epoch.
+/// The departing side's slow path, once an epoch and at each change of route.
 #[inline(never)]
 fn refresh<H: Header, F: Frame>(frame: F, flow: &mut Flow, ifindex: u32) -> Done {
-    if flow.tx.generation != maps::control().generation {
+    if flow.tx.generation != maps::control().generation || flow.tx.terms.is_tunnel() {
         classify(flow, maps::control().generation);
     }
     recognise::<H, F>(frame, flow);
+    flow.tx.route = flow::route_hash(ifindex, frame.ethernet().dst);
     let slot = maps::slot(ifindex);
     if slot == u8::MAX {
         flow.tx.drop = Share::NONE;
@@ -206,7 +233,7 @@ fn classify(flow: &mut Flow, generation: u8) -> Done {
     done()
 }
 
-/// Learns from one packet whether the flow has congestion control.
+/// Learns from one packet whether the flow is a tunnel, or has congestion control.
 #[inline(never)]
 fn recognise<H: Header, F: Frame>(frame: F, flow: &mut Flow) -> Done {
     const HTTPS: u16 = 443;
@@ -215,11 +242,13 @@ fn recognise<H: Header, F: Frame>(frame: F, flow: &mut Flow) -> Done {
     };
     let Flow { tx, tuple, .. } = flow;
     tx.set(Tx::ECN, header.tos() & 3 != 0);
-    if tuple.protocol != UDP {
-        return done();
+    let payload = UdpPayload::new::<H>(frame, datagram::len(frame, &header));
+    if tx.terms.number == 0 && tunnel::is_tunnel(tuple, &payload) {
+        tx.terms = Terms::TUNNEL;
     }
-    let payload = UdpPayload::new::<H>(frame, header.packet_len());
-    if tuple.src_port == HTTPS || tuple.dst_port == HTTPS || media::looks_like_quic(&payload) {
+    if tuple.protocol == UDP
+        && (tuple.src_port == HTTPS || tuple.dst_port == HTTPS || media::looks_like_quic(&payload))
+    {
         tx.set(Tx::QUIC, true);
     }
     done()

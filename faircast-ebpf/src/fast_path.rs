@@ -10,7 +10,7 @@ use aya_ebpf::bindings::{BPF_FIB_LKUP_RET_SUCCESS, bpf_fib_lookup};
 use aya_ebpf::helpers::generated as helpers;
 use faircast_common::control::Port;
 use faircast_common::flow::Flow;
-use faircast_common::header::{self, Header, TCP};
+use faircast_common::header::{self, ESP, Header, TCP};
 use faircast_common::stamp::{Be16, Stamp};
 
 use crate::datagram::Datagram;
@@ -52,7 +52,7 @@ pub fn forward<H: Header>(frame: Xdp) -> Option<u32> {
     if let Some(header) = maps::value(frame.at::<H>(Xdp::LINK)) {
         header.set_ttl(header.ttl().wrapping_sub(1));
     }
-    let pass = if depart::is_routine(flow, datagram) {
+    let pass = if depart::is_routine(frame, flow, datagram, route.ifindex) {
         depart::thin(frame, flow, datagram)
     } else {
         depart::send::<H, _>(frame, flow, route.ifindex)
@@ -99,6 +99,9 @@ fn examine<H: Header>(
     let datagram = Datagram::new(header, frame.peek(transport)?)
         .filter(|datagram| frame.holds(datagram.len + stamp_len))?;
     let protocol = header.plain_protocol();
+    if protocol == ESP {
+        return None;
+    }
     let checksum: Be16 = if protocol == TCP {
         frame.peek(transport + 16)?
     } else {

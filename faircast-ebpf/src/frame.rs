@@ -1,6 +1,6 @@
 //! One view of a packet for TC and XDP.
 //!
-//! Offsets count from the IP header. A rewrite either happens whole or leaves the packet alone.
+//! Offsets count from the IP header, at [`Frame::start`]. A rewrite either happens whole or leaves the packet alone.
 
 use core::mem::MaybeUninit;
 
@@ -44,6 +44,18 @@ pub trait Frame: Copy {
     /// The length of the link header.
     const LINK: u32;
 
+    /// Where in the frame the IP header starts.
+    #[inline(always)]
+    fn start(self) -> u32 {
+        Self::LINK
+    }
+
+    /// Whether it belongs to a VLAN, to which the interface's neighbours may only be bridges.
+    #[inline(always)]
+    fn is_tagged(self) -> bool {
+        false
+    }
+
     /// The start and end of the bytes that can be read in place.
     fn bounds(self) -> (usize, usize);
     /// Whether there are `len` bytes from the IP header on.
@@ -62,7 +74,7 @@ pub trait Frame: Copy {
     /// The inverse of [`Self::insert`].
     fn remove<H: Header>(self, header: &H) -> bool;
 
-    /// A pointer at a constant offset from the link header, checked as the verifier demands.
+    /// A pointer at an offset from the link header, checked as the verifier demands.
     #[inline(always)]
     fn at<T>(self, offset: u32) -> Option<*mut T> {
         let (start, end) = self.bounds();
@@ -74,7 +86,7 @@ pub trait Frame: Copy {
     #[inline(always)]
     fn peek<T: Copy>(self, offset: u32) -> Option<T> {
         // SAFETY: in bounds, and the kernel aligns the IP header to 4 where the processor needs it.
-        self.at(Self::LINK + offset).map(|at| unsafe { *at })
+        self.at(self.start() + offset).map(|at| unsafe { *at })
     }
 
     /// Reads two things that follow each other, behind one check.
@@ -132,24 +144,40 @@ fn log_refusal(error: i64) -> Done {
 /// A packet in TC. It is never written in place: one such write anywhere makes the kernel copy
 /// every cloned packet, which is all of local TCP, before the program runs.
 #[derive(Clone, Copy)]
-pub struct Skb<const LINK: u32>(*mut __sk_buff);
+pub struct Skb<const LINK: u32, const LOCATED: bool = true>(*mut __sk_buff);
+
+/// A packet whose IP header, if [`Self::ethertype`] finds one, follows the link header at once.
+pub type Bare<const LINK: u32> = Skb<LINK, false>;
+
+/// Words of the packet's control block, which is the running program's, and is copied to clones.
+/// The first has the bytes between the link header and IP, the others [`Skb::set_note`]'s.
+const SHIM: usize = 0;
+const NOTE: usize = 1;
+const NOTE_CHECK: usize = 2;
+/// Tells a note from what the stack has left in the control block.
+const NOTE_MAGIC: u32 = 0xfa1c_a57e;
 
 /// Reads a field of the program's context. Volatile, so that each access keeps the width and the
 /// constant offset that the verifier demands.
 macro_rules! field {
-    ($frame:ident.$field:ident) => {
+    ($frame:ident.$field:ident $([$index:expr])?) => {
         // SAFETY: the context is valid for the whole run.
-        unsafe { (&raw const (*$frame.0).$field).read_volatile() }
+        unsafe { (&raw const (*$frame.0).$field$([$index])?).read_volatile() }
     };
+    ($frame:ident.$field:ident $([$index:expr])? = $value:expr) => {{
+        let value = $value;
+        // SAFETY: likewise, and the verifier knows which fields may be written.
+        unsafe { (&raw mut (*$frame.0).$field$([$index])?).write_volatile(value) }
+    }};
 }
 
-impl<const LINK: u32> Skb<LINK> {
+impl<const LINK: u32> Bare<LINK> {
     #[inline(always)]
     pub fn new(ctx: &TcContext) -> Self {
         Self(ctx.skb.skb)
     }
 
-    /// 0 for a frame with an offloaded VLAN tag, which belongs to another interface.
+    /// 0 for a frame whose VLAN tag is kept beside it.
     #[inline(always)]
     pub fn ethertype(self) -> u16 {
         if field!(self.vlan_present) != 0 {
@@ -158,24 +186,98 @@ impl<const LINK: u32> Skb<LINK> {
         u16::from_be(field!(self.protocol) as u16)
     }
 
+    /// Looks past VLAN tags, and gives the ethertype of what follows them. That is 0 if the VLAN's
+    /// own device runs these programs, so that no packet is handled twice.
+    #[inline(always)]
+    pub fn locate(self) -> (Skb<LINK>, u16) {
+        let ethertype = match LINK {
+            ETHERNET => self.skip_tags(),
+            _ => self.ethertype(),
+        };
+        (Skb(self.0), ethertype)
+    }
+
+    #[inline(never)]
+    fn skip_tags(self) -> u16 {
+        const TAG_LEN: u32 = 4;
+        let mut outermost = (field!(self.vlan_present) != 0).then(|| field!(self.vlan_tci));
+        let (mut ethertype, mut shim) = (u16::from_be(field!(self.protocol) as u16), 0);
+        for _ in 0..2 {
+            // 802.1Q and 802.1ad.
+            if matches!(ethertype, 0x8100 | 0x88a8)
+                && let Some([tag, next]) = self.load::<[Be16; 2]>(shim)
+            {
+                outermost = outermost.or(Some(tag.get().into()));
+                (ethertype, shim) = (next.get(), shim + TAG_LEN);
+            }
+        }
+        field!(self.cb[SHIM] = shim);
+        let is_managed = |tag| maps::VLANS.get_ptr([self.ifindex(), tag & 0xfff]).is_some();
+        core::hint::black_box(if outermost.is_some_and(is_managed) {
+            0
+        } else {
+            ethertype
+        })
+    }
+
+    /// Or the looped-back copy of this host's own multicast.
+    #[inline(always)]
+    pub fn is_overheard(self) -> bool {
+        const PACKET_MULTICAST: u32 = 2;
+        field!(self.pkt_type) > PACKET_MULTICAST
+    }
+
+    /// Marks the packet, in a field that lasts through qdiscs. False if it had that mark already.
+    #[inline(always)]
+    pub fn mark(self, mark: u16) -> bool {
+        let is_new = field!(self.tc_index) != mark.into();
+        field!(self.tc_index = mark.into());
+        is_new
+    }
+}
+
+impl<const LINK: u32, const LOCATED: bool> Skb<LINK, LOCATED> {
+    /// The mask bounds it for the verifier, and keeps the IP header aligned.
+    #[inline(always)]
+    fn shim(self) -> u32 {
+        match LOCATED && LINK == ETHERNET {
+            true => field!(self.cb[SHIM]) & 0x7c,
+            false => 0,
+        }
+    }
+
+    /// Leaves a word for the egress program that a copy goes through.
+    #[inline(always)]
+    pub fn set_note(self, note: Option<u32>) {
+        field!(self.cb[NOTE] = note.unwrap_or(0));
+        field!(self.cb[NOTE_CHECK] = note.map_or(0, |note| note ^ NOTE_MAGIC));
+    }
+
+    #[inline(always)]
+    pub fn note(self) -> Option<u32> {
+        Some(field!(self.cb[NOTE])).filter(|note| note ^ NOTE_MAGIC == field!(self.cb[NOTE_CHECK]))
+    }
+
+    /// The payload of each packet that an aggregate is to be cut into; else 0.
+    #[inline(always)]
+    pub fn segment_len(self) -> u32 {
+        field!(self.gso_size)
+    }
+
     /// 0 for a packet that started here.
     #[inline(always)]
     pub fn ingress_ifindex(self) -> u32 {
         field!(self.ingress_ifindex)
     }
 
-    /// Neither overheard, nor the looped-back copy of this host's own multicast.
-    #[inline(always)]
-    pub fn is_for_us(self) -> bool {
-        const PACKET_MULTICAST: u32 = 2;
-        field!(self.pkt_type) <= PACKET_MULTICAST
-    }
-
     /// Makes the IP header and the ports readable in place, where a driver has left them in a page.
     #[inline(always)]
     pub fn expose<H: Header>(self) {
         const TRANSPORT: u32 = 8;
-        if self.at::<u8>(LINK + H::LEN + TRANSPORT - 1).is_none() {
+        if self
+            .at::<u8>(self.start() + H::LEN + TRANSPORT - 1)
+            .is_none()
+        {
             self.pull(H::LEN + TRANSPORT);
         }
     }
@@ -184,7 +286,7 @@ impl<const LINK: u32> Skb<LINK> {
     #[inline(always)]
     pub fn pull(self, len: u32) -> i64 {
         // SAFETY: the helper checks its arguments.
-        unsafe { helpers::bpf_skb_pull_data(self.0, LINK + len) }
+        unsafe { helpers::bpf_skb_pull_data(self.0, self.start() + len) }
     }
 
     #[inline(always)]
@@ -196,8 +298,8 @@ impl<const LINK: u32> Skb<LINK> {
 
     /// Keeps up the sum that some drivers take over the whole packet.
     #[inline(always)]
-    fn store<T>(self, offset: u32, value: &T) -> bool {
-        self.store_at(LINK + offset, value, BPF_F_RECOMPUTE_CSUM)
+    pub fn store<T>(self, offset: u32, value: &T) -> bool {
+        self.store_at(self.start() + offset, value, BPF_F_RECOMPUTE_CSUM)
     }
 
     #[inline(always)]
@@ -208,11 +310,11 @@ impl<const LINK: u32> Skb<LINK> {
     /// Replaces a 16-bit field that the transport checksum at `checksum` covers.
     #[inline(always)]
     pub fn replace(self, field: u32, checksum: u32, old: u16, new: u16) {
-        let (old, new) = (old.to_be(), new.to_be());
-        if succeeded(self.pull(checksum + 2)) && self.store_at(LINK + field, &new, 0) {
+        let (old, new, start) = (old.to_be(), new.to_be(), self.start());
+        if succeeded(self.pull(checksum + 2)) && self.store_at(start + field, &new, 0) {
             // SAFETY: the helper checks the offset.
             unsafe {
-                helpers::bpf_l4_csum_replace(self.0, LINK + checksum, old.into(), new.into(), 2);
+                helpers::bpf_l4_csum_replace(self.0, start + checksum, old.into(), new.into(), 2);
             }
         }
     }
@@ -220,16 +322,31 @@ impl<const LINK: u32> Skb<LINK> {
     /// Copies up to `into`'s size, and leaves the rest as it is.
     #[inline(always)]
     pub fn load_up_to<T>(self, offset: u32, len: u32, into: &mut T) -> bool {
-        let size = size_of::<T>();
-        let Some(last) = size.min(len as usize).checked_sub(1) else {
+        let Some(len) = bounded::<T>(len) else {
             return false;
         };
-        // The verifier must see from the arithmetic that this is 1 to `size`: before Linux 6.8 it
-        // learns nothing from a comparison with zero.
-        let len = core::hint::black_box(last) % size + 1;
-        let into = core::ptr::from_mut(into).cast();
+        let (at, into) = (self.start() + offset, core::ptr::from_mut(into).cast());
         // SAFETY: `into` holds at least `len` bytes.
-        unsafe { helpers::bpf_skb_load_bytes(self.0.cast(), LINK + offset, into, len as u32) == 0 }
+        unsafe { helpers::bpf_skb_load_bytes(self.0.cast(), at, into, len) == 0 }
+    }
+
+    /// The inverse of [`Self::load_up_to`].
+    #[inline(always)]
+    pub fn store_up_to<T>(self, offset: u32, len: u32, from: &T) -> bool {
+        let Some(len) = bounded::<T>(len) else {
+            return false;
+        };
+        let (at, from) = (self.start() + offset, core::ptr::from_ref(from).cast());
+        let flags = BPF_F_RECOMPUTE_CSUM.into();
+        // SAFETY: `from` holds at least `len` bytes.
+        succeeded(unsafe { helpers::bpf_skb_store_bytes(self.0, at, from, len, flags) })
+    }
+
+    /// Ends the frame `len` bytes after the start of its IP header.
+    #[inline(always)]
+    pub fn set_len(self, len: u32) -> bool {
+        // SAFETY: the helper checks its arguments.
+        succeeded(unsafe { helpers::bpf_skb_change_tail(self.0, self.start() + len, 0) })
     }
 
     /// Sends a copy out of another interface, through its egress hook.
@@ -248,6 +365,16 @@ impl<const LINK: u32> Skb<LINK> {
     }
 }
 
+/// `len`, but no more than the size of `T`; `None` for 0.
+#[inline(always)]
+fn bounded<T>(len: u32) -> Option<u32> {
+    let size = size_of::<T>();
+    let last = size.min(len as usize).checked_sub(1)?;
+    // The verifier must see from the arithmetic that this is 1 to `size`: before Linux 6.8 it
+    // learns nothing from a comparison with zero.
+    Some((core::hint::black_box(last) % size + 1) as u32)
+}
+
 #[inline(always)]
 fn load_with<T>(helper: impl FnOnce(*mut core::ffi::c_void, u32) -> i64) -> Option<T> {
     let mut value = MaybeUninit::<T>::uninit();
@@ -256,8 +383,18 @@ fn load_with<T>(helper: impl FnOnce(*mut core::ffi::c_void, u32) -> i64) -> Opti
     loaded.then(|| unsafe { value.assume_init() })
 }
 
-impl<const LINK: u32> Frame for Skb<LINK> {
+impl<const LINK: u32, const LOCATED: bool> Frame for Skb<LINK, LOCATED> {
     const LINK: u32 = LINK;
+
+    #[inline(always)]
+    fn start(self) -> u32 {
+        LINK + self.shim()
+    }
+
+    #[inline(always)]
+    fn is_tagged(self) -> bool {
+        LOCATED && self.shim() | field!(self.vlan_present) != 0
+    }
 
     #[inline(always)]
     fn bounds(self) -> (usize, usize) {
@@ -266,7 +403,7 @@ impl<const LINK: u32> Frame for Skb<LINK> {
 
     #[inline(always)]
     fn holds(self, len: u32) -> bool {
-        LINK + len <= field!(self.len)
+        self.start() + len <= field!(self.len)
     }
 
     #[inline(always)]
@@ -281,14 +418,14 @@ impl<const LINK: u32> Frame for Skb<LINK> {
 
     #[inline(always)]
     fn is_aggregate(self) -> bool {
-        field!(self.gso_size) != 0
+        self.segment_len() != 0
     }
 
     #[inline(always)]
     fn load<T: Copy>(self, offset: u32) -> Option<T> {
         // SAFETY: `to` holds `len` bytes, and the helper checks the offset.
         load_with(|to, len| unsafe {
-            helpers::bpf_skb_load_bytes(self.0.cast(), LINK + offset, to, len)
+            helpers::bpf_skb_load_bytes(self.0.cast(), self.start() + offset, to, len)
         })
     }
 
@@ -414,10 +551,12 @@ pub struct UdpPayload<F> {
 }
 
 impl<F: Frame> UdpPayload<F> {
+    /// `len` is the whole datagram's. What is in later fragments reads as zeroes.
     #[inline(always)]
-    pub fn new<H: Header>(frame: F, packet_len: u32) -> Self {
-        let start = H::LEN + 8;
-        let size = packet_len.saturating_sub(start);
+    pub fn new<H: Header>(frame: F, len: u32) -> Self {
+        let is_fragment = frame.peek(0).is_some_and(|h| H::is_fragment(&h));
+        let start = H::LEN + H::FRAGMENT_LEN * u32::from(is_fragment) + 8;
+        let size = len.saturating_sub(H::LEN + 8);
         Self { frame, start, size }
     }
 }

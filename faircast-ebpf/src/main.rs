@@ -13,6 +13,7 @@ mod arrive;
 mod datagram;
 mod depart;
 mod fast_path;
+mod fragments;
 mod frame;
 mod maps;
 mod relay;
@@ -25,31 +26,50 @@ use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use faircast_common::header::{Header, Ipv4, Ipv6};
 
-use crate::frame::{ETHERNET, Skb, Xdp};
+use crate::frame::{Bare, ETHERNET, Xdp};
 
-/// Defines a TC program that runs `$handler` on IP, and drops the packet if it returns false.
+/// Defines a TC program. It passes what `$skips`, and then tries `$shortcut` before `$general`.
+/// Either gives false to drop the packet.
 macro_rules! tc_program {
-    ($name:ident, $link:expr, $($handler:ident)::+) => {
+    ($name:ident, $link:expr, $skips:expr, $module:ident::{$shortcut:ident, $general:ident}) => {
         #[classifier]
         pub fn $name(ctx: TcContext) -> i32 {
-            let frame = Skb::<$link>::new(&ctx);
-            let pass = match frame.ethertype() {
-                Ipv4::ETHERTYPE => $($handler)::+::<Ipv4, $link>(frame),
-                Ipv6::ETHERTYPE => $($handler)::+::<Ipv6, $link>(frame),
-                _ => true,
+            let bare = Bare::<$link>::new(&ctx);
+            let quick = match bare.ethertype() {
+                _ if $skips(bare) => Some(true),
+                Ipv4::ETHERTYPE => $module::$shortcut::<Ipv4, $link>(bare),
+                Ipv6::ETHERTYPE => $module::$shortcut::<Ipv6, $link>(bare),
+                _ => None,
             };
+            let pass = quick.unwrap_or_else(|| match bare.locate() {
+                (frame, Ipv4::ETHERTYPE) => $module::$general::<Ipv4, $link>(frame),
+                (frame, Ipv6::ETHERTYPE) => $module::$general::<Ipv6, $link>(frame),
+                _ => true,
+            });
             // Not `TC_ACT_OK`, which would skip other filters on the interface.
             if pass { TC_ACT_UNSPEC } else { TC_ACT_SHOT }
         }
     };
 }
 
-tc_program!(faircast_in, ETHERNET, arrive::ingress);
-tc_program!(faircast_out, ETHERNET, depart::egress);
-tc_program!(faircast_lan, ETHERNET, relay::from_lan);
+tc_program!(faircast_in, ETHERNET, Bare::is_overheard, arrive::{shortcut, general});
+tc_program!(faircast_out, ETHERNET, depart::has_passed, depart::{shortcut, general});
+tc_program!(faircast_lan, ETHERNET, Bare::is_overheard, relay::{unicast, from_lan});
 // WireGuard, PPP and tun have no link header.
-tc_program!(faircast_ip_in, 0, arrive::ingress);
-tc_program!(faircast_ip_out, 0, depart::egress);
+tc_program!(faircast_ip_in, 0, Bare::is_overheard, arrive::{shortcut, general});
+tc_program!(faircast_ip_out, 0, depart::has_passed, depart::{shortcut, general});
+
+/// Runs after `faircast_in`, and outlives a killed agent, whose neighbours go on stamping a while.
+#[classifier]
+pub fn faircast_strip(ctx: TcContext) -> i32 {
+    let frame = Bare::<ETHERNET>::new(&ctx);
+    match frame.ethertype() {
+        Ipv4::ETHERTYPE => arrive::discard_stamp::<Ipv4>(frame),
+        Ipv6::ETHERTYPE => arrive::discard_stamp::<Ipv6>(frame),
+        _ => {}
+    }
+    TC_ACT_UNSPEC
+}
 
 #[xdp]
 pub fn faircast_xdp(ctx: XdpContext) -> u32 {

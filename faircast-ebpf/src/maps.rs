@@ -7,6 +7,7 @@ use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray};
 use faircast_common::class::Classes;
 use faircast_common::control::{self, Control, Counters, Directive, NeighborKey, Port};
 use faircast_common::dedup::{self, Sighting, Turnover};
+use faircast_common::fragment::{self, Assembly};
 
 #[map]
 pub static DIRECTIVES: HashMap<u64, Directive> =
@@ -14,15 +15,23 @@ pub static DIRECTIVES: HashMap<u64, Directive> =
 
 #[map]
 pub static NEIGHBORS: HashMap<NeighborKey, u16> =
-    HashMap::with_max_entries(control::MAX_NEIGHBORS, 0);
+    HashMap::with_max_entries(control::MAX_NEIGHBORS + control::MAX_PORTS as u32, 0);
 
 /// From a group's address to the set of ports that its packets are copied to.
 #[map]
 pub static GROUPS: HashMap<[u32; 4], u8> = HashMap::with_max_entries(control::MAX_GROUPS, 0);
 
-/// The set of groups that have entered the mesh here. The agent empties it.
+/// 1 for each group that has entered the mesh here since the agent last looked.
 #[map]
 pub static SOURCES: HashMap<[u32; 4], u8> = HashMap::with_max_entries(control::MAX_SOURCES, 0);
+
+/// The interface and id of each VLAN whose own device runs these programs.
+#[map]
+pub static VLANS: HashMap<[u32; 2], u8> = HashMap::with_max_entries(control::MAX_VLANS, 0);
+
+#[map]
+pub static ASSEMBLIES: LruHashMap<u64, Assembly> =
+    LruHashMap::with_max_entries(fragment::CAPACITY, 0);
 
 #[map]
 pub static SEEN: LruHashMap<u64, Sighting> = LruHashMap::with_max_entries(dedup::CAPACITY, 0);

@@ -7,7 +7,8 @@ use faircast_common::control::Port;
 use faircast_common::dedup::{self, Excerpt, MEMORY, Sighting};
 use faircast_common::header::{Header, UDP};
 
-use crate::frame::{self, ETHERNET, Ethernet, Frame, Skb};
+use crate::fragments;
+use crate::frame::{self, Bare, ETHERNET, Ethernet, Frame, Skb};
 use crate::maps::{self, GROUPS, SEEN, SOURCES, TURNOVER};
 use crate::zeroed::zeroed;
 use faircast_common::done::{Done, done};
@@ -123,22 +124,45 @@ fn renumber<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
     frame.set_header(&header)
 }
 
-/// For multicast on its way out. A program sends on one interface, so the group's other ports get
-/// copies. What arrived on one of the ports is recorded already.
+/// For multicast on its way out. False to drop it.
+#[inline(never)]
+pub fn leave<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
+    let Some(note) = frame.note() else {
+        from_host::<H, LINK>(frame);
+        return true;
+    };
+    frame.set_note(None);
+    // Every relay gives the datagram the same id, so that their fragments are duplicates.
+    let id = digest::<H, LINK>(frame) as u32;
+    fragments::cut::<H, LINK>(frame, note, id) && {
+        let own = sighting([0; 3], frame.peek::<H>(0).map_or(0, |header| header.ttl()));
+        remember(digest::<H, LINK>(frame), &own);
+        true
+    }
+}
+
+/// A program sends on one interface, so the group's other ports get copies. What arrived on one of
+/// the ports is recorded already.
 #[inline(always)]
-pub fn from_host<H: Header, const LINK: u32>(frame: Skb<LINK>) {
+fn from_host<H: Header, const LINK: u32>(frame: Skb<LINK>) {
     let arrived = maps::slot(frame.ingress_ifindex()) != u8::MAX;
     if !arrived && may_cross::<H, LINK>(frame) && originate::<H, LINK>(frame) {
         note_source::<H, LINK>(frame);
-        copy_to::<H, LINK>(frame, ports_for::<H, LINK>(frame), frame.ifindex());
+        copy_to::<H, LINK, false>(frame, ports_for::<H, LINK>(frame), frame.ifindex());
     }
 }
 
 #[inline(always)]
 pub fn from_mesh<H: Header, const LINK: u32>(frame: Skb<LINK>) {
     if may_cross::<H, LINK>(frame) {
-        copy_to::<H, LINK>(frame, ports_for::<H, LINK>(frame), 0);
+        copy_to::<H, LINK, true>(frame, ports_for::<H, LINK>(frame), 0);
     }
+}
+
+/// Passes what [`from_lan`] has no use for.
+#[inline(always)]
+pub fn unicast<H: Header, const LINK: u32>(frame: Bare<LINK>) -> Option<bool> {
+    (!frame.peek::<H>(0)?.is_routed_multicast()).then_some(true)
 }
 
 /// Carries a LAN host's multicast into the mesh. The packet itself always passes.
@@ -146,7 +170,7 @@ pub fn from_mesh<H: Header, const LINK: u32>(frame: Skb<LINK>) {
 pub fn from_lan<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
     frame.expose::<H>();
     if frame.peek(0).is_some_and(|h| H::is_routed_multicast(&h))
-        && frame.is_for_us()
+        && !frame.is_tagged()
         && may_cross::<H, LINK>(frame)
     {
         let ports = ports_for::<H, LINK>(frame) | maps::control().lan_default;
@@ -157,7 +181,7 @@ pub fn from_lan<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
         };
         if is_new {
             note_source::<H, LINK>(frame);
-            copy_to::<H, LINK>(frame, ports, frame.ifindex());
+            copy_to::<H, LINK, true>(frame, ports, frame.ifindex());
         }
     }
     true
@@ -184,15 +208,16 @@ fn ports_for<H: Header, const LINK: u32>(frame: Skb<LINK>) -> u8 {
     group.and_then(|g| maps::lookup(&GROUPS, &g)).unwrap_or(0)
 }
 
-/// Tells the agent that the group enters the mesh here. The flow table cannot: it has no entry for
-/// fragments, nor for a LAN's stream that nobody has asked for yet.
+/// Tells the agent that the group enters the mesh here. The flow table cannot: it has no entry for a
+/// LAN's stream that nobody has asked for yet.
 #[inline(never)]
 fn note_source<H: Header, const LINK: u32>(frame: Skb<LINK>) -> Done {
-    if let Some((_, group)) = frame.peek::<H>(0).map(|header| header.addresses())
-        && SOURCES.get_ptr(group).is_none()
-    {
-        // A full table has room again after this epoch.
-        let _ = SOURCES.insert(group, 0, BPF_NOEXIST.into());
+    if let Some((_, group)) = frame.peek::<H>(0).map(|header| header.addresses()) {
+        match maps::value(SOURCES.get_ptr_mut(group)) {
+            Some(seen) => *seen = 1,
+            // A full table has room again after this epoch.
+            None => _ = SOURCES.insert(group, 1, BPF_NOEXIST.into()),
+        }
     }
     done()
 }
@@ -200,7 +225,11 @@ fn note_source<H: Header, const LINK: u32>(frame: Skb<LINK>) -> Done {
 /// Sends a copy, one hop older, out of each of `ports` but the interface `except`, and puts the
 /// packet back as it was.
 #[inline(never)]
-fn copy_to<H: Header, const LINK: u32>(frame: Skb<LINK>, ports: u8, except: u32) -> Done {
+fn copy_to<H: Header, const LINK: u32, const ARRIVING: bool>(
+    frame: Skb<LINK>,
+    ports: u8,
+    except: u32,
+) -> Done {
     let (1.., Some(mut header)) = (ports, frame.peek::<H>(0)) else {
         return done();
     };
@@ -216,7 +245,7 @@ fn copy_to<H: Header, const LINK: u32>(frame: Skb<LINK>, ports: u8, except: u32)
     }
     for (slot, port) in maps::control().ports.iter().enumerate() {
         if ports >> slot & 1 == 1 && port.ifindex != except {
-            copy(frame, port, &mut leaving);
+            copy::<H, LINK, ARRIVING>(frame, port, &mut leaving);
         }
     }
     header.set_ttl(ttl);
@@ -226,12 +255,40 @@ fn copy_to<H: Header, const LINK: u32>(frame: Skb<LINK>, ports: u8, except: u32)
 }
 
 #[inline(never)]
-fn copy<const LINK: u32>(frame: Skb<LINK>, port: &Port, ethernet: &mut Ethernet) -> Done {
-    // The kernel can take an Ethernet header off a copy, but not make one.
-    let fits = LINK == ETHERNET || !port.has(Port::ETHERNET);
+fn copy<H: Header, const LINK: u32, const ARRIVING: bool>(
+    frame: Skb<LINK>,
+    port: &Port,
+    ethernet: &mut Ethernet,
+) -> Done {
     ethernet.src = frame::words(port.mac);
-    if fits && frame.set_ethernet(ethernet) && frame.send_copy(port.ifindex) {
+    // The kernel can take an Ethernet header off a copy, but not make one.
+    if LINK != ETHERNET && port.has(Port::ETHERNET) || !frame.set_ethernet(ethernet) {
+        return done();
+    }
+    let len = match frame.segment_len() {
+        0 => frame.peek::<H>(0).map_or(0, |header| header.packet_len()),
+        payload => H::LEN + 8 + payload,
+    };
+    if len <= port.mtu {
+        if frame.send_copy(port.ifindex) {
+            maps::count(|c| &mut c.relayed);
+        }
+    } else if ARRIVING && refragment::<H, LINK>(frame, port, len) {
         maps::count(|c| &mut c.relayed);
+    } else {
+        maps::count(|c| &mut c.too_big);
     }
     done()
+}
+
+/// A datagram too long for the link that it came by was put together here, as a bridge does for
+/// connection tracking. It leaves in fragments again.
+#[inline(never)]
+fn refragment<H: Header, const LINK: u32>(frame: Skb<LINK>, to: &Port, len: u32) -> bool {
+    let mtu = maps::port(maps::slot(frame.ifindex())).mtu;
+    // Only a mesh port has the egress program.
+    to.has(Port::MESH)
+        && len > mtu
+        && !frame.is_aggregate()
+        && fragments::send::<H, LINK>(frame, to.ifindex, mtu.min(to.mtu))
 }

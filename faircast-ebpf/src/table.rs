@@ -11,11 +11,10 @@ use aya_log_ebpf::warn;
 use faircast_common::flow::Flow;
 use faircast_common::header::Header;
 use faircast_common::table::{self, Hints, Page};
-use faircast_common::tuple::Tuple;
 
 use crate::frame::Frame;
-use crate::maps;
 use crate::zeroed::zeroed;
+use crate::{datagram, maps};
 use faircast_common::done::{Done, done};
 
 /// The agent sizes all four maps. Nobody maps the arrays: the flag starts them on a cache line.
@@ -70,7 +69,7 @@ pub fn find(key: u64) -> Option<&'static mut Flow> {
     entry(slot)
 }
 
-/// `None` for control traffic, and when the table is full.
+/// `None` for a packet that has no flow, for control traffic, and when the table is full.
 #[inline(always)]
 pub fn find_or_create<H: Header, F: Frame>(frame: F, key: u64) -> Option<&'static mut Flow> {
     find(key).or_else(|| create::<H, F>(frame, key).then(|| find(key))?)
@@ -78,10 +77,9 @@ pub fn find_or_create<H: Header, F: Frame>(frame: F, key: u64) -> Option<&'stati
 
 #[inline(never)]
 fn create<H: Header, F: Frame>(frame: F, key: u64) -> bool {
-    let (Some(header), Some(ports)) = (frame.peek::<H>(0), frame.peek(H::LEN)) else {
+    let Some((tuple, _)) = datagram::describe::<H>(frame) else {
         return false;
     };
-    let tuple = Tuple::new(&header, ports);
     if tuple.is_control() {
         return false;
     }

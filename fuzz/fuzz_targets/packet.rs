@@ -1,11 +1,12 @@
-//! IP headers, and the stamp going into and out of them.
+//! IP headers, fragments, and the stamp going into and out of a header.
 
 #![no_main]
 
 use std::fmt::Debug;
 
+use faircast_common::fragment::{Assembly, Fragment};
 use faircast_common::header::{Header, Ipv4, Ipv6, UDP, pseudo_sum};
-use faircast_common::stamp::Stamp;
+use faircast_common::stamp::{Be16, Stamp};
 
 const V4: &[u8] = b"\x45\0\0\x73\0\0\x40\0\x40\x11\xb8\x61\xc0\xa8\0\x01\xc0\xa8\0\xc7";
 const V6: &[u8] = b"\x60\0\0\0\0\x40\x11\x40";
@@ -35,9 +36,33 @@ fn family<H: Header + Debug + PartialEq>(bytes: &[u8]) {
         }
     }
 
+    let next = [0, 2, 4, 6].map(|at| Be16::new(u16::from_be_bytes([rest[at], rest[at + 1]])));
+    if let Some(fragment) = header.fragment(next) {
+        assert!(header.is_fragment() && fragment.len != 0);
+        assert_eq!(H::LEN + H::FRAGMENT_LEN + fragment.len, header.packet_len());
+        let mut assembly = Assembly::default();
+        assembly.add(&fragment, 1);
+        assert_eq!(assembly.is_whole(), fragment.offset == 0 && !fragment.more);
+    }
+
     if header.plain_protocol() != UDP || !(H::LEN..65_000).contains(&header.packet_len()) {
         return;
     }
+    let wanted = Fragment {
+        id: 0,
+        offset: (next[0].get() & !7).into(),
+        len: 1 + u32::from(next[1].get() >> 4),
+        protocol: UDP,
+        more: true,
+    };
+    let mut piece = header;
+    let next = piece.cut(&wanted);
+    assert_eq!(
+        piece.fragment(next).map(|f| Fragment { id: 0, ..f }),
+        Some(wanted)
+    );
+    assert_eq!(piece.is_sound(), header.is_sound());
+
     let stamp = Stamp::from_bytes(*rest.first_chunk().unwrap());
     let mut carried = header;
     let carrier = carried.add_stamp(stamp);

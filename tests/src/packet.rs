@@ -7,6 +7,7 @@ pub type Mac = [u8; 6];
 
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
+pub const ESP: u8 = 50;
 pub const ETHERNET_LEN: usize = 14;
 /// What a stamp adds, in either family.
 pub const STAMP_LEN: usize = 16;
@@ -172,6 +173,34 @@ impl Packet {
         frame
     }
 
+    /// The frames of the datagram, cut into pieces of `size` bytes. `id` is IPv6's.
+    pub fn fragments(&self, size: usize, id: u32) -> Vec<Vec<u8>> {
+        let (frame, body) = (self.frame(), self.transport());
+        let link = frame.len() - self.ip().len();
+        let cut = |(number, piece): (usize, &[u8])| {
+            let (offset, more) = (number * size, (number + 1) * size < body.len());
+            let mut ip = frame[link..][..self.family().header_len()].to_vec();
+            let mut put = |at: usize, field: usize| {
+                ip[at..][..2].copy_from_slice(&(field as u16).to_be_bytes());
+            };
+            if self.family() == Family::V4 {
+                put(2, 20 + piece.len());
+                put(6, (offset / 8) | usize::from(more) << 13);
+                put(10, 0);
+                let checksum = !sum(&ip);
+                ip[10..12].copy_from_slice(&checksum.to_be_bytes());
+            } else {
+                put(4, 8 + piece.len());
+                ip[6] = 44;
+                ip.extend([self.protocol, 0]);
+                ip.extend((offset as u16 | u16::from(more)).to_be_bytes());
+                ip.extend(id.to_be_bytes());
+            }
+            [&frame[..link], &ip, piece].concat()
+        };
+        body.chunks(size).enumerate().map(cut).collect()
+    }
+
     pub fn ip(&self) -> Vec<u8> {
         match self.family() {
             Family::V4 => self.ipv4(),
@@ -229,6 +258,8 @@ impl Packet {
                 bytes.extend(&self.tcp_options);
                 16
             }
+            // The ports stand for the SPI.
+            ESP => return [bytes, self.payload.clone()].concat(),
             _ => return self.payload.clone(),
         };
         bytes.extend(&self.payload);

@@ -184,6 +184,7 @@ impl Rig {
             let role = if port == LAN { 0 } else { Port::MESH };
             self.control.ports[port] = Port {
                 ifindex: capture::ifindex(name).unwrap_or(0),
+                mtu: 1500,
                 mac: mac(port),
                 flags: role | Port::ETHERNET | Port::XDP_TRANSMIT,
                 ..Port::default()

@@ -46,6 +46,8 @@ pub use faircast_base::TokenBucket as Quota;
 pub const EPOCH: Duration = Duration::from_millis(EPOCH_MILLIS);
 /// A flow's entry is freed after this long without a packet.
 const FLOW_LIFE: Duration = Duration::from_secs(10);
+/// Groups are stamped until this long after the last complaint.
+const GROUP_STAMPS: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
@@ -129,6 +131,7 @@ pub struct Router {
     epoch: u16,
     /// When the last epoch closed.
     closed: Duration,
+    stamp_groups_until: Duration,
 }
 
 impl Router {
@@ -156,6 +159,7 @@ impl Router {
             counts: Counts::default(),
             epoch: 1,
             closed: now,
+            stamp_groups_until: now,
         }
     }
 
@@ -284,6 +288,9 @@ impl Router {
 
         self.update_odmrp(now);
         self.complain(now, seconds);
+        if self.complaints().next().is_some() {
+            self.stamp_groups_until = now + GROUP_STAMPS;
+        }
         self.prepare_reports(now);
         self.epoch = self.epoch.checked_add(1).unwrap_or(1);
         let orders = self.orders(now, seconds, expired);
@@ -368,10 +375,19 @@ impl Router {
         self.auth.shared_keys(key)
     }
 
-    /// The longest multicast packet that may leave `slot` with a stamp in it; 0 if none may.
+    /// The longest multicast packet that may leave `slot` with a stamp in it; 0 if no neighbour
+    /// there runs FairCast.
+    ///
+    /// A plain host in range may refuse IP options, and nothing tells. So while nobody is short of
+    /// air there is no room for a stamp, and groups get tallies.
     pub fn multicast_mtu(&self, slot: u8) -> u16 {
         let own = self.ports.get(slot).map_or(0, |port| port.mtu);
-        self.neighbors.least_mtu(slot).unwrap_or(0).min(own)
+        let room = if self.closed < self.stamp_groups_until {
+            own
+        } else {
+            1
+        };
+        self.neighbors.least_mtu(slot).unwrap_or(0).min(room)
     }
 
     pub fn health(&self, from: NeighborKey) -> Option<Health> {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use faircast_common::control::NeighborKey;
 use faircast_common::flow::{Flow, LAYERS, Sample, Tx};
-use faircast_common::header::UDP;
+use faircast_common::header::TCP;
 use faircast_common::share::Share;
 use faircast_common::stamp::{Stamp, TIME_SHIFT};
 
@@ -295,7 +295,7 @@ impl Meter {
     /// The share that is dropped here. A mark takes nothing.
     pub fn thinned(&self) -> Share {
         let tx = &self.entry.tx;
-        let marks = tx.has(Tx::SIGNAL) && (tx.has(Tx::ECN) || self.entry.tuple.protocol != UDP);
+        let marks = tx.has(Tx::SIGNAL) && (tx.has(Tx::ECN) || self.entry.tuple.protocol == TCP);
         if marks { Share::NONE } else { tx.drop }
     }
 
@@ -303,7 +303,7 @@ impl Meter {
     /// leave out the drops that a tally told of.
     pub fn needs_tally(&self, now: Duration) -> bool {
         let (rx, tx) = (&self.entry.rx, &self.entry.tx);
-        self.entry.tuple.protocol == UDP
+        self.entry.tuple.protocol != TCP
             && tx.has(Tx::PEER)
             && self.is_sending(now)
             && tx.epoch != 0

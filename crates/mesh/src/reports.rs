@@ -27,6 +27,7 @@ const MAX_HOPS: u8 = 4;
 const RECORDS_PER_TOKEN: usize = 8;
 /// A port that comes up greets this many times, because broadcasts get lost.
 const GREETINGS: u8 = 2;
+const NO_ADDRESS: Mac = [0; 6];
 const NEWS_SPREAD: Duration = Duration::from_millis(80);
 const ANSWER_SPREAD: Duration = Duration::from_millis(500);
 
@@ -121,12 +122,16 @@ impl Router {
         tally: Tally,
         arrivals: impl Fn(u64) -> Option<Rx>,
     ) {
-        let to_us = self.is_own(tally.next_hop);
+        // On a link without addresses, a tally is for whoever receives its flow there.
+        let is_for_us = |meter: &Meter| match tally.next_hop {
+            NO_ADDRESS => u16::from(meter.entry.rx.port) == from.port + 1,
+            next_hop => self.ports.has(next_hop),
+        };
         let meter = self
             .meters
             .get_mut(&tally.flow)
-            .filter(|meter| to_us || meter.is_multicast());
-        let (Some(meter), stamp::VERSION) = (meter, tally.stamp.version()) else {
+            .filter(|meter| is_for_us(meter) || meter.is_multicast());
+        let (Some(meter), true) = (meter, tally.stamp.is_known()) else {
             return;
         };
         let interval = arrivals(tally.flow).and_then(|rx| {
@@ -220,7 +225,7 @@ impl Router {
         let mut reports = self.broadcasts(now);
         // A broadcast is lost most where the tally matters most, so it goes to the next hop alone.
         for (slot, tally) in std::mem::take(&mut self.outbox.tallies) {
-            let to = Some(tally.next_hop).filter(|mac| mac[0] & 1 == 0);
+            let to = Some(tally.next_hop).filter(|mac| mac[0] & 1 == 0 && *mac != NO_ADDRESS);
             if !reports
                 .iter()
                 .any(|report| (report.slot, report.to) == (slot, to))
@@ -282,9 +287,14 @@ impl Router {
         reports
     }
 
-    /// Tells the neighbours to stop stamping.
+    /// Tells the neighbours to stop stamping. Each gets its own too, which a radio sends until it
+    /// has arrived.
     pub fn goodbyes(&mut self) -> Vec<Outgoing> {
-        self.seal(self.on_every_port(false))
+        let mut goodbyes = self.on_every_port(false);
+        let own =
+            |(key, _): (NeighborKey, _)| self.empty_report(key.port as u8, Some(key.mac), false);
+        goodbyes.extend(self.neighbors.iter().filter_map(own));
+        self.seal(goodbyes)
     }
 
     fn on_every_port(&self, staying: bool) -> Vec<Outgoing> {

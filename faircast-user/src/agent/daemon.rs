@@ -186,7 +186,7 @@ impl Daemon {
             ports: ports::from_config(&config),
             args,
             config,
-            kernel: Kernel::new(plane),
+            kernel: Kernel::new(plane, random()?),
             links,
             multicast: Groups::default(),
             services,
@@ -290,6 +290,9 @@ impl Daemon {
             }
             self.router.set_port(now(), port.slot, port.interface());
         }
+        if let Err(error) = self.kernel.follow_links(&links, &self.ports) {
+            self.note(&error);
+        }
     }
 
     fn note(&mut self, error: &anyhow::Error) {
@@ -312,7 +315,9 @@ impl Daemon {
         let now = now();
         let plane = &mut self.kernel.plane;
         plane.for_each_flow(|key, flow| self.router.read(now, key, flow))?;
-        let entered = plane.take_sources()?.into_iter().map(tuple::address);
+        let entered =
+            plane.take_sources(|group| self.multicast.is_requested(tuple::address(group)))?;
+        let entered = entered.into_iter().map(tuple::address);
         self.multicast
             .update(now, &self.config, &self.ports, entered, &mut self.router);
         let orders = self.router.close_epoch(now);
@@ -337,7 +342,7 @@ impl Daemon {
         }
         // A new neighbour's stamps may come before the epoch ends.
         if self.router.peers().count() != known
-            && let Err(error) = self.kernel.write_neighbors(&self.router)
+            && let Err(error) = self.kernel.write_neighbors(&self.router, &self.ports)
         {
             self.note(&error);
         }
@@ -358,7 +363,7 @@ impl Daemon {
             multicast: &self.multicast,
             services: &self.services,
             started: self.started,
-            counters: self.kernel.totals,
+            kernel: &self.kernel,
         }
     }
 

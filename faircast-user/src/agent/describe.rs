@@ -6,12 +6,13 @@ use std::time::Duration;
 use faircast_common::Mac;
 use faircast_common::control::{NeighborKey, Port as KernelPort};
 use faircast_common::flow::Flow;
-use faircast_common::header::TCP;
+use faircast_common::header::{ESP, TCP};
 use faircast_common::media::{Content, Transport};
 use faircast_common::share::Share;
 
 use super::config::Config;
 use super::groups::Groups;
+use super::kernel::Kernel;
 use super::ports::Port;
 use super::services::Services;
 use super::snapshot::{self, State};
@@ -31,8 +32,7 @@ pub struct View<'a> {
     pub multicast: &'a Groups,
     pub services: &'a Services,
     pub started: Duration,
-    /// Those that the kernel keeps.
-    pub counters: snapshot::Counters,
+    pub kernel: &'a Kernel,
 }
 
 fn mac(mac: Mac) -> String {
@@ -52,6 +52,7 @@ fn asker(complaint: &Complaint) -> String {
 
 fn content(entry: &Flow) -> Option<&'static str> {
     Some(match entry.inspector.content() {
+        _ if entry.tx.terms.is_tunnel() => "tunnel",
         Content::Control => "control",
         // Silence may read like H.264.
         Content::Audio | Content::H264 | Content::H265 if entry.tx.thinner.is_spared() => "voice",
@@ -90,6 +91,7 @@ impl View<'_> {
             keys: self.config.keys.len(),
             accept_unsigned: self.config.accept_unsigned,
             interfaces: self.interfaces(),
+            udp_gro_off: self.kernel.gro.switched_off(),
             flow_count: flows.len(),
             max_flows: self.config.max_flows,
             level: requests.first().map_or(0.0, |request| request.lambda),
@@ -107,7 +109,7 @@ impl View<'_> {
                 reports_rejected: counts.reports_rejected,
                 reports_unauthenticated: counts.reports_unauthenticated,
                 reports_over_limit: counts.reports_over_limit,
-                ..self.counters
+                ..self.kernel.totals
             },
         }
     }
@@ -212,9 +214,15 @@ impl View<'_> {
         };
         let dropped = meter.totals.all_dropped();
         snapshot::Flow {
-            protocol: if tuple.protocol == TCP { "tcp" } else { "udp" }.to_owned(),
+            protocol: match tuple.protocol {
+                TCP => "tcp",
+                ESP => "esp",
+                _ => "udp",
+            }
+            .to_owned(),
             source: tuple.source(),
             destination: tuple.destination(),
+            spi: tuple.spi(),
             dscp: tuple.dscp,
             class: slot.map(|_| self.config.class_name(tx.terms.number)),
             interface: slot.and_then(|slot| self.port_name(slot)),

@@ -74,6 +74,11 @@ impl Groups {
         }
     }
 
+    /// Whether a neighbour has asked for what enters the mesh here.
+    pub fn is_requested(&self, group: IpAddr) -> bool {
+        self.roles.get(&group).is_some_and(|roles| roles.requested)
+    }
+
     fn mesh_ports(&self) -> u8 {
         let mesh = self.links.iter().filter(|link| link.is_mesh);
         mesh.fold(0, |set, link| set | 1 << link.slot)

@@ -8,15 +8,23 @@ use faircast_common::class::Classes;
 use faircast_common::control::{Control, Counters, Directive, NeighborKey, Port as KernelPort};
 
 use super::groups::Groups;
+use super::links::Link;
 use super::mirror::Mirror;
 use super::ports::Port;
 use super::snapshot;
 use crate::mesh::{Orders, Router};
-use crate::plane::Plane;
+use crate::plane::links::with_all_below;
+use crate::plane::{self, Plane, UdpGro};
 
 pub struct Kernel {
     pub plane: Plane,
+    pub gro: UdpGro,
     generation: u8,
+    /// As last written.
+    control: Control,
+    /// Unlike that of a daemon across a veth, where a packet keeps its mark. Never 0.
+    egress_mark: u32,
+    vlans: Mirror<[u32; 2], u8>,
     directives: Mirror<u64, Directive>,
     neighbors: Mirror<NeighborKey, u16>,
     groups: Mirror<[u32; 4], u8>,
@@ -26,10 +34,14 @@ pub struct Kernel {
 }
 
 impl Kernel {
-    pub fn new(plane: Plane) -> Self {
+    pub fn new(plane: Plane, random: u64) -> Self {
         Self {
             plane,
+            gro: UdpGro::default(),
             generation: 0,
+            control: Control::default(),
+            egress_mark: random as u32 | 1 << 31,
+            vlans: Mirror::default(),
             directives: Mirror::default(),
             neighbors: Mirror::default(),
             groups: Mirror::default(),
@@ -45,6 +57,29 @@ impl Kernel {
         Ok(())
     }
 
+    /// Allows for what lies above, below and beside the ports.
+    pub fn follow_links(&mut self, links: &[Link], ports: &[Port]) -> Result<()> {
+        let attached = ports.iter().filter_map(|port| port.attached.as_ref());
+        let below = with_all_below(links, attached.map(|attached| attached.link.index));
+        let gro = self.gro.keep_off(links, &below);
+
+        let mut managed = BTreeMap::new();
+        if links.iter().any(|link| link.vlan.is_some()) {
+            let claimed = with_all_below(links, plane::claimed());
+            let links = links.iter().filter(|link| claimed.contains(&link.index));
+            managed.extend(links.filter_map(|link| Some(([link.lower?, link.vlan?.into()], 0))));
+        }
+        let vlans = (self.vlans).sync(&managed, |k, v| self.plane.set_vlan(k, v));
+
+        let has_ifb = links.iter().any(|link| link.kind == "ifb" && link.up);
+        let mark = if has_ifb { self.egress_mark } else { 0 };
+        if std::mem::replace(&mut self.control.egress_mark, mark) != mark && self.control.epoch != 0
+        {
+            self.plane.set_control(&self.control)?;
+        }
+        gro.and(vlans)
+    }
+
     /// The kernel obeys `orders` until `lease`. One table that fails does not hold up the others.
     pub fn write(
         &mut self,
@@ -54,7 +89,7 @@ impl Kernel {
         ports: &[Port],
         multicast: &Groups,
     ) -> Result<()> {
-        let neighbors = self.write_neighbors(router);
+        let neighbors = self.write_neighbors(router, ports);
         let plane = &mut self.plane;
         plane.remove_flows(&orders.expired);
         let written = [
@@ -67,6 +102,7 @@ impl Kernel {
             epoch: orders.epoch,
             generation: self.generation,
             lan_default: multicast.lan_default(),
+            egress_mark: self.control.egress_mark,
             ..Control::default()
         };
         for (entry, port) in control.ports.iter_mut().zip(ports) {
@@ -76,13 +112,24 @@ impl Kernel {
                 entry.multicast_mtu = router.multicast_mtu(port.slot);
             }
         }
+        self.control = control;
         plane.set_control(&control)?;
         self.count()?;
         written.into_iter().collect()
     }
 
-    pub fn write_neighbors(&mut self, router: &Router) -> Result<()> {
-        let wanted = BTreeMap::from_iter(router.peers());
+    pub fn write_neighbors(&mut self, router: &Router, ports: &[Port]) -> Result<()> {
+        let mut wanted = BTreeMap::from_iter(router.peers());
+        // On a link without addresses the next hop is all zeroes. It may be any of several peers,
+        // so it is given no room for a stamp, and gets tallies.
+        for (key, _) in router.neighbors() {
+            let attached = ports[usize::from(key.port)].attached.as_ref();
+            if attached.is_some_and(|attached| attached.link.is_raw_ip()) {
+                wanted
+                    .entry(NeighborKey { mac: [0; 6], ..key })
+                    .or_insert(1);
+            }
+        }
         self.neighbors
             .sync(&wanted, |key, value| self.plane.set_neighbor(key, value))
     }
@@ -101,6 +148,7 @@ impl Kernel {
             disregarded,
             fast_forwarded,
             relayed,
+            too_big,
             duplicates,
             untracked,
             errors

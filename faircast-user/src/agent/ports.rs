@@ -174,6 +174,7 @@ impl Port {
         let flag = |flag: u16, on: bool| if on { flag } else { 0 };
         KernelPort {
             ifindex: link.index,
+            mtu: link.mtu,
             mac: link.mac,
             flags: flag(KernelPort::ETHERNET, link.is_ethernet())
                 | flag(KernelPort::MESH, self.mesh)

@@ -74,7 +74,7 @@ impl ReportSocket {
         let len = (UDP_LEN + report.bytes.len()) as u16;
         let header = [PORT, PORT, len, 0].map(u16::to_be_bytes);
         let datagram = [header.as_flattened(), &report.bytes].concat();
-        let sent = match report.to {
+        let sent = match report.to.filter(|_| link.is_ethernet()) {
             None => SockRef::from(&*self.socket).send_to(&datagram, &EVERYONE.into()),
             Some(to) => {
                 let address = link_address(link.index, Ipv4::ETHERTYPE);

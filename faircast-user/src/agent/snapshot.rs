@@ -22,6 +22,9 @@ pub struct Status {
     #[serde(default)]
     pub accept_unsigned: bool,
     pub interfaces: Vec<Interface>,
+    /// The interfaces on which the daemon has switched off UDP GRO, until it stops.
+    #[serde(default)]
+    pub udp_gro_off: Vec<String>,
     pub flow_count: usize,
     pub max_flows: u32,
     /// The highest lambda among the requests.
@@ -85,6 +88,9 @@ pub struct Counters {
     pub disregarded: u64,
     pub fast_forwarded: u64,
     pub relayed: u64,
+    /// Multicast packets that were not relayed, because they did not fit the next link.
+    #[serde(default)]
+    pub too_big: u64,
     pub duplicates: u64,
     pub untracked: u64,
     pub errors: u64,
@@ -134,16 +140,20 @@ impl State {
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Flow {
+    /// `udp`, `tcp` or `esp`.
     pub protocol: String,
     pub source: SocketAddr,
     pub destination: SocketAddr,
+    /// In ESP, whose ports are 0.
+    #[serde(default)]
+    pub spi: Option<u32>,
     pub dscp: u8,
     /// Known only where the flow leaves by a mesh interface, as is `interface`.
     pub class: Option<String>,
     pub interface: Option<String>,
     /// What the flow was taken for, likewise: `h264`, `h265`, `vp8`, `vp9`, `av1`, `mpegts`, `video`
     /// (RTP whose payload cannot be read), `voice`, `audio`, `control`, `layers`, `responsive`,
-    /// `steady` or `unknown`.
+    /// `tunnel`, `steady` or `unknown`.
     #[serde(default)]
     pub content: Option<String>,
     /// `srt`, `rist` or `webrtc`.

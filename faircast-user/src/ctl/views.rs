@@ -39,6 +39,12 @@ pub fn status(status: &Status) -> String {
         lines(headline(status).into_iter().chain(keys(status))),
         table(&status.interfaces, INTERFACES),
     ];
+    if !status.udp_gro_off.is_empty() {
+        let names = status.udp_gro_off.join(", ");
+        sections.push(lines([format!(
+            "UDP GRO is off on {names} until faircastd stops."
+        )]));
+    }
     if !status.requests.is_empty() {
         sections.push(table(&status.requests, REQUESTS));
     }
@@ -68,6 +74,7 @@ pub fn status(status: &Status) -> String {
     let rarer = [
         (counters.fast_forwarded, "forwarded in XDP"),
         (counters.relayed, "relayed"),
+        (counters.too_big, "too big to relay (raise the MTU)"),
         (counters.duplicates, "duplicates suppressed"),
         (counters.disregarded, "stamps disregarded"),
         (counters.untracked, "untracked (raise max_flows)"),
@@ -227,7 +234,11 @@ pub fn branch(flow: &Flow) -> Option<&String> {
 }
 
 pub fn flow_name(flow: &Flow) -> String {
-    let name = format!("{} {} > {}", flow.protocol, flow.source, flow.destination);
+    let (source, destination) = (flow.source, flow.destination);
+    let name = match flow.spi {
+        Some(spi) => format!("esp {} > {} spi {spi:#010x}", source.ip(), destination.ip()),
+        None => format!("{} {source} > {destination}", flow.protocol),
+    };
     match branch(flow) {
         Some(interface) => format!("{name} on {interface}"),
         None => name,

@@ -5,6 +5,7 @@ use aya::programs::tc::{SchedClassifierLink, TcAttachOptions};
 use aya::programs::{LinkOrder, SchedClassifier, TcAttachType};
 use socket2::Socket;
 
+use super::stripper::{self, Stripper};
 use super::xdp::FastPath;
 use super::{Plane, clsact, errno, explain, lock, sys};
 
@@ -43,6 +44,7 @@ pub struct Attachment {
     hook: Hook,
     fast_path: Option<FastPath>,
     filters: Vec<Filter>,
+    stripper: Option<Stripper>,
     /// Last, so that it is released after the rest.
     _claim: Socket,
 }
@@ -58,6 +60,9 @@ impl Plane {
     pub fn prepare(&mut self, role: Role) -> Result<()> {
         for (program, _) in role.programs() {
             self.program(program)?;
+        }
+        if role == Role::Ethernet {
+            self.program(stripper::NAME)?;
         }
         if self.fast_path && role == Role::Ethernet {
             self.program("faircast_xdp")?;
@@ -83,6 +88,7 @@ impl Plane {
             hook,
             fast_path: None,
             filters: Vec::new(),
+            stripper: None,
             _claim: lock::claim(name, ifindex)?,
         };
         self.prepare(role)?;
@@ -90,6 +96,11 @@ impl Plane {
             let roles = [Role::Ethernet, Role::RawIp, Role::Lan].map(Role::programs);
             let ours = roles.into_iter().flatten().map(|(program, _)| *program);
             clsact::prepare(name, ifindex, ours)?;
+        } else if role == Role::Ethernet {
+            match Stripper::attach(self.program(stripper::NAME)?, ifindex) {
+                Ok(stripper) => attachment.stripper = stripper,
+                Err(error) => log::warn!("{name}: stamps would outlive a crash: {error:#}"),
+            }
         }
         for &(program, direction) in role.programs() {
             let program: &mut SchedClassifier = self.program(program)?.try_into()?;

@@ -1,5 +1,6 @@
 //! The interfaces, and how they are stacked.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::net::Ipv4Addr;
 
@@ -9,6 +10,7 @@ use super::netlink::{self, Netlink};
 
 const IFINFOMSG_LEN: usize = 16;
 const IFADDRMSG_LEN: usize = 8;
+const IFLA_VLAN_ID: u16 = 1;
 /// Each `IFLA_XDP_*_PROG_ID`, and the mode as `ip link` calls it.
 const XDP_MODES: [(u16, &str); 3] = [(5, "xdpdrv"), (6, "xdpgeneric"), (7, "xdpoffload")];
 
@@ -32,6 +34,8 @@ pub struct Link {
     pub master: Option<u32>,
     /// What a VLAN is on.
     pub lower: Option<u32>,
+    /// A VLAN's id.
+    pub vlan: Option<u16>,
     /// The mode and the id of each XDP program.
     pub xdp: Vec<(&'static str, u32)>,
     /// Whether it has an IPv4 and an IPv6 address that reaches beyond the link.
@@ -63,6 +67,8 @@ impl Link {
         let kind = kind.map(netlink::text).unwrap_or_default();
         let is_stacked = matches!(&*kind, "vlan" | "macvlan" | "ipvlan")
             && find(libc::IFLA_LINK_NETNSID).is_none();
+        let vlan = [libc::IFLA_LINKINFO, libc::IFLA_INFO_DATA, IFLA_VLAN_ID];
+        let vlan = netlink::nested(attributes, &vlan).filter(|_| kind == "vlan");
         let xdp = |(id, mode)| Some((mode, netlink::word(nested(libc::IFLA_XDP, id)?)?));
         Some(Self {
             name: netlink::text(find(libc::IFLA_IFNAME)?),
@@ -77,6 +83,10 @@ impl Link {
             max_mtu: word(libc::IFLA_MAX_MTU).unwrap_or(0),
             master: word(libc::IFLA_MASTER),
             lower: word(libc::IFLA_LINK).filter(|_| is_stacked),
+            vlan: vlan
+                .and_then(<[u8]>::first_chunk)
+                .copied()
+                .map(u16::from_ne_bytes),
             xdp: XDP_MODES.into_iter().filter_map(xdp).collect(),
             kind,
             ..Self::default()
@@ -100,6 +110,20 @@ impl Link {
     pub fn is_in_mesh_mode(&self) -> bool {
         self.kind == "batadv" || matches!(self.radio, Some(Radio::Ibss | Radio::MeshPoint(_)))
     }
+}
+
+/// The indices of `top`, and of all that those stand on: a bridge's ports, a VLAN's parent.
+pub fn with_all_below(links: &[Link], top: impl IntoIterator<Item = u32>) -> BTreeSet<u32> {
+    let (mut found, mut pending) = (BTreeSet::new(), Vec::from_iter(top));
+    while let Some(index) = pending.pop() {
+        if found.insert(index) {
+            for link in links {
+                pending.extend(link.lower.filter(|_| link.index == index));
+                pending.extend((link.master == Some(index)).then_some(link.index));
+            }
+        }
+    }
+    found
 }
 
 /// Leaves out `radio` and `claimed`, which only the doctor asks for.

@@ -4,6 +4,7 @@
 //! to the network namespace, needs no writable file system, and is released however its holder
 //! ends. Unlike a socket name or a port, it cannot be taken by a user without `CAP_NET_RAW`.
 
+use std::collections::BTreeSet;
 use std::{fs, io};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -23,33 +24,33 @@ pub fn claim(name: &str, ifindex: u32) -> Result<Socket> {
             }
             _ => anyhow!("cannot lock {name}: {error}"),
         })?;
-    let holders = holders(ifindex).with_context(|| format!("cannot read {SOCKETS}"))?;
+    let locks = locks().with_context(|| format!("cannot read {SOCKETS}"))?;
     ensure!(
-        holders <= 1,
+        locks.iter().filter(|(on, _)| *on == ifindex).count() <= 1,
         "another faircastd is running on {name}; stop it first (`ss -0ap` names it)"
     );
     Ok(lock)
 }
 
-/// Whether a daemon runs on the interface. Any user may ask.
-pub fn is_claimed(ifindex: u32) -> bool {
-    holders(ifindex).is_ok_and(|holders| holders > 0)
+/// The interfaces that some daemon runs on. Any user may ask.
+pub fn claimed() -> BTreeSet<u32> {
+    let locks = locks().unwrap_or_default();
+    locks.into_iter().map(|(ifindex, _)| ifindex).collect()
 }
 
-fn holders(ifindex: u32) -> io::Result<usize> {
-    let (protocol, ifindex) = (format!("{PROTOCOL:04x}"), ifindex.to_string());
-    let sockets = fs::read_to_string(SOCKETS)?;
-    let inodes =
-        sockets
-            .lines()
-            .filter_map(|line| match Vec::from_iter(line.split_whitespace())[..] {
-                [_, _, _, proto, iface, .., inode] if proto == protocol && iface == ifindex => {
-                    Some(inode)
-                }
-                _ => None,
-            });
-    // A line may repeat if the list changes while it is read.
-    Ok(std::collections::BTreeSet::from_iter(inodes).len())
+/// The interface and inode of each. A set, since a line may repeat if the list changes meanwhile.
+fn locks() -> io::Result<BTreeSet<(u32, String)>> {
+    let protocol = format!("{PROTOCOL:04x}");
+    let lock = |line: &str| match Vec::from_iter(line.split_whitespace())[..] {
+        [_, _, _, proto, iface, .., inode] if proto == protocol => {
+            Some((iface.parse().ok()?, inode.to_owned()))
+        }
+        _ => None,
+    };
+    Ok(fs::read_to_string(SOCKETS)?
+        .lines()
+        .filter_map(lock)
+        .collect())
 }
 
 /// The address of one protocol on an interface, for a packet socket.

@@ -2,9 +2,11 @@
 
 mod attach;
 pub mod clsact;
+mod gro;
 pub mod links;
 mod lock;
 pub mod netlink;
+mod stripper;
 mod sys;
 mod table;
 mod xdp;
@@ -24,7 +26,8 @@ use faircast_common::flow::Flow;
 use faircast_common::table::{Hints, MAX_FLOWS};
 
 pub use self::attach::{Attachment, Hook, Role};
-pub use self::lock::{is_claimed, link_address};
+pub use self::gro::UdpGro;
+pub use self::lock::{claimed, link_address};
 pub use self::sys::{monotonic_nanos, tcx_programs};
 use self::table::Table;
 
@@ -33,13 +36,14 @@ pub static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), 
 /// For the benchmarks. No binary of this package uses it, so none contains it.
 pub static BASELINES: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/baselines"));
 
-pub const PROGRAMS: [&str; 6] = [
+pub const PROGRAMS: [&str; 7] = [
     "faircast_in",
     "faircast_out",
     "faircast_ip_in",
     "faircast_ip_out",
     "faircast_lan",
     "faircast_xdp",
+    stripper::NAME,
 ];
 
 pub type Logger = EbpfLogger<&'static dyn log::Log>;
@@ -64,6 +68,7 @@ pub struct Plane {
     neighbors: HashMap<MapData, NeighborKey, u16>,
     groups: HashMap<MapData, [u32; 4], u8>,
     sources: HashMap<MapData, [u32; 4], u8>,
+    vlans: HashMap<MapData, [u32; 2], u8>,
 }
 
 impl Plane {
@@ -108,6 +113,7 @@ impl Plane {
             neighbors: take(&mut ebpf, "NEIGHBORS")?,
             groups: take(&mut ebpf, "GROUPS")?,
             sources: take(&mut ebpf, "SOURCES")?,
+            vlans: take(&mut ebpf, "VLANS")?,
             ebpf,
         };
         plane.set_classes(&Classes::default())?;
@@ -164,14 +170,22 @@ impl Plane {
         set(&mut self.groups, group, ports, "group")
     }
 
-    /// The groups that have entered the mesh here since the last call.
-    pub fn take_sources(&mut self) -> Result<Vec<[u32; 4]>> {
-        let sources: Result<Vec<_>, _> = self.sources.keys().collect();
+    /// Has the programs on an interface leave one VLAN alone.
+    pub fn set_vlan(&mut self, ifindex_and_id: [u32; 2], ignored: Option<u8>) -> Result<()> {
+        set(&mut self.vlans, ifindex_and_id, ignored, "VLAN")
+    }
+
+    /// The groups that have entered the mesh here since the last call. One that `is_wanted` keeps
+    /// its entry, so that no number of others can hide it.
+    pub fn take_sources(&mut self, is_wanted: impl Fn([u32; 4]) -> bool) -> Result<Vec<[u32; 4]>> {
+        let sources: Result<Vec<_>, _> = self.sources.iter().collect();
         let sources = sources.context("cannot read the source table")?;
-        for &group in &sources {
-            set(&mut self.sources, group, None, "source")?;
+        for &(group, _) in &sources {
+            let entry = is_wanted(group).then_some(0);
+            set(&mut self.sources, group, entry, "source")?;
         }
-        Ok(sources)
+        let seen = sources.into_iter().filter(|(_, seen)| *seen != 0);
+        Ok(seen.map(|(group, _)| group).collect())
     }
 
     /// Summed over all CPUs.

@@ -41,10 +41,22 @@ pub unsafe fn bpf<T>(command: libc::c_int, attr: &mut T) -> io::Result<()> {
     Ok(())
 }
 
+pub const BPF_TCX_INGRESS: u32 = 46;
+
 /// The ids of the programs on one of an interface's TCX hooks, in the order that they run.
 pub fn tcx_programs(ifindex: u32, egress: bool) -> io::Result<Vec<u32>> {
+    Ok(tcx(ifindex, egress)?.map(|(program, _)| program).collect())
+}
+
+/// Those at ingress that no process holds in place.
+pub fn tcx_programs_without_links(ifindex: u32) -> io::Result<Vec<u32>> {
+    let programs = tcx(ifindex, false)?.filter(|(_, link)| *link == 0);
+    Ok(programs.map(|(program, _)| program).collect())
+}
+
+/// The id of each program, and of its link.
+fn tcx(ifindex: u32, egress: bool) -> io::Result<impl Iterator<Item = (u32, u32)>> {
     const BPF_PROG_QUERY: libc::c_int = 16;
-    const BPF_TCX_INGRESS: u32 = 46;
     const BPF_MPROG_MAX: usize = 64;
 
     #[repr(C)]
@@ -55,20 +67,22 @@ pub fn tcx_programs(ifindex: u32, egress: bool) -> io::Result<Vec<u32>> {
         flags: [u32; 2],
         ids: u64,
         count: u32,
+        unused: [u32; 3],
+        links: u64,
         /// Ends with the revision, which the kernel writes whatever size it is given.
-        rest: [u32; 9],
+        rest: [u64; 2],
     }
 
-    let mut ids = vec![0; BPF_MPROG_MAX];
+    let (mut ids, mut links) = ([0; BPF_MPROG_MAX], [0; BPF_MPROG_MAX]);
     let mut query = Query {
         ifindex,
         attach_type: BPF_TCX_INGRESS + u32::from(egress),
         ids: ids.as_mut_ptr() as u64,
         count: BPF_MPROG_MAX as u32,
+        links: links.as_mut_ptr() as u64,
         ..Query::default()
     };
-    // SAFETY: `ids` has room for `count`.
+    // SAFETY: `ids` and `links` have room for `count`.
     unsafe { bpf(BPF_PROG_QUERY, &mut query) }?;
-    ids.truncate(query.count as usize);
-    Ok(ids)
+    Ok(ids.into_iter().zip(links).take(query.count as usize))
 }

@@ -62,6 +62,30 @@ fn igmpv2_and_mldv1_hosts_are_served() -> Result<()> {
     ])
 }
 
+/// Connection tracking on a bridge, as Docker sets it up, hands on whole datagrams.
+#[test]
+fn datagrams_that_the_lan_bridge_has_reassembled_are_relayed() -> Result<()> {
+    let mut mesh = Mesh::radio(&[(0, 1), (1, 2)])?;
+    let camera = host_behind(&mesh.nodes[0], 10)?;
+    mesh.nodes[0].netns.nft(
+        "table inet t { chain i { type filter hook input priority 0; ct state established accept; }; }",
+    )?;
+    mesh.nodes[0].start(&format!("[multicast]\n{LAN}"), &GROUPS)?;
+    mesh.nodes[1].start("", &GROUPS)?;
+    for group in GROUPS {
+        let _stream = Sender::new(&camera, group, 16)?.stream(200);
+        let member = Member::join(&mesh.nodes[2], group)?;
+        member.tunes_in("a LAN's stream")?;
+        let payloads = [
+            numbered(10, 14_000),
+            numbered(3, 60_000),
+            vec![vec![7; 5000]; 5],
+        ];
+        Sender::new(&camera, group, 16)?.delivers(&payloads.concat(), &[&member])?;
+    }
+    Ok(())
+}
+
 #[test]
 fn a_host_that_joined_before_the_agent_started_is_found() -> Result<()> {
     let mut mesh = Mesh::radio(&[(0, 1)])?;

@@ -79,6 +79,22 @@ fn a_source_without_faircast_is_heard_once_across_a_diamond() -> Result<()> {
 }
 
 #[test]
+fn a_plain_host_that_refuses_ip_options_gets_all_of_a_slow_group() -> Result<()> {
+    let mut mesh = Mesh::radio(&[(0, 1), (0, 2)])?;
+    let drop = "ip protocol udp ip hdrlength != 5 drop";
+    let wall =
+        format!("table ip t {{ chain p {{ type filter hook prerouting priority 0; {drop}; }}; }}");
+    mesh.nodes[2].netns.nft(&wall)?;
+    mesh.nodes[0].start("", &[])?;
+    mesh.nodes[1].start("", &[])?;
+    let member = Member::join(&mesh.nodes[2], V4)?;
+    let sender = Sender::new(&mesh.nodes[0], V4, 16)?;
+    sender.send(&numbered(10, 200), faircast::mesh::EPOCH)?;
+    assert_eq!(member.collect().len(), 10);
+    Ok(())
+}
+
+#[test]
 fn scope_and_ttl_end_a_packets_way() -> Result<()> {
     let mesh = Mesh::radio(&CHAIN)?.start("", &GROUPS)?;
     let [v4, v6] = GROUPS;

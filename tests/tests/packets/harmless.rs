@@ -48,18 +48,13 @@ fn odd_frames(udp: &Packet) -> Vec<(&'static str, Vec<u8>)> {
     let router_alert = family.pick(vec![0x94, 4, 0, 0], vec![5, 2, 0, 0, 1, 0]);
     let mut frames = vec![
         (
-            "a first fragment",
-            udp.with(|p| p.fragment = Some(0)).frame(),
-        ),
-        (
-            "a later fragment",
+            "a fragment whose first is missing",
             udp.with(|p| p.fragment = Some(185)).frame(),
         ),
         (
             "a router alert",
             udp.with(|p| p.options = router_alert).frame(),
         ),
-        ("an inline VLAN tag", udp.with(|p| p.vlan = Some(7)).frame()),
         ("ARP's ethertype", patched(12, &[0x08, 0x06])),
         ("an 802.3 length", patched(12, &[0, 100])),
         (
@@ -79,7 +74,7 @@ fn odd_frames(udp: &Packet) -> Vec<(&'static str, Vec<u8>)> {
         ("no transport header", udp.frame()[..transport].to_vec()),
         ("half a UDP header", udp.frame()[..transport + 4].to_vec()),
         ("half the payload", udp.frame()[..transport + 40].to_vec()),
-        ("ESP", udp.with(|p| p.protocol = 50).frame()),
+        ("AH", udp.with(|p| p.protocol = 51).frame()),
     ];
     if family == Family::V4 {
         frames.push(("an IHL of 4", patched(ETHERNET_LEN, &[0x44])));

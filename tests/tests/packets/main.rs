@@ -1,6 +1,7 @@
 //! Byte-exact fixtures: each row hands one frame to a program, through `BPF_PROG_TEST_RUN`.
 
 mod fast_path;
+mod fragments;
 mod harmless;
 mod multicast;
 mod responsive;
@@ -9,3 +10,4 @@ mod stamps;
 mod table;
 mod thinning;
 mod video;
+mod wrapped;

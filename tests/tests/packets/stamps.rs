@@ -41,7 +41,7 @@ fn stamping_rows(family: Family) -> Vec<Row> {
         origin_time: 5000,
         ..first
     };
-    let directed = udp.clone();
+    let (directed, steady, away) = (udp.clone(), udp.clone(), rerouted.clone());
     let forged = Stamp {
         lambda: 200,
         ..first
@@ -87,6 +87,23 @@ fn stamping_rows(family: Family) -> Vec<Row> {
         row("a route that changes while a stamp is due", Out, &rerouted)
             .for_peer()
             .following(Out, &full),
+        row("a route that leaves and returns within an epoch", Out, &udp)
+            .for_peer()
+            .following(Out, &udp)
+            .given(move |rig| {
+                // Enough that the flow is left unread, and takes the shortcut.
+                rig.run(Out, &steady.frame(), 100)?;
+                rig.run(Out, &away.frame(), 7).map(drop)
+            })
+            .following(Out, &udp)
+            .given(Rig::next_epoch)
+            .gives_stamped(
+                &udp,
+                Stamp {
+                    sent: 2,
+                    ..nth(110)
+                },
+            ),
         row("the largest packet with room", Out, &largest)
             .for_peer()
             .gives_stamped(&largest, first),
@@ -202,7 +219,7 @@ fn stripping_rows(family: Family) -> Vec<Row> {
         disregards(
             "another version",
             Stamp {
-                version: 2,
+                version: 3,
                 ..stamp
             },
         ),

@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 use std::{panic, thread};
 
 use anyhow::Result;
+use faircast::plane::tcx_programs;
+use faircast_tests::capture::ifindex;
 use faircast_tests::daemon::{Daemon, wait_until};
 use faircast_tests::line::{self, Line, sh};
 use faircast_tests::packet::Family;
@@ -113,11 +115,13 @@ fn a_new_daemon_takes_over_the_socket_and_the_filters_of_a_killed_one() -> Resul
     while_forwarding(&line, || {
         router.kill()?;
         assert!(router.socket().exists());
-        // The source does not know, and its stamps must do no harm.
+        // The source does not know, and its stamps must go no further.
+        let beyond = capture(&line.sink, "eth0")?;
         for flow in &flows {
             wire.frames();
             wait_for_stamp(flow, &wire)?;
         }
+        assert_eq!(stamps(&beyond), []);
         router.restart(&mut command)?;
         wait_until("the new daemon strips stamps", || {
             flows[0].deliver(100)?;
@@ -128,6 +132,10 @@ fn a_new_daemon_takes_over_the_socket_and_the_filters_of_a_killed_one() -> Resul
         Ok(())
     })?;
     assert_eq!(filters_on_east(&line)?, 0);
+    let left = line
+        .router
+        .enter(|| Ok(tcx_programs(ifindex("west")?, false).unwrap_or_default()))?;
+    assert_eq!(left, [0; 0]);
     Ok(())
 }
 

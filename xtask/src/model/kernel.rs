@@ -146,7 +146,7 @@ impl Kernel {
             Verdict::Mark => packet.ecn = CE,
             Verdict::Drop => return None,
         }
-        let due = packet.len <= flow.tx.stamp_room;
+        let due = flow.is_stamp_due(packet.len.into());
         packet.stamp = due.then(|| flow.stamp(&rx, 0, now.as_nanos() as u64));
         if due {
             flow.stamped();

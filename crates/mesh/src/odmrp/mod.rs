@@ -26,7 +26,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use faircast_base::TokenBucket;
-use faircast_common::control::{MAX_SOURCES, NeighborKey};
+use faircast_common::control::NeighborKey;
 use faircast_common::report::Record;
 use fastrand::Rng;
 
@@ -45,6 +45,8 @@ pub fn is_routed_group(address: IpAddr) -> bool {
     }
 }
 
+/// Groups that the node offers at once.
+const MAX_SOURCES: usize = 32;
 /// Of other nodes' streams.
 const MAX_TREES: usize = 128;
 
@@ -87,7 +89,7 @@ impl Odmrp {
         self.members.clone_from(members);
         self.sources.retain(|_, source| !source.is_over());
         for &group in sources {
-            if self.sources.len() < MAX_SOURCES as usize || self.sources.contains_key(&group) {
+            if self.sources.len() < MAX_SOURCES || self.sources.contains_key(&group) {
                 (self.sources.entry(group))
                     .or_insert_with(|| Source::new(group, &mut self.rng))
                     .keep_active(now, &mut self.rng);

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use faircast_common::class::{self as kernel, Prefix, Terms};
-use faircast_common::header::{TCP, UDP};
+use faircast_common::header::{ESP, TCP, UDP};
 use faircast_common::media::Format;
 use faircast_common::share::Share;
 use faircast_common::tuple;
@@ -34,6 +34,8 @@ enum Protocol {
     Udp,
     #[serde(alias = "TCP")]
     Tcp,
+    #[serde(alias = "ESP")]
+    Esp,
 }
 
 impl Protocol {
@@ -41,6 +43,7 @@ impl Protocol {
         match self {
             Self::Udp => "udp",
             Self::Tcp => "tcp",
+            Self::Esp => "esp",
         }
     }
 }
@@ -209,7 +212,10 @@ impl Class {
                 "exempt",
                 "an exempt flow loses nothing; remove `exempt`, or `tolerance` and `weight`",
             ),
-            _ if self.protocol == Some(Protocol::Tcp) && self.payload.is_some() => {
+            _ if self.protocol == Some(Protocol::Esp) && self.port.is_some() => {
+                ("port", "ESP has no ports; remove `port`")
+            }
+            _ if self.protocol.is_some_and(|p| p != Protocol::Udp) && self.payload.is_some() => {
                 ("payload", "only UDP payloads are read; remove `payload`")
             }
             _ => return None,
@@ -242,6 +248,7 @@ impl Class {
                 None => 0,
                 Some(Protocol::Udp) => UDP,
                 Some(Protocol::Tcp) => TCP,
+                Some(Protocol::Esp) => ESP,
             },
             ..kernel::Class::default()
         }

@@ -234,6 +234,7 @@ impl Config {
                 .name
                 .clone()
                 .unwrap_or_else(|| format!("class-{number}")),
+            None if number == Terms::TUNNEL.number => "tunnel".to_owned(),
             None => "default".to_owned(),
         }
     }

@@ -69,7 +69,7 @@ fn counters(page: &mut Page, counters: &Counters) {
     // Taken apart, so that a new counter cannot be forgotten here.
     let Counters {
         dropped, marked, stamped, stripped, disregarded, fast_forwarded, relayed, duplicates,
-        untracked, errors, reports_sent, reports_received, reports_rejected,
+        too_big, untracked, errors, reports_sent, reports_received, reports_rejected,
         reports_unauthenticated, reports_over_limit,
     } = *counters;
     page.with(&[])
@@ -77,6 +77,7 @@ fn counters(page: &mut Page, counters: &Counters) {
         .add("marked_packets_total", "Packets marked CE.", marked)
         .add("fast_forwarded_packets_total", "Packets forwarded in XDP.", fast_forwarded)
         .add("relayed_packets_total", "Multicast packets relayed.", relayed)
+        .add("too_big_packets_total", "Multicast packets too big for the next link.", too_big)
         .add("duplicate_packets_total", "Multicast duplicates suppressed.", duplicates)
         .add("untracked_packets_total", "Packets that found the flow table full.", untracked)
         .add("rewrite_errors_total", "Rewrites that the kernel refused.", errors)

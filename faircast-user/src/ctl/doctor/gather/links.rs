@@ -5,7 +5,7 @@ use std::io;
 use super::reason;
 pub use crate::plane::links::{Link, Radio};
 use crate::plane::netlink::{self, Netlink};
-use crate::plane::{is_claimed, links};
+use crate::plane::{self, links};
 
 const GENLMSG_LEN: usize = 4;
 const NL80211_CMD_GET_INTERFACE: u8 = 5;
@@ -20,8 +20,9 @@ const NL80211_IFTYPE_MESH_POINT: u32 = 7;
 
 pub fn list() -> io::Result<Vec<Link>> {
     let (mut links, radios) = (links::list()?, radios().map_err(reason));
+    let claimed = plane::claimed();
     for link in &mut links {
-        link.claimed = is_claimed(link.index);
+        link.claimed = claimed.contains(&link.index);
         link.radio = match &radios {
             Ok(radios) => (radios.iter().find(|(index, _)| *index == link.index))
                 .map(|(_, radio)| radio.clone()),

@@ -35,6 +35,11 @@ pub fn judge(facts: &Facts, port: &Port) -> Vec<Opinion> {
                 let detail = format!("{what} is left from a killed faircastd; the next removes it");
                 opinions.push(Verdict::Warn.says(detail).fix(fix));
             }
+            Place::Tcx if program.is_ours() && !port.link.claimed => {
+                opinions.push(Verdict::Ok.says(format!(
+                    "{what} is left from a killed faircastd, and only strips stamps"
+                )))
+            }
             _ if program.is_ours() => {}
             Place::Xdp(mode) => {
                 let opinion = if facts.fast_path {

@@ -40,8 +40,6 @@ pub fn state(facts: &Facts, link: &Link) -> Opinion {
         None if status.is_some() && !link.claimed => {
             Verdict::Warn.says("faircastd is not using it; restart it with this --iface too")
         }
-        _ if link.is_raw_ip() => Verdict::Warn
-            .says("without Ethernet addresses, flows are thinned but their loss is not measured"),
         Some((None, hooks)) => Verdict::Ok.says(format!("up, attached by {hooks}")),
         None => Verdict::Ok.says("up"),
     }
@@ -126,8 +124,8 @@ pub fn mtu(facts: &Facts, link: &Link) -> Opinion {
         (Verdict::Warn.says(detail)).fix(raise(theirs).filter(|_| theirs > mtu))
     } else if mtu < FULL_SIZE {
         let detail = format!(
-            "{mtu}, so full-size packets are fragmented, and fragments pass untouched; raise it \
-             on every router"
+            "{mtu}, so full-size packets are fragmented, and full-size multicast is not relayed; \
+             raise it on every router"
         );
         (Verdict::Warn.says(detail)).fix(raise(STAMPED_SIZE).or_else(|| raise(FULL_SIZE)))
     } else if mtu < STAMPED_SIZE {
