@@ -6,6 +6,7 @@ mod key;
 mod pacer;
 pub mod table;
 pub mod text;
+pub mod ts;
 
 use std::io;
 use std::net::SocketAddr;

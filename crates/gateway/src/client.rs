@@ -70,7 +70,8 @@ impl Client {
         }
         let Ok(packet) = RtpPacket::parse(datagram) else {
             self.stats.malformed_rtp += 1;
-            return false;
+            // The gateway passes on a stream that is not RTP.
+            return self.secret.is_some() && self.is_fed_by(from);
         };
         if !self.admit(now, from) {
             return false;
@@ -116,6 +117,10 @@ impl Client {
             self.on_offer(offer);
         }
         report.sender.is_some()
+    }
+
+    pub(crate) fn is_fed_by(&self, from: SocketAddr) -> bool {
+        self.origin.is_some_and(|(ip, _)| ip == from.ip())
     }
 
     fn admit(&mut self, now: f64, from: SocketAddr) -> bool {

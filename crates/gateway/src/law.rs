@@ -13,6 +13,10 @@ const M: f64 = 1.08;
 
 /// The higher of the two in the paper's table 1.
 pub const START_BPS: f64 = 640e3;
+/// Until it meets congestion, the rate doubles in this time, up to this many times the stream's. Any
+/// slower, and a stream of 15 Mbit/s loses frames on an idle link.
+const START_DOUBLING: f64 = 0.4;
+const START_GOAL: f64 = 1.5;
 const MIN_BPS: f64 = 32e3;
 /// What the first decrease keeps.
 const OVERSHOT: f64 = 0.75;
@@ -146,7 +150,9 @@ impl Rate {
             self.bps += step.min(growth * fair * span.min(0.5));
             if self.is_starting() {
                 // Or a large stream would take long to reach its rate.
-                self.bps = self.bps.max(load.offered_bps / 4.0);
+                let rising = self.bps * (span.min(0.5) / START_DOUBLING).exp2();
+                let least = rising.clamp(load.offered_bps / 4.0, START_GOAL * load.offered_bps);
+                self.bps = self.bps.max(least);
             }
             return;
         }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::meter::{Gap, Jitter};
+use super::reception::MAX_DROPOUT;
 
 /// Entries last this many seconds, within these counts.
 const MEMORY: f64 = 5.0;
@@ -32,9 +33,9 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    pub fn new(first: u16) -> Self {
+    pub fn new() -> Self {
         Self {
-            next: first,
+            next: 0,
             entries: VecDeque::new(),
             gap: Gap::default(),
             jitter: Jitter::default(),
@@ -45,11 +46,20 @@ impl Ledger {
         self.entries.back()
     }
 
-    /// Returns the packet's sequence number, which leaves a hole for any that are `missing`: only
-    /// the player can conceal a loss that came before the gateway.
-    pub fn record(&mut self, now: f64, timestamp: u32, octets: usize, missing: u16) -> u16 {
+    /// The number that would follow the last packet's.
+    pub fn next(&self) -> Option<u16> {
+        self.last().map(|_| self.next)
+    }
+
+    /// Numbers that are left out are not held against the link.
+    pub fn record(&mut self, now: f64, sequence: u16, timestamp: u32, octets: usize) {
         let last = self.last().copied().unwrap_or_default();
-        let skipped = if self.entries.is_empty() { 0 } else { missing };
+        let mut skipped = self.next().map_or(0, |next| sequence.wrapping_sub(next));
+        if skipped >= MAX_DROPOUT {
+            // The receiver starts its counts again too (RFC 3550, A.1).
+            self.entries.clear();
+            skipped = 0;
+        }
         self.gap.add(now);
         self.jitter.add(now, timestamp);
         let entry = Entry {
@@ -67,9 +77,7 @@ impl Ledger {
         {
             self.entries.pop_front();
         }
-        let sequence = self.next.wrapping_add(skipped);
         self.next = sequence.wrapping_add(1);
-        sequence
     }
 
     pub fn find(&self, sequence: u16) -> Option<&Entry> {

@@ -19,6 +19,7 @@ mod client;
 mod source;
 
 mod ledger;
+mod numbers;
 mod track;
 
 mod law;

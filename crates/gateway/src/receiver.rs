@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use faircast_base::Pacer;
-use fastrand::Rng;
 
 use super::law::{Load, Rate};
 use super::meter::Meter;
@@ -136,7 +135,7 @@ impl Receiver {
     /// Forgets the path, for one that may be another.
     pub fn restart(&mut self, rate: Rate) {
         (self.rate, self.path, self.unanswered) = (rate, Path::default(), None);
-        (self.tracks.iter_mut()).for_each(|track| track.fresh_player = true);
+        self.tracks.iter_mut().for_each(Track::restart);
     }
 
     pub fn stop(&mut self, state: State) {
@@ -146,25 +145,18 @@ impl Receiver {
         self.tracks.iter_mut().for_each(Track::clear);
     }
 
-    pub fn offer(
-        &mut self,
-        now: f64,
-        (source, frame): (&Source, &Arc<Frame>),
-        sources: &[Source],
-        rng: &mut Rng,
-    ) {
+    pub fn offer(&mut self, now: f64, (source, frame): (&Source, &Arc<Frame>), sources: &[Source]) {
         if self.next_send().is_none() {
             self.hold(now);
         }
-        let known = self.tracks.iter().position(|track| track.carries(source));
+        let fed = (self.tracks.iter()).position(|track| track.source == source.id);
+        let known = fed.or_else(|| self.tracks.iter().position(|track| track.carries(source)));
         let index = known.unwrap_or_else(|| {
             self.tracks.retain(|track| track.ssrc != source.ssrc());
             self.tracks.truncate(MAX_TRACKS - 1);
-            // Earlier tracks are served first, and what is not video is probably its sound.
-            let index = usize::from(source.format().is_video()) * self.tracks.len();
-            self.tracks.insert(index, Track::new(source, rng.u16(..)));
+            self.tracks.push(Track::new(source));
             self.has_news = true;
-            index
+            self.tracks.len() - 1
         });
         let (mut own, mut all) = (0.0, 0.0);
         self.offered_bps = 0.0;
@@ -182,6 +174,8 @@ impl Receiver {
         self.ceiling_bps = (HEADROOM * all).max(CEILING_FLOOR);
         let budget = self.allowed_bps() - (self.offered_bps - own);
         self.tracks[index].offer(now, (source, frame), sources, budget);
+        // Earlier tracks are served first, and what is not video is probably its sound.
+        self.tracks.sort_by_key(|track| track.format.is_video());
     }
 
     /// Holds its packets for as long as the link's queue takes to empty.
@@ -232,6 +226,9 @@ impl Receiver {
     pub fn on_report(&mut self, now: f64, report: &Report, sessions: f64, total_bps: f64) {
         self.heard = now;
         self.counts.reports += 1;
+        for track in (self.tracks.iter_mut()).filter(|track| report.wants_key == Some(track.ssrc)) {
+            track.key_requests = track.key_requests.max(1);
+        }
         let measure = report.measure.filter(|_| self.peer.is_some());
         // A client's measure is about its first block. Of a plain report, video says most.
         let blocks = match measure {

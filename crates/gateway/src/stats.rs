@@ -24,7 +24,7 @@ pub struct GatewayStats {
 pub struct SourceStats {
     pub ssrc: u32,
     pub from: String,
-    /// `h264`, `h265`, `mpegts` or `opaque`.
+    /// `h264`, `h265`, `mpegts`, `vp8`, `vp9`, `av1` or `opaque`.
     pub format: String,
     pub rate_bps: u64,
     pub packets: u64,

@@ -6,12 +6,14 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use faircast_base::ts::Continuity;
 use faircast_common::media::Rank;
 use rtp_types::RtpPacketMut;
 
 use super::ahead;
 use super::ledger::Ledger;
-use super::source::{Clock, Format, Frame, Packet, Source, nal, ts};
+use super::numbers::Numbers;
+use super::source::{Clock, Format, Frame, NextKey, Packet, Source, nal};
 use super::wire::SenderInfo;
 
 /// Times are in seconds. What has not gone when a key frame has waited this long is skipped.
@@ -30,6 +32,9 @@ const STAY: f64 = 0.9;
 /// The wait before a better rendition is tried again. It doubles with each failure.
 const RETRY: std::ops::Range<f64> = 4.0..64.0;
 
+/// How often a source is asked for one key frame. Most cameras never answer.
+const KEY_REQUESTS: u8 = 3;
+
 const NOTHING: Rank = Rank(8);
 
 /// How long frames may wait.
@@ -45,6 +50,8 @@ struct Queued {
     frame: Arc<Frame>,
     /// Added to its timestamps.
     shift: u32,
+    /// Its source's payload type, which becomes the track's.
+    payload_type: u8,
     /// The first frame of another source.
     switch: bool,
 }
@@ -72,26 +79,31 @@ pub struct Track {
     /// What is left of the frame being sent, and when that arrived.
     sending: VecDeque<Packet>,
     sending_since: f64,
-    /// Sequence numbers to skip, for packets that the player must know to be missing.
-    gap: u16,
+    /// Whether that frame is renumbered.
+    sending_video: bool,
+    numbers: Numbers,
+    /// The player has been given no picture since it joined or resumed.
+    starting: bool,
+    /// How many more times to ask for a key frame on its behalf.
+    pub key_requests: u8,
     /// Until the next key frame, this rank and those above lack a frame that they need.
     cut: Rank,
     kept: bool,
     /// The last key frame followed a cut or a switch.
     spliced: bool,
     /// The player may have started since the last key frame.
-    pub fresh_player: bool,
-    continuity: ts::Continuity,
+    fresh_player: bool,
+    continuity: Continuity,
     pub sent_frames: u64,
     pub dropped_frames: u64,
 }
 
 impl Track {
-    pub fn new(source: &Source, first_sequence: u16) -> Self {
+    pub fn new(source: &Source) -> Self {
         Self {
             ssrc: source.ssrc(),
             format: source.format(),
-            ledger: Ledger::new(first_sequence),
+            ledger: Ledger::new(),
             source: source.id,
             cname: String::new(),
             payload_type: source.payload_type,
@@ -104,12 +116,15 @@ impl Track {
             keys: VecDeque::new(),
             sending: VecDeque::new(),
             sending_since: 0.0,
-            gap: 0,
+            sending_video: false,
+            numbers: Numbers::default(),
+            starting: true,
+            key_requests: KEY_REQUESTS,
             cut: Rank::KEY,
             kept: false,
             spliced: false,
             fresh_player: false,
-            continuity: ts::Continuity::default(),
+            continuity: Continuity::default(),
             sent_frames: 0,
             dropped_frames: 0,
         }
@@ -117,7 +132,8 @@ impl Track {
 
     /// Videos of one format are renditions of each other. Anything else has a track of its own.
     pub fn carries(&self, source: &Source) -> bool {
-        source.format() == self.format && (self.format.is_video() || source.ssrc() == self.ssrc)
+        let same = self.format.has_renditions() || source.ssrc() == self.ssrc;
+        source.id == self.source || source.format() == self.format && same
     }
 
     /// The best rendition that fits `budget`, or else the smallest.
@@ -147,19 +163,34 @@ impl Track {
         sources: &[Source],
         budget: f64,
     ) {
-        let switch = source.id != self.source;
-        if switch {
-            let chosen = || (self.choose(now, sources, budget)).is_none_or(|s| s.id == source.id);
-            let opens = frame.is_key() || source.is_sound_alone() && now - source.born >= MATURE;
-            if !self.format.is_video() {
-                self.source = source.id;
-            } else if opens && chosen() {
-                self.switch(now, source, frame, sources);
-            } else {
-                return;
+        if source.id == self.source {
+            return self.enqueue(source, frame, false);
+        }
+        if !self.format.has_renditions() {
+            self.source = source.id;
+            return self.enqueue(source, frame, false);
+        }
+        if (self.choose(now, sources, budget)).is_some_and(|chosen| chosen.id != source.id) {
+            return;
+        }
+        let old = sources.iter().find(|old| old.id == self.source);
+        let gone = old.is_none_or(|old| !old.is_live(now));
+        // A sender that starts again does so before the old one is known to have stopped.
+        let mut frames = vec![frame];
+        if gone && old.is_some_and(|old| old.heard <= source.born) {
+            let missed = source.first_frames.iter();
+            frames.splice(..0, missed.take_while(|missed| !Arc::ptr_eq(missed, frame)));
+        }
+        if frames[0].is_key() || gone && frames[0].next_key < NextKey::Due {
+            self.switch(now, source, frames[0], sources);
+            for (index, frame) in frames.into_iter().enumerate() {
+                self.enqueue(source, frame, index == 0);
             }
         }
-        self.clock = source.clock;
+    }
+
+    fn enqueue(&mut self, source: &Source, frame: &Arc<Frame>, switch: bool) {
+        (self.format, self.clock) = (source.format(), source.clock);
         if self.cname.is_empty() {
             self.cname.clone_from(&source.cname);
         }
@@ -169,8 +200,19 @@ impl Track {
         self.queue.push_back(Queued {
             frame: frame.clone(),
             shift: self.offset.wrapping_add(self.skew),
+            payload_type: source.payload_type,
             switch,
         });
+    }
+
+    /// Another player may be watching from here on.
+    pub fn restart(&mut self) {
+        (self.fresh_player, self.starting, self.key_requests) = (true, true, KEY_REQUESTS);
+    }
+
+    /// Whether its player has to do without a key frame, and the source should hear of it.
+    pub fn wants_key(&self) -> bool {
+        self.key_requests > 0 && self.format.is_video() && self.keys.is_empty()
     }
 
     fn switch(&mut self, now: f64, to: &Source, key: &Frame, sources: &[Source]) {
@@ -212,23 +254,32 @@ impl Track {
         self.dropped_frames += self.queue.len() as u64;
         self.queue.clear();
         self.keys.clear();
-        self.gap = self.gap.max((!self.sending.is_empty()).into());
+        self.numbers.skip((!self.sending.is_empty()).into());
         self.sending.clear();
         (self.cut, self.kept) = (Rank::KEY, false);
     }
 
     /// The next packet, numbered.
     pub fn pull(&mut self, now: f64, limits: WaitLimits) -> Option<Vec<u8>> {
-        while self.sending.is_empty() {
-            let queued = self.queue.pop_front()?;
-            self.take(now, &queued, limits);
+        loop {
+            let Some(mut packet) = self.sending.pop_front() else {
+                let queued = self.queue.pop_front()?;
+                self.take(now, &queued, limits);
+                continue;
+            };
+            // What cannot be read keeps its numbers: a drop must show, and SRTP signs them.
+            let number = match self.sending_video {
+                true => self.numbers.assign(&packet, &self.ledger),
+                false => Some(packet.rtp().sequence_number()),
+            };
+            if let (Some(number), Ok(mut rtp)) = (number, RtpPacketMut::parse(&mut packet.bytes)) {
+                rtp.set_sequence_number(number);
+                if !packet.late {
+                    (self.ledger).record(now, number, rtp.timestamp(), rtp.payload_len());
+                }
+                return Some(packet.bytes);
+            }
         }
-        let Packet { mut bytes, missing } = self.sending.pop_front()?;
-        let missing = missing.max(std::mem::take(&mut self.gap));
-        let mut rtp = RtpPacketMut::parse(&mut bytes).ok()?;
-        let (timestamp, octets) = (rtp.timestamp(), rtp.payload_len());
-        rtp.set_sequence_number(self.ledger.record(now, timestamp, octets, missing));
-        Some(bytes)
     }
 
     fn take(&mut self, now: f64, queued: &Queued, limits: WaitLimits) {
@@ -237,23 +288,26 @@ impl Track {
             self.keys.pop_front();
         }
         if queued.switch {
-            self.cut = Rank::KEY;
+            (self.cut, self.starting) = (Rank::KEY, true);
+            self.continuity.splice();
         }
-        if !frame.continues {
+        let late = frame.packets[0].late;
+        if !frame.continues && !late {
             self.kept = self.judge(now, frame, limits);
             *match self.kept {
                 true => &mut self.sent_frames,
                 false => &mut self.dropped_frames,
             } += 1;
         }
-        if let Some(first) = frame.packets.first().filter(|_| !self.kept) {
+        if !self.kept {
             // What was lost just before a dropped frame may be needed by those after it.
-            self.gap = self.gap.max(first.missing);
+            self.numbers.skip(frame.packets[0].missing);
+            self.continuity.splice();
         }
         let opens = self.kept && frame.is_key();
         let introduce = opens && (std::mem::take(&mut self.fresh_player) || self.spliced);
         let preamble = frame.preamble.iter().filter(|_| introduce);
-        let body = match self.kept {
+        let body = match self.kept || late {
             true => &frame.packets[..],
             // The residue alone may be more than the link can take.
             false if now - frame.arrived > limits.latency + 1.0 => &[],
@@ -261,17 +315,17 @@ impl Track {
         };
         for packet in preamble.chain(body) {
             let mut packet = packet.clone();
-            self.rewrite(&mut packet, frame, queued.shift);
+            self.rewrite(&mut packet, queued);
             self.sending.push_back(packet);
         }
-        self.sending_since = frame.arrived;
+        (self.sending_since, self.sending_video) = (frame.arrived, frame.format.is_video());
     }
 
     /// Whether to send a frame whose turn has come.
     fn judge(&mut self, now: f64, frame: &Frame, limits: WaitLimits) -> bool {
         let (rank, waited) = (frame.rank, now - frame.arrived);
         let slack = if limits.tight { 1.0 } else { AMPLE };
-        if !self.format.is_video() || rank == Rank::ESSENTIAL {
+        if !frame.format.is_video() || rank == Rank::ESSENTIAL {
             let limit = match rank {
                 Rank::ESSENTIAL => limits.latency,
                 _ => limits.latency.min(slack * LAYER_WAIT),
@@ -286,8 +340,18 @@ impl Track {
         let late = overtaken || waited > limit.min(limits.latency);
         if rank == Rank::KEY && !late {
             self.spliced = self.cut <= Rank::REFERENCE;
-            self.cut = NOTHING;
+            (self.cut, self.starting, self.key_requests) = (NOTHING, false, 0);
             return true;
+        }
+        // A newcomer waits for a key frame only if one is due, and nobody waits for none.
+        let awaited = if self.starting {
+            NextKey::Due
+        } else {
+            NextKey::Possible
+        };
+        if frame.next_key < awaited && !late {
+            self.fresh_player |= self.starting;
+            (self.cut, self.starting) = (NOTHING, false);
         }
         if frame.leading && self.spliced {
             return false;
@@ -302,7 +366,8 @@ impl Track {
         keep
     }
 
-    fn rewrite(&mut self, packet: &mut Packet, frame: &Frame, shift: u32) {
+    fn rewrite(&mut self, packet: &mut Packet, queued: &Queued) {
+        let (frame, shift, late) = (&*queued.frame, queued.shift, packet.late);
         let Ok(mut rtp) = RtpPacketMut::parse(&mut packet.bytes) else {
             return;
         };
@@ -315,11 +380,11 @@ impl Track {
         {
             self.newest = Some(timestamp);
         }
-        if self.format.is_video() {
+        if frame.format.has_renditions() && rtp.payload_type() == queued.payload_type {
             _ = rtp.set_payload_type(self.payload_type);
         }
-        match self.format {
-            Format::Mpegts => self.continuity.renumber(rtp.payload_mut()),
+        match frame.format {
+            Format::Mpegts if !late => self.continuity.renumber(rtp.payload_mut()),
             Format::H265 if self.spliced && frame.rank == Rank::KEY => {
                 nal::break_link(rtp.payload_mut());
             }

@@ -5,8 +5,8 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use bytes::{Buf, BufMut};
 use rtcp_types::prelude::*;
 use rtcp_types::{
-    Bye, Compound, ReceiverReport, ReportBlock, ReportBlockBuilder, RtcpPacket, Sdes, SdesChunk,
-    SdesItem, SenderReport,
+    Bye, Compound, PayloadFeedback, Pli, ReceiverReport, ReportBlock, ReportBlockBuilder,
+    RtcpPacket, Sdes, SdesChunk, SdesItem, SenderReport,
 };
 
 use super::trust::{PublicKey, Secret, Tag};
@@ -26,6 +26,8 @@ pub struct Report {
     pub blocks: Vec<Block>,
     pub cname: String,
     pub bye: bool,
+    /// The stream whose picture is lost (RFC 4585, 6.3.1).
+    pub wants_key: Option<u32>,
     pub notice: Option<Notice>,
     pub offer: Option<Greeting>,
     /// About the first block's stream.
@@ -94,9 +96,10 @@ impl Seal {
     }
 }
 
-/// Whether a datagram on the RTP port is RTCP (RFC 5761, 4).
+/// Whether a datagram on the RTP port is RTCP (RFC 5761, 4). Its lengths must add up too, since
+/// some cameras use payload types from 64 to 95.
 pub fn is_control(datagram: &[u8]) -> bool {
-    matches!(datagram, [_, 192..=223, ..])
+    matches!(datagram, [_, 192..=223, ..]) && Compound::parse(datagram).is_ok()
 }
 
 /// What a report block echoes of an NTP timestamp.
@@ -127,6 +130,12 @@ impl Report {
                 Bye::PACKET_TYPE => {
                     let bye = Bye::parse(packet).ok()?;
                     report.bye |= bye.ssrcs().any(|ssrc| ssrc == report.ssrc);
+                }
+                PayloadFeedback::PACKET_TYPE => {
+                    let feedback = PayloadFeedback::parse(packet).ok()?;
+                    if feedback.parse_fci::<Pli>().is_ok() {
+                        report.wants_key = Some(feedback.media_ssrc());
+                    }
                 }
                 _ if packet[0] >> 6 != 2 => return None,
                 _ => {}
@@ -236,6 +245,10 @@ impl Report {
         let name = SdesItem::builder(SdesItem::CNAME, &self.cname);
         let chunk = SdesChunk::builder(self.ssrc).add_item(name);
         append(&mut out, &Sdes::builder().add_chunk(chunk));
+        if let Some(stream) = self.wants_key {
+            let pli = PayloadFeedback::builder_owned(Pli::builder());
+            append(&mut out, &pli.sender_ssrc(self.ssrc).media_ssrc(stream));
+        }
         if self.bye {
             append(&mut out, &Bye::builder().add_source(self.ssrc));
         }

@@ -1,60 +1,46 @@
-//! Addresses as people write them.
+//! Hosts and ports as people write them.
 
 use std::fmt;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 
 use faircast_base::invalid;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de};
 
-/// `udp://ADDR:PORT`, as ffmpeg and GStreamer write it.
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
-#[serde(try_from = "String")]
-pub struct UdpUrl(pub SocketAddr);
-
-impl FromStr for UdpUrl {
-    type Err = io::Error;
-
-    fn from_str(text: &str) -> io::Result<Self> {
-        let addr =
-            text.strip_prefix("udp://")
-                .and_then(|rest| match rest.strip_prefix("localhost:") {
-                    Some(port) => Some((Ipv4Addr::LOCALHOST, port.parse().ok()?).into()),
-                    None => rest.parse::<SocketAddr>().ok(),
-                });
-        addr.filter(|addr| addr.port() != 0)
-            .map(Self)
-            .ok_or_else(|| {
-                invalid(format!(
-                    "`{text}` is not a UDP address: write udp://127.0.0.1:5000 or udp://[::1]:5000"
-                ))
-            })
-    }
-}
-
-impl TryFrom<String> for UdpUrl {
-    type Error = io::Error;
-
-    fn try_from(text: String) -> io::Result<Self> {
-        text.parse()
-    }
-}
-
-impl fmt::Display for UdpUrl {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "udp://{}", self.0)
-    }
-}
-
-/// `HOST:PORT`, where the host may be a name.
+/// `HOST:PORT`, where the host may be a name, or a link-local address with its interface's name.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct HostPort(String);
 
 impl HostPort {
+    /// Of any host, and any port.
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        let (host, port) = text.rsplit_once(':')?;
+        let is_name = |name: &str| {
+            !name.is_empty() && (name.chars()).all(|c| c.is_alphanumeric() || "-._".contains(c))
+        };
+        let own = Self(text.to_owned());
+        let named = is_name(host) || own.zoned().is_some_and(|(_, zone)| is_name(zone));
+        (own.literal().is_some() || named && port.parse::<u16>().is_ok()).then_some(own)
+    }
+
+    /// `None` if a name has to be looked up: a host's, or an interface's.
     pub fn literal(&self) -> Option<SocketAddr> {
         self.0.parse().ok()
+    }
+
+    /// The two halves of `[fe80::1%wlan0]`.
+    pub(crate) fn zoned(&self) -> Option<(Ipv6Addr, &str)> {
+        let inside = self.host().strip_prefix('[')?.strip_suffix(']')?;
+        let (ip, zone) = inside.split_once('%')?;
+        Some((ip.parse().ok()?, zone))
+    }
+
+    /// `None` for a host's name.
+    pub(crate) fn ip(&self) -> Option<IpAddr> {
+        let zoned = || self.zoned().map(|(ip, _)| ip.into());
+        self.literal().map(|addr| addr.ip()).or_else(zoned)
     }
 
     pub fn host(&self) -> &str {
@@ -68,18 +54,37 @@ impl HostPort {
 
     /// Prefers IPv4, which reaches a receiver on `0.0.0.0` and one on `[::]` alike.
     pub async fn resolve(&self) -> io::Result<SocketAddr> {
-        let found = tokio::net::lookup_host(&self.0).await;
-        found
-            .and_then(|all| {
-                all.min_by_key(SocketAddr::is_ipv6)
-                    .ok_or(io::ErrorKind::NotFound.into())
-            })
-            .map_err(|error| {
-                io::Error::new(
-                    error.kind(),
-                    format!("cannot resolve {self}: {error}: check the name, or give an address"),
-                )
-            })
+        if self.ip().is_some() {
+            return self.resolve_blocking();
+        }
+        let own = self.clone();
+        tokio::task::spawn_blocking(move || own.resolve_blocking()).await?
+    }
+
+    /// Only a host's name can make it wait.
+    pub(crate) fn resolve_blocking(&self) -> io::Result<SocketAddr> {
+        if let Some(addr) = self.literal() {
+            return Ok(addr);
+        }
+        let (found, fix) = match self.zoned() {
+            Some((ip, zone)) => {
+                let index = nix::net::if_::if_nametoindex(zone).map_err(io::Error::from);
+                let scoped = |index| std::net::SocketAddrV6::new(ip, self.port(), 0, index).into();
+                (index.map(scoped), "`ip link` lists the interfaces")
+            }
+            None => {
+                let best = self.0.to_socket_addrs().and_then(|all| {
+                    (all.min_by_key(SocketAddr::is_ipv6)).ok_or(io::ErrorKind::NotFound.into())
+                });
+                (best, "check the name, or give an address")
+            }
+        };
+        found.map_err(|error| {
+            io::Error::new(
+                error.kind(),
+                format!("cannot resolve {self}: {error}: {fix}"),
+            )
+        })
     }
 }
 
@@ -87,21 +92,9 @@ impl FromStr for HostPort {
     type Err = io::Error;
 
     fn from_str(text: &str) -> io::Result<Self> {
-        let is_name = |host: &str| {
-            !host.is_empty()
-                && host
-                    .chars()
-                    .all(|c| c.is_alphanumeric() || "-._".contains(c))
-        };
         let usable = |ip: IpAddr| !ip.is_multicast() && !ip.is_unspecified();
-        let valid = match (text.parse::<SocketAddr>(), text.rsplit_once(':')) {
-            (Ok(addr), _) => addr.port() != 0 && usable(addr.ip()),
-            (_, Some((host, port))) => {
-                is_name(host) && port.parse().is_ok_and(|port: u16| port != 0)
-            }
-            _ => false,
-        };
-        valid.then(|| Self(text.to_owned())).ok_or_else(|| {
+        let one = |own: &Self| own.port() != 0 && own.ip().is_none_or(usable);
+        Self::parse(text).filter(one).ok_or_else(|| {
             invalid(format!("`{text}` is not one host and a port: write node7:7000, 10.0.0.7:7000 or [fd00::7]:7000"))
         })
     }
@@ -119,4 +112,19 @@ impl fmt::Display for HostPort {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
     }
+}
+
+/// `ADDR:PORT` of this machine. `:PORT` is every IPv4 address.
+pub fn parse_listen(text: &str) -> io::Result<SocketAddr> {
+    if let Some(Ok(port)) = text.strip_prefix(':').map(str::parse) {
+        return Ok((Ipv4Addr::UNSPECIFIED, port).into());
+    }
+    let own = HostPort::parse(text).filter(|own| own.ip().is_some());
+    own.ok_or_else(|| invalid("write an address and a port, such as 0.0.0.0:7000 or [::]:7000"))?
+        .resolve_blocking()
+}
+
+/// [`parse_listen`], for `#[serde(deserialize_with)]`.
+pub fn deserialize_listen<'de, D: Deserializer<'de>>(from: D) -> Result<SocketAddr, D::Error> {
+    parse_listen(&String::deserialize(from)?).map_err(de::Error::custom)
 }

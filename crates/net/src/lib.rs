@@ -2,17 +2,25 @@
 
 mod address;
 pub mod clock;
+mod group;
+mod link;
+mod output;
 mod service;
 mod socket;
+mod url;
 
 use std::io;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use faircast_base::invalid;
 
-pub use address::{HostPort, UdpUrl};
+pub use address::{HostPort, deserialize_listen, parse_listen};
+pub use link::link_address;
+pub use output::Output;
 pub use service::{Service, Tasks, converge};
-pub use socket::{Output, bind, bind_for, link_address, socket_addr};
+use socket::socket_addr;
+pub use socket::{Received, Socket};
+pub use url::UdpUrl;
 
 /// Runs `work` on this thread, and then does not wait for a resolver that hangs.
 pub fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {

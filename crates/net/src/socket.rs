@@ -1,34 +1,235 @@
-//! Plain UDP sockets, with errors that say what to do.
+//! UDP with per-packet traffic class, source address, arrival time and segmentation offload. None
+//! of it needs privileges, and its errors say what to do.
 
-use std::io;
+use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::AsRawFd;
+use std::time::Duration;
 
 use nix::libc;
-use nix::sys::socket::SockaddrStorage;
-use socket2::{Domain, SockAddr, SockAddrStorage, Type};
+use nix::sys::socket::{
+    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
+    sockopt,
+};
+use socket2::{Domain, SockRef, Type};
+use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
-use crate::UdpUrl;
+use crate::group::Membership;
+use crate::url::Options;
+use crate::{UdpUrl, clock};
 
 /// Holds a key frame that arrives all at once. The kernel caps it at `net.core.rmem_max`.
 const RECEIVE_BUFFER: usize = 4 << 20;
+/// A packet that seems older than this shows the wall clock being set.
+const MAX_AGE: Duration = Duration::from_secs(2);
 
-/// Binds a plain socket. `[::]` takes IPv4 as well, and a multicast group is joined.
-pub fn bind(addr: SocketAddr) -> io::Result<UdpSocket> {
+/// What came with one or more packets.
+pub struct Received {
+    pub from: SocketAddr,
+    /// The address of this machine that they came to.
+    pub local: Option<IpAddr>,
+    pub class: u8,
+    /// How long they lay in the socket. Gaps timed without this would be the scheduler's.
+    pub age: Duration,
+    pub len: usize,
+    stride: usize,
+}
+
+impl Received {
+    /// After [`Socket::join_packets`], there may be several.
+    pub fn packets<'a>(&self, buf: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+        buf[..self.len].chunks(self.stride.max(1))
+    }
+}
+
+pub struct Socket {
+    socket: UdpSocket,
+    options: Options,
+    /// A group that it takes without being bound to it.
+    only_to: Option<IpAddr>,
+    _membership: Option<Membership>,
+}
+
+impl Socket {
+    /// `[::]` takes IPv4 as well, and a multicast group is joined.
+    pub fn listen(url: &UdpUrl) -> io::Result<Self> {
+        let options = url.options.clone();
+        let group = |ip: IpAddr| Some(ip).filter(IpAddr::is_multicast);
+        let mut at = match url.at.ip().and_then(group) {
+            Some(_) => url.addr(),
+            None => url.at.resolve_blocking()?,
+        };
+        let group = group(at.ip());
+        at.set_port(options.local_port.unwrap_or(at.port()));
+        // Binding to a group of one link would tie the socket to the index of that link.
+        let only_to = group.filter(|ip| matches!(ip, IpAddr::V6(ip) if ip.octets()[1] & 15 <= 2));
+        match options.local_addr {
+            _ if only_to.is_some() => at = (Ipv6Addr::UNSPECIFIED, at.port()).into(),
+            Some(local) if at.ip().is_unspecified() => at.set_ip(local),
+            _ => {}
+        }
+        let socket = open(at, options.reuse.unwrap_or(group.is_some()))?;
+        let buffer = options.buffer_size.unwrap_or(0).max(RECEIVE_BUFFER);
+        SockRef::from(&socket).set_recv_buffer_size(buffer)?;
+        setsockopt(&socket, sockopt::IpRecvTos, &true)?;
+        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+        if at.is_ipv6() {
+            setsockopt(&socket, sockopt::Ipv6RecvTClass, &true)?;
+            setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
+        } else {
+            setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
+        }
+        Ok(Self {
+            socket,
+            options,
+            only_to,
+            _membership: group.map(|group| Membership::new(url.clone(), group)),
+        })
+    }
+
+    /// For sending to `peer`. It is not connected, so its source address follows the routes.
+    pub fn for_peer(peer: SocketAddr) -> io::Result<Self> {
+        Self::listen(&SocketAddr::new(any_for(peer), 0).into())
+    }
+
+    /// Lets the kernel hand over several packets at once. Linux can from 5.0 on.
+    pub fn join_packets(self) -> Self {
+        _ = setsockopt(&self.socket, sockopt::UdpGroSegment, &true);
+        self
+    }
+
+    pub fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.socket.local_addr()
+    }
+
+    pub fn raw(&self) -> SockRef<'_> {
+        SockRef::from(&self.socket)
+    }
+
+    pub async fn readable(&self) {
+        // An error here is the runtime shutting down, which also drops the caller.
+        _ = self.socket.readable().await;
+    }
+
+    /// `None` when nothing is waiting, or what waited was not wanted.
+    pub fn try_recv(&self, buf: &mut [u8]) -> Option<Received> {
+        let received = self.socket.try_io(Interest::READABLE, || self.receive(buf));
+        received.ok().filter(|received| {
+            let addressed = self.only_to.is_none() || self.only_to == received.local;
+            addressed && self.options.admits(received.from.ip())
+        })
+    }
+
+    fn receive(&self, buf: &mut [u8]) -> io::Result<Received> {
+        #[repr(align(8))]
+        struct Control([u8; 192]);
+
+        let (mut control, mut iov) = (Control([0; _]), [IoSliceMut::new(buf)]);
+        let (fd, flags) = (self.socket.as_raw_fd(), MsgFlags::empty());
+        let message = recvmsg::<SockaddrStorage>(fd, &mut iov, Some(&mut control.0), flags)?;
+        let from = message.address.as_ref().and_then(socket_addr);
+        let mut received = Received {
+            from: from.ok_or(io::ErrorKind::InvalidData)?,
+            local: None,
+            class: 0,
+            age: Duration::ZERO,
+            len: message.bytes,
+            stride: message.bytes,
+        };
+        for control in message.cmsgs()? {
+            match control {
+                ControlMessageOwned::Ipv4Tos(class) => received.class = class,
+                ControlMessageOwned::Ipv6TClass(class) => received.class = class as u8,
+                ControlMessageOwned::UdpGroSegments(stride) => received.stride = stride as usize,
+                ControlMessageOwned::Ipv4PacketInfo(info) => {
+                    received.local = Some(info.ipi_spec_dst.s_addr.to_ne_bytes().into());
+                }
+                ControlMessageOwned::Ipv6PacketInfo(info) => {
+                    received.local = Some(info.ipi6_addr.s6_addr.into());
+                }
+                ControlMessageOwned::ScmTimestampns(time) => {
+                    let age = clock::wall().checked_sub(time.into());
+                    received.age = age.filter(|&age| age < MAX_AGE).unwrap_or_default();
+                }
+                _ => {}
+            }
+        }
+        Ok(received)
+    }
+
+    /// Sends `bytes` as packets of `stride` bytes each, of which the last may be shorter.
+    pub fn try_send(
+        &self,
+        to: SocketAddr,
+        from: Option<IpAddr>,
+        class: u8,
+        bytes: &[u8],
+        stride: usize,
+    ) -> io::Result<()> {
+        let (stride16, class32) = (stride as u16, i32::from(class));
+        let (v4, v6);
+        let mut control = Vec::with_capacity(3);
+        control.push(if to.ip().to_canonical().is_ipv4() {
+            ControlMessage::Ipv4Tos(&class)
+        } else {
+            ControlMessage::Ipv6TClass(&class32)
+        });
+        if stride < bytes.len() {
+            control.push(ControlMessage::UdpGsoSegments(&stride16));
+        }
+        match from {
+            Some(IpAddr::V4(local)) => {
+                let [ipi_spec_dst, ipi_addr] =
+                    [local.octets(), [0; 4]].map(|octets| libc::in_addr {
+                        s_addr: u32::from_ne_bytes(octets),
+                    });
+                v4 = libc::in_pktinfo {
+                    ipi_ifindex: 0,
+                    ipi_spec_dst,
+                    ipi_addr,
+                };
+                control.push(ControlMessage::Ipv4PacketInfo(&v4));
+            }
+            Some(IpAddr::V6(local)) => {
+                v6 = libc::in6_pktinfo {
+                    ipi6_addr: libc::in6_addr {
+                        s6_addr: local.octets(),
+                    },
+                    ipi6_ifindex: 0,
+                };
+                control.push(ControlMessage::Ipv6PacketInfo(&v6));
+            }
+            None => {}
+        }
+        // A full socket buffer is a full queue on the first hop. Dropping there, as any other hop
+        // would, is what tells the controller.
+        let peer = SockaddrStorage::from(to);
+        sendmsg(
+            self.socket.as_raw_fd(),
+            &[IoSlice::new(bytes)],
+            &control,
+            MsgFlags::empty(),
+            Some(&peer),
+        )?;
+        Ok(())
+    }
+}
+
+pub(crate) fn any_for(peer: SocketAddr) -> IpAddr {
+    match peer {
+        SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    }
+}
+
+pub(crate) fn open(addr: SocketAddr, reuse: bool) -> io::Result<UdpSocket> {
     let open = || {
         let socket =
             socket2::Socket::new(Domain::for_address(addr), Type::DGRAM.nonblocking(), None)?;
-        socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
-        socket.set_reuse_address(addr.ip().is_multicast())?;
-        match addr {
-            SocketAddr::V4(v4) if v4.ip().is_multicast() => {
-                socket.join_multicast_v4(v4.ip(), &Ipv4Addr::UNSPECIFIED)?
-            }
-            SocketAddr::V6(v6) if v6.ip().is_multicast() => {
-                socket.join_multicast_v6(v6.ip(), v6.scope_id())?
-            }
-            SocketAddr::V6(_) => socket.set_only_v6(false)?,
-            SocketAddr::V4(_) => {}
+        socket.set_reuse_address(reuse)?;
+        if addr.is_ipv6() {
+            socket.set_only_v6(false)?;
         }
         socket.bind(&addr.into())?;
         UdpSocket::from_std(socket.into())
@@ -47,17 +248,7 @@ pub fn bind(addr: SocketAddr) -> io::Result<UdpSocket> {
     })
 }
 
-/// A socket for sending to `peer`. It is not connected, so its source address follows the routes.
-pub fn bind_for(peer: SocketAddr) -> io::Result<UdpSocket> {
-    let any: IpAddr = if peer.is_ipv4() {
-        Ipv4Addr::UNSPECIFIED.into()
-    } else {
-        Ipv6Addr::UNSPECIFIED.into()
-    };
-    bind((any, 0).into())
-}
-
-pub fn socket_addr(addr: &SockaddrStorage) -> Option<SocketAddr> {
+pub(crate) fn socket_addr(addr: &SockaddrStorage) -> Option<SocketAddr> {
     let v4 = addr
         .as_sockaddr_in()
         .map(|&addr| SocketAddr::V4(addr.into()));
@@ -65,43 +256,4 @@ pub fn socket_addr(addr: &SockaddrStorage) -> Option<SocketAddr> {
         addr.as_sockaddr_in6()
             .map(|&addr| SocketAddr::V6(addr.into()))
     })
-}
-
-/// Not connected, so it does not matter whether anything is listening yet.
-pub struct Output {
-    socket: UdpSocket,
-    to: UdpUrl,
-    last_error: Option<io::ErrorKind>,
-}
-
-impl Output {
-    pub fn new(to: UdpUrl) -> io::Result<Self> {
-        Ok(Self {
-            socket: bind_for(to.0)?,
-            to,
-            last_error: None,
-        })
-    }
-
-    pub async fn send(&mut self, datagram: &[u8]) {
-        if let Err(error) = self.socket.send_to(datagram, self.to.0).await
-            && self.last_error.replace(error.kind()) != Some(error.kind())
-        {
-            log::warn!("cannot send to {}: {error}", self.to);
-        }
-    }
-}
-
-/// The address of one protocol on an interface, for a packet socket.
-pub fn link_address(ifindex: u32, ethertype: u16, mac: [u8; 6]) -> SockAddr {
-    let mut storage = SockAddrStorage::zeroed();
-    // SAFETY: `sockaddr_ll` is one of the platform's address types, and valid when all zero.
-    let link = unsafe { storage.view_as::<libc::sockaddr_ll>() };
-    link.sll_family = libc::AF_PACKET as u16;
-    link.sll_protocol = ethertype.to_be();
-    link.sll_ifindex = ifindex.cast_signed();
-    link.sll_halen = 6;
-    link.sll_addr[..6].copy_from_slice(&mac);
-    // SAFETY: the storage holds an address of that family and length.
-    unsafe { SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as _) }
 }

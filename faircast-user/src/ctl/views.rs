@@ -344,7 +344,11 @@ pub fn config(config: &Config) -> String {
     text.extend(config.gateway.iter().map(|gateway| {
         let receivers = Vec::from_iter(gateway.to.iter().map(ToString::to_string));
         let name = gateway.name.iter().map(|name| format!(" {name}"));
-        let (name, listen, guests) = (String::from_iter(name), gateway.listen, gateway.guests);
+        let (name, listen, guests) = (
+            String::from_iter(name),
+            gateway.listen.addr(),
+            gateway.guests,
+        );
         format!(
             "gateway{name} on {listen}: to {}, guests {guests}",
             list(&receivers)

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, value_parser};
-use faircast_net::{HostPort, UdpUrl};
+use faircast_net::{HostPort, UdpUrl, parse_listen};
 
 use crate::gateway;
 use crate::transport::{Algorithm, Format, Key, Options};
@@ -95,8 +95,8 @@ pub struct Perf {
 #[derive(Args)]
 pub struct Gateway {
     /// Where the sender's RTP arrives; all RTCP uses the port above
-    #[arg(long, value_name = "ADDR:PORT", value_parser = parse_listen)]
-    pub listen: SocketAddr,
+    #[arg(long, value_name = "ADDR:PORT", value_parser = UdpUrl::parse_listen)]
+    pub listen: UdpUrl,
     /// A receiver's RTP port; repeat it for each
     #[arg(long, value_name = "HOST:PORT", num_args = 1.., required_unless_present = "guests")]
     pub to: Vec<HostPort>,
@@ -206,11 +206,6 @@ impl Tuning {
         options.discounts = self.discounts;
         options
     }
-}
-
-fn parse_listen(text: &str) -> Result<SocketAddr, &'static str> {
-    text.parse()
-        .map_err(|_| "write an address and a port, such as 0.0.0.0:7000 or [::]:7000")
 }
 
 fn parse_rate(text: &str) -> Result<u64, &'static str> {

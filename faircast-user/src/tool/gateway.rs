@@ -14,7 +14,7 @@ pub async fn serve(args: Gateway, stop: impl Future<Output = ()>) -> io::Result<
     }
     let config = GatewayConfig {
         name: None,
-        listen: args.listen,
+        listen: args.listen.clone(),
         to: args.to,
         guests: args.guests.unwrap_or(0),
         format: args.format,
@@ -24,7 +24,7 @@ pub async fn serve(args: Gateway, stop: impl Future<Output = ()>) -> io::Result<
     };
     let mut gateways = Gateways::default();
     gateways.apply(&[config]).await?;
-    log::info!("waiting for RTP on {}", args.listen);
+    log::info!("waiting for RTP on {}", args.listen.addr());
     each_second(stop, || {
         let stats = gateways.stats();
         (stats.iter()).try_for_each(|stats| args.report.print(stats, || gateway_lines(stats)))
@@ -37,7 +37,7 @@ pub async fn receive(args: RtpClient, stop: impl Future<Output = ()>) -> io::Res
         Some(gateway) => Some(gateway.resolve().await?),
         None => None,
     };
-    let client = HostedClient::start(args.listen, args.to, gateway, args.key.load()?.as_ref())?;
+    let client = HostedClient::start(args.listen, &args.to, gateway, args.key.load()?.as_ref())?;
     log::info!("carrying RTP from {} to {}", args.listen, args.to);
     let result = each_second(stop, || {
         let stats = client.stats();

@@ -1,7 +1,7 @@
 //! One running client.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 
 use faircast_base::{Key, canonical, invalid};
@@ -13,11 +13,28 @@ use crate::trust::random_seed;
 use crate::wire::is_control;
 use crate::{Client, ClientStats, control_address};
 
+/// Reports leave from the address that the gateway sends to, of all that this host may have. After
+/// this many seconds without a packet that address may be out of reach, and the routes choose.
+const REACHED_FOR: f64 = 2.5;
+
 struct Shared {
+    /// Where the gateway last reached this host, and when.
+    reached: Mutex<Option<(IpAddr, f64)>>,
     client: Mutex<Client>,
     clock: Clock,
     rtp: Port,
     rtcp: Port,
+}
+
+impl Shared {
+    fn source(&self, to: SocketAddr) -> io::Result<SocketAddr> {
+        let recent = lock(&self.reached).filter(|(_, at)| self.clock.now() - at < REACHED_FOR);
+        self.rtcp.source(to, recent.map(|(ip, _)| ip))
+    }
+
+    fn report(&self, to: SocketAddr, report: &[u8]) -> io::Result<()> {
+        self.rtcp.send(to, Some(self.source(to)?.ip()), report)
+    }
 }
 
 pub struct HostedClient {
@@ -29,28 +46,29 @@ impl HostedClient {
     /// All addresses are those of RTP.
     pub fn start(
         listen: SocketAddr,
-        player: UdpUrl,
+        player: &UdpUrl,
         gateway: Option<SocketAddr>,
         key: Option<&Key>,
     ) -> io::Result<Self> {
         check_pair("--listen", listen.port())?;
-        check_pair("--to", player.0.port())?;
+        check_pair("--to", player.addr().port())?;
         gateway.map_or(Ok(()), |gateway| check_pair("--gateway", gateway.port()))?;
-        if overlap(listen, player.0) {
+        if *player == player.addr().into() && overlap(listen, player.addr()) {
             return Err(invalid(format!(
                 "{player} is too near to where the stream comes in: RTP and RTCP take two ports"
             )));
         }
         let outputs = [
-            Output::new(player)?,
-            Output::new(UdpUrl(control_address(player.0)))?,
+            Output::new(player.clone())?,
+            Output::new(player.next_port())?,
         ];
         let gateway = gateway.map(canonical).map(control_address);
         let shared = Arc::new(Shared {
             client: Mutex::new(Client::new(gateway, key, random_seed()?)),
+            reached: Mutex::default(),
             clock: Clock::start(),
-            rtp: Port::bind(listen)?,
-            rtcp: Port::bind(control_address(listen))?,
+            rtp: Port::bind(&listen.into())?,
+            rtcp: Port::bind(&control_address(listen).into())?,
         });
         let mut task = JoinSet::new();
         task.spawn(carry(shared.clone(), outputs));
@@ -67,7 +85,7 @@ impl HostedClient {
     pub fn leave(self) {
         let shared = &self.shared;
         if let Some((to, bye)) = lock(&shared.client).leave(shared.clock.now()) {
-            _ = shared.rtcp.send(to, &bye);
+            _ = shared.report(to, &bye);
         }
     }
 }
@@ -87,20 +105,23 @@ async fn carry(shared: Arc<Shared>, mut outputs: [Output; 2]) {
                     Client::on_rtp
                 };
                 let arrived = clock.now() - datagram.age;
-                if take(
-                    &mut lock(&shared.client),
-                    arrived,
-                    datagram.from,
-                    datagram.bytes,
-                ) {
+                let (wanted, of_gateway) = {
+                    let mut client = lock(&shared.client);
+                    let wanted = take(&mut client, arrived, datagram.from, datagram.bytes);
+                    (wanted, client.is_fed_by(datagram.from))
+                };
+                if of_gateway {
+                    *lock(&shared.reached) = datagram.local.map(|ip| (ip, arrived));
+                }
+                if wanted {
                     outputs[usize::from(control)].send(datagram.bytes).await;
                 }
             }
         }
         // While the host is between networks there is no route, and the next report tries again.
-        let source = |to| shared.rtcp.source(to).ok();
+        let source = |to| shared.source(to).ok();
         if let Some((to, report)) = lock(&shared.client).poll(clock.now(), source)
-            && let Err(error) = shared.rtcp.send(to, &report)
+            && let Err(error) = shared.report(to, &report)
         {
             log::debug!("cannot report to {to}: {error}");
         }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use faircast_base::{Key, invalid};
-use faircast_net::{HostPort, check_name};
+use faircast_net::{HostPort, UdpUrl, check_name};
 use serde::Deserialize;
 
 use super::port::{check_pair, overlap};
@@ -17,7 +17,8 @@ const MAX_RECEIVERS: usize = 256;
 #[serde(deny_unknown_fields)]
 pub struct GatewayConfig {
     pub name: Option<String>,
-    pub listen: SocketAddr,
+    #[serde(deserialize_with = "UdpUrl::deserialize_listen")]
+    pub listen: UdpUrl,
     #[serde(default)]
     pub to: Vec<HostPort>,
     #[serde(default)]
@@ -33,7 +34,7 @@ pub struct GatewayConfig {
 #[derive(Clone, PartialEq)]
 pub struct Plan {
     pub name: String,
-    pub listen: SocketAddr,
+    pub listen: UdpUrl,
     pub to: Vec<HostPort>,
     pub settings: Settings,
 }
@@ -42,7 +43,7 @@ impl Plan {
     pub fn collides(&self, other: &Self) -> bool {
         let any =
             |a: SocketAddr, b: SocketAddr| a.ip().is_unspecified() && (a.is_ipv6() || b.is_ipv4());
-        let (a, b) = (self.listen, other.listen);
+        let (a, b) = (self.listen.addr(), other.listen.addr());
         a.port().abs_diff(b.port()) < 2 && (a.ip() == b.ip() || any(a, b) || any(b, a))
     }
 }
@@ -64,7 +65,10 @@ impl GatewayConfig {
         }
         for (index, to) in self.to.iter().enumerate() {
             check_pair("`to`", to.port())?;
-            if to.literal().is_some_and(|to| overlap(self.listen, to)) {
+            if to
+                .literal()
+                .is_some_and(|to| overlap(self.listen.addr(), to))
+            {
                 return Err(invalid(format!(
                     "`to` has {to}, where the gateway itself listens: RTP and RTCP take two ports"
                 )));
@@ -82,7 +86,7 @@ impl GatewayConfig {
     }
 
     fn settings(&self) -> io::Result<Settings> {
-        check_pair("`listen`", self.listen.port())?;
+        check_pair("`listen`", self.listen.addr().port())?;
         self.check_receivers()?;
         let mut settings = Settings {
             format: self.format,
@@ -109,13 +113,13 @@ impl GatewayConfig {
 pub fn plan(configs: &[GatewayConfig]) -> io::Result<Vec<Plan>> {
     let mut plans: Vec<Plan> = Vec::new();
     for config in configs {
-        let default = || format!("gateway-{}", config.listen.port());
+        let default = || format!("gateway-{}", config.listen.addr().port());
         let name = config.name.clone().unwrap_or_else(default);
         check_name(&name, "gateway")?;
         let plan = Plan {
             settings: config.settings().map_err(|error| about(&name, &error))?,
             name,
-            listen: config.listen,
+            listen: config.listen.clone(),
             to: config.to.clone(),
         };
         if let Some(other) = plans.iter().find(|other| other.collides(&plan)) {

@@ -1,18 +1,12 @@
 //! UDP ports that come in pairs, and the clock that their packets are timed by.
 
-use std::io::{self, IoSliceMut};
-use std::net::SocketAddr;
-use std::os::fd::AsRawFd;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
 
 use faircast_base::{canonical, invalid};
-use faircast_net::{bind, socket_addr};
-use nix::sys::socket::{
-    ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
-};
-use socket2::{Domain, SockRef, Socket, Type};
-use tokio::io::Interest;
-use tokio::net::UdpSocket;
+use faircast_net::{UdpUrl, clock};
+use socket2::{Domain, Socket, Type};
 
 /// Datagrams read from one port before the others have their turn.
 pub const BATCH: usize = 64;
@@ -48,7 +42,7 @@ impl Clock {
 
     /// The NTP time of its start.
     pub fn epoch(self) -> u64 {
-        let start = wall_clock().saturating_sub(self.0.elapsed());
+        let start = clock::wall().saturating_sub(self.0.elapsed());
         let fraction = (u64::from(start.subsec_nanos()) << 32) / 1_000_000_000;
         (start.as_secs() + NTP_TO_UNIX) << 32 | fraction
     }
@@ -59,30 +53,25 @@ impl Clock {
     }
 }
 
-fn wall_clock() -> Duration {
-    let now = SystemTime::now();
-    now.duration_since(UNIX_EPOCH).unwrap_or_default()
-}
-
 pub struct Datagram<'a> {
     pub from: SocketAddr,
+    /// The address of this machine that it came to.
+    pub local: Option<IpAddr>,
     pub bytes: &'a [u8],
-    /// How many seconds it lay in the socket. Gaps timed without this would be the scheduler's.
+    /// How many seconds it lay in the socket.
     pub age: f64,
 }
 
-pub struct Port(UdpSocket);
+pub struct Port(faircast_net::Socket);
 
 impl Port {
-    pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        let socket = bind(address)?;
-        _ = setsockopt(&socket, sockopt::ReceiveTimestampns, &true);
-        Ok(Self(socket))
+    pub fn bind(url: &UdpUrl) -> io::Result<Self> {
+        faircast_net::Socket::listen(url).map(Self)
     }
 
     /// Another socket on this port, that sends to `to` alone and takes nothing from anyone else.
     pub fn outlet(&self, to: SocketAddr) -> io::Result<Socket> {
-        let (own, local) = (SockRef::from(&self.0), self.0.local_addr()?);
+        let (own, local) = (self.0.raw(), self.0.local_addr()?);
         // Until it is connected it may catch the port's packets, so it had better not fail.
         connect(None, to)?;
         // Only for the moment, or other programs could take the port too.
@@ -92,55 +81,36 @@ impl Port {
         outlet
     }
 
-    /// The address that a datagram to `to` would come from.
-    pub fn source(&self, to: SocketAddr) -> io::Result<SocketAddr> {
+    /// The address that a datagram to `to` would come from: `wanted`, while this machine has it.
+    pub fn source(&self, to: SocketAddr, wanted: Option<IpAddr>) -> io::Result<SocketAddr> {
         let mut own = self.0.local_addr()?;
         if own.ip().is_unspecified() {
-            let routed = connect(None, to)?.local_addr()?.as_socket();
+            let kept = wanted.and_then(|ip| connect(Some((ip, 0).into()), to).ok());
+            let socket = kept.map_or_else(|| connect(None, to), Ok)?;
+            let routed = socket.local_addr()?.as_socket();
             own.set_ip(routed.ok_or(io::ErrorKind::InvalidData)?.ip());
         }
         Ok(canonical(own))
     }
 
     pub async fn readable(&self) {
-        // An error here is the runtime shutting down, which also drops the caller.
-        _ = self.0.readable().await;
+        self.0.readable().await;
     }
 
     /// `None` when nothing is waiting.
     pub fn try_recv<'a>(&self, buf: &'a mut [u8]) -> Option<Datagram<'a>> {
-        #[repr(align(8))]
-        struct Control([u8; 64]);
-
-        let receive = || {
-            let (mut control, mut iov) = (Control([0; _]), [IoSliceMut::new(buf)]);
-            let (fd, flags) = (self.0.as_raw_fd(), MsgFlags::empty());
-            let message = recvmsg::<SockaddrStorage>(fd, &mut iov, Some(&mut control.0), flags)?;
-            let stamp = message.cmsgs()?.find_map(|control| match control {
-                ControlMessageOwned::ScmTimestampns(time) => Some(Duration::from(time)),
-                _ => None,
-            });
-            let from = message.address.as_ref().and_then(socket_addr);
-            Ok((
-                from.ok_or(io::ErrorKind::InvalidData)?,
-                message.bytes,
-                stamp,
-            ))
-        };
-        let (from, len, stamp) = self.0.try_io(Interest::READABLE, receive).ok()?;
-        let age = stamp.and_then(|stamp| wall_clock().checked_sub(stamp));
-        // More is the wall clock being set.
-        let age = age.filter(|age| age.as_secs() < 2).unwrap_or_default();
+        let received = self.0.try_recv(buf)?;
         Some(Datagram {
-            from: canonical(from),
-            bytes: &buf[..len],
-            age: age.as_secs_f64(),
+            from: canonical(received.from),
+            local: received.local.map(|ip| ip.to_canonical()),
+            bytes: &buf[..received.len],
+            age: received.age.as_secs_f64(),
         })
     }
 
-    /// Never waits.
-    pub fn send(&self, to: SocketAddr, datagram: &[u8]) -> io::Result<usize> {
-        SockRef::from(&self.0).send_to(datagram, &to.into())
+    /// Never waits. Without `from`, the routes choose the source address.
+    pub fn send(&self, to: SocketAddr, from: Option<IpAddr>, datagram: &[u8]) -> io::Result<()> {
+        self.0.try_send(to, from, 0, datagram, datagram.len())
     }
 }
 

@@ -14,7 +14,7 @@ use tokio::task::AbortHandle;
 use super::config::{Plan, about};
 use super::port::{BATCH, Clock, Port, connect};
 use crate::trust::random_seed;
-use crate::{Channel, Gateway, GatewayStats, Transmit, control_address};
+use crate::{Channel, Gateway, GatewayStats, Transmit};
 
 const RESOLVE_INTERVAL: Duration = Duration::from_secs(10);
 /// Seconds without a packet after which a receiver's socket is closed.
@@ -36,9 +36,9 @@ impl Hosted {
     /// It has no receivers until it is updated.
     fn open(plan: Plan) -> io::Result<Self> {
         let ports = Ports {
-            listen: plan.listen,
-            rtp: Port::bind(plan.listen)?,
-            rtcp: Port::bind(control_address(plan.listen))?,
+            listen: plan.listen.addr(),
+            rtp: Port::bind(&plan.listen)?,
+            rtcp: Port::bind(&plan.listen.next_port())?,
             spare: None,
             outlets: Vec::new(),
             last_error: None,
@@ -62,7 +62,7 @@ impl Hosted {
     pub fn stats(&self) -> GatewayStats {
         GatewayStats {
             name: self.plan.name.clone(),
-            listen: self.plan.listen.to_string(),
+            listen: self.plan.listen.addr().to_string(),
             failure: self.tasks.failure(),
             ..lock(&self.gateway).stats(self.clock.now())
         }
@@ -167,16 +167,16 @@ impl Ports {
         family && !own.is_multicast() && (!own.is_loopback() || to.ip().is_loopback())
     }
 
-    fn send_rtcp(&mut self, to: SocketAddr, bytes: &[u8]) -> io::Result<usize> {
+    fn send_rtcp(&mut self, to: SocketAddr, bytes: &[u8]) -> io::Result<()> {
         if self.reaches(to) {
-            return self.rtcp.send(to, bytes);
+            return self.rtcp.send(to, None, bytes);
         }
         let spare = match self.spare.take() {
             Some(spare) => spare,
-            None => Port::bind((Ipv6Addr::UNSPECIFIED, 0).into())
-                .or_else(|_| Port::bind((Ipv4Addr::UNSPECIFIED, 0).into()))?,
+            None => Port::bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, 0)).into())
+                .or_else(|_| Port::bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0)).into()))?,
         };
-        self.spare.insert(spare).send(to, bytes)
+        self.spare.insert(spare).send(to, None, bytes)
     }
 
     fn send_rtp(&mut self, now: f64, to: SocketAddr, bytes: &[u8]) -> io::Result<usize> {
@@ -208,7 +208,7 @@ impl Ports {
 
     fn send(&mut self, now: f64, Transmit { channel, to, bytes }: Transmit) {
         let sent = match channel {
-            Channel::Rtp => self.send_rtp(now, to, &bytes),
+            Channel::Rtp => self.send_rtp(now, to, &bytes).map(drop),
             Channel::Rtcp => self.send_rtcp(to, &bytes),
         };
         // A full socket is a full queue on the first hop, and the loss tells of it.

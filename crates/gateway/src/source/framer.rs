@@ -2,20 +2,20 @@
 
 use std::mem::take;
 
+use faircast_base::ts;
 use faircast_common::media::{self, Content, Inspector, Rank, Role, Unit};
 
+use super::keys::{Keys, NextKey};
 use super::nal::{Contents, Parameters};
-use super::{Format, Frame, Packet, ts};
-use crate::ahead;
+use super::{Format, Frame, Packet};
 
 /// A frame that has not ended by this age, in seconds, or this size goes on in parts.
 const MAX_WAIT: f64 = 0.1;
 const MAX_PACKETS: usize = 1024;
-/// Packets after which a stream that has shown no format is taken to have none.
+/// Packets, and seconds, after which a stream that has shown no format goes on without one.
 const MAX_EARLY: usize = 16;
-/// A stream that marks no key frame for this many seconds is taken to heal by itself. It is longer
-/// than x264's default GOP.
-const KEYLESS: f64 = 12.0;
+const MAX_PROBATION: f64 = 0.5;
+const CELLS_PER_PACKET: usize = 7;
 
 pub struct Framer {
     wanted: Format,
@@ -23,23 +23,28 @@ pub struct Framer {
     /// The frame so far, or the stream so far while its format is not known.
     packets: Vec<Packet>,
     cells: Vec<ts::Cell>,
+    /// The packet that the first of `cells` came in, without its payload.
+    carrier: Packet,
     began: f64,
     timestamp: u32,
-    payload_type: u8,
-    missing: u16,
     /// The rank of the picture that the next packets belong to, if one has begun.
     picture: Option<Rank>,
     /// Part of that picture has gone on already.
     split: bool,
-    /// The last key frame's arrival and timestamp.
-    key: (f64, Option<u32>),
     /// Some frame of an opaque stream has had several packets, so a marker is worth waiting for.
     fragmented: bool,
     /// Some of `packets` are a picture's.
     holds_picture: bool,
+    /// The stream's first packets are being read again, now that their format is known.
+    replaying: bool,
     inspector: Inspector,
+    keys: Keys,
     parameters: Parameters,
     video: ts::Video,
+}
+
+fn has_cells(packet: &Packet) -> bool {
+    ts::cells(packet.rtp().payload()).is_some()
 }
 
 impl Framer {
@@ -49,16 +54,16 @@ impl Framer {
             format: Format::Auto,
             packets: Vec::new(),
             cells: Vec::new(),
+            carrier: Packet::new(0, 0, &[]),
             began: now,
             timestamp: 0,
-            payload_type: 0,
-            missing: 0,
             picture: None,
             split: false,
-            key: (now, None),
             fragmented: false,
             holds_picture: false,
+            replaying: false,
             inspector: Inspector::default(),
+            keys: Keys::default(),
             parameters: Parameters::default(),
             video: ts::Video::default(),
         }
@@ -68,53 +73,53 @@ impl Framer {
         self.format
     }
 
-    pub fn has_video_pid(&self) -> bool {
-        self.video.is_known()
-    }
-
     pub fn push(&mut self, now: f64, packet: Packet, out: &mut Vec<Frame>) {
         match self.format {
             Format::Auto => {
-                if packet.missing > 0 {
-                    self.packets.clear();
-                }
                 self.inspect(&packet);
                 self.packets.push(packet);
-                self.format = self.recognise();
-                if self.format != Format::Auto {
-                    self.inspector = Inspector::default();
-                    for packet in take(&mut self.packets) {
-                        self.push(now, packet, out);
-                    }
-                }
+                self.recognise(now, out);
             }
-            Format::Mpegts => self.push_cells(now, &packet, out),
+            // It goes behind the frame that has its hole.
+            _ if packet.late => {
+                self.flush(out);
+                out.push(Frame {
+                    rank: Rank::ESSENTIAL,
+                    ..self.frame(now, vec![packet])
+                });
+            }
+            Format::Mpegts if has_cells(&packet) => self.push_cells(now, &packet, out),
+            Format::Mpegts => {
+                self.turn(Format::Opaque, out);
+                self.push_packet(now, packet, out);
+            }
             _ => self.push_packet(now, packet, out),
         }
     }
 
-    /// Takes two packets in sequence at the least, as RFC 3550, A.1 does.
-    fn recognise(&self) -> Format {
-        let early = &self.packets;
-        if early.len() < 2 {
-            return Format::Auto;
+    /// Takes two packets at the least, as RFC 3550, A.1 does.
+    fn recognise(&mut self, now: f64, out: &mut Vec<Frame>) {
+        let patient = self.packets.len() < MAX_EARLY && now - self.began < MAX_PROBATION;
+        self.format = match (self.wanted, self.found()) {
+            _ if self.packets.len() < 2 => return,
+            (Format::Auto, Format::Opaque) if patient && self.inspector.is_undecided() => return,
+            (Format::Auto, found) => found,
+            (wanted, _) => wanted,
+        };
+        // A named codec is believed from the first packet, and so finds the first frame.
+        (self.inspector, self.replaying) = (Inspector::default(), true);
+        for packet in take(&mut self.packets) {
+            self.push(now, packet, out);
         }
-        if self.wanted != Format::Auto {
-            return self.wanted;
-        }
-        let undecided = self.inspector.is_undecided();
-        match self.found() {
-            Format::Opaque if undecided && early.len() < MAX_EARLY => Format::Auto,
-            format => format,
-        }
+        self.replaying = false;
     }
 
     fn inspect(&mut self, packet: &Packet) -> Unit {
-        let format = match self.format {
-            Format::H264 => media::Format::H264,
-            Format::H265 => media::Format::H265,
-            Format::Opaque => media::Format::Opaque,
-            Format::Auto | Format::Mpegts => media::Format::Auto,
+        let format = match (self.wanted, self.format) {
+            (Format::Opaque, _) => media::Format::Opaque,
+            (_, Format::H264) => media::Format::H264,
+            (_, Format::H265) => media::Format::H265,
+            _ => media::Format::Auto,
         };
         self.inspector.inspect(format, 0, &packet.bytes[..])
     }
@@ -123,27 +128,49 @@ impl Framer {
         match self.inspector.content() {
             Content::H264 => Format::H264,
             Content::H265 => Format::H265,
+            Content::Vp8 => Format::Vp8,
+            Content::Vp9 => Format::Vp9,
+            Content::Av1 => Format::Av1,
             // Cells are packed anew, so they must not run from one packet into the next.
-            Content::MpegTs if self.packets.iter().all(ts::has_whole_cells) => Format::Mpegts,
+            Content::MpegTs
+                if self.format == Format::Auto && self.packets.iter().all(has_cells) =>
+            {
+                Format::Mpegts
+            }
             _ => Format::Opaque,
         }
+    }
+
+    /// The stream has turned out to be something else.
+    fn turn(&mut self, format: Format, out: &mut Vec<Frame>) {
+        self.flush(out);
+        (self.format, self.picture, self.split) = (format, None, false);
+        self.keys = Keys::default();
     }
 
     fn push_packet(&mut self, now: f64, packet: Packet, out: &mut Vec<Frame>) {
         let (timestamp, marker) = (packet.rtp().timestamp(), packet.rtp().marker_bit());
         let unit = self.inspect(&packet);
-        let moved = timestamp != self.timestamp;
-        // Some senders' timestamps stand still.
-        if moved || unit.has(Unit::FIRST) && self.holds_picture {
+        let (first, pictured) = (unit.has(Unit::FIRST), unit.role == Role::PICTURE);
+        if self.wanted == Format::Auto && unit.role != Role::SIDE && !self.replaying {
+            let found = self.found();
+            if found != self.format {
+                self.turn(found, out);
+            }
+        }
+        // Some senders' timestamps stand still, and others' move with each packet.
+        let within = self.format.is_video() && pictured && !first && self.picture.is_some();
+        let moved = std::mem::replace(&mut self.timestamp, timestamp) != timestamp && !within;
+        if moved || first && self.holds_picture {
             self.flush(out);
         }
-        if moved || unit.has(Unit::FIRST) {
-            (self.timestamp, self.picture, self.split) = (timestamp, None, false);
+        if moved || first {
+            (self.picture, self.split) = (None, false);
         }
         self.fragmented |= self.picture.is_some();
-        self.holds_picture |= unit.role == Role::PICTURE;
-        if self.wanted == Format::Auto && unit.role != Role::SIDE && self.found() != self.format {
-            self.format = Format::Opaque;
+        self.holds_picture |= pictured;
+        if pictured && matches!(self.format, Format::Vp8 | Format::Vp9 | Format::Av1) {
+            self.picture.get_or_insert(unit.rank);
         }
         if self.packets.is_empty() {
             self.began = now;
@@ -157,84 +184,111 @@ impl Framer {
 
     fn push_cells(&mut self, now: f64, packet: &Packet, out: &mut Vec<Frame>) {
         let rtp = packet.rtp();
-        self.payload_type = rtp.payload_type();
-        self.missing = self.missing.saturating_add(packet.missing);
-        for cell in ts::cells(rtp.payload()) {
-            if let Some(rank) = self.video.begins(cell) {
+        // A hole stays where it was, for the packet that may yet fill it.
+        if packet.missing > 0 {
+            self.flush(out);
+        }
+        let mut missing = packet.missing;
+        let cells = ts::cells(rtp.payload()).unwrap_or_default();
+        for cell in cells.iter().filter(|cell| !ts::is_stuffing(cell)) {
+            if let Some(unit) = self.video.begins(cell) {
                 self.flush(out);
+                // A receiver can start at an intra refresh too.
+                let rank = match unit.has(Unit::RECOVERS) {
+                    true => Rank::KEY,
+                    false => unit.rank.min(Rank::REFERENCE),
+                };
                 (self.picture, self.split) = (Some(rank), false);
             }
             if self.cells.is_empty() {
-                (self.began, self.timestamp) = (now, rtp.timestamp());
+                self.began = now;
+                self.carrier = packet.emptied(take(&mut missing));
             }
             self.cells.push(*cell);
         }
         if !self.video.is_known() || self.cells.len() >= MAX_PACKETS {
+            self.picture.take_if(|_| !self.video.is_known());
             self.flush(out);
         }
     }
 
     pub fn expire(&mut self, now: f64, out: &mut Vec<Frame>) {
-        if self.format != Format::Auto && now - self.began >= MAX_WAIT {
+        if self.format == Format::Auto {
+            self.recognise(now, out);
+        } else if now - self.began >= MAX_WAIT {
             self.flush(out);
         }
     }
 
+    fn frame(&self, arrived: f64, packets: Vec<Packet>) -> Frame {
+        Frame {
+            format: self.format,
+            rank: self.picture.unwrap_or(Rank::ESSENTIAL),
+            timestamp: packets[0].rtp().timestamp(),
+            arrived,
+            packets,
+            continues: false,
+            leading: false,
+            next_key: NextKey::None,
+            residue: Vec::new(),
+            preamble: Vec::new(),
+        }
+    }
+
     fn flush(&mut self, out: &mut Vec<Frame>) {
-        if self.packets.is_empty() && self.cells.is_empty() {
+        let cells = take(&mut self.cells);
+        let packets = match self.format {
+            Format::Mpegts => self.pack(&cells),
+            _ => take(&mut self.packets),
+        };
+        if packets.is_empty() {
             return;
         }
         self.holds_picture = false;
-        let mut frame = Frame {
-            rank: Rank::REFERENCE,
-            timestamp: self.timestamp,
-            arrived: self.began,
-            packets: take(&mut self.packets),
-            continues: self.split,
-            leading: false,
-            residue: Vec::new(),
-            preamble: Vec::new(),
-        };
+        let mut frame = self.frame(self.began, packets);
+        frame.continues = self.split;
+        let mut open = false;
         match self.format {
-            Format::H264 | Format::H265 => self.read_units(&mut frame),
-            Format::Mpegts => self.pack_cells(&mut frame),
-            _ => self.picture = Some(frame.rank),
+            Format::H264 | Format::H265 => open = self.read_units(&mut frame),
+            Format::Mpegts => {
+                let left = |cell: &ts::Cell| match self.video.holds(cell) {
+                    true => ts::clock_of(cell),
+                    false => Some(*cell),
+                };
+                frame.residue = self.pack(&Vec::from_iter(cells.iter().filter_map(left)));
+            }
+            Format::Opaque => frame.rank = *self.picture.insert(Rank::REFERENCE),
+            _ => {}
         }
+        self.keys.place(&mut frame, open);
         self.split = self.format.is_video() && self.picture.is_some();
         out.push(frame);
     }
 
-    fn read_units(&mut self, frame: &mut Frame) {
+    /// Returns whether frames after it may be predicted from before it.
+    fn read_units(&mut self, frame: &mut Frame) -> bool {
         let contents = Contents::of(self.format, &frame.packets);
         self.parameters.learn(&contents);
         if contents.rank != Rank::ESSENTIAL {
-            self.picture.get_or_insert(contents.rank);
+            frame.rank = *self.picture.get_or_insert(contents.rank);
         }
-        self.rank(frame);
+        let open = !contents.is_idr;
         if frame.is_key() {
             frame.preamble = self.parameters.preamble(&contents, frame.timestamp);
         } else {
             frame.residue = contents.parameter_sets;
-            frame.leading = (self.key.1).is_some_and(|key| ahead(frame.timestamp, key) < 0);
         }
+        open
     }
 
-    fn pack_cells(&mut self, frame: &mut Frame) {
-        let cells = take(&mut self.cells);
-        let rest: Vec<_> = cells.iter().filter_map(|c| self.video.residue(c)).collect();
-        frame.packets = ts::pack(self.payload_type, frame.timestamp, &cells);
-        frame.residue = ts::pack(self.payload_type, frame.timestamp, &rest);
-        frame.packets[0].missing = take(&mut self.missing);
-        self.rank(frame);
-    }
-
-    fn rank(&mut self, frame: &mut Frame) {
-        frame.rank = self.picture.unwrap_or(Rank::ESSENTIAL);
-        if frame.rank == Rank::REFERENCE && !frame.continues && self.began - self.key.0 > KEYLESS {
-            frame.rank = Rank::KEY;
-        }
-        if frame.is_key() {
-            self.key = (self.began, Some(frame.timestamp));
-        }
+    fn pack(&self, cells: &[ts::Cell]) -> Vec<Packet> {
+        let packet = |(index, cells): (usize, &[ts::Cell])| {
+            let missing = if index == 0 { self.carrier.missing } else { 0 };
+            let mut packet = self.carrier.emptied(missing);
+            packet.bytes.extend(cells.as_flattened());
+            packet
+        };
+        let chunks = cells.chunks(CELLS_PER_PACKET);
+        chunks.enumerate().map(packet).collect()
     }
 }

@@ -2,11 +2,12 @@
 
 mod clock;
 mod framer;
+mod keys;
 pub mod nal;
 mod order;
-pub mod ts;
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use faircast_common::media::Rank;
 use rtp_types::RtpPacket;
@@ -16,7 +17,13 @@ use super::reception::Reception;
 use super::stats::SourceStats;
 pub use clock::Clock;
 use framer::Framer;
+pub use keys::NextKey;
+pub use order::MAX_MISORDER;
 use order::Order;
+
+/// A source stays live for this many seconds after its last packet, and twice its recent pauses.
+const LINGER: f64 = 0.2;
+const MAX_PAUSE: f64 = 1.0;
 
 /// What a stream's packets hold.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -34,11 +41,26 @@ pub enum Format {
     Mpegts,
     /// Never look inside
     Opaque,
+    // These are only ever recognised.
+    #[serde(skip)]
+    #[cfg_attr(feature = "clap", value(skip))]
+    Vp8,
+    #[serde(skip)]
+    #[cfg_attr(feature = "clap", value(skip))]
+    Vp9,
+    #[serde(skip)]
+    #[cfg_attr(feature = "clap", value(skip))]
+    Av1,
 }
 
 impl Format {
     /// Whether its key frames are known.
     pub fn is_video(self) -> bool {
+        !matches!(self, Self::Auto | Self::Opaque)
+    }
+
+    /// Whether one stream of it can be spliced to another. The others number their pictures.
+    pub(crate) fn has_renditions(self) -> bool {
         matches!(self, Self::H264 | Self::H265 | Self::Mpegts)
     }
 
@@ -49,6 +71,9 @@ impl Format {
             Self::H265 => "h265",
             Self::Mpegts => "mpegts",
             Self::Opaque => "opaque",
+            Self::Vp8 => "vp8",
+            Self::Vp9 => "vp9",
+            Self::Av1 => "av1",
         }
     }
 }
@@ -59,6 +84,8 @@ pub struct Packet {
     pub bytes: Vec<u8>,
     /// How many were lost just before it, on the way to the gateway.
     pub missing: u16,
+    /// It was counted as missing before a packet that has gone on already.
+    pub late: bool,
 }
 
 impl Packet {
@@ -69,15 +96,30 @@ impl Packet {
     /// A packet with no extension, marker or padding.
     fn new(payload_type: u8, timestamp: u32, payload: &[u8]) -> Self {
         let header = [0x80, payload_type, 0, 0];
+        Self::whole([&header, &timestamp.to_be_bytes(), &[0; 4], payload].concat())
+    }
+
+    fn whole(bytes: Vec<u8>) -> Self {
         Self {
-            bytes: [&header, &timestamp.to_be_bytes(), &[0; 4], payload].concat(),
+            bytes,
             missing: 0,
+            late: false,
+        }
+    }
+
+    /// A bare header with its numbers.
+    fn emptied(&self, missing: u16) -> Self {
+        let header = [&[0x80, self.bytes[1] & 0x7f], &self.bytes[2..12]].concat();
+        Self {
+            missing,
+            ..Self::whole(header)
         }
     }
 }
 
 /// What is sent or dropped as one.
 pub struct Frame {
+    pub format: Format,
     pub rank: Rank,
     pub timestamp: u32,
     pub arrived: f64,
@@ -86,6 +128,7 @@ pub struct Frame {
     pub continues: bool,
     /// It is shown before the last key frame, and may be predicted from before it.
     pub leading: bool,
+    pub next_key: NextKey,
     /// What must go even if the picture does not: parameter sets, or tables and audio.
     pub residue: Vec<Packet>,
     /// The parameter sets of a key frame that came without them.
@@ -114,6 +157,10 @@ pub struct Source {
     pub reported: f64,
     /// It has said BYE.
     pub ended: bool,
+    /// When it was last asked for a key frame.
+    pub asked: f64,
+    /// All its frames, for as long as a sender that it replaces may still seem live.
+    pub first_frames: Vec<Arc<Frame>>,
     /// The longest recent wait for a packet.
     pause: f64,
     order: Order,
@@ -134,6 +181,8 @@ impl Source {
             heard: now,
             reported: now,
             ended: false,
+            asked: f64::NEG_INFINITY,
+            first_frames: Vec::new(),
             pause: 0.0,
             order: Order::new(first.sequence_number()),
             framer: Framer::new(now, format),
@@ -153,48 +202,54 @@ impl Source {
         self.format() != Format::Auto
     }
 
-    /// Whether it is MPEG-TS with no video, and so with no key frame to wait for.
-    pub fn is_sound_alone(&self) -> bool {
-        self.format() == Format::Mpegts && !self.framer.has_video_pid()
-    }
-
     pub fn bps(&self) -> f64 {
         self.reception.meter.bps()
     }
 
     pub fn is_live(&self, now: f64) -> bool {
-        !self.ended && now - self.heard < 0.2 + 2.0 * self.pause
+        !self.ended && now - self.heard < LINGER + 2.0 * self.pause
     }
 
     /// A BYE may overtake the last packets.
     pub fn is_over(&self, now: f64) -> bool {
-        self.ended && now - self.heard > 0.2
+        self.ended && now - self.heard > LINGER
     }
 
-    /// Whether a packet can be this stream's next, or nearly.
+    /// Whether a packet with its SSRC is its own. Its numbers may jump, or its address, but if they
+    /// jump after a pause then the sender has started again.
     pub fn expects(&self, now: f64, from: SocketAddr, packet: &RtpPacket) -> bool {
-        !self.is_over(now)
-            && from.ip() == self.from.ip()
-            && self.order.is_near(packet.sequence_number())
+        let unbroken = from.ip() == self.from.ip() && self.is_live(now);
+        !self.is_over(now) && (unbroken || self.order.is_near(packet.sequence_number()))
     }
 
-    pub fn on_packet(&mut self, now: f64, packet: &RtpPacket, datagram: &[u8]) {
+    pub fn on_packet(&mut self, now: f64, from: SocketAddr, packet: &RtpPacket, datagram: &[u8]) {
+        self.from = from;
+        // Some senders say BYE and go on.
+        self.ended &= now - self.reported < LINGER;
         let waited = now - std::mem::replace(&mut self.heard, now);
-        self.pause = (self.pause - 0.1 * waited).max(waited.min(1.0));
+        self.pause = (self.pause - 0.1 * waited).max(waited.min(MAX_PAUSE));
         self.reception.on_packet(now, packet, datagram);
         self.order.push(now, packet.sequence_number(), datagram);
     }
 
     /// The frames that are whole by now, or have been waited for long enough.
-    pub fn frames(&mut self, now: f64) -> Vec<Frame> {
+    pub fn frames(&mut self, now: f64) -> Vec<Arc<Frame>> {
         let mut frames = Vec::new();
         while let Some(packet) = self.order.pop(now) {
             self.framer.push(now, packet, &mut frames);
         }
         self.framer.expire(now, &mut frames);
         let video = self.format().is_video();
-        for frame in frames.iter().filter(|frame| !video || frame.is_key()) {
+        for frame in frames
+            .iter()
+            .filter(|frame| frame.next_key == NextKey::None || frame.is_key())
+        {
             self.clock.on_frame(frame, video);
+        }
+        let frames: Vec<_> = frames.into_iter().map(Arc::new).collect();
+        match now - self.born < LINGER + 2.0 * MAX_PAUSE {
+            true => self.first_frames.extend_from_slice(&frames),
+            false => self.first_frames.clear(),
         }
         frames
     }

@@ -35,30 +35,35 @@ fn kind(h265: bool, unit: &[u8]) -> u8 {
     }
 }
 
+fn is_fragment(h265: bool, unit: &[u8]) -> bool {
+    kind(h265, unit) == if h265 { 49 } else { 28 }
+}
+
 /// What one frame's packets hold.
 pub struct Contents {
     pub rank: Rank,
     /// Each in a packet of its own.
     pub parameter_sets: Vec<Packet>,
     has_sps: bool,
+    /// H.264's, behind which nothing refers.
+    pub is_idr: bool,
 }
 
 impl Contents {
     pub fn of(format: Format, packets: &[Packet]) -> Self {
         let h265 = format == Format::H265;
         let (mut rank, mut key, mut has_sps) = (Rank::ESSENTIAL, false, false);
-        let mut parameter_sets = Vec::new();
+        let (mut parameter_sets, mut is_idr) = (Vec::new(), false);
         for rtp in packets.iter().map(Packet::rtp) {
             for unit in units(h265, rtp.payload()) {
                 let unit = &rtp.payload()[unit];
                 let signs = nal::signs(h265, unit);
-                if signs.has(Signs::PARAMETERS)
-                    && !signs.has_picture()
-                    && !signs.has(Signs::CONTINUES)
+                if signs.has(Signs::PARAMETERS) && !signs.has_picture() && !is_fragment(h265, unit)
                 {
                     parameter_sets.push(Packet::new(rtp.payload_type(), rtp.timestamp(), unit));
                 }
                 has_sps |= signs.has(Signs::SEQUENCE);
+                is_idr |= !h265 && signs.rank() == Rank::KEY;
                 // Open GOPs and intra refresh have recovery points in place of IDR pictures.
                 key |= signs.rank() == Rank::KEY || signs.has(Signs::RECOVERY | Signs::REFRESH);
                 // In SVC, only the prefix of a slice names its temporal layer.
@@ -69,6 +74,7 @@ impl Contents {
             rank: if key { rank.min(Rank::KEY) } else { rank },
             parameter_sets,
             has_sps,
+            is_idr,
         }
     }
 }

@@ -197,6 +197,7 @@ fn plain_receivers_on_one_host_are_told_apart_slowed_and_never_moved() {
     live.run(3.0);
     let last = live.0.sent.iter().rfind(|(_, t)| t.to == home()).unwrap();
     let highest = RtpPacket::parse(&last.1.bytes).unwrap().sequence_number();
+    let told = live.0.rtcp(home()).last().unwrap().sender.unwrap();
     let report = Report {
         ssrc: 5,
         blocks: vec![Block {
@@ -205,7 +206,7 @@ fn plain_receivers_on_one_host_are_told_apart_slowed_and_never_moved() {
             lost: 75,
             highest: highest.into(),
             jitter: 0,
-            last_sr: 0,
+            last_sr: crate::wire::middle(told.ntp),
             since_sr: 0,
         }],
         cname: "player".into(),

@@ -1,5 +1,6 @@
 //! A gateway and its receivers, joined in virtual time by a link that loses nothing.
 
+mod cameras;
 mod members;
 mod streams;
 mod wire;

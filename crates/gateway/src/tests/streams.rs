@@ -4,7 +4,7 @@ use super::*;
 use crate::wire::SenderInfo;
 
 /// 25 frames: 31 packets with B-frames, or as many without.
-fn gop(number: u8, b_frames: bool) -> &'static [u8] {
+pub fn gop(number: u8, b_frames: bool) -> &'static [u8] {
     match number % 25 {
         0 => &[SPS, PPS, IDR, IDR, IDR, IDR, IDR],
         index if b_frames && index % 2 == 0 => &[B],
@@ -12,7 +12,7 @@ fn gop(number: u8, b_frames: bool) -> &'static [u8] {
     }
 }
 
-fn play(bench: &mut Bench, stream: &mut Stream, frames: std::ops::Range<u8>, b_frames: bool) {
+pub fn play(bench: &mut Bench, stream: &mut Stream, frames: std::ops::Range<u8>, b_frames: bool) {
     for number in frames {
         bench.feed(&stream.frame(number, gop(number, b_frames)));
         bench.run(FRAME);
@@ -87,7 +87,7 @@ fn any_rate_is_filled_with_whole_decodable_frames() {
 fn a_late_receiver_starts_at_a_key_frame_with_the_parameter_sets_that_it_missed() {
     let (mut bench, mut stream) = (Bench::new(Settings::default()), Stream::new(1));
     bench.gateway.set_receivers(0.0, &[]);
-    play(&mut bench, &mut stream, 0..5, false);
+    play(&mut bench, &mut stream, 0..30, false);
     bench.gateway.set_receivers(bench.now, &[home()]);
     for headers in [P, IDR, P, IDR] {
         bench.feed(&stream.frame(9, &[headers]));

@@ -91,6 +91,7 @@ proptest! {
     ) {
         let mut bench = Bench::new(Settings { format, ..Settings::default() });
         let (mut stream, mut client) = (Stream::new(1), Client::new(None, None, [2; 32]));
+        let mut fed = Vec::new();
         for (number, (index, byte, len)) in damage.into_iter().enumerate() {
             let header = [IDR, P, B, SPS, 0x18, 0x1c, 0x60, 0x62, 0x47][len % 9];
             let mut packets = stream.frame(number as u8, &[header, header]);
@@ -103,12 +104,15 @@ proptest! {
                 client.on_rtp(bench.now, sender(), packet);
             }
             bench.feed(&packets[..2]);
+            fed.push(packets[1].clone());
             bench.gateway.on_rtcp(bench.now, control_address(home()), &packets[2]);
             bench.run(FRAME);
             client.poll(bench.now, |_| None);
         }
-        // Both of these parse all that was sent.
-        let sent = bench.rtp().count() + bench.rtcp(home()).count();
+        // Both of these parse all that was sent, unless it was a stream of something else.
+        let foreign = |(_, sent): &(f64, Transmit)| fed.contains(&sent.bytes);
+        bench.sent.retain(|sent| !foreign(sent));
+        let sent = bench.rtp().count() + bench.rtcp(home()).chain(bench.rtcp(sender())).count();
         prop_assert_eq!(sent, bench.sent.len());
     }
 }

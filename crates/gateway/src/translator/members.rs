@@ -163,14 +163,16 @@ impl Gateway {
             let known = receiver.reporter == Some((from, report.ssrc));
             let exact = control_address(receiver.address) == from;
             let waking = receiver.state != State::Active && !report.bye;
-            [known, exact, knows && echoes, knows, waking]
+            // Two on one host are sent the same numbers, but not the same sender reports.
+            let free = receiver.reporter.is_none();
+            [exact, knows && echoes, known, knows, waking, free]
         };
         let open = |receiver: &Receiver| receiver.peer.is_none() || !receiver.is_served();
         let (likeness, index) = (self.receivers.iter().enumerate())
             .filter(|(_, receiver)| receiver.address.ip() == from.ip() && open(receiver))
             .map(|(index, receiver)| (likeness(receiver), index))
             .max()?;
-        let [known, exact, _, knows, waking] = likeness;
+        let [exact, _, known, knows, waking, _] = likeness;
         let receiver = &mut self.receivers[index];
         if known || exact || knows {
             receiver.reporter = Some((from, report.ssrc));

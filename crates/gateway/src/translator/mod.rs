@@ -1,12 +1,12 @@
 //! The gateway: an RTP translator (RFC 3550, 7) that gives each receiver a stream of its own.
 //! It answers the sender as a mixer does, since no receiver's numbers are the sender's.
 
+mod foreign;
 mod members;
 mod reports;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::sync::Arc;
 
 use faircast_base::{Key, TokenBucket};
 use fastrand::Rng;
@@ -81,6 +81,7 @@ pub struct Gateway {
     sources_seen: u64,
     /// A sender's first report comes just before its first packet.
     early_reports: VecDeque<(f64, SocketAddr, Report)>,
+    foreign: foreign::Run,
     receivers: Vec<Receiver>,
     /// Who is served first, so that none always meets the others' queue.
     turn: usize,
@@ -107,6 +108,7 @@ impl Gateway {
             sources: Vec::new(),
             sources_seen: 0,
             early_reports: VecDeque::new(),
+            foreign: foreign::Run::default(),
             receivers: Vec::new(),
             turn: 0,
             event: 0,
@@ -131,13 +133,13 @@ impl Gateway {
         }
         let Ok(packet) = RtpPacket::parse(datagram) else {
             self.counts.malformed_rtp += 1;
-            return;
+            return self.on_foreign(now, from, datagram);
         };
         let Some(index) = self.source_of(now, from, &packet) else {
             self.counts.stray_rtp += 1;
             return;
         };
-        self.sources[index].on_packet(now, &packet, datagram);
+        self.sources[index].on_packet(now, from, &packet, datagram);
         self.next_tick = self.next_tick.min(now + TICK);
         self.distribute(now, index);
     }
@@ -186,9 +188,9 @@ impl Gateway {
                 stats.ssrc
             );
         }
-        for frame in frames.into_iter().map(Arc::new) {
+        for frame in frames {
             for receiver in self.receivers.iter_mut().filter(|r| r.is_served()) {
-                receiver.offer(now, (source, &frame), &self.sources, &mut self.rng);
+                receiver.offer(now, (source, &frame), &self.sources);
             }
         }
     }
@@ -249,6 +251,7 @@ impl Gateway {
         self.close_tracks(now);
         self.report_downstream(now);
         self.report_upstream(now);
+        self.request_keys(now);
     }
 
     /// The name and the address are the host's to fill in.

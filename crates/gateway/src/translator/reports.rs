@@ -17,6 +17,8 @@ const SHARE: f64 = 0.008;
 const INTERVAL: f64 = 1.0;
 const NEWS_INTERVAL: f64 = 0.1;
 const MAX_INTERVAL: f64 = 5.0;
+/// A key frame costs every receiver, so a source is asked for one no more often than this.
+const KEY_INTERVAL: f64 = 1.0;
 const MAX_EARLY_REPORTS: usize = 8;
 
 /// Returns whether the report is this source's.
@@ -164,6 +166,29 @@ impl Gateway {
         }
     }
 
+    /// Asks for key frames on behalf of players that have joined, resumed, or asked themselves.
+    pub(super) fn request_keys(&mut self, now: f64) {
+        for index in 0..self.sources.len() {
+            let source = &mut self.sources[index];
+            if now - source.asked < KEY_INTERVAL || !source.is_live(now) {
+                continue;
+            }
+            let served = self.receivers.iter_mut().filter(|r| r.is_served());
+            let tracks = served.flat_map(|receiver| &mut receiver.tracks);
+            let waiting = tracks.filter(|track| track.source == source.id && track.wants_key());
+            if waiting.map(|track| track.key_requests -= 1).count() > 0 {
+                source.asked = now;
+                let to = source.control.unwrap_or(control_address(source.from));
+                let report = Report {
+                    wants_key: Some(source.ssrc()),
+                    blocks: vec![source.reception.block(now)],
+                    ..self.own_report()
+                };
+                self.send(to, &report);
+            }
+        }
+    }
+
     /// Passes a BYE on once the stream's last frame has gone. Video that merely stops keeps its
     /// track, so that a sender that starts again goes on where it left off.
     pub(super) fn close_tracks(&mut self, now: f64) {
@@ -172,7 +197,7 @@ impl Gateway {
                 let mut sources = self.sources.iter().filter(|s| track.carries(s)).peekable();
                 let ended = match sources.peek() {
                     Some(_) => sources.all(|source| source.is_over(now)),
-                    None => !track.format.is_video(),
+                    None => !track.format.has_renditions(),
                 };
                 ended && track.oldest().is_none()
             };

@@ -2,7 +2,6 @@
 
 mod receiver;
 mod sender;
-mod socket;
 
 pub use receiver::Receiver;
 pub use sender::Sender;

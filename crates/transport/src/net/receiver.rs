@@ -7,11 +7,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use faircast_base::invalid;
-use faircast_net::{Tasks, bind, clock, lock};
+use faircast_net::{Socket, Tasks, clock, lock};
 use tokio::sync::Notify;
 
-use super::socket::Socket;
-use crate::session::Server;
+use crate::session::{Route, Server};
 use crate::stream::Ecn;
 use crate::{Key, ReceiverStats};
 
@@ -70,7 +69,7 @@ impl Receiver {
                 "cannot listen on {addr}: a stream is unicast, so use an address of this machine"
             )));
         }
-        let socket = bind(addr)?;
+        let socket = Socket::listen(&addr.into())?.join_packets();
         let local_addr = socket.local_addr()?;
         let server = Mutex::new(Server::new(clock::now(), key));
         let shared = Arc::new(Shared {
@@ -79,7 +78,7 @@ impl Receiver {
             arrived: Notify::new(),
         });
         let driver = Tasks::default();
-        driver.spawn(drive(shared.clone(), Socket::new(socket)?));
+        driver.spawn(drive(shared.clone(), socket));
         Ok(Self {
             driver,
             shared,
@@ -135,17 +134,22 @@ async fn drive(shared: Arc<Shared>, socket: Socket) {
 /// Returns whether more packets may be waiting, and when the next turn is due at the latest.
 fn turn(shared: &Shared, socket: &Socket, buf: &mut [u8]) -> (bool, Option<Duration>) {
     // A reply that cannot be sent is one that was lost, which the sender copes with.
-    let reply = |route, packet: Vec<u8>| _ = socket.try_send(route, 0, &packet, packet.len());
+    let reply = |route: Route, packet: Vec<u8>| {
+        _ = socket.try_send(route.peer, route.local, 0, &packet, packet.len());
+    };
     let mut server = lock(&shared.server);
     let mut handled = 0;
     while handled < TURN
         && let Some(received) = socket.try_recv(buf)
     {
-        let (now, ecn) = (clock::now(), Ecn::from_traffic_class(received.class));
+        let arrived = clock::now().saturating_sub(received.age);
+        let ecn = Ecn::from_traffic_class(received.class);
+        let (peer, local) = (received.from, received.local);
+        let route = Route { peer, local };
         handled += received.packets(buf).count().max(1);
         for packet in received.packets(buf) {
-            if let Some(welcome) = server.on_packet(now, received.route, ecn, packet) {
-                reply(received.route, welcome);
+            if let Some(welcome) = server.on_packet(arrived, route, ecn, packet) {
+                reply(route, welcome);
             }
         }
     }

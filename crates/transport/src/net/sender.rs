@@ -6,11 +6,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use faircast_base::invalid;
-use faircast_net::{Tasks, bind_for, clock, lock};
+use faircast_net::{Socket, Tasks, clock, lock};
 use tokio::sync::Notify;
 
-use super::socket::Socket;
-use crate::session::{Client, Route};
+use crate::session::Client;
 use crate::stream::Labeller;
 use crate::{Options, SenderStats};
 
@@ -31,7 +30,7 @@ struct Shared {
     client: Mutex<Client>,
     labeller: Mutex<Labeller>,
     socket: Socket,
-    route: Route,
+    peer: SocketAddr,
     /// There is a new datagram for the driver.
     work: Notify,
     /// The driver has had a turn.
@@ -55,8 +54,8 @@ impl Sender {
         let shared = Arc::new(Shared {
             client: Mutex::new(Client::new(clock::now(), peer, options.clone())),
             labeller: Mutex::new(Labeller::new(options.format)),
-            socket: Socket::new(bind_for(peer)?)?,
-            route: Route { peer, local: None },
+            socket: Socket::for_peer(peer)?,
+            peer,
             work: Notify::new(),
             progress: Notify::new(),
         });
@@ -125,15 +124,15 @@ impl Drop for Sender {
         self.driver = Tasks::default();
         // Twice, since nothing acknowledges it. If both are lost, the receiver times out.
         if let Some(packet) = lock(&self.shared.client).goodbye() {
-            let Shared { socket, route, .. } = &*self.shared;
-            (0..2).for_each(|_| _ = socket.try_send(*route, 0, &packet, packet.len()));
+            let Shared { socket, peer, .. } = &*self.shared;
+            (0..2).for_each(|_| _ = socket.try_send(*peer, None, 0, &packet, packet.len()));
         }
     }
 }
 
 async fn drive(shared: Arc<Shared>) {
     let mut buf = vec![0; 1 << 16];
-    let mut batch = Batch::new(&shared.socket, shared.route);
+    let mut batch = Batch::new(&shared.socket, shared.peer);
     let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
     loop {
         let (now, timeout) = {
@@ -167,7 +166,7 @@ async fn drive(shared: Arc<Shared>) {
 /// Joins packets of one size and class into one system call.
 struct Batch<'a> {
     socket: &'a Socket,
-    route: Route,
+    peer: SocketAddr,
     bytes: Vec<u8>,
     stride: usize,
     class: u8,
@@ -176,10 +175,10 @@ struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
-    fn new(socket: &'a Socket, route: Route) -> Self {
+    fn new(socket: &'a Socket, peer: SocketAddr) -> Self {
         Self {
             socket,
-            route,
+            peer,
             bytes: Vec::new(),
             stride: 0,
             class: 0,
@@ -217,7 +216,7 @@ impl<'a> Batch<'a> {
         }
         let send = |bytes| {
             self.socket
-                .try_send(self.route, self.class, bytes, self.stride)
+                .try_send(self.peer, None, self.class, bytes, self.stride)
         };
         let mut result = send(&self.bytes[..len]);
         let errno = result.as_ref().err().and_then(io::Error::raw_os_error);
@@ -233,7 +232,7 @@ impl<'a> Batch<'a> {
             && error.kind() != io::ErrorKind::WouldBlock
             && self.last_error.replace(error.kind()) != Some(error.kind())
         {
-            log::warn!("cannot send to {}: {error}; still trying", self.route.peer);
+            log::warn!("cannot send to {}: {error}; still trying", self.peer);
         }
     }
 }

@@ -49,6 +49,7 @@ pub struct SendConfig {
 pub struct RecvConfig {
     #[doc(hidden)]
     pub name: Option<String>,
+    #[serde(deserialize_with = "faircast_net::deserialize_listen")]
     #[doc(hidden)]
     pub listen: SocketAddr,
     #[doc(hidden)]
@@ -66,8 +67,13 @@ pub struct Plan {
 }
 
 #[derive(Clone, Debug, PartialEq)]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "there are few, and they seldom move"
+)]
 pub enum Role {
     Send {
+        from: UdpUrl,
         to: HostPort,
         options: Options,
         rate_to: Option<UdpUrl>,
@@ -94,30 +100,31 @@ impl SendConfig {
             discounts: self.discounts.clone().unwrap_or(default.discounts),
         };
         options.validate()?;
-        if self.rate_to == Some(self.from) {
+        if self.rate_to.as_ref() == Some(&self.from) {
             return Err(invalid(format!(
                 "rate reports to {} would join the stream: use another port",
                 self.from
             )));
         }
         Ok(Role::Send {
+            from: self.from.clone(),
             to: self.to.clone(),
             options,
-            rate_to: self.rate_to,
+            rate_to: self.rate_to.clone(),
         })
     }
 }
 
 impl RecvConfig {
     fn role(&self) -> io::Result<Role> {
-        if self.listen == self.to.0 {
+        if self.to == self.listen.into() {
             return Err(invalid(format!(
                 "{} is where the stream comes in: send it on to another port",
                 self.to
             )));
         }
         Ok(Role::Recv {
-            to: self.to,
+            to: self.to.clone(),
             key: self.key_file.as_ref().map(Key::from_file).transpose()?,
         })
     }
@@ -126,7 +133,7 @@ impl RecvConfig {
 pub fn plan(send: &[SendConfig], recv: &[RecvConfig]) -> io::Result<Vec<Plan>> {
     let senders = send
         .iter()
-        .map(|config| ("send", &config.name, config.from.0, config.role()));
+        .map(|config| ("send", &config.name, config.from.addr(), config.role()));
     let receivers = recv
         .iter()
         .map(|config| ("recv", &config.name, config.listen, config.role()));

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use faircast_net::{HostPort, Output, Service, Tasks, UdpUrl, bind};
-use tokio::net::UdpSocket;
+use faircast_net::{HostPort, Output, Service, Socket, Tasks};
 use tokio::sync::watch;
+use tokio::task::coop::consume_budget;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use super::config::{Plan, Role, about};
@@ -66,17 +66,18 @@ impl Relay {
         let tasks = Tasks::default();
         let end = match &plan.role {
             Role::Send {
+                from,
                 to,
                 options,
                 rate_to,
             } => {
-                let source = bind(plan.port)?;
+                let source = Socket::listen(from)?;
                 let sender = to
                     .literal()
                     .map(|peer| Sender::new(peer, options.clone()))
                     .transpose()?;
                 let (fill, slot) = watch::channel(sender);
-                if let Some(to) = *rate_to {
+                if let Some(to) = rate_to.clone() {
                     tasks.spawn(publish_rate(Output::new(to)?, slot.clone(), options.cc));
                 }
                 if to.literal().is_none() {
@@ -86,7 +87,7 @@ impl Relay {
                 End::Send(slot, options.cc)
             }
             Role::Recv { to, key } => {
-                let output = Output::new(*to)?;
+                let output = Output::new(to.clone())?;
                 let receiver = Arc::new(Receiver::bind(plan.port, key.clone())?);
                 tasks.spawn(carry_out(receiver.clone(), output));
                 End::Recv(receiver)
@@ -104,7 +105,7 @@ impl Relay {
 
     pub fn stats(&self) -> RelayStats {
         let (from, to) = match &self.plan.role {
-            Role::Send { to, .. } => (UdpUrl(self.plan.port).to_string(), to.to_string()),
+            Role::Send { from, to, .. } => (from.to_string(), to.to_string()),
             Role::Recv { to, .. } => (self.plan.port.to_string(), to.to_string()),
         };
         let end = match &self.end {
@@ -156,15 +157,16 @@ async fn follow_name(to: HostPort, options: Options, slot: watch::Sender<Option<
     }
 }
 
-async fn carry_in(source: UdpSocket, slot: Slot) {
+async fn carry_in(source: Socket, slot: Slot) {
     let mut buf = vec![0; u16::MAX.into()];
     loop {
-        let received = source.recv(&mut buf).await;
-        let sent = received.and_then(|len| match &*slot.borrow() {
-            Some(sender) => sender.send(Bytes::copy_from_slice(&buf[..len])),
-            None => Ok(()),
-        });
-        if let Err(error) = sent {
+        source.readable().await;
+        // A source that never pauses must not keep the stream's own task from running.
+        consume_budget().await;
+        if let Some(received) = source.try_recv(&mut buf)
+            && let Some(sender) = &*slot.borrow()
+            && let Err(error) = sender.send(Bytes::copy_from_slice(&buf[..received.len]))
+        {
             log::debug!("lost a datagram from the source: {error}");
         }
     }

@@ -126,7 +126,10 @@ impl Config {
 
     fn check_shared_ports(&self) -> Result<(), Fault> {
         for (index, gateway) in self.gateway.iter().enumerate() {
-            let pair = [gateway.listen, control_address(gateway.listen)];
+            let pair = [
+                gateway.listen.addr(),
+                control_address(gateway.listen.addr()),
+            ];
             let is_taken = |port: &SocketAddr| pair.contains(port) && !port.ip().is_multicast();
             if let Some(port) = self.stream_ports().find(is_taken) {
                 let message = format!(

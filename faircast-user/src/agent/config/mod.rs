@@ -191,12 +191,13 @@ impl Config {
     }
 
     fn stream_ports(&self) -> impl Iterator<Item = SocketAddr> {
-        let send = self.send.iter().map(|send| send.from.0);
+        let send = self.send.iter().map(|send| send.from.addr());
         send.chain(self.recv.iter().map(|recv| recv.listen))
     }
 
     pub(super) fn has_low_ports(&self) -> bool {
-        let hosted = (self.stream_ports()).chain(self.gateway.iter().map(|gateway| gateway.listen));
+        let hosted =
+            (self.stream_ports()).chain(self.gateway.iter().map(|gateway| gateway.listen.addr()));
         let mut all = hosted.chain(self.metrics.map(|listen| listen.0));
         all.any(|address| address.port() < 1024)
     }

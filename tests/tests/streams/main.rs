@@ -1,0 +1,4 @@
+//! `faircast send` and `recv` between namespaces.
+
+mod addresses;
+mod hosted;
