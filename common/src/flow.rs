@@ -111,11 +111,7 @@ pub struct Tx {
     /// [`route_hash`] of [`Self::port`] and [`Self::next_hop`].
     pub route: u16,
     pub flags: u8,
-    /// The port's slot plus one; 0 until a packet has left.
-    pub port: u8,
-    /// Starts at random, and counts changes of next hop.
-    pub run: u8,
-    pub lambda: u8,
+    pub generation: u8,
     pub thinner: Thinner,
     pub marked: u32,
     /// Copies of packets that were dropped here. They count nowhere else.
@@ -124,7 +120,11 @@ pub struct Tx {
     pub stamp_epoch: u16,
     pub terms: Terms,
     pub next_hop: Mac,
-    pub generation: u8,
+    /// The port's slot plus one; 0 until a packet has left.
+    pub port: u8,
+    /// Starts at random, and counts changes of next hop.
+    pub run: u8,
+    pub lambda: u8,
     pub survival: u8,
 }
 

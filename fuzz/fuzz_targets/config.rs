@@ -7,7 +7,8 @@ use faircast::agent::config::Config;
 const EXAMPLE: &str = include_str!("../../docs/faircastd.toml");
 const DENSE: &str = "interfaces = ['w0']\ntolerance = 0.5\nmetrics = '[::1]:9000'
 multicast = { relay = ['239.1.1.1'], lan = ['e0'] }
-class = [{ source = '10.0.0.0/8', port = '5-9', dscp = ['EF', 8], weight = 2, payload = 'h264' }]
+class = [{ source = '10.0.0.0/8', port = '5-9', dscp = ['EF', 8], weight = 2, payload = 'h264' },
+{ port = [1, '3-4'], priority = 'urgent', max_delay = '50ms' }]
 send = [{ from = 'udp://127.0.0.1:1', to = 'a:2', cc = 'tfrc' }]
 recv = [{ listen = '[::]:3', to = 'udp://localhost:4' }]
 gateway = [{ listen = '[::]:6', to = ['10.0.0.1:8'] }]";

@@ -9,6 +9,7 @@ mod neighbors;
 pub mod odmrp;
 mod orders;
 mod pacer;
+pub mod radio;
 mod records;
 mod reports;
 mod responsive;
@@ -21,6 +22,7 @@ use std::time::Duration;
 
 use faircast_base::Key;
 use faircast_common::Mac;
+use faircast_common::class::Classes;
 use faircast_common::control::{EPOCH_MILLIS, MAX_PORTS, NeighborKey};
 use faircast_common::flow::Flow;
 use faircast_common::tuple;
@@ -39,6 +41,7 @@ use self::neighbors::Neighbors;
 use self::odmrp::Odmrp;
 pub use self::orders::{Demands, Orders};
 use self::pacer::Pacer;
+use self::radio::{Radios, Readings};
 pub use self::records::{Cause, Complaint, Tally, short_id};
 pub use self::reports::Outgoing;
 pub use faircast_base::TokenBucket as Quota;
@@ -106,6 +109,8 @@ pub struct Router {
     law: Law,
     mode: Mode,
     ports: Ports,
+    radios: Radios,
+    classes: Classes,
     /// The groups that this router or its LANs receive.
     members: BTreeSet<IpAddr>,
     /// The groups that have entered the mesh here in this epoch.
@@ -142,6 +147,8 @@ impl Router {
             law,
             mode,
             ports: Ports::default(),
+            radios: Radios::default(),
+            classes: Classes::default(),
             members: BTreeSet::new(),
             sources: BTreeSet::new(),
             meters: Meters::default(),
@@ -190,8 +197,21 @@ impl Router {
             None => {
                 self.neighbors.forget_port(slot);
                 self.auth.forget_port(slot);
+                self.radios.forget_port(slot);
             }
         }
+    }
+
+    /// `now` is when they were read.
+    pub fn set_readings(&mut self, now: Duration, slot: u8, readings: Readings) {
+        if self.ports.get(slot).is_some() {
+            self.radios.set(now, slot, readings);
+        }
+    }
+
+    /// The kernel finds a flow's terms only as it leaves, so the last router needs its own copy.
+    pub fn set_classes(&mut self, classes: Classes) {
+        self.classes = classes;
     }
 
     pub fn set_members(&mut self, members: BTreeSet<IpAddr>) {
@@ -273,6 +293,7 @@ impl Router {
         let seconds = self.seconds_open(now);
         self.closed = now;
         self.auth.expire(now);
+        self.radios.expire(now);
         self.neighbors.expire(now, |key| self.auth.trusts(key));
         let expired = std::mem::take(&mut self.expired);
         for key in &expired {
@@ -349,6 +370,14 @@ impl Router {
 
     pub fn is_own(&self, mac: Mac) -> bool {
         self.ports.has(mac)
+    }
+
+    pub fn radios(&self) -> &Radios {
+        &self.radios
+    }
+
+    pub fn classes(&self) -> &Classes {
+        &self.classes
     }
 
     pub fn meters(&self) -> &Meters {

@@ -223,6 +223,7 @@ impl Daemon {
     fn apply_config(&mut self) -> Result<()> {
         let config = &self.config;
         self.kernel.set_classes(&config.classes())?;
+        self.router.set_classes(config.classes());
         self.router.set_policy(config.law, config.mode);
         self.router.set_keys(&config.keys, config.accept_unsigned);
         self.router.set_on_demand(config.multicast.on_demand);
@@ -275,7 +276,7 @@ impl Daemon {
         self.apply_config()?;
         info!("reloaded the config");
         Ok(snapshot::Reloaded {
-            classes: self.config.classes().len.into(),
+            classes: self.router.classes().len.into(),
         })
     }
 

@@ -16,6 +16,7 @@ use super::kernel::Kernel;
 use super::ports::Port;
 use super::services::Services;
 use super::snapshot::{self, State};
+use crate::mesh::radio::QueueCounters;
 use crate::mesh::{Cause, Complaint, Demands, Meter, Router, short_id};
 use crate::plane::Hook;
 
@@ -144,9 +145,56 @@ impl View<'_> {
                     .filter(|(key, _)| here(*key))
                     .count(),
                 trouble: port.trouble.clone(),
+                radio: self.radio(port.slot),
             }
         };
         self.ports.iter().map(describe).collect()
+    }
+
+    fn radio(&self, slot: u8) -> Option<snapshot::Radio> {
+        let radios = self.router.radios();
+        let readings = radios.readings(slot)?;
+        Some(snapshot::Radio {
+            frequency_mhz: readings.channel.map(|channel| channel.frequency_mhz),
+            width_mhz: readings.channel.map(|channel| channel.width_mhz),
+            stations: readings.stations.len(),
+            taken_by_others: radios.taken_by_others(slot).map(round),
+            multicast_queue: self.queue(slot, None, readings.multicast),
+        })
+    }
+
+    fn station(&self, key: NeighborKey) -> Option<snapshot::Station> {
+        let (radios, slot) = (self.router.radios(), key.port.try_into().ok()?);
+        let station = radios.readings(slot)?.stations.get(&key.mac)?;
+        let micros_for_1000 = |seconds: f32| (1e9 * seconds).round();
+        Some(snapshot::Station {
+            tx_bps: station.tx_bps,
+            rx_bps: station.rx_bps,
+            retries: radios.retries(slot, key.mac).map(round),
+            air_out_us: radios.cost_to(slot, Some(key.mac)).map(micros_for_1000),
+            air_in_us: radios.cost_from(slot, Some(key.mac)).map(micros_for_1000),
+            queue: self.queue(slot, Some(key.mac), station.queue),
+        })
+    }
+
+    fn queue(
+        &self,
+        slot: u8,
+        to: Option<Mac>,
+        totals: Option<QueueCounters>,
+    ) -> Option<snapshot::Queue> {
+        let (_, queue) = self
+            .router
+            .radios()
+            .queues(slot)
+            .find(|(mac, _)| *mac == to)?;
+        totals.map(|totals| snapshot::Queue {
+            sent: totals.sent,
+            dropped: totals.dropped,
+            marked: totals.marked,
+            backlog: totals.backlog,
+            delay_ms: round(1000.0 * queue.delay),
+        })
     }
 
     fn requests(&self) -> Vec<snapshot::Request> {
@@ -268,6 +316,7 @@ impl View<'_> {
                 asking: round(health.lambda),
                 lambda: round(theirs.map(|c| c.lambda).fold(0.0, f32::max)),
                 shared_keys: self.router.shared_keys(key),
+                radio: self.station(key),
             }
         });
         rows.collect()

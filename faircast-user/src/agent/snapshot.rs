@@ -55,6 +55,45 @@ pub struct Interface {
     pub hooks: Vec<String>,
     pub neighbors: usize,
     pub trouble: Option<String>,
+    /// Only for a Wi-Fi device.
+    #[serde(default)]
+    pub radio: Option<Radio>,
+}
+
+/// What a Wi-Fi driver tells of its interface. Each leaves some of it out.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Radio {
+    /// The middle of the whole width.
+    pub frequency_mhz: Option<u32>,
+    pub width_mhz: Option<u32>,
+    /// With those that do not run FairCast.
+    pub stations: usize,
+    /// The share of the time in which the channel is busy with anything but this router's frames.
+    pub taken_by_others: Option<f32>,
+    pub multicast_queue: Option<Queue>,
+}
+
+/// What a Wi-Fi driver tells of the link to a neighbour, likewise.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Station {
+    pub tx_bps: Option<u64>,
+    pub rx_bps: Option<u64>,
+    /// For each packet sent.
+    pub retries: Option<f32>,
+    /// The air that 1,000 bytes take, to the neighbour and from it.
+    pub air_out_us: Option<f32>,
+    pub air_in_us: Option<f32>,
+    pub queue: Option<Queue>,
+}
+
+/// One of the radio's own queues. The packets are counted by the kernel, in 32 bits.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub struct Queue {
+    pub sent: u32,
+    pub dropped: u32,
+    pub marked: u32,
+    pub backlog: u32,
+    pub delay_ms: f32,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -206,6 +245,9 @@ pub struct Neighbor {
     /// How many of this router's keys seal its reports; 0 unless it is authenticated.
     #[serde(default)]
     pub shared_keys: usize,
+    /// Only over Wi-Fi.
+    #[serde(default)]
+    pub radio: Option<Station>,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]

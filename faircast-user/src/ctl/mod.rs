@@ -1,6 +1,7 @@
 //! `faircastctl`: asks a running daemon, or checks a config file or the router.
 
 pub mod doctor;
+mod radios;
 mod table;
 #[cfg(test)]
 mod tests;

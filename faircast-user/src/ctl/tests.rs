@@ -90,6 +90,29 @@ fn status_shows_keys_failures_and_each_gateways_receivers() {
 }
 
 #[test]
+fn radios_get_a_table_with_dashes_for_what_the_driver_leaves_out() {
+    let (mut status, mut neighbors) = (status("w0"), vec![neighbor("n")]);
+    let shown = |status: &Status, neighbors: &[Neighbor]| {
+        let neighbors = neighbors.to_vec();
+        let text = views::status(status) + &views::neighbors(&Neighbors { neighbors });
+        Vec::from_iter(text.split_whitespace()).join(" ")
+    };
+    assert!(!shown(&status, &neighbors).contains("QUEUE"));
+    let queue = json!({"sent": 90, "dropped": 8, "marked": 2, "backlog": 5, "delay_ms": 31});
+    let radio = json!({"frequency_mhz": 2412, "stations": 3, "taken_by_others": 0.4});
+    let station = json!({"tx_bps": 65_000_000, "air_out_us": 170, "queue": queue});
+    status.interfaces[0].radio = from_value(radio).unwrap();
+    neighbors[0].radio = from_value(station).unwrap();
+    let shown = shown(&status, &neighbors);
+    for row in [
+        "w0 2412 MHz - 3 40% - -",
+        "n 65.00 Mbit/s - - 170 us 31 ms 90/8/2",
+    ] {
+        assert!(shown.contains(row), "{shown}");
+    }
+}
+
+#[test]
 fn check_lists_gateways_and_keeps_names_as_text() {
     let file = br#"
         interfaces = ["w\u202e"]

@@ -2,6 +2,7 @@
 
 use faircast_base::table::Table;
 
+use super::radios;
 use super::table::{Column, duration, lines, millis, name, or_dash, percent, table};
 use crate::agent::config::Config;
 use crate::agent::snapshot::{
@@ -39,6 +40,7 @@ pub fn status(status: &Status) -> String {
         lines(headline(status).into_iter().chain(keys(status))),
         table(&status.interfaces, INTERFACES),
     ];
+    sections.extend(radios::interfaces(&status.interfaces));
     if !status.udp_gro_off.is_empty() {
         let names = status.udp_gro_off.join(", ");
         sections.push(lines([format!(
@@ -299,7 +301,9 @@ pub fn neighbors(Neighbors { neighbors }: &Neighbors) -> String {
     if neighbors.is_empty() {
         return "No neighbour runs FairCast. If one should, allow UDP port 6797 in both firewalls.\n".to_owned();
     }
-    table(neighbors, NEIGHBORS)
+    let mut sections = vec![table(neighbors, NEIGHBORS)];
+    sections.extend(radios::stations(neighbors));
+    sections.join("\n")
 }
 
 pub fn reloaded(Reloaded { classes }: &Reloaded) -> String {

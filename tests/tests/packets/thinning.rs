@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use anyhow::Result;
-use faircast_common::class::{Class, Classes, MAX_CLASSES, Prefix, Terms};
+use faircast_common::class::{Class, Classes, MAX_CLASSES, Ports, Prefix, Terms};
 use faircast_common::control::Directive;
 use faircast_common::share::Share;
 use faircast_common::tuple;
@@ -208,7 +208,6 @@ fn classes() -> Result<()> {
         let udp = rig::leaving(family);
         let exempt = Class {
             dscp: [u32::MAX; 2],
-            ports: [0, u16::MAX],
             terms: Terms {
                 tolerance: Share::NONE,
                 number: 1,
@@ -236,8 +235,9 @@ fn classes() -> Result<()> {
             },
             ..exempt
         };
-        let classed = |what, list: &[Class]| {
+        let with_ports = |what, list: &[Class], ports: &[[u16; 2]]| {
             let mut classes = Classes {
+                ports: Ports::new(&[ports]),
                 len: list.len() as u16,
                 default: yielding.terms,
                 ..Classes::default()
@@ -249,6 +249,7 @@ fn classes() -> Result<()> {
                 .following(Hook::Out, &udp)
                 .given(move |rig| rig.classes(&classes))
         };
+        let classed = |what, list: &[Class]| with_ports(what, list, &[]);
         let mut last = [other; MAX_CLASSES];
         last[MAX_CLASSES - 1] = exempt;
         vec![
@@ -283,34 +284,20 @@ fn classes() -> Result<()> {
                 }],
             )
             .dropped(),
-            classed(
-                "the destination port",
-                &[Class {
-                    ports: [5000, 5004],
-                    ..exempt
-                }],
-            ),
-            classed(
-                "the source port",
-                &[Class {
-                    ports: [40000, 40000],
-                    ..exempt
-                }],
-            ),
-            classed(
-                "other ports",
-                &[Class {
-                    ports: [5005, 39999],
-                    ..exempt
-                }],
-            )
-            .dropped(),
+            with_ports("the destination port", &[exempt], &[[5000, 5004]]),
+            with_ports("the source port", &[exempt], &[[40000, 40000]]),
+            with_ports("other ports", &[exempt], &[[5005, 39999]]).dropped(),
             classed(
                 "the protocol",
                 &[Class {
                     protocol: UDP,
                     ..exempt
                 }],
+            ),
+            with_ports(
+                "a list of ports",
+                &[exempt],
+                &[[7, 9], [5004, 5004], [6000, 6010]],
             ),
             classed("another protocol", &[other]).dropped(),
             classed(

@@ -3,7 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 
-use faircast_common::class::MAX_CLASSES;
+use faircast_common::class::{MAX_CLASSES, MAX_RANGES};
 use faircast_common::control::{MAX_GROUPS, MAX_PORTS};
 
 use super::blame::Fault;
@@ -143,11 +143,21 @@ impl Config {
 
     fn check_classes(&self) -> Result<(), Fault> {
         at_most(MAX_CLASSES, self.classes.len(), "class", "classes")?;
+        let mut ranges = 0;
         for (index, class) in (0..).zip(&self.classes) {
             let name = self.class_name(index + 1);
             let fault = |key, message| Err(Fault::new(format!("class.{index}.{key}"), message));
             if let Some((key, mistake)) = class.mistake() {
                 return fault(key, format!("class `{name}`: {mistake}"));
+            }
+            ranges += class.ports().len();
+            if ranges > MAX_RANGES {
+                return fault(
+                    "port",
+                    format!(
+                        "the classes so far name {ranges} separate ports and ranges; the most is {MAX_RANGES}, so join some"
+                    ),
+                );
             }
             if (1..=index).any(|earlier| self.class_name(earlier) == name) {
                 return fault(

@@ -25,6 +25,29 @@ pub struct Class {
     #[serde(default)]
     exempt: bool,
     payload: Option<Payload>,
+    #[serde(default)]
+    priority: Priority,
+    max_delay: Option<MaxDelay>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq)]
+#[serde(try_from = "Value")]
+enum Priority {
+    #[default]
+    Normal,
+    Urgent,
+}
+
+impl TryFrom<Value> for Priority {
+    type Error = &'static str;
+
+    fn try_from(value: Value) -> Result<Self, Self::Error> {
+        match value.as_str() {
+            Some("normal") => Ok(Self::Normal),
+            Some("urgent") => Ok(Self::Urgent),
+            _ => Err("a priority is `normal` or `urgent`, in quotes and in lower case"),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
@@ -103,19 +126,60 @@ impl Network {
     }
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+/// The first and last of each range: in order, apart, and at least one.
+#[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "Value")]
-struct Ports([u16; 2]);
+struct Ports(Vec<[u16; 2]>);
+
+fn port_range(value: &Value) -> Option<[u16; 2]> {
+    let text = plain(value);
+    let (first, last) = text.split_once('-').unwrap_or((&text, &text));
+    let (first, last) = (first.trim().parse().ok()?, last.trim().parse().ok()?);
+    (1..=last).contains(&first).then_some([first, last])
+}
 
 impl TryFrom<Value> for Ports {
-    type Error = &'static str;
+    type Error = String;
 
-    fn try_from(value: Value) -> Result<Self, Self::Error> {
-        let text = plain(&value);
-        let (first, last) = text.split_once('-').unwrap_or((&text, &text));
-        match (first.trim().parse(), last.trim().parse()) {
-            (Ok(first @ 1..), Ok(last)) if first <= last => Ok(Self([first, last])),
-            _ => Err("a port is a number from 1 to 65535, or a range such as \"5004-5010\""),
+    fn try_from(value: Value) -> Result<Self, String> {
+        const FORMS: &str = "a port is a number from 1 to 65535, a range such as \"5004-5010\", \
+            or a list of them such as [5004, \"6000-6010\"]";
+        let items = super::one_or_more(&value);
+        let read = |(item, place)| {
+            port_range(item).ok_or_else(|| match items.len() {
+                1 => FORMS.to_owned(),
+                _ => format!("item {place} of the list is no port; {FORMS}"),
+            })
+        };
+        let mut ranges: Vec<_> = items.iter().zip(1..).map(read).collect::<Result<_, _>>()?;
+        ranges.sort_unstable();
+        ranges.dedup_by(|next, kept| {
+            let joins = next[0] - 1 <= kept[1];
+            if joins {
+                kept[1] = kept[1].max(next[1]);
+            }
+            joins
+        });
+        if ranges.is_empty() {
+            return Err("the list is empty; name a port, or remove `port` to match any".to_owned());
+        }
+        Ok(Self(ranges))
+    }
+}
+
+impl Ports {
+    fn describe(&self) -> String {
+        let range = |&[first, last]: &[u16; 2]| match first == last {
+            true => first.to_string(),
+            false => format!("{first}-{last}"),
+        };
+        match &self.0[..] {
+            [[first, last]] if first == last => format!("port {first}"),
+            [only] => format!("ports {}", range(only)),
+            all => format!(
+                "ports [{}]",
+                Vec::from_iter(all.iter().map(range)).join(", ")
+            ),
         }
     }
 }
@@ -191,6 +255,30 @@ impl TryFrom<f64> for Weight {
     }
 }
 
+/// In milliseconds.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "Value")]
+struct MaxDelay(u16);
+
+impl TryFrom<Value> for MaxDelay {
+    type Error = &'static str;
+
+    fn try_from(value: Value) -> Result<Self, Self::Error> {
+        let text = value.as_str().unwrap_or_default().trim();
+        let in_unit = |(unit, millis): (&str, f32)| {
+            Some(millis * text.strip_suffix(unit)?.trim_end().parse::<f32>().ok()?)
+        };
+        let millis = [("ms", 1.0), ("s", 1000.0)].into_iter().find_map(in_unit);
+        let range = f32::from(Terms::DELAY_UNIT_MILLIS)..=1000.0;
+        let valid = millis
+            .map(f32::round)
+            .filter(|millis| range.contains(millis));
+        valid
+            .map(|millis| Self(millis as u16))
+            .ok_or("a delay is from 4 ms to 1 s, in quotes and with its unit, such as \"50ms\"")
+    }
+}
+
 impl Class {
     /// The key at fault, and what is wrong with it.
     pub fn mistake(&self) -> Option<(&'static str, String)> {
@@ -223,9 +311,15 @@ impl Class {
         Some((key, mistake.to_owned()))
     }
 
+    /// The first and last port of each range; none if any port will do.
+    pub fn ports(&self) -> &[[u16; 2]] {
+        self.port.as_ref().map_or(&[], |ports| &ports.0)
+    }
+
     /// `inherited` holds the terms that the class leaves unsaid.
     pub fn compile(&self, inherited: Terms) -> kernel::Class {
         let dscp = self.dscp.map_or(u64::MAX, |dscp| dscp.0);
+        let max_delay = self.max_delay.map_or(0, |delay| delay.0);
         let format = match self.payload {
             None | Some(Payload::Auto) => Format::Auto,
             Some(Payload::Opaque) => Format::Opaque,
@@ -237,11 +331,12 @@ impl Class {
             src: self.source.map(Network::prefix).unwrap_or_default(),
             dst: self.destination.map(Network::prefix).unwrap_or_default(),
             dscp: [dscp as u32, (dscp >> 32) as u32],
-            ports: self.port.map_or([0, u16::MAX], |ports| ports.0),
             terms: Terms {
                 tolerance: self.tolerance(Tolerance(inherited.tolerance)),
                 weight: self.weight.map_or(inherited.weight, |weight| weight.0),
                 format: format as u8,
+                urgent: (self.priority == Priority::Urgent).into(),
+                max_delay: (max_delay / Terms::DELAY_UNIT_MILLIS) as u8,
                 ..inherited
             },
             protocol: match self.protocol {
@@ -271,15 +366,15 @@ impl Class {
             self.protocol.map(|protocol| protocol.name().to_owned()),
             self.source.map(|network| format!("from {}", network.0)),
             self.destination.map(|network| format!("to {}", network.0)),
-            self.port.map(|Ports([first, last])| match first == last {
-                true => format!("port {first}"),
-                false => format!("ports {first}-{last}"),
-            }),
+            self.port.as_ref().map(Ports::describe),
             self.dscp.map(|dscp| format!("DSCP [{}]", points(dscp.0))),
             self.payload
                 .map(|payload| format!("payload {}", payload.name())),
             self.weight
                 .map(|weight| format!("weight {:.2}", f32::from(weight.0) / 256.0)),
+            (self.priority == Priority::Urgent).then(|| "urgent".to_owned()),
+            self.max_delay
+                .map(|delay| format!("max delay {} ms", delay.0)),
             Some(match self.tolerance(default) {
                 Share::NONE => "exempt".to_owned(),
                 share => format!("loses at most {:.0}%", 100.0 * share.to_f32()),

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use anyhow::{Context, Result};
-use faircast_common::class::{Classes, Terms};
+use faircast_common::class::{Classes, Ports, Terms};
 use serde::Deserialize;
 
 use self::class::{Class, Tolerance};
@@ -222,6 +222,7 @@ impl Config {
             });
             classes.len = number.into();
         }
+        classes.ports = Ports::new(&Vec::from_iter(self.classes.iter().map(Class::ports)));
         classes
     }
 

@@ -47,6 +47,59 @@ fn the_first_matching_class_sets_the_terms() {
 }
 
 #[test]
+fn a_list_matches_each_of_its_ports_and_no_other() {
+    let config = parse("[[class]]\nport = [65535, '20-29', 7, '25-26', 30, '1']").unwrap();
+    let classes = config.classes();
+    let matches = |port: &u16| classes.terms(&flow("::1", "::2", *port, UDP, 0)).number == 1;
+    let expected = [1, 7].into_iter().chain(20..=30).chain([65535]);
+    assert!((0..=u16::MAX).filter(matches).eq(expected));
+    let shown = String::from_iter(config.describe_classes());
+    assert!(shown.contains("ports [1, 7, 20-30, 65535]"), "{shown}");
+}
+
+#[test]
+fn the_longest_lists_overlap_and_still_match_in_order() {
+    let every = |step, count| Vec::from_iter((1..=count).map(|n: u16| n * step));
+    let lists = [every(30, 100), every(20, 155)];
+    let text = lists
+        .iter()
+        .map(|list| format!("[[class]]\nport = {list:?}\n"));
+    let classes = parse(&(String::from_iter(text) + "[[class]]"))
+        .unwrap()
+        .classes();
+    for port in 0..4000 {
+        let first = lists
+            .iter()
+            .position(|list| list.contains(&port))
+            .unwrap_or(2);
+        let terms = classes.terms(&flow("::1", "::2", port, UDP, 0));
+        assert_eq!(usize::from(terms.number), first + 1, "{port}");
+    }
+}
+
+#[test]
+fn priority_and_delay_reach_the_terms() {
+    for (text, terms, shown) in [
+        ("priority = 'normal'", (0, 0), ": loses"),
+        (
+            "priority = 'urgent'\nmax_delay = '50ms'",
+            (1, 12),
+            ": urgent, max delay 50 ms,",
+        ),
+        ("max_delay = '0.004 s'", (0, 1), ": max delay 4 ms,"),
+        ("max_delay = '1s'", (0, 250), ": max delay 1000 ms,"),
+    ] {
+        let config = parse(&format!("[[class]]\n{text}")).unwrap();
+        let found = config.classes().terms(&Tuple::default());
+        assert_eq!((found.urgent, found.max_delay), terms, "{text}");
+        assert!(
+            config.describe_classes().any(|line| line.contains(shown)),
+            "{text}"
+        );
+    }
+}
+
+#[test]
 fn an_empty_file_is_the_default() {
     assert_eq!(parse("").unwrap().classes(), Classes::default());
 }
@@ -74,6 +127,21 @@ fn each_mistake_gets_one_line_that_names_it() {
             "line 2, `port = 70000`: a port is",
         ),
         ("[[class]]\nport = '9-1'", "a port is"),
+        ("[[class]]\nport = []", "the list is empty"),
+        ("[[class]]\nport = [1, 0]", "item 2 of the list is no port"),
+        (
+            &format!(
+                "[[class]]\nport = {:?}",
+                Vec::from_iter((1..512).step_by(2))
+            ),
+            "256 separate ports and ranges; the most is 255",
+        ),
+        ("[[class]]\npriority = 'high'", "`normal` or `urgent`"),
+        ("[[class]]\npriority = 1", "`normal` or `urgent`"),
+        ("[[class]]\nmax_delay = 50", "with its unit"),
+        ("[[class]]\nmax_delay = '3ms'", "from 4 ms to 1 s"),
+        ("[[class]]\nmax_delay = '2s'", "from 4 ms to 1 s"),
+        ("[[class]]\nmax_delay = 'nans'", "a delay is"),
         ("[[class]]\ndscp = 'AF44'", "a DSCP is"),
         ("[[class]]\ndscp = []", "a DSCP is"),
         ("[[class]]\nweight = 0", "a weight is"),
