@@ -92,45 +92,12 @@ struct Run<'a> {
     last_drop: Option<Duration>,
 }
 
-<<<<<<< HEAD
 impl Trial<'_> {
     pub fn run(&self, seed: u64) -> Result<Outcome> {
         let Self { scene, window, .. } = *self;
         let deadline = match scene.radio.is_n() {
             true => window.end() + N_DRAIN,
             false => window.deadline(),
-=======
-fn mac(node: Node) -> Mac {
-    let [high, low] = (node as u16).to_be_bytes();
-    [2, 0, 0, 0, high, low]
-}
-
-fn node_of([.., high, low]: Mac) -> Node {
-    u16::from_be_bytes([high, low]).into()
-}
-
-fn address(node: Node) -> Ipv4Addr {
-    Ipv4Addr::from_bits(0x0a00_0000 | node as u32)
-}
-
-impl Host {
-    fn new(
-        scene: &Scene,
-        node: Node,
-        args: &Args,
-        classes: Classes,
-        packets: usize,
-        rng: &mut fastrand::Rng,
-    ) -> Self {
-        let skew = Duration::from_secs_f64(1000.0 * rng.f64());
-        let mut router = Router::new(skew, args.law, args.mode, rng.u64(..));
-        router.set_on_demand(args.on_demand);
-        router.set_classes(classes);
-        let interface = Interface {
-            mac: mac(node),
-            mtu: MTU,
-            address: Some(address(node)),
->>>>>>> 4058e8e (Keep what the radios tell, and show it)
         };
         let schedule = Schedule::new(scene, seed, deadline)?;
         let mut run = Run::new(self, &schedule, seed, deadline)?;
