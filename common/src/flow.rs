@@ -111,17 +111,18 @@ pub struct Tx {
     /// [`route_hash`] of [`Self::port`] and [`Self::next_hop`].
     pub route: u16,
     pub flags: u8,
-    pub generation: u8,
+    /// The port's slot plus one; 0 until a packet has left.
+    pub port: u8,
+    pub _pad: [u8; 2],
     pub thinner: Thinner,
-    pub marked: u32,
+    pub marked: u16,
     /// Copies of packets that were dropped here. They count nowhere else.
-    pub refused: u32,
+    pub refused: u16,
     /// The epoch of the last stamp.
     pub stamp_epoch: u16,
     pub terms: Terms,
     pub next_hop: Mac,
-    /// The port's slot plus one; 0 until a packet has left.
-    pub port: u8,
+    pub generation: u8,
     /// Starts at random, and counts changes of next hop.
     pub run: u8,
     pub lambda: u8,
@@ -177,7 +178,7 @@ impl Tx {
         self.bytes = self.bytes.wrapping_add(offer.bytes);
         let mut verdict = Verdict::Pass;
         if picked && self.has(Self::SIGNAL) && offer.ecn_capable {
-            self.marked = self.marked.wrapping_add(offer.packets);
+            self.marked = self.marked.wrapping_add(offer.packets as u16);
             verdict = Verdict::Mark;
         } else if picked && self.has(Self::DROPPABLE) {
             let dropped = match layer {
@@ -363,7 +364,7 @@ impl Flow {
         let picked = if tx.thinner.spares(unit) {
             false
         } else if tx.thinner.refuses(unit) && leased() {
-            tx.refused = tx.refused.wrapping_add(offer.packets);
+            tx.refused = tx.refused.wrapping_add(offer.packets as u16);
             return Verdict::Drop;
         } else {
             tx.picks(unit, offer.bytes)

@@ -138,7 +138,7 @@ impl Meter {
         let received = grow(&mut totals.received, rx.packets, old.rx.packets);
         let duplicates = grow(&mut totals.duplicates, rx.duplicates, old.rx.duplicates);
         let offered = grow(&mut totals.offered, tx.offered, old.tx.offered);
-        grow(&mut totals.marked, tx.marked, old.tx.marked);
+        totals.marked += u64::from(tx.marked.wrapping_sub(old.tx.marked));
         for (layer, total) in totals.dropped.iter_mut().enumerate() {
             grow(total, tx.dropped[layer], old.tx.dropped[layer]);
         }

@@ -65,7 +65,6 @@ fn classed(row: Row) -> Row {
         };
         classes.list[0] = Class {
             dscp: [u32::MAX; 2],
-            ports: [0, u16::MAX],
             terms: Terms {
                 tolerance: Share::ALL,
                 number: 1,
