@@ -1,6 +1,7 @@
 //! What the agent tells the kernel, and the counters that it reads back.
 
 use crate::Mac;
+use crate::carriage::Carriage;
 use crate::flow::Flow;
 use crate::share::Share;
 use crate::stamp::Stamp;
@@ -98,6 +99,8 @@ pub struct Directive {
     pub action: u8,
     /// What the stamp carries as lambda.
     pub lambda: u8,
+    pub carriage: Carriage,
+    pub _pad: u8,
 }
 
 impl Directive {

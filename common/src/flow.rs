@@ -4,6 +4,7 @@
 //! one core, and a count lost to a race is far below any threshold.
 
 use crate::Mac;
+use crate::carriage::Carriage;
 use crate::class::Terms;
 use crate::control::Directive;
 use crate::header::{TCP, UDP};
@@ -84,7 +85,8 @@ pub struct Rx {
     pub window: u16,
     /// The IP length of the epoch's first packet.
     pub len: u16,
-    pub _pad: [u8; 2],
+    /// Rewritten packets that the hop's queue has marked.
+    pub marked: u16,
     /// Not counting duplicates.
     pub packets: u32,
     pub epoch: u16,
@@ -113,7 +115,8 @@ pub struct Tx {
     pub flags: u8,
     /// The port's slot plus one; 0 until a packet has left.
     pub port: u8,
-    pub _pad: [u8; 2],
+    pub carriage: Carriage,
+    pub _pad: u8,
     pub thinner: Thinner,
     pub marked: u16,
     /// Copies of packets that were dropped here. They count nowhere else.
@@ -297,7 +300,10 @@ impl Flow {
         let Route { directive, .. } = route;
         let is_tcp = self.tuple.protocol == TCP;
         let tx = &mut self.tx;
+        tx.carriage = directive.carriage;
         if tx.port != route.port + 1 || tx.next_hop != route.next_hop {
+            // The agent spoke of another next hop.
+            tx.carriage = Carriage::PLAIN;
             tx.port = route.port + 1;
             tx.next_hop = route.next_hop;
             // The run has four bits and may come round. A count that starts anew shows no loss.

@@ -8,6 +8,7 @@
 #![no_std]
 #![doc(hidden)]
 
+pub mod carriage;
 pub mod class;
 pub mod control;
 pub mod dedup;

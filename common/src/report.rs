@@ -55,6 +55,8 @@ pub mod kind {
     pub const ANSWER: u8 = 8;
     /// How a group's members are doing.
     pub const GROUP_LOSS: u8 = 9;
+    /// The sender undoes the rewrites of [`crate::carriage`]. It has no body.
+    pub const RESTORES: u8 = 12;
     #[doc(hidden)]
     pub const STANDING: u8 = GROUP_LOSS;
 }

@@ -91,6 +91,10 @@ impl Thinner {
         self.seen | self.seen_before == 0 && (self.voice.is_used() || self.control.is_used())
     }
 
+    pub fn is_call(&self) -> bool {
+        self.is_spared() && self.voice.is_used()
+    }
+
     /// Whether some of the flow is video with no known groups, which is thinned in long runs.
     pub fn is_blind(&self) -> bool {
         let mut cutters = self.cutters.iter().chain([&self.blind]);

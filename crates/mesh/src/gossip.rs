@@ -10,9 +10,14 @@ use faircast_common::Mac;
 
 use super::records::{Cause, Complaint};
 
-/// Seconds after which a complaint is repeated, unless lambda has moved by `NEWS` sooner.
+/// Seconds after which a complaint is repeated, unless it changes sooner.
 const REPEAT: f32 = 1.5;
-const NEWS: f32 = 0.04;
+/// A change of lambda that is news, for each unit of a report's [`price`], and the same of headroom.
+const NEWS: f32 = 0.01;
+const HEADROOM_NEWS: f32 = 0.15;
+/// Bytes a second of a sufferer beside whose packets a report takes next to no air.
+const FAST: f32 = 400_000.0;
+pub const MAX_PRICE: u32 = 4;
 /// A complaint outlives three lost repeats.
 const LIFE: Duration = Duration::from_secs(6);
 const MAX_HEARD: usize = 256;
@@ -25,14 +30,14 @@ struct Entry {
     complaint: Complaint,
     /// When this sequence number was first heard.
     heard: Duration,
-    /// The sequence number and lambda that this router last sent, and when.
-    told: Option<(u8, f32, Duration)>,
+    /// What this router last sent, and when.
+    told: Option<(Complaint, Duration)>,
     own: bool,
 }
 
 impl Entry {
     fn told_lambda(&self) -> f32 {
-        self.told.map_or(0.0, |(_, lambda, _)| lambda)
+        self.told.map_or(0.0, |(told, _)| told.lambda)
     }
 }
 
@@ -45,23 +50,31 @@ pub struct Gossip {
 fn key(complaint: &Complaint) -> Key {
     // A router has one queue complaint, whichever flow it names at the moment.
     let subject = match complaint.cause {
-        Cause::Queue | Cause::Paper => 0,
-        Cause::Link | Cause::Collision | Cause::Downstream | Cause::OwnLoss => complaint.subject,
+        Cause::Queue | Cause::Paper | Cause::Relief => 0,
+        _ => complaint.subject,
     };
     (complaint.origin, complaint.cause, subject)
+}
+
+/// What a report on its behalf counts against the budget: the slower the air, the more.
+pub fn price(complaint: &Complaint) -> u32 {
+    ((FAST / complaint.load.rate).round() as u32).clamp(1, MAX_PRICE)
 }
 
 /// Whether everyone who obeys `a` has no need to hear `b`.
 fn outdoes(a: &Complaint, b: &Complaint) -> bool {
     let same_demand = a.cause == b.cause
         && match a.cause {
-            Cause::Queue | Cause::Paper => true,
-            Cause::Link | Cause::Downstream => false,
+            Cause::Queue | Cause::Paper | Cause::Relief => true,
+            Cause::Link | Cause::Downstream | Cause::Voice => false,
             Cause::Collision | Cause::OwnLoss => a.subject == b.subject,
         };
+    let hops = |c: &Complaint| c.hops_left.saturating_sub(c.spare_hops);
+    let order = |c: &Complaint| (c.lambda, -c.headroom * c.load.rate, hops(c), c.origin);
     same_demand
-        && a.hops_left >= b.hops_left
-        && (a.lambda, a.hops_left, a.origin) > (b.lambda, b.hops_left, b.origin)
+        && hops(a) >= hops(b)
+        && b.ports & !a.ports == 0
+        && order(a) > order(b)
 }
 
 impl Gossip {
@@ -75,7 +88,10 @@ impl Gossip {
             Some(entry) => match complaint.sequence.wrapping_sub(entry.complaint.sequence) as i8 {
                 1.. => (entry.complaint, entry.heard) = (complaint, now),
                 // The copy that comes first has not always come the shortest way.
-                0 => entry.complaint.hops_left = entry.complaint.hops_left.max(hops_left),
+                0 => {
+                    entry.complaint.hops_left = entry.complaint.hops_left.max(hops_left);
+                    entry.complaint.ports |= complaint.ports;
+                }
                 _ => {}
             },
             None if full => {}
@@ -116,14 +132,10 @@ impl Gossip {
         all.filter(|complaint| complaint.lambda > 0.0)
     }
 
-    pub fn strongest(&self, cause: Cause) -> Option<&Complaint> {
-        let all = self.in_force().filter(|complaint| complaint.cause == cause);
-        all.max_by(|a, b| a.lambda.total_cmp(&b.lambda))
-    }
-
-    pub fn level(&self, cause: Cause) -> f32 {
-        self.strongest(cause)
-            .map_or(0.0, |complaint| complaint.lambda)
+    /// The highest lambda asked of any of `ports`.
+    pub fn level(&self, cause: Cause, ports: u8) -> f32 {
+        let asked = (self.in_force()).filter(|c| c.cause == cause && c.ports & ports != 0);
+        asked.map(|complaint| complaint.lambda).fold(0.0, f32::max)
     }
 
     /// Whether neighbours should hear of it: it is in force, or they believe it to be stronger.
@@ -133,7 +145,7 @@ impl Gossip {
             ..entry.complaint
         };
         let withdrawing = entry.own && entry.told.is_some() && entry.complaint.lambda == 0.0;
-        claimed.hops_left > 0
+        claimed.travels()
             && (claimed.lambda > 0.0 || withdrawing)
             && !self.in_force().any(|other| outdoes(other, &claimed))
     }
@@ -141,16 +153,16 @@ impl Gossip {
     /// Whether there is news worth a report of its own.
     pub fn has_news(&self, now: Duration) -> bool {
         self.entries.values().any(|entry| {
-            let Complaint {
-                sequence, lambda, ..
-            } = entry.complaint;
-            let news = entry.told.is_none_or(|(told_sequence, told_lambda, at)| {
+            let new = &entry.complaint;
+            let news = entry.told.is_none_or(|(told, at)| {
                 let age = now.saturating_sub(at).as_secs_f32();
-                let moved = (lambda - told_lambda).abs() > NEWS;
+                let moved = (new.lambda - told.lambda).abs() > crate::law::level::params::P.news * price(new) as f32
+                    || (new.headroom / told.headroom - 1.0).abs() > HEADROOM_NEWS
+                    || (new.lambda == 0.0) != (told.lambda == 0.0);
                 if entry.own {
                     moved || age >= REPEAT
                 } else {
-                    sequence != told_sequence && (moved || age >= 0.7 * REPEAT)
+                    new.sequence != told.sequence && (moved || age >= 0.7 * REPEAT)
                 }
             });
             news && self.matters(entry)
@@ -174,7 +186,7 @@ impl Gossip {
             if entry.own {
                 entry.complaint.sequence = self.sequence;
             }
-            entry.told = Some((entry.complaint.sequence, entry.complaint.lambda, now));
+            entry.told = Some((entry.complaint, now));
             self.entries.insert(key(&entry.complaint), *entry);
         }
         chosen.into_iter().map(|entry| entry.complaint).collect()

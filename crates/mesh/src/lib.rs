@@ -2,13 +2,16 @@
 //! orders for the kernel and reports go out. The daemon and the virtual-time model both run it.
 
 mod auth;
+mod floor;
 mod gossip;
+mod group_loss;
 mod law;
 mod meter;
 mod neighbors;
 pub mod odmrp;
 mod orders;
 mod pacer;
+mod ports;
 pub mod radio;
 mod records;
 mod reports;
@@ -17,7 +20,7 @@ mod responsive;
 mod tests;
 
 use std::collections::{BTreeSet, HashMap};
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use faircast_base::Key;
@@ -41,8 +44,10 @@ use self::neighbors::Neighbors;
 use self::odmrp::Odmrp;
 pub use self::orders::{Demands, Orders};
 use self::pacer::Pacer;
+pub use self::ports::Interface;
+use self::ports::Ports;
+pub use self::records::{Cause, Complaint, Load, Tally, short_id};
 use self::radio::{Radios, Readings};
-pub use self::records::{Cause, Complaint, Tally, short_id};
 pub use self::reports::Outgoing;
 pub use faircast_base::TokenBucket as Quota;
 
@@ -61,32 +66,6 @@ pub enum Mode {
     Enforce,
     /// Measure, stamp and relay, but never drop, and never ask others to
     Observe,
-}
-
-/// A mesh interface that is up.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Interface {
-    pub mac: Mac,
-    pub mtu: u16,
-    pub address: Option<Ipv4Addr>,
-}
-
-/// By slot.
-#[derive(Default)]
-struct Ports([Option<Interface>; MAX_PORTS]);
-
-impl Ports {
-    fn get(&self, slot: impl Into<usize>) -> Option<Interface> {
-        *self.0.get(slot.into())?
-    }
-
-    fn iter(&self) -> impl Iterator<Item = &Interface> {
-        self.0.iter().flatten()
-    }
-
-    fn has(&self, mac: Mac) -> bool {
-        self.iter().any(|port| port.mac == mac)
-    }
 }
 
 /// Since the router started.
@@ -133,6 +112,8 @@ pub struct Router {
     pacer: Pacer,
     outbox: reports::Outbox,
     counts: Counts,
+    /// By slot: until when its media cross as ECN-capable.
+    troubled: [Duration; 8],
     epoch: u16,
     /// When the last epoch closed.
     closed: Duration,
@@ -164,6 +145,7 @@ impl Router {
             pacer: Pacer::new(seed),
             outbox: reports::Outbox::default(),
             counts: Counts::default(),
+            troubled: [Duration::ZERO; 8],
             epoch: 1,
             closed: now,
             stamp_groups_until: now,
@@ -188,8 +170,7 @@ impl Router {
     }
 
     pub fn set_port(&mut self, now: Duration, slot: u8, interface: Option<Interface>) {
-        let port = &mut self.ports.0[usize::from(slot)];
-        if std::mem::replace(port, interface) == interface {
+        if !self.ports.set(slot, interface) {
             return;
         }
         match interface {
@@ -243,6 +224,7 @@ impl Router {
         } else if meter.is_multicast()
             || meter.tallied
             || meter.limiter.is_on()
+            || meter.entry.tx.port != 0 && (meter.is_call() || now < self.troubled[usize::from(meter.entry.tx.port - 1) % 8])
             || meter.needs_tally(now)
         {
             self.unusual.push(key);
@@ -282,6 +264,8 @@ impl Router {
             id,
             meter,
             interval,
+            load: Load { rate: meter.source_rate(), cost: None, is_group: meter.is_multicast() },
+            max_delay: None,
             member: member && self.enforces(Law::Level),
             sealed_only: self.auth.is_required(),
         };
@@ -348,20 +332,17 @@ impl Router {
     }
 
     fn complain(&mut self, now: Duration, seconds: f32) {
-        let Some(first) = self.ports.iter().next() else {
-            return self.gossip.set_own(now, []);
-        };
-        let blank = Complaint::blank(Cause::Queue, first.mac, first.address);
         let epoch = Epoch {
             now,
             seconds,
             gossip: &self.gossip,
             ports: &self.ports,
             meters: &self.meters,
-            blank,
         };
         let mut complaints = self.laws.run(self.law, |law| law.close_epoch(&epoch));
-        complaints.extend(self.push_back(now, blank));
+        complaints.extend(self.push_back(now));
+        complaints.extend(self.relief(now));
+        complaints.retain(|complaint| self.ports.has(complaint.origin));
         if self.mode == Mode::Observe {
             complaints.clear();
         }
@@ -424,7 +405,7 @@ impl Router {
     }
 
     pub fn complaints(&self) -> impl Iterator<Item = &Complaint> {
-        self.gossip.in_force().filter(|c| c.cause != Cause::OwnLoss)
+        self.gossip.in_force().filter(|c| !matches!(c.cause, Cause::OwnLoss | Cause::Relief))
     }
 
     pub fn counts(&self) -> Counts {

@@ -8,6 +8,7 @@ use faircast_common::header::TCP;
 use faircast_common::share::Share;
 use faircast_common::stamp::{Stamp, TIME_SHIFT};
 
+use super::floor::Floor;
 use super::responsive::Limiter;
 
 /// Seconds in one unit of a stamp's clock.
@@ -18,6 +19,10 @@ const RATE_MEMORY: f32 = 1.0;
 const LOSS_MEMORY: f32 = 4.0;
 /// Two stamps further apart are not compared, because their clocks may have wrapped.
 const MAX_GAP: Duration = Duration::from_secs(8);
+/// CoDel marks ten packets a second or more while a queue stands. Marks are seen once an epoch.
+const MARK_LIFE: Duration = Duration::from_secs(60);
+/// Packets a second of the sparsest call.
+const CALL: f32 = 10.0;
 /// Epochs for which a tally outlasts stamps, and for which stamps count as coming.
 const TALLY_LIFE: u16 = 8;
 const STAMP_LIFE: u16 = 3;
@@ -59,11 +64,12 @@ pub struct Interval {
     pub from: NeighborKey,
     /// After de-duplication, so another relay's copies can make it negative.
     pub hop: Losses,
-    /// Packets that the flow's source offered meanwhile.
-    pub offered: f32,
-    /// Seconds between the stamps' packets at the source, and on arrival here.
-    pub offered_over: f32,
-    pub arrived_over: f32,
+    /// The share of the flow that FairCast has let through so far.
+    pub survival: f32,
+    /// Seconds of queueing from the flow's first router to this one.
+    pub path_delay: f32,
+    /// Seconds of queueing that the transits do not show, because a tally has jumped the queue.
+    pub waiting: f32,
     /// Each stamp's arrival time less its queueing time, in ticks: its delay plus the clocks' offset.
     pub transits: [u16; 2],
     /// The flow's lambda at the sender when the second stamp was queued.
@@ -115,6 +121,11 @@ pub struct Meter {
     /// The kernel's sample as last read.
     stamped: Sample,
     upstreams: Vec<(Sample, Duration)>,
+    path_floor: Floor,
+    /// When a queue last marked one of its packets, and how many a tally has overtaken there.
+    marked: Option<Duration>,
+    marks: u16,
+    overtaken: f32,
     age: f32,
 }
 
@@ -145,6 +156,8 @@ impl Meter {
         if received + duplicates > 0.0 {
             self.last_received = now;
         }
+        self.note_marks(now, rx.marked);
+        self.path_floor.age(seconds, false);
         if offered > 0.0 {
             self.last_sent = now;
         }
@@ -173,6 +186,12 @@ impl Meter {
             self.entry.rx.sample.taken = [0, 1].map(|i| told[i].max(rx.sample.taken[i]));
         }
         self.compare(now, rx.sample)
+    }
+
+    pub fn note_marks(&mut self, now: Duration, marks: u16) {
+        if std::mem::replace(&mut self.marks, marks) != marks {
+            self.marked = Some(now);
+        }
     }
 
     /// Takes in a sample made from a tally.
@@ -212,7 +231,7 @@ impl Meter {
             .upstreams
             .iter()
             .position(|(old, _)| old.from == new.from);
-        let old = same_sender.map(|index| self.upstreams.remove(index).0);
+        let old = same_sender.map(|index| self.upstreams.remove(index));
         // A unicast flow that comes back to a neighbour has been counted elsewhere meanwhile.
         let others = if self.is_multicast() {
             MAX_UPSTREAMS - 1
@@ -222,7 +241,10 @@ impl Meter {
         self.upstreams.truncate(others);
         self.upstreams.reserve_exact(1);
         self.upstreams.insert(0, (new, now));
-        let old = old?;
+        if self.upstreams.len() == 1 && old.is_none() {
+            self.path_floor = Floor::default();
+        }
+        let (old, then) = old?;
 
         // The counts have 16 bits. What is missing fits them even when what was sent does not.
         let received = new.packets.wrapping_sub(old.packets);
@@ -233,17 +255,22 @@ impl Meter {
             sent: received as f32 + lost,
             lost,
         };
-        let hop = losses(missing(new.stamp.sent.get(), old.stamp.sent.get()));
+        let mut hop = losses(missing(new.stamp.sent.get(), old.stamp.sent.get()));
         let path = losses(missing(new.stamp.offered.get(), old.stamp.offered.get()));
         let queued_over = new.stamp.time.get().wrapping_sub(old.stamp.time.get());
-        let offered_over = new
-            .stamp
-            .origin_time
-            .get()
-            .wrapping_sub(old.stamp.origin_time.get());
         // Out of order, or read while the kernel was writing it.
         if hop.sent <= 0.0 || path.sent <= 0.0 || queued_over > 3 << 14 || received > 1 << 30 {
             return None;
+        }
+        let mut waiting = 0.0;
+        if new != self.stamped && self.marked.is_some_and(|at| now < at + MARK_LIFE) {
+            // fq_codel serves a tally before the packets that it counts, and loses none that it can
+            // mark. So the missing ones are waiting. If many arrive unmarked, no older ones were.
+            let was_short = self.marked <= Some(then) && hop.lost < hop.sent / 2.0;
+            self.overtaken = (self.overtaken * f32::from(!was_short) + hop.lost).max(0.0);
+            let sent = hop.sent / (f32::from(queued_over.max(1)) * TICK);
+            waiting = self.overtaken / sent.max(self.rx_rate);
+            hop.lost = 0.0;
         }
         self.hop.add(hop);
         self.path.add(path);
@@ -254,9 +281,9 @@ impl Meter {
         Some(Interval {
             from,
             hop,
-            offered: path.sent,
-            offered_over: f32::from(offered_over as i16) * TICK,
-            arrived_over: f32::from(new.time.wrapping_sub(old.time)) * TICK,
+            survival: Share::from_byte(new.stamp.survival).to_f32(),
+            path_delay: (self.path_floor).delay([old, new].map(|s| s.time.wrapping_sub(s.stamp.origin_time.get()))),
+            waiting,
             transits: [old, new].map(|sample| sample.time.wrapping_sub(sample.stamp.time.get())),
             lambda: if responsive {
                 0.0
@@ -281,6 +308,17 @@ impl Meter {
 
     pub fn is_sending(&self, now: Duration) -> bool {
         self.entry.tx.port != 0 && now < self.last_sent + Duration::from_secs(2)
+    }
+
+    /// Spared as a call is, and as steady. Lookups and control packets are spared too.
+    pub fn is_call(&self) -> bool {
+        self.entry.tx.thinner.is_call() && self.tx_rate > CALL && self.age > RATE_MEMORY
+    }
+
+    /// Whether it has lately fallen silent for much longer than its packets were apart.
+    pub fn has_just_stopped(&self, now: Duration) -> bool {
+        let silence = now.saturating_sub(self.last_sent).as_secs_f32();
+        self.is_sending(now) && silence > 0.4 && !self.is_young() && self.tx_rate * silence > 3.0
     }
 
     /// Too new to have shown the rate that it would take.

@@ -17,6 +17,8 @@ pub struct Neighbor {
     pub address: IpAddr,
     pub mtu: u16,
     pub heard: Duration,
+    /// It gives rewritten packets their own DSCP and ECN bits back.
+    pub restores: bool,
 }
 
 /// Reports a second that are read: from one neighbour, and from all together.
@@ -53,6 +55,10 @@ impl Neighbors {
     pub fn expire(&mut self, now: Duration, trusted: impl Fn(NeighborKey) -> bool) {
         self.table
             .retain(|key, (neighbor, _)| now < neighbor.heard + HOLD && trusted(*key));
+    }
+
+    pub fn restores(&self, key: NeighborKey) -> bool {
+        (self.table.get(&key)).is_some_and(|(neighbor, _)| neighbor.restores)
     }
 
     pub fn forget_port(&mut self, port: u8) {

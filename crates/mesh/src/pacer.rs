@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use faircast_base::TokenBucket;
 
+use super::gossip::MAX_PRICE;
 use super::neighbors::HELLO;
 
 pub struct Pacer {
     rng: fastrand::Rng,
     /// The next report, whatever its reason.
     due: Duration,
-    /// A burst of five reports, and then one every 0.7 s.
-    budget: TokenBucket<5, 3500>,
+    /// At the highest price, a burst of five reports and then one every 0.7 s.
+    budget: TokenBucket<{ 5 * MAX_PRICE }, 3500>,
 }
 
 impl Pacer {
@@ -36,10 +37,8 @@ impl Pacer {
         }
     }
 
-    pub fn sent(&mut self, now: Duration, counts: bool) {
-        if counts {
-            self.budget.spend(now, 1);
-        }
+    pub fn sent(&mut self, now: Duration, price: u32) {
+        self.budget.spend(now, price);
         self.due = now + HELLO.mul_f32(0.75 + 0.25 * self.rng.f32());
     }
 }

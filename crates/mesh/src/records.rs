@@ -8,6 +8,9 @@ use faircast_common::Mac;
 use faircast_common::share::Share;
 use faircast_common::stamp::Stamp;
 
+/// No complaint starts with more hops, so a forged one goes no further than a real one.
+pub const MAX_HOPS: u8 = 4;
+
 /// What a complaint asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Cause {
@@ -21,8 +24,12 @@ pub enum Cause {
     Paper = 3,
     /// A flow is thinned further on, so the hop before may as well do it.
     Downstream = 4,
-    /// Asks nothing: a flow that is asked to yield to collisions loses lambda to the air itself.
+    /// Asks nothing. Only the first release sends it.
     OwnLoss = 5,
+    /// Packets wait on the link that `subject` names, so its calls are to take the voice queue.
+    Voice = 6,
+    /// Asks nothing: a flow that was yielding has stopped, so there may be room.
+    Relief = 7,
 }
 
 impl Cause {
@@ -35,7 +42,39 @@ impl Cause {
             Self::Paper => "paper",
             Self::Downstream => "downstream",
             Self::OwnLoss => "hardship",
+            Self::Voice => "voice",
+            Self::Relief => "relief",
         }
+    }
+}
+
+/// How much air a flow would take on one hop if nothing were lost or dropped.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Load {
+    /// Bytes a second; 9% steps on the wire.
+    pub rate: f32,
+    /// Seconds of air for a byte, where the radio tells.
+    pub cost: Option<f32>,
+    pub is_group: bool,
+}
+
+impl Load {
+    /// Where a radio does not tell, a broadcast is taken to be this many times slower than unicast.
+    /// Overrating a rival only has it yield as much as the sufferer does.
+    const BROADCAST: f32 = 4.0;
+
+    /// The air that a byte of this flow takes, over that of a byte of `other`.
+    pub fn dearer(self, other: Self) -> f32 {
+        match (self.cost, other.cost) {
+            (Some(own), Some(theirs)) => own / theirs,
+            _ if self.is_group && !other.is_group => Self::BROADCAST,
+            _ => 1.0,
+        }
+    }
+
+    /// This flow's air over that of `other`.
+    pub fn over(self, other: Self) -> f32 {
+        self.dearer(other) * self.rate / other.rate.max(1.0)
     }
 }
 
@@ -44,16 +83,22 @@ pub struct Complaint {
     pub cause: Cause,
     /// How much further it may be relayed.
     pub hops_left: u8,
+    /// So many of those are meant only for routers that do not know this field.
+    pub spare_hops: u8,
     /// Counts the origin's complaints, so that the newest wins whichever way it comes.
     pub sequence: u8,
     pub lambda: f32,
-    /// What the suffering flow offers, in bytes a second; 9% steps on the wire.
-    pub rate: f32,
+    /// The suffering flow's.
+    pub load: Load,
+    /// How many times the sufferer's air a flow with congestion control may take.
+    pub headroom: f32,
     /// The suffering flow as [`short_id`]; for [`Cause::Link`], the sender as [`short_mac`].
     pub subject: u32,
     pub origin: Mac,
     /// For the operator's eyes only.
     pub address: Option<Ipv4Addr>,
+    /// Not on the wire: this router's ports that share the air in question, as a set of slots.
+    pub ports: u8,
 }
 
 pub fn short_id(id: u64) -> u32 {
@@ -75,30 +120,48 @@ fn rate_from_byte(byte: u8) -> f32 {
     (f32::from(byte) / RATE_STEPS).exp2()
 }
 
+/// A cost is sent as the rate of a link that carries so many bytes in 2^-4 s, which fits a byte up to
+/// far beyond Wi-Fi's rates.
+const COST_UNIT: f32 = 1.0 / 16.0;
+
 impl Complaint {
+    /// The lambda of a complaint that thins nothing, and only holds downloads. 0 would withdraw it.
+    pub const LEAST: f32 = 1.0 / 65535.0;
+
+    /// Whether it is still to be passed on.
+    pub fn travels(&self) -> bool {
+        self.hops_left > self.spare_hops
+    }
+
     /// One that asks for nothing.
     pub fn blank(cause: Cause, origin: Mac, address: Option<Ipv4Addr>) -> Self {
         Self {
             cause,
             hops_left: 0,
+            spare_hops: 0,
             sequence: 0,
             lambda: 0.0,
-            rate: 0.0,
+            load: Load::default(),
+            headroom: 1.0,
             subject: 0,
             origin,
             address,
+            ports: 0,
         }
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let mut body = Vec::with_capacity(19);
+        let mut body = Vec::with_capacity(22);
         body.put_u8((self.cause as u8) << 4 | self.hops_left & 0x0f);
         body.put_u8(self.sequence);
         body.put_u16(Share::from_f32(self.lambda).0);
-        body.put_u8(rate_to_byte(self.rate));
+        body.put_u8(rate_to_byte(self.load.rate));
         body.put_u32(self.subject);
         body.put_slice(&self.origin);
-        body.extend(self.address.iter().flat_map(Ipv4Addr::octets));
+        body.put_u32(self.address.map_or(0, Ipv4Addr::to_bits));
+        body.put_u8(u8::from(self.load.is_group) << 4 | self.spare_hops & 0x0f);
+        body.put_u8(rate_to_byte(self.headroom));
+        body.put_u8((self.load.cost).map_or(0, |cost| rate_to_byte(COST_UNIT / cost)));
         body
     }
 
@@ -112,18 +175,31 @@ impl Complaint {
             Cause::Paper,
             Cause::Downstream,
             Cause::OwnLoss,
+            Cause::Voice,
+            Cause::Relief,
         ];
+        let cause = *causes.get(usize::from(first >> 4))?;
+        let (sequence, lambda) = (body.try_get_u8().ok()?, body.try_get_u16().ok()?);
+        let (rate, subject) = (body.try_get_u8().ok()?, body.try_get_u32().ok()?);
+        let origin = take(&mut body)?;
+        let address = take::<4>(&mut body).map(Ipv4Addr::from);
+        let [flags, headroom, cost] = take(&mut body).unwrap_or_default();
         Some(Self {
-            cause: *causes.get(usize::from(first >> 4))?,
+            cause,
             hops_left: first & 0x0f,
-            sequence: body.try_get_u8().ok()?,
-            lambda: Share(body.try_get_u16().ok()?).to_f32(),
-            rate: rate_from_byte(body.try_get_u8().ok()?),
-            subject: body.try_get_u32().ok()?,
-            origin: take(&mut body)?,
-            address: take::<4>(&mut body)
-                .map(Ipv4Addr::from)
-                .filter(|a| !a.is_unspecified()),
+            spare_hops: flags & 0x0f,
+            sequence,
+            lambda: Share(lambda).to_f32(),
+            load: Load {
+                rate: rate_from_byte(rate),
+                cost: (cost != 0).then(|| COST_UNIT / rate_from_byte(cost)),
+                is_group: flags & 0x10 != 0,
+            },
+            headroom: rate_from_byte(headroom),
+            subject,
+            origin,
+            address: address.filter(|address| !address.is_unspecified()),
+            ports: 0,
         })
     }
 }

@@ -9,20 +9,20 @@ use faircast_common::flow::{Rx, Sample};
 use faircast_common::report::{self, Header, Record, kind};
 use faircast_common::stamp;
 
+use super::gossip::{MAX_PRICE, price};
 use super::meter::Meter;
 use super::neighbors::Neighbor;
-use super::records::{Complaint, Tally, put};
+use super::records::{Complaint, MAX_HOPS, Tally, put};
 use super::{Interface, Router};
 
 /// A report with this many stays well within any MTU.
 const MAX_TALLIES: usize = 16;
 /// Group losses go only in a report with fewer bytes of records than this.
 const ROOMY: usize = 600;
-/// How often flows without stamps are tallied, while someone complains and while nobody does.
-const TALLY_BUSY: Duration = Duration::from_millis(700);
-const TALLY_QUIET: Duration = Duration::from_millis(1400);
-/// No complaint starts with more hops, so a forged one goes no further than a real one.
-const MAX_HOPS: u8 = 4;
+/// A flow without stamps is tallied after so many packets, but within this range of seconds: at most
+/// once an epoch. While nobody complains, the time is doubled.
+const TALLY_PACKETS: f32 = 100.0;
+const TALLY_SECONDS: [f32; 2] = [0.2, 0.7];
 /// A report counts once more against the quotas for each so many records.
 const RECORDS_PER_TOKEN: usize = 8;
 /// A port that comes up greets this many times, because broadcasts get lost.
@@ -69,12 +69,15 @@ impl Router {
             address,
             mtu: header.mtu,
             heard: now,
+            restores: records.clone().any(|record| record.kind == kind::RESTORES),
         };
         // Two radios of one router may hear each other.
-        let port = self.ports.get(slot);
-        let Some(port) = port.filter(|_| !self.is_own(header.mac)) else {
+        let Some(port) = self.ports.get(slot) else {
             return Ok(());
         };
+        if self.ports.overhear(slot, header.mac) {
+            return Ok(());
+        }
         // Before the quotas, which strangers must not be able to use up.
         if !self.auth.admit(now, port.mac, from, bytes, &records) {
             self.counts.reports_unauthenticated += 1;
@@ -93,6 +96,7 @@ impl Router {
                         && !self.is_own(complaint.origin)
                     {
                         complaint.hops_left = complaint.hops_left.min(MAX_HOPS);
+                        complaint.ports = self.ports.air(slot.into());
                         self.gossip.hear(now, complaint);
                     }
                 }
@@ -143,6 +147,7 @@ impl Router {
                 epoch: self.epoch,
                 ..Sample::default()
             };
+            meter.note_marks(now, rx.marked);
             meter.tally(now, sample)
         });
         if let Some(interval) = interval {
@@ -169,15 +174,17 @@ impl Router {
         if self.auth.has_news(now) {
             self.pacer.soon(now, NEWS_SPREAD);
         }
-        let busy = self.gossip.in_force().next().is_some();
-        if now < self.outbox.tallied + if busy { TALLY_BUSY } else { TALLY_QUIET } {
-            return;
-        }
         let mut due: Vec<_> = self
             .unusual()
             .map(|(_, meter)| meter)
             .filter(|meter| meter.needs_tally(now))
             .collect();
+        let fastest = due.iter().map(|meter| meter.tx_rate).fold(0.0, f32::max);
+        let busy = self.gossip.in_force().next().is_some();
+        let seconds = (TALLY_PACKETS / fastest).clamp(TALLY_SECONDS[0], TALLY_SECONDS[1]);
+        if now < self.outbox.tallied + Duration::from_secs_f32(seconds) * (2 - u32::from(busy)) {
+            return;
+        }
         due.sort_by(|a, b| b.byte_rate.total_cmp(&a.byte_rate));
         let tallies = due
             .into_iter()
@@ -263,15 +270,14 @@ impl Router {
         if records.is_empty() && !due {
             return Vec::new();
         }
-        for complaint in self.gossip.tell(now) {
-            put(&mut records, kind::COMPLAINT, &complaint.encode());
-        }
+        let complaints = self.gossip.tell(now);
         for body in self.laws.level.groups.tell(now) {
             if records.len() < ROOMY {
                 put(&mut records, kind::GROUP_LOSS, &body);
             }
         }
-        self.pacer.sent(now, due);
+        let price = complaints.iter().map(price).max().unwrap_or(MAX_PRICE);
+        self.pacer.sent(now, price * u32::from(due));
         if self.outbox.greetings > 0 {
             self.outbox.greetings -= 1;
             put(&mut records, kind::GREETING, &[]);
@@ -281,6 +287,9 @@ impl Router {
         }
         let mut reports = self.on_every_port(true);
         for report in &mut reports {
+            for complaint in complaints.iter().filter(|c| c.ports >> report.slot & 1 == 1) {
+                put(&mut report.bytes, kind::COMPLAINT, &complaint.encode());
+            }
             report.bytes.extend(&records);
             self.auth.tell(now, report.slot, &mut report.bytes);
         }
@@ -306,7 +315,10 @@ impl Router {
     fn empty_report(&self, slot: u8, to: Option<Mac>, staying: bool) -> Option<Outgoing> {
         let Interface { mac, mtu, .. } = self.ports.get(slot)?;
         let mtu = if staying { mtu } else { 0 };
-        let bytes = Header { mac, mtu }.to_bytes().to_vec();
+        let mut bytes = Header { mac, mtu }.to_bytes().to_vec();
+        if staying {
+            put(&mut bytes, kind::RESTORES, &[]);
+        }
         Some(Outgoing { slot, to, bytes })
     }
 }

@@ -5,16 +5,12 @@
 //! falls towards the rate of the stream that suffers, as far as its tolerance lets it. It is held
 //! there by signals that its sender understands.
 
-/// Seconds without a complaint after which a flow is free again.
-const RELEASE: f32 = 8.0;
 /// Seconds for which a flow may ignore signals: a round trip through full queues takes several.
 const GRACE: f32 = 6.0;
 /// Bytes a second that are never taken away: a few full packets.
 const LEAST: f32 = 4000.0;
 /// Seconds of its due that a flow may make up. A window below one segment stops it for a while.
 const OWED: f32 = 2.0;
-/// The allowance falls by this share a second, and by twice the level.
-const DECREASE: f32 = 0.3;
 /// An epoch's step of the window's cap, down and up.
 const SQUEEZE: f32 = 0.7;
 const OPEN: f32 = 1.15;
@@ -53,7 +49,6 @@ pub struct Limiter {
     /// Seconds for which it has been ahead, and its rate when that began.
     overdue: f32,
     rate_when_told: f32,
-    calm: f32,
     /// The share of packets to mark, or to drop if the flow is QUIC without ECN.
     pub signal: f32,
     /// The cap on the receiver's window; 0 for none.
@@ -74,26 +69,10 @@ impl Limiter {
     pub fn update(&mut self, seconds: f32, pressure: Option<Pressure>, pace: Pace) {
         self.best = self.best.max(pace.rate);
         let floor = pressure.map_or(0.0, |pressure| (1.0 - pressure.tolerance) * self.best);
-        match pressure {
-            Some(Pressure { level, share, .. }) => {
-                let share = share.max(LEAST);
-                let start = if self.is_on() {
-                    self.allowance.min(2.0 * pace.rate.max(share))
-                } else {
-                    pace.rate
-                };
-                let lowered = start * (-seconds * (DECREASE + 2.0 * level)).exp();
-                // A flow below its share keeps what it has, but does not grow into the freed air.
-                let fair = lowered.max(share.min(start)).max(share / 2.0);
-                self.allowance = fair.max(floor);
-                self.calm = 0.0;
-            }
-            None if self.is_on() && self.calm < RELEASE => {
-                self.calm += seconds;
-                self.allowance *= (seconds * 0.1 * self.calm).exp();
-            }
-            None => return *self = Self::default(),
-        }
+        let Some(Pressure { share, level, .. }) = pressure else {
+            return *self = Self::default();
+        };
+        self.allowance = share.max(floor).max(LEAST);
         let bucket = self.allowance;
         let credit = (bucket / 2.0).max(OWED * floor);
         self.ahead = (self.ahead + (pace.latest - self.allowance) * seconds).clamp(-credit, bucket);
@@ -105,19 +84,14 @@ impl Limiter {
             self.rate_when_told = self.rate_when_told.max(pace.rate);
         }
         let speeding = ahead && pace.latest > self.allowance;
-        self.signal = match pressure {
-            // One signal in the first epoch, and twice as many in each that follows.
-            Some(Pressure { level, .. }) if speeding => {
-                let one = 1.0 / (pace.packets * seconds).max(1.0);
-                (2.0 * self.signal).max(one).min(level.max(0.05))
-            }
-            _ => 0.0,
-        };
+        // One signal in the first epoch, and twice as many in each that follows.
+        let one = 1.0 / (pace.packets * seconds).max(1.0);
+        self.signal = (2.0 * self.signal).max(one).min(level.max(0.05)) * f32::from(speeding);
         match pace.window {
             Some(advertised) => self.squeeze(speeding, ahead, advertised, pace.ecn),
             None if self.unresponsive => {
                 self.unresponsive =
-                    pace.rate > 0.6 * self.rate_when_told && ahead || pressure.is_none()
+                    pace.rate > 0.6 * self.rate_when_told && ahead
             }
             None => {
                 self.unresponsive = self.overdue > GRACE && pace.rate > 0.8 * self.rate_when_told

@@ -107,7 +107,7 @@ impl Kernel {
         };
         for (entry, port) in control.ports.iter_mut().zip(ports) {
             *entry = port.kernel_port();
-            entry.level = orders.level;
+            entry.level = orders.levels[usize::from(port.slot)];
             if entry.has(KernelPort::ETHERNET) {
                 entry.multicast_mtu = router.multicast_mtu(port.slot);
             }

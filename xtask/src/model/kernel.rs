@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use faircast::mesh::{Orders, Router};
 use faircast_common::Mac;
+use faircast_common::carriage;
 use faircast_common::class::Classes;
 use faircast_common::control::Directive;
 use faircast_common::flow::{self, Flow, Offer, Route, Tx, Verdict};
@@ -40,6 +41,16 @@ pub struct Packet {
     /// IP bytes, without the stamp.
     pub len: u16,
     pub stamp: Option<Stamp>,
+}
+
+impl Packet {
+    pub fn tos(&self) -> u8 {
+        self.dscp << 2 | self.ecn
+    }
+
+    fn set_tos(&mut self, tos: u8) {
+        (self.dscp, self.ecn) = (tos >> 2, tos & CE);
+    }
 }
 
 pub struct Kernel {
@@ -82,6 +93,11 @@ impl Kernel {
         let cap = self.orders.directives.get(&id).map_or(0, |d| d.window);
         let flow = self.entry(id, packet.tuple);
         flow.rx.packets += 1;
+        if let Some(tos) = carriage::original(packet.tos()) {
+            let is_marked = carriage::is_marked(packet.tos());
+            flow.rx.marked = flow.rx.marked.wrapping_add(is_marked.into());
+            packet.set_tos(tos);
+        }
         if flow.rx.epoch != epoch {
             flow.rx.begin(epoch);
             (flow.rx.port, flow.rx.len) = (1, packet.len);
@@ -108,7 +124,7 @@ impl Kernel {
         next_hop: Mac,
         router: &Router,
     ) -> Option<Packet> {
-        let (id, epoch, level) = (packet.tuple.id(), self.orders.epoch, self.orders.level);
+        let (id, epoch, level) = (packet.tuple.id(), self.orders.epoch, self.orders.levels[0]);
         let is_group = packet.tuple.multicast != 0;
         let key = match is_group {
             true => flow::branch_key(id, IFINDEX),
@@ -146,6 +162,7 @@ impl Kernel {
             Verdict::Mark => packet.ecn = CE,
             Verdict::Drop => return None,
         }
+        packet.set_tos(flow.tx.carriage.rewrite(packet.tos()));
         let due = flow.is_stamp_due(packet.len.into());
         packet.stamp = due.then(|| flow.stamp(&rx, 0, now.as_nanos() as u64));
         if due {

@@ -12,7 +12,7 @@ use self::level::Level;
 use self::paper::Paper;
 use crate::gossip::Gossip;
 use crate::meter::{Interval, Meter};
-use crate::records::Complaint;
+use crate::records::{Complaint, Load};
 use crate::{Meters, Ports};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,8 +36,8 @@ pub trait ControlLaw {
     /// The complaints that this router has to obey.
     fn obeyed(&self, gossip: &Gossip, ports: &Ports) -> Vec<Complaint>;
 
-    /// The complaint that a flow yields to, with its lambda reduced to what this flow owes.
-    fn demand(&self, flow: &Departure) -> Option<Complaint>;
+    /// The lambda that a flow owes to a complaint on its port; `None` if it is not addressed.
+    fn owed(&self, flow: &Departure, complaint: &Complaint) -> Option<f32>;
 
     /// Amends a directive that thins the flow to the lambda that it has `owed`.
     fn amend(&self, flow: &Departure, owed: Option<Complaint>, directive: &mut Directive);
@@ -52,6 +52,9 @@ pub struct Observation<'a> {
     pub id: u64,
     pub meter: &'a Meter,
     pub interval: &'a Interval,
+    pub load: Load,
+    /// The queueing delay that its class allows, in seconds.
+    pub max_delay: Option<f32>,
     /// This router is to speak for the flow's group.
     pub member: bool,
     /// Only what is sealed may ask anything, and stamps bear no seal.
@@ -65,8 +68,13 @@ pub struct Epoch<'a> {
     pub gossip: &'a Gossip,
     pub ports: &'a Ports,
     pub meters: &'a Meters,
-    /// What its complaints are made from.
-    pub blank: Complaint,
+}
+
+impl Epoch<'_> {
+    /// What a complaint about the air of the port in `slot` is made from.
+    pub fn blank(&self, slot: u16) -> Complaint {
+        self.ports.blank(slot)
+    }
 }
 
 /// A media flow that leaves this router.
@@ -75,7 +83,9 @@ pub struct Departure<'a> {
     /// The meter of its arrivals.
     pub trunk: &'a Meter,
     pub epoch: u16,
-    pub obeyed: &'a [Complaint],
+    /// As a complaint would name it.
+    pub subject: u32,
+    pub load: Load,
 }
 
 #[derive(Default)]

@@ -13,8 +13,6 @@ use crate::responsive::{Pace, Pressure};
 
 /// A responsive flow slower than this, in bytes a second, is not counted when air is shared out.
 const TRICKLE: f32 = 1000.0;
-/// The responsive flows of one router together keep this much of a suffering stream's rate.
-const SHARE: f32 = 0.7;
 
 impl Router {
     pub(super) fn limit_responsive(&mut self, now: Duration, seconds: f32, demands: &Demands) {
@@ -22,10 +20,9 @@ impl Router {
             let tx = &meter.entry.tx;
             meter.entry.claims_to_respond() && tx.port != 0 && tx.terms.tolerance != Share::NONE
         };
-        let strongest = demands.strongest();
         let concerned = self.concerned(demands).filter(|(_, meter)| {
             meter.limiter.is_on()
-                || strongest.is_some()
+                || self.demand(demands, meter).is_some()
                     && limited(meter)
                     && meter.is_sending(now)
                     && !meter.is_young()
@@ -56,14 +53,16 @@ impl Router {
                 window: (tuple.protocol == TCP)
                     .then(|| acknowledgements().map_or(0, |meter| meter.entry.rx.window)),
             };
-            let pressure = strongest
-                .filter(|_| limited(meter))
-                .map(|complaint| Pressure {
+            let load = self.departure(meter).load;
+            let pressures = self.addressing(demands, meter).map(|complaint| {
+                let air = complaint.load.rate / load.dearer(complaint.load) * complaint.headroom;
+                Pressure {
                     level: complaint.lambda,
-                    share: SHARE * complaint.rate * (1.0 - complaint.lambda) * weight(meter)
-                        / rivals,
+                    share: air * (1.0 - complaint.lambda) * weight(meter) / rivals,
                     tolerance: meter.entry.tx.terms.tolerance.to_f32(),
-                });
+                }
+            });
+            let pressure = pressures.filter(|_| limited(meter)).min_by(|a, b| a.share.total_cmp(&b.share));
             if let Some(meter) = self.meters.get_mut(&key) {
                 meter.limiter.update(seconds, pressure, pace);
             }

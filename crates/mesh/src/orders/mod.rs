@@ -1,17 +1,18 @@
 //! From the complaints in force to what the kernel should do with each flow.
 
+mod carriage;
 mod limits;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use faircast_common::control::{Directive, MAX_DIRECTIVES};
+use faircast_common::control::{Directive, MAX_DIRECTIVES, MAX_PORTS};
 use faircast_common::share::Share;
 use faircast_common::stamp::Stamp;
 
 use super::law::{ControlLaw, Departure};
 use super::meter::Meter;
-use super::records::{self, Cause, Complaint};
+use super::records::{self, Cause, Complaint, Load, MAX_HOPS};
 use super::{Mode, Router};
 
 /// The hop before is asked to thin a flow if its level is lower by more than this.
@@ -21,8 +22,8 @@ const MAX_PUSHED_BACK: usize = 3;
 #[derive(Clone, Debug, Default)]
 pub struct Orders {
     pub epoch: u16,
-    /// For every unicast media flow without a directive.
-    pub level: Share,
+    /// By slot: for every unicast media flow without a directive.
+    pub levels: [Share; MAX_PORTS],
     /// All that should be in the kernel's map.
     pub directives: BTreeMap<u64, Directive>,
     /// Entries to free.
@@ -34,14 +35,9 @@ pub struct Demands {
     pub(crate) complaints: Vec<Complaint>,
 }
 
-impl Demands {
-    fn strongest(&self) -> Option<Complaint> {
-        let all = || self.complaints.iter().copied();
-        let wide =
-            all().filter(|c| matches!(c.cause, Cause::Queue | Cause::Collision | Cause::Paper));
-        let wide = wide.max_by(|a, b| a.lambda.total_cmp(&b.lambda));
-        wide.or_else(|| all().find(|c| c.cause == Cause::Link))
-    }
+/// [`Complaint::LEAST`] thins nothing.
+fn level(lambda: f32) -> Share {
+    Share::from_f32(lambda - Complaint::LEAST)
 }
 
 fn responds(meter: &Meter) -> bool {
@@ -61,29 +57,41 @@ impl Router {
         Demands { complaints }
     }
 
+    /// The complaints that address a departing flow, each with the lambda that it owes.
+    fn addressing<'a>(
+        &'a self,
+        demands: &'a Demands,
+        meter: &'a Meter,
+    ) -> impl Iterator<Item = Complaint> {
+        let (flow, slot) = (self.departure(meter), meter.entry.tx.port.checked_sub(1));
+        let here = move |c: &&Complaint| slot.is_some_and(|slot| c.ports >> (slot % 8) & 1 == 1);
+        demands.complaints.iter().filter(here).filter_map(move |complaint| {
+            let lambda = self.control_law().owed(&flow, complaint)?;
+            (lambda > 0.0).then_some(Complaint { lambda, ..*complaint })
+        })
+    }
+
     /// The complaint that a departing flow yields to, with the lambda that it owes.
     pub fn demand(&self, demands: &Demands, meter: &Meter) -> Option<Complaint> {
         if demands.complaints.is_empty() {
-            None
-        } else if responds(meter) {
-            demands.strongest()
-        } else {
-            self.control_law().demand(&self.departure(demands, meter))
+            return None;
         }
+        (self.addressing(demands, meter)).max_by(|a, b| a.lambda.total_cmp(&b.lambda))
     }
 
-    fn departure<'a>(&'a self, demands: &'a Demands, meter: &'a Meter) -> Departure<'a> {
+    fn departure<'a>(&'a self, meter: &'a Meter) -> Departure<'a> {
         Departure {
             meter,
             trunk: self.trunk(meter),
             epoch: self.epoch,
-            obeyed: &demands.complaints,
+            subject: records::short_id(meter.entry.tuple.id()),
+            load: Load { rate: self.trunk(meter).source_rate(), cost: None, is_group: meter.is_multicast() },
         }
     }
 
     /// Asks the hop before to thin the heaviest unicast flows that this router thins and it does not:
     /// a packet that is dropped here has used the air of every hop so far.
-    pub(super) fn push_back(&self, now: Duration, blank: Complaint) -> Vec<Complaint> {
+    pub(super) fn push_back(&self, now: Duration) -> Vec<Complaint> {
         let demands = self.demands();
         if demands.complaints.is_empty() || !self.control_law().is_level() {
             return Vec::new();
@@ -97,18 +105,18 @@ impl Router {
             let sample = meter.entry.rx.fresh_sample(self.epoch)?;
             let owed = self.demand(&demands, meter)?;
             let subject = records::short_id(meter.entry.tuple.id());
-            // A complaint with hops left is passed on, and the hop before hears it for itself.
-            let unheard = owed.hops_left == 0
-                && owed.lambda > Share::from_byte(sample.stamp.lambda).to_f32() + BEHIND;
-            let origin = self.ports.get(meter.upstream()?.port)?.mac;
-            (unheard || owed.hops_left == 0 && asked(subject)).then_some(Complaint {
+            let port = meter.upstream()?.port;
+            // While a complaint travels that way, the hop before hears it for itself.
+            let unheard = !owed.travels() || owed.ports >> (port % 8) & 1 == 0;
+            let behind = owed.lambda > Share::from_byte(sample.stamp.lambda).to_f32() + BEHIND;
+            (unheard && (behind || asked(subject))).then_some(Complaint {
                 cause: Cause::Downstream,
                 hops_left: 1,
                 lambda: owed.lambda,
-                rate: meter.byte_rate,
+                load: self.departure(meter).load,
                 subject,
-                origin,
-                ..blank
+                ports: 1 << (port % 8),
+                ..self.ports.blank(port)
             })
         };
         let media = self
@@ -116,9 +124,26 @@ impl Router {
             .values()
             .filter(|m| !m.is_multicast() && !responds(m) && m.is_sending(now));
         let mut requests: Vec<_> = media.filter_map(ask).collect();
-        requests.sort_by(|a, b| b.rate.total_cmp(&a.rate));
+        requests.sort_by(|a, b| b.load.rate.total_cmp(&a.load.rate));
         requests.truncate(MAX_PUSHED_BACK);
         requests
+    }
+
+    /// Tells that a flow which was being held back here has just stopped. A flow that is thinned
+    /// further up may only have been cut.
+    pub(super) fn relief(&self, now: Duration) -> Option<Complaint> {
+        self.gossip.in_force().next()?;
+        let stopped = self.meters.values().find(|meter| {
+            let is_held = meter.thinned() != Share::NONE || meter.limiter.is_on();
+            let is_whole = self.trunk(meter).entry.rx.survival(self.epoch) == Share::ALL;
+            is_held && is_whole && meter.has_just_stopped(now)
+        })?;
+        Some(Complaint {
+            cause: Cause::Relief,
+            hops_left: MAX_HOPS,
+            lambda: Complaint::LEAST,
+            ..self.ports.blank(u16::from(stopped.entry.tx.port) - 1)
+        })
     }
 
     /// The meter of a flow's arrivals, which for multicast is not that of a branch.
@@ -144,18 +169,23 @@ impl Router {
     pub(super) fn orders(&mut self, now: Duration, seconds: f32, expired: Vec<u64>) -> Orders {
         let demands = self.demands();
         self.limit_responsive(now, seconds, &demands);
-        let queues = demands
-            .complaints
-            .iter()
-            .filter(|c| c.cause == Cause::Queue);
-        let level = Share::from_f32(queues.map(|c| c.lambda).fold(0.0, f32::max));
+        let levels = std::array::from_fn(|slot| {
+            let here = |c: &&Complaint| c.cause == Cause::Queue && c.ports >> slot & 1 == 1;
+            let asked = demands.complaints.iter().filter(here);
+            level(asked.map(|c| c.lambda).fold(0.0, f32::max))
+        });
+        let voices = self.note_trouble_and_pick_voices(now, &demands);
 
         let mut wanted = Vec::new();
         for (&key, meter) in self
             .concerned(&demands)
             .filter(|(_, meter)| meter.entry.tx.port != 0)
         {
-            let directive = self.directive(&demands, meter);
+            let directive = Directive {
+                carriage: self.carriage(now, meter, voices.contains(&key)),
+                ..self.directive(&demands, meter)
+            };
+            let level = levels[usize::from(meter.entry.tx.port - 1) % MAX_PORTS];
             if directive != Directive::fallback(level, &meter.entry) {
                 wanted.push((meter.byte_rate, key, directive));
             }
@@ -176,7 +206,7 @@ impl Router {
         }
         Orders {
             epoch: self.epoch,
-            level,
+            levels,
             directives,
             expired,
         }
@@ -197,8 +227,8 @@ impl Router {
             };
         }
         let owed = self.demand(demands, meter);
-        let level = Share::from_f32(owed.map_or(0.0, |complaint| complaint.lambda));
-        let flow = self.departure(demands, meter);
+        let level = level(owed.map_or(0.0, |complaint| complaint.lambda));
+        let flow = self.departure(meter);
         let mut directive = Directive {
             level,
             lambda: level.to_byte(),

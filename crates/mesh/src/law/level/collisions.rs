@@ -1,23 +1,16 @@
-//! What a router asks when a link or a group loses packets to the air.
+//! What a router asks when a group loses packets to the air. Nobody resends a broadcast, so hidden
+//! terminals cost it packets without building any queue.
 
-use super::diversity::Diversity;
-use super::groups::GroupLosses;
+use super::params::P;
 use super::trial::{Ask, Trial};
-use super::{IDLE, Sufferer, is_rival};
-use crate::gossip::Gossip;
-use crate::meter::{Losses, smooth};
+use super::{RIVAL, Sufferer};
+use crate::group_loss::GroupLosses;
+use crate::law::Epoch;
+use crate::meter::{Interval, Losses, smooth};
 use crate::records::{Cause, Complaint};
 
-/// The least loss on a hop that is worth a trial. Unicast frames are resent, so their collisions
-/// show as a backlog first.
 const GROUP_TRIAL: f32 = 0.08;
-const LINK_TRIAL: f32 = 0.3;
-/// The level during a trial. A gentle one would take so long that it cost more than a firm one.
 const PROBE: f32 = 0.45;
-/// A link asks for this share of its loss, because the router that asks most is the worst off, and
-/// for no more than `LINK_MOST`, because it knows nothing of its rivals.
-const LINK_FAIR: f32 = 0.85;
-const LINK_MOST: f32 = 0.3;
 /// A group asks for its mean loss less `MARGIN`, which allows for the mean's noise.
 const MARGIN: f32 = 0.02;
 const GROUP_MOST: f32 = 0.6;
@@ -31,111 +24,78 @@ const HEALTHY: f32 = 0.03;
 /// them to be healthy.
 const WARM_UP: f32 = 4.0;
 const LISTEN: f32 = 12.0;
-/// The loss from which a unicast flow reports its own, and for how many seconds after a request.
-const OWN_LOSS: f32 = 0.22;
-const OWN_LOSS_TIME: f32 = 5.0;
 
-/// The loss on the way here of one link's unicast flows, or of one group.
+/// One group's loss on its way here.
 #[derive(Clone, Debug, Default)]
 pub struct Collisions {
     trial: Trial,
-    diversity: Diversity,
-    pub sufferer: Sufferer,
+    group: Sufferer,
     /// Whether this router speaks for the group as a member.
-    pub member: bool,
-    /// This epoch's.
+    member: bool,
+    port: u16,
+    /// This epoch's, and that of late.
     hop: Losses,
-    /// What is asked of the rivals, and what would be fair, which differ during a probe.
-    pub lambda: f32,
+    recent: Losses,
+    /// The level that would be fair to ask for.
     fair: f32,
-    /// Seconds for which it is yet taken to be asked to yield.
-    accused: f32,
+    second_path: bool,
     age: f32,
     pub silent: f32,
 }
 
 impl Collisions {
-    pub fn add(&mut self, hop: Losses, sufferer: Sufferer) {
-        self.hop.add(hop);
-        self.sufferer.consider(sufferer);
+    pub fn add(&mut self, interval: &Interval, group: Sufferer, member: bool) {
+        self.hop.add(interval.hop);
+        (self.group, self.member, self.port) = (group, member, interval.from.port);
         self.silent = 0.0;
     }
 
-    pub fn is_tolerating(&self) -> bool {
-        self.trial.is_tolerating()
-    }
-
     pub fn wants_second_path(&self) -> bool {
-        self.diversity.is_on && self.silent < 2.0 * IDLE
+        self.second_path && self.silent < P.slowest
     }
 
-    /// The highest level that anyone asks for on this flow's behalf.
-    fn in_force(&self, gossip: &Gossip) -> f32 {
-        let ours = |c: &&Complaint| c.cause == Cause::Collision && c.subject == self.sufferer.id;
-        let levels = gossip.in_force().filter(ours).map(|c| c.lambda);
-        levels.fold(0.0, f32::max)
-    }
-
-    fn try_out(&mut self, seconds: f32, yielded: f32, threshold: f32) -> Ask {
+    /// The rivals are asked to come down to the group's mean loss, unless even the best off of them
+    /// is about there already.
+    pub fn close_epoch(&mut self, epoch: &Epoch, groups: &mut GroupLosses) -> Option<Complaint> {
+        let (Sufferer { id, load, .. }, seconds) = (self.group, epoch.seconds);
+        let (blank, hop) = (epoch.blank(self.port), std::mem::take(&mut self.hop));
         self.age += seconds;
         self.silent += seconds;
-        let (hop, path) = (std::mem::take(&mut self.hop), self.sufferer.path_loss);
-        let ask = self.trial.update(seconds, hop, path, yielded, threshold);
-        if self.silent < 2.0 * IDLE {
-            ask
-        } else {
-            Ask::Nothing
+        let is_live = self.silent < P.slowest;
+        if self.member && self.age > WARM_UP && is_live {
+            groups.add_own(epoch.now, blank.origin, id, load.rate, self.group.involuntary);
         }
-    }
-
-    /// Closes a link's epoch. Returns the loss that its flow reports, if it is asked to yield itself.
-    pub fn update_link(&mut self, seconds: f32, gossip: &Gossip) -> Option<f32> {
-        let yielded = self.in_force(gossip).max(gossip.level(Cause::Queue));
-        self.lambda = match self.try_out(seconds, yielded, LINK_TRIAL) {
-            Ask::Nothing => 0.0,
-            Ask::Probe => PROBE,
-            Ask::Yield => (LINK_FAIR * self.sufferer.path_loss).min(LINK_MOST),
-        };
-        let Sufferer { id, rate, .. } = self.sufferer;
-        let accuses = |c: &Complaint| c.cause == Cause::Collision && is_rival(id, rate, c);
-        self.accused = if gossip.in_force().any(accuses) {
-            OWN_LOSS_TIME
-        } else {
-            self.accused - seconds
-        };
-        let loss = self.sufferer.involuntary;
-        (self.accused > 0.0 && self.silent < IDLE && loss > OWN_LOSS).then_some(loss)
-    }
-
-    /// Whether this router's own loss belongs in the group's sample.
-    pub fn is_sampled(&self) -> bool {
-        self.member && self.age > WARM_UP && self.silent < 2.0 * IDLE
-    }
-
-    /// Closes a group's epoch. The rivals are asked to come down to the group's mean loss, unless
-    /// even the best off of them is about there already.
-    pub fn update_group(&mut self, seconds: f32, gossip: &Gossip, groups: &GroupLosses) {
-        let Sufferer { id, rate, .. } = self.sufferer;
-        (self.diversity).update(seconds, self.hop, self.sufferer, groups);
-        let theirs = groups.best_rival(id, super::RIVAL * rate);
-        let ours = groups.loss(id);
+        let (ours, theirs) = (groups.loss(id), groups.best_rival(id, RIVAL * load.rate));
         let informed = ours.is_some() && theirs.is_some() || self.age > LISTEN;
-        let (ours, theirs) = (
-            ours.unwrap_or(self.sufferer.involuntary),
-            theirs.unwrap_or(0.0),
-        );
-        let yielded = |level: f32| (level - theirs).max(0.0) / (1.0 - theirs).max(0.1);
+        let (ours, theirs) = (ours.unwrap_or(self.group.involuntary), theirs.unwrap_or(0.0));
 
-        let ask = self.try_out(seconds, yielded(self.in_force(gossip)), GROUP_TRIAL);
+        // Another relay is another hidden terminal. It pays only for a light group, whose copies
+        // take little air, and only while that group is the worse off.
+        self.recent.fade(seconds, 8.0);
+        self.recent.add(hop);
+        let lossy = self.recent.lost > 5.0 && self.recent.share() > Some(0.12);
+        let gap = groups.best_rival(id, 3.0 * load.rate).map(|heavy| ours - heavy);
+        self.second_path = lossy && gap > Some(0.05) || self.second_path && gap > Some(-0.03);
+
+        let yielded = |level: f32| (level - theirs).max(0.0) / (1.0 - theirs).max(0.1);
+        let on_behalf = |c: &&Complaint| c.cause == Cause::Collision && c.subject == id;
+        let levels = epoch.gossip.in_force().filter(on_behalf).map(|c| c.lambda);
+        let in_force = yielded(levels.fold(0.0, f32::max));
+        let ask = (self.trial).update(seconds, hop, self.group.path_loss, in_force, GROUP_TRIAL);
+
         let asking = self.fair > 0.0;
         let memory = if asking { MEMORY } else { 0.0 };
-        let target = (ours - MARGIN).min(GROUP_MOST);
-        smooth(&mut self.fair, target, seconds, memory);
-        if ask == Ask::Nothing || !informed || yielded(self.fair) < WORTHWHILE[usize::from(asking)]
-        {
+        smooth(&mut self.fair, (ours - MARGIN).min(GROUP_MOST), seconds, memory);
+        let worthwhile = yielded(self.fair) >= WORTHWHILE[usize::from(asking)];
+        if ask == Ask::Nothing || !is_live || !informed || !worthwhile {
             self.fair = 0.0;
+            return None;
         }
-        let probing = ask == Ask::Probe && theirs < HEALTHY && self.fair > 0.0;
-        self.lambda = self.fair.max(if probing { PROBE } else { 0.0 });
+        let probing = ask == Ask::Probe && theirs < HEALTHY;
+        let lambda = self.fair.max(if probing { PROBE } else { 0.0 });
+        Some(Complaint {
+            hops_left: 2,
+            ..self.group.complaint(Cause::Collision, lambda, blank)
+        })
     }
 }

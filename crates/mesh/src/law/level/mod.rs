@@ -1,14 +1,12 @@
 //! The `level` law. Lambda is a common level of loss: every flow in reach is thinned, once, until
 //! it has lost that much. `docs/law.md` gives the reasoning.
 
-mod ceiling;
 mod collisions;
-mod diversity;
-mod floor;
-mod groups;
 mod link;
+mod overflow;
+pub mod params;
 mod queue;
-mod scope;
+mod reach;
 mod trial;
 
 use std::collections::BTreeMap;
@@ -16,55 +14,42 @@ use std::collections::BTreeMap;
 use faircast_common::control::{Directive, NeighborKey};
 use faircast_common::share::Share;
 
-use self::ceiling::Ceiling;
 use self::collisions::Collisions;
-use self::groups::GroupLosses;
 use self::link::Link;
-use self::scope::Scope;
+use self::params::P;
+use self::queue::Queue;
+use self::reach::Reach;
 use super::{ControlLaw, Departure, Epoch, Observation};
 use crate::Ports;
 use crate::gossip::Gossip;
-use crate::records::{self, Cause, Complaint};
+use crate::group_loss::GroupLosses;
+use crate::records::{self, Cause, Complaint, Load, MAX_HOPS};
 
-const MAX_LEVEL: f32 = 0.85;
-/// Seconds without a stamp after which a link is idle, and after which it is forgotten.
-const IDLE: f32 = 1.5;
+/// Seconds without a stamp after which a link is forgotten.
 const FORGET: f32 = 600.0;
 const MAX_WATCHED: usize = 256;
-/// Hops that a queue complaint travels: one to the sender, and three for its carrier-sense range.
-const QUEUE_REACH: u8 = 4;
-/// The factor by which a flow's report of its own loss counts.
-const OWN_LOSS_MARGIN: f32 = 1.5;
-/// The least share of the sufferer's rate that makes a flow its rival.
+/// The least share of the sufferer's air that makes a flow its rival.
 const RIVAL: f32 = 0.75;
-/// A group is light beside one with this many times its rate.
-const HEAVIER: f32 = 3.0;
-/// Hops within which a sender can be hidden from a receiver, and within which groups are thinned.
-const GROUP_REACH: u8 = 2;
 
 /// The heaviest flow on a link, in whose name the link complains.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Sufferer {
-    id: u32,
-    rate: f32,
+    pub id: u32,
+    pub load: Load,
     /// From its source: all of it, and the part that FairCast did not cause.
     path_loss: f32,
-    involuntary: f32,
+    pub involuntary: f32,
 }
 
 #[derive(Clone, Debug, Default)]
 struct Watch {
     link: Link,
-    scope: Scope,
+    queue: Queue,
+    reach: Reach,
     sufferer: Sufferer,
-    ceiling: Ceiling,
-    backlog: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Subject {
-    Link(NeighborKey),
-    Group(u64),
+    /// The hop's delay over some beats, and seconds for which calls are yet to avoid it.
+    wait: f32,
+    voice: f32,
 }
 
 /// How an incoming link is doing.
@@ -75,14 +60,14 @@ pub struct Health {
     pub delay: f32,
     /// What this router asks for on its behalf.
     pub lambda: f32,
-    /// Yielding has been found not to help.
+    /// Its loss is of a kind that yielding does not cure.
     pub tolerated: bool,
 }
 
 #[derive(Default)]
 pub struct Level {
     links: BTreeMap<NeighborKey, Watch>,
-    collisions: BTreeMap<Subject, Collisions>,
+    collisions: BTreeMap<u64, Collisions>,
     pub groups: GroupLosses,
 }
 
@@ -91,43 +76,80 @@ fn bounded<K: Ord, V: Default>(map: &mut BTreeMap<K, V>, key: K) -> Option<&mut 
 }
 
 impl Sufferer {
-    fn consider(&mut self, other: Self) {
-        if other.id == self.id || other.rate > self.rate {
-            *self = other;
+    fn complaint(&self, cause: Cause, lambda: f32, blank: Complaint) -> Complaint {
+        Complaint {
+            cause,
+            lambda,
+            load: self.load,
+            subject: self.id,
+            ..blank
         }
     }
 }
 
 impl Watch {
-    fn update(&mut self, seconds: f32, in_force: f32, groups: &GroupLosses) {
-        if let Some(reading) = self.link.take(seconds) {
-            self.backlog = reading.backlog;
-            self.scope.update(&reading, in_force);
-        } else if self.link.silent > IDLE + self.link.delay {
-            self.scope.idle(seconds);
+    fn close_epoch(&mut self, from: NeighborKey, epoch: &Epoch) -> [Option<Complaint>; 3] {
+        let (blank, queue) = (epoch.blank(from.port), &mut self.queue);
+        let in_force = epoch.gossip.level(Cause::Queue, blank.ports);
+        self.voice -= epoch.seconds;
+        if let Some(reading) = self.link.take(epoch.seconds) {
+            let was_asking = queue.is_asking();
+            if epoch.gossip.level(Cause::Relief, blank.ports) > 0.0 {
+                queue.hurry();
+            }
+            queue.update(&reading, in_force);
+            if P.log > 0.0 && queue.is_asking() {
+                eprintln!("L {:?} {:02}>{:02} d {:.3} lost {:.0}/{:.0} lv {:.2} l {:.3} base {:.3} st {:.3} h {:.2} force {:.3} off {:.2} far {} un {:.2} v {}", epoch.now, from.mac[5], blank.origin[5], reading.delay, reading.hop.lost, reading.hop.sent, reading.level, queue.lambda(), queue.base, queue.stride, queue.headroom, in_force, self.reach.let_off, self.reach.is_far, queue.unaided, self.voice > 0.0);
+            }
+            if !was_asking && queue.is_asking() {
+                self.reach.begin(queue.unaided);
+            } else if was_asking {
+                let leads = queue.base > (in_force - P.follow).max(P.margin);
+                self.reach.update(&reading, queue, leads);
+            }
+            crate::meter::smooth(&mut self.wait, self.link.delay.min(P.deadline), reading.seconds, P.steady);
+            if self.wait > P.waits * P.target {
+                self.voice = P.smooth * 10.0;
+            }
+        } else if self.link.silent > self.link.beat() + self.link.delay {
+            // The flow may be gone, or only cut until its next key frame.
+            if self.link.silent > P.steady * P.ease {
+                *queue = Queue::default();
+            }
+            self.sufferer.id = 0;
+            return [None; 3];
         }
-        let Sufferer {
-            id, involuntary, ..
-        } = self.sufferer;
-        let loss = groups
-            .loss(id)
-            .map_or(involuntary, |mean| mean.min(involuntary));
-        let complaining = self.scope.demand().is_some();
-        let most = self
-            .ceiling
-            .update(seconds, loss, self.link.delay, complaining);
-        if !self.link.carries_unicast() && groups.has_other_than(id) {
-            self.scope.limit(most, in_force);
-        }
+        let (lambda, let_off) = (queue.lambda(), self.reach.let_off);
+        let others = Complaint {
+            hops_left: MAX_HOPS,
+            spare_hops: if self.reach.is_far { 0 } else { MAX_HOPS - P.near as u8 },
+            headroom: queue.headroom,
+            ..self.sufferer.complaint(Cause::Queue, (lambda * (1.0 - let_off)).max(Complaint::LEAST), blank)
+        };
+        let own = Complaint {
+            cause: Cause::Link,
+            // A trial leaves the link a margin, so that a queue can only be the neighbours' doing.
+            lambda: (lambda + P.margin * f32::from(let_off < 1.0)).max(Complaint::LEAST),
+            subject: records::short_mac(from.mac),
+            hops_left: 1,
+            spare_hops: 0,
+            ..others
+        };
+        let voice = Complaint { cause: Cause::Voice, lambda: Complaint::LEAST, headroom: 1.0, ..own };
+        [
+            (queue.is_asking() && let_off < 1.0).then_some(others),
+            (queue.is_asking() && let_off > 0.0).then_some(own),
+            (self.voice > 0.0).then_some(voice),
+        ]
     }
 }
 
 impl ControlLaw for Level {
     fn observe(&mut self, hop: &Observation) {
-        let (id, meter, interval) = (hop.id, hop.meter, hop.interval);
-        let sufferer = Sufferer {
-            id: records::short_id(id),
-            rate: meter.source_rate(),
+        let (meter, interval) = (hop.meter, hop.interval);
+        let flow = Sufferer {
+            id: records::short_id(hop.id),
+            load: hop.load,
             path_loss: meter.path.share().unwrap_or(0.0),
             involuntary: meter.involuntary.share().unwrap_or(0.0),
         };
@@ -135,111 +157,58 @@ impl ControlLaw for Level {
             return;
         };
         if interval.responsive {
-            watch.link.delay = watch.link.delay_of(interval);
+            watch.link.time(interval);
             return;
         }
-        watch.sufferer.consider(sufferer);
-        watch.link.add(interval, meter);
-        let subject = if meter.is_multicast() {
-            Some(Subject::Group(id))
-        } else {
-            (!watch.backlog).then_some(Subject::Link(interval.from))
-        };
-        if let Some(collisions) = subject.and_then(|key| bounded(&mut self.collisions, key)) {
-            collisions.member = hop.member;
-            collisions.add(interval.hop, sufferer);
+        let heaviest = &mut watch.sufferer;
+        heaviest.load.rate *= 0.99;
+        if [flow.id, 0].contains(&heaviest.id) || flow.load.rate > heaviest.load.rate {
+            *heaviest = flow;
+        }
+        (watch.link).add(interval, hop.max_delay, heaviest.id == flow.id);
+        if meter.is_multicast()
+            && let Some(collisions) = bounded(&mut self.collisions, hop.id)
+        {
+            collisions.add(interval, flow, hop.member);
         }
     }
 
     fn close_epoch(&mut self, epoch: &Epoch) -> Vec<Complaint> {
-        let (now, seconds, gossip, blank) = (epoch.now, epoch.seconds, epoch.gossip, epoch.blank);
-        let mut complaints = Vec::new();
-        let in_force = gossip.level(Cause::Queue);
-        let on_behalf = |sufferer: &mut Sufferer, cause, lambda, hops_left| {
-            let complaint = Complaint {
-                cause,
-                lambda,
-                hops_left,
-                rate: sufferer.rate,
-                subject: sufferer.id,
-                ..blank
-            };
-            // A flow that has stopped gives up its place to the next.
-            sufferer.rate *= 0.95;
-            complaint
-        };
-        for (from, watch) in &mut self.links {
-            watch.update(seconds, in_force, &self.groups);
-            let (cause, lambda) = watch.scope.demand().unwrap_or((Cause::Queue, 0.0));
-            let mut complaint = on_behalf(&mut watch.sufferer, cause, lambda, QUEUE_REACH);
-            if cause == Cause::Link {
-                // The sender knows this router by the port that it faces.
-                complaint.origin = epoch.ports.get(from.port).map_or(blank.origin, |p| p.mac);
-                (complaint.subject, complaint.hops_left) = (records::short_mac(from.mac), 1);
-            }
-            complaints.push(complaint);
-        }
-        self.groups.expire(now);
-        for (subject, watch) in &mut self.collisions {
-            if let Subject::Group(_) = subject {
-                if watch.is_sampled() {
-                    self.groups.add_own(now, blank.origin, watch.sufferer);
-                }
-                watch.update_group(seconds, gossip, &self.groups);
-            } else if let Some(loss) = watch.update_link(seconds, gossip) {
-                let own = on_behalf(&mut watch.sufferer, Cause::OwnLoss, loss, QUEUE_REACH);
-                complaints.push(own);
-            }
-            let (sufferer, lambda) = (&mut watch.sufferer, watch.lambda);
-            complaints.push(on_behalf(sufferer, Cause::Collision, lambda, GROUP_REACH));
-        }
+        self.groups.expire(epoch.now);
         self.links.retain(|_, watch| watch.link.silent < FORGET);
         self.collisions.retain(|_, watch| watch.silent < FORGET);
-        complaints.retain(|complaint| complaint.lambda > 0.0);
-        complaints
+        let queues = (self.links.iter_mut()).flat_map(|(from, watch)| watch.close_epoch(*from, epoch));
+        let groups = self.collisions.values_mut();
+        let collisions = groups.map(|watch| watch.close_epoch(epoch, &mut self.groups));
+        queues.chain(collisions).flatten().collect()
     }
 
     fn obeyed(&self, gossip: &Gossip, ports: &Ports) -> Vec<Complaint> {
         let addressed = |c: &&Complaint| match c.cause {
-            Cause::Paper => false,
-            Cause::Link => ports.iter().any(|p| records::short_mac(p.mac) == c.subject),
+            Cause::Paper | Cause::OwnLoss | Cause::Relief => false,
+            Cause::Link | Cause::Voice => ports.iter().any(|p| records::short_mac(p.mac) == c.subject),
             Cause::Downstream => !ports.has(c.origin),
-            Cause::Queue | Cause::Collision | Cause::OwnLoss => true,
+            Cause::Queue | Cause::Collision => true,
         };
         gossip.in_force().filter(addressed).copied().collect()
     }
 
-    fn demand(&self, flow: &Departure) -> Option<Complaint> {
-        let (meter, rate) = (flow.meter, flow.trunk.source_rate());
-        let id = records::short_id(meter.entry.tuple.id());
-        let multicast = meter.is_multicast();
-        // A light group would lose much, and free little of the air that a heavy one's queue needs.
-        let spared = |complaint: &Complaint| {
-            complaint.hops_left < QUEUE_REACH - GROUP_REACH
-                || complaint.subject != id
-                    && complaint.rate > HEAVIER * rate
-                    && self.groups.loss(complaint.subject).is_some()
-        };
-        let owed = |complaint: &Complaint| match complaint.cause {
-            Cause::Queue if multicast && spared(complaint) => 0.0,
-            Cause::Queue => complaint.lambda,
-            Cause::Link if multicast || meter.entry.tx.next_hop == complaint.origin => {
-                complaint.lambda
-            }
-            Cause::Downstream
-                if complaint.subject == id && meter.entry.tx.next_hop == complaint.origin =>
-            {
-                complaint.lambda
-            }
-            Cause::Collision if is_rival(id, rate, complaint) => complaint.lambda,
-            _ => 0.0,
-        };
-        let all = flow.obeyed.iter().map(|c| Complaint {
-            lambda: owed(c),
-            ..*c
-        });
-        all.filter(|c| c.lambda > 0.0)
-            .max_by(|a, b| a.lambda.total_cmp(&b.lambda))
+    fn owed(&self, flow: &Departure, complaint: &Complaint) -> Option<f32> {
+        let (meter, lambda) = (flow.meter, complaint.lambda);
+        let (group, is_subject) = (meter.is_multicast(), complaint.subject == flow.subject);
+        let towards = meter.entry.tx.next_hop == complaint.origin;
+        let air = flow.load.over(complaint.load);
+        match complaint.cause {
+            // A group's other branches keep everything.
+            Cause::Queue if group && complaint.hops_left < MAX_HOPS - P.near as u8 => None,
+            // A light flow would lose much, and free little air.
+            Cause::Queue if is_subject => Some(lambda),
+            Cause::Queue => Some(lambda.min(1.0 - P.light * (1.0 - lambda) / air)),
+            Cause::Link => (group || towards).then_some(lambda),
+            Cause::Downstream => (is_subject && towards).then_some(lambda),
+            Cause::Collision => (!is_subject && air > RIVAL).then_some(lambda),
+            _ => None,
+        }
     }
 
     fn amend(&self, flow: &Departure, owed: Option<Complaint>, directive: &mut Directive) {
@@ -248,10 +217,8 @@ impl ControlLaw for Level {
             || cause == Some(Cause::Queue) && flow.meter.is_multicast()
         {
             // Here the air takes packets that no thinning saves, and they count towards the level.
-            let id = flow.meter.entry.tuple.id();
-            let mean = self.groups.loss(records::short_id(id));
-            let lost = mean.or(flow.trunk.involuntary.share()).unwrap_or(0.0);
-            let lost = Share::from_f32(lost.max(own_loss(flow.obeyed, id)));
+            let mean = self.groups.loss(flow.subject);
+            let lost = Share::from_f32(mean.or(flow.trunk.involuntary.share()).unwrap_or(0.0));
             let survival = flow.trunk.entry.rx.survival(flow.epoch);
             directive.gone = survival.times(lost.rest()).rest();
         }
@@ -266,36 +233,16 @@ impl Level {
     /// The ids of the groups' flows that should come here by a second path.
     pub fn second_paths(&self) -> impl Iterator<Item = u64> {
         let watched = self.collisions.iter();
-        watched.filter_map(|(subject, watch)| match *subject {
-            Subject::Group(id) if watch.wants_second_path() => Some(id),
-            _ => None,
-        })
+        watched.filter_map(|(id, watch)| watch.wants_second_path().then_some(*id))
     }
 
     pub fn health(&self, from: NeighborKey) -> Option<Health> {
-        let watch = self.links.get(&from)?;
-        let air = self.collisions.get(&Subject::Link(from));
-        let queue = watch.scope.demand().map_or(0.0, |(_, lambda)| lambda);
+        let Watch { link, queue, .. } = self.links.get(&from)?;
         Some(Health {
-            loss: watch.link.loss.share(),
-            delay: watch.link.delay,
-            lambda: air.map_or(0.0, |air| air.lambda).max(queue),
-            tolerated: watch.scope.is_tolerating() || air.is_some_and(Collisions::is_tolerating),
+            loss: link.loss.share(),
+            delay: link.delay,
+            lambda: queue.lambda(),
+            tolerated: queue.overflow.noise() > P.margin && !queue.overflow.is_on(),
         })
     }
-}
-
-/// Whether a flow of `rate` has to yield to a complaint of collisions. A light flow is seldom the one
-/// in the way.
-fn is_rival(id: u32, rate: f32, complaint: &Complaint) -> bool {
-    complaint.subject != id && rate > RIVAL * complaint.rate
-}
-
-/// The share of a flow that is reported lost further on, with a margin: thinning a flow that is
-/// itself in trouble costs it for certain, and helps its rival only perhaps.
-fn own_loss(complaints: &[Complaint], id: u64) -> f32 {
-    let named = complaints
-        .iter()
-        .filter(|c| c.cause == Cause::OwnLoss && c.subject == records::short_id(id));
-    (OWN_LOSS_MARGIN * named.map(|c| c.lambda).fold(0.0, f32::max)).min(1.0)
 }

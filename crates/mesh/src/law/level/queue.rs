@@ -1,144 +1,131 @@
-//! The level that one incoming link asks for when its sender's queue overflows, or stays long.
+//! The level at which one incoming link's queue stays short and loses nothing.
 //!
-//! This is the gradient of eq. 1, `lambda += gamma * (loss - threshold)`. Loss includes the growth
-//! of the queue, which is loss that has yet to happen. The threshold falls as the queue's delay
-//! passes a target, so that the link settles full but not overflowing. Lambda gets a running start,
-//! gamma follows the error, and what has been asked but not yet felt is discounted. Without a
-//! backlog there is no gradient, and lambda falls ever faster. `docs/law.md` gives the reasons.
+//! This is the paper's gradient, `lambda += gamma * (loss - threshold)`, in the form of PIE
+//! (RFC 8033): the queue's growth counts as loss that has yet to happen, and the threshold falls as
+//! its delay passes a target.
+
+use std::collections::VecDeque;
 
 use super::link::Reading;
-use crate::meter::{Losses, smooth};
+use super::overflow::Overflow;
+use super::params::P;
 
-/// Seconds of delay that, if they last, are cause for complaint even without loss.
-pub const ONSET: f32 = 0.5;
-const ONSET_TIME: f32 = 0.7;
-/// The delay to settle at, in seconds. A radio that is kept full needs a queue that seldom empties.
-const TARGET: f32 = 0.35;
-/// Seconds in which delay beyond the target is drained, with at most this share of the rate.
-const DRAIN_TIME: f32 = 3.0;
-const MAX_DRAIN: f32 = 0.06;
-/// The loss to settle at, and gamma, where the queue is too short to reach the target.
-const THRESHOLD: f32 = 0.015;
-const SHORT_GAMMA: f32 = 0.25;
-/// The first lambda, as a share of the shortfall: the neighbours make up the rest.
-const START: f32 = 0.42;
-const LEAST: f32 = 0.01;
-/// Gamma, per second: the least, and what each unit of excess adds.
-const GAMMA: f32 = 0.06;
-const BOOST: f32 = 0.2;
-/// The service that a link typically gains for each unit of level, and the seconds that this takes.
-const LEVERAGE: f32 = 1.4;
-const LAG: f32 = 1.5;
-/// How closely lambda follows a higher level in force.
-const FOLLOW: f32 = 0.03;
-/// Without a backlog lambda falls by `RELAX` a second, which after `HOLD` seconds doubles every
-/// `DOUBLING`. From the highest level that takes 7 s.
-const HOLD: f32 = 3.0;
-const RELAX: f32 = 0.005;
-const DOUBLING: f32 = 0.55;
+const MAX_LEVEL: f32 = 0.85;
 
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Gradient {
-    pub lambda: f32,
-    /// Lambda as it was a moment ago.
-    trail: f32,
-    /// The level that the link has begun to feel.
-    felt: f32,
-    /// Seconds for which the link has shown no backlog.
-    calm: f32,
-    /// Seconds for which the delay has been too long to be a burst.
-    standing: f32,
-    /// Loss that came with a backlog.
-    overflow: Losses,
-    /// Seconds of excess of late, as a share of the time.
-    excess: f32,
+#[derive(Clone, Debug, Default)]
+pub struct Queue {
+    /// The level at which the queue neither grows nor stays empty.
+    pub base: f32,
+    /// How far that moves in a beat, and for how many beats it has moved one way: up is positive.
+    pub stride: f32,
+    run: f32,
+    /// What is asked on top of it, to drain the queue.
+    drain: f32,
+    lift: f32,
+    /// How many times the sufferer's air a download may take; 0 while the link asks for nothing.
+    pub headroom: f32,
+    pub overflow: Overflow,
+    /// The last beat's readings, newest first: how long each took, and its delay.
+    window: VecDeque<(f32, f32)>,
+    /// Their mean delay.
+    pub delay: f32,
+    /// The delay at which the queue has lately overflowed, and so the most that it can hold.
+    depth: Option<f32>,
+    /// The share of what the sources offered that crossed the link when it began to ask.
+    pub unaided: f32,
 }
 
-impl Gradient {
+impl Queue {
+    pub fn is_asking(&self) -> bool {
+        self.headroom > 0.0
+    }
+
+    pub fn lambda(&self) -> f32 {
+        (1.0 - (1.0 - self.base.max(self.lift)) * (1.0 - self.drain)).min(MAX_LEVEL)
+    }
+
     /// `in_force` is the level that the neighbourhood already stands at.
     pub fn update(&mut self, reading: &Reading, in_force: f32) {
-        let Reading { seconds, delay, .. } = *reading;
-        self.overflow.fade(seconds, 1.5);
-        self.overflow.add(Losses {
-            sent: reading.hop.sent,
-            lost: if reading.backlog {
-                reading.hop.lost
-            } else {
-                0.0
-            },
+        let Reading { seconds, beat, level, .. } = *reading;
+        let [least, mean, most, growth] = self.look_back(reading);
+        let lost = self.overflow.update(reading);
+        let relaxed = self.depth.map(|depth| depth * (seconds / P.memory).exp());
+        self.depth = if lost > 0.0 { Some(mean) } else { relaxed };
+        self.delay = mean;
+        let target = reading.target;
+
+        // A burst that drains is no overload, unless it makes frames late.
+        let late = mean > reading.target && most > P.deadline * beat;
+        let suffering = self.overflow.is_on() || least > reading.target || late;
+        if suffering && !self.is_asking() {
+            let shortfall = (growth.max(0.0) + lost).min(1.0);
+            self.unaided = (1.0 - level) * (1.0 - shortfall);
+            self.base = (P.start * (shortfall - P.loss_gain)).clamp(0.0, P.first);
+            (self.headroom, self.stride, self.run) = (1.0, P.stride, 0.0);
+        }
+        if !self.is_asking() {
+            return;
+        }
+        let standing = P.guard == 0.0 || least > P.empty * target || late;
+        let excess = (reading.delay - P.knee * target).max(0.0) * f32::from(standing);
+        let drained = self.drain;
+        self.drain = (P.drain * excess / beat).min(P.most_drain);
+        let room = 1.0 - reading.delay / self.depth.map_or(target, |depth| depth.min(target));
+        let over = (reading.delay / target - 1.0).max(0.0) * f32::from(standing) + lost / P.loss_gain;
+        self.lift = 0.0;
+        let mut error = -room.max(0.0);
+        if over > 0.0 {
+            // A queue that drains, or whose packets were sent under a lower level, needs no more.
+            let needs_more = growth > -P.margin && level > self.base - P.follow;
+            error = f32::from(needs_more) * over.min(P.up) * P.rise.min(P.rise_most / self.stride);
+            if needs_more {
+                // Asking for less than is in force would change nothing.
+                self.lift = (level.min(in_force) - drained - P.follow - P.b).max(0.0);
+            }
+        }
+        self.step(error, seconds / beat);
+    }
+
+    /// Moves the request by `error` strides a beat. Strides shorten as it settles, and lengthen again
+    /// when it has long gone one way.
+    pub fn step(&mut self, error: f32, beats: f32) {
+        if error > 0.0 && self.run < -P.a * P.stride.min(0.04) / self.stride {
+            self.stride = (self.stride * P.shrink).min(P.stride);
+        }
+        self.run = self.run * f32::from(error * self.run >= 0.0) + error.clamp(-1.0, 1.0) * beats;
+        let change = if self.run.abs() > P.steady { beats / P.calming } else { 0.0 };
+        self.stride = (self.stride * change.exp()).clamp(P.least, P.stride.max(self.stride));
+        self.base = (self.base + self.stride * error * beats).clamp(0.0, MAX_LEVEL);
+        let room = if self.base > 0.0 { error.max(0.0) } else { error };
+        self.headroom = (self.headroom * (-P.growth * self.stride * room * beats).exp()).max(1.0);
+        if self.base == 0.0 && self.headroom > P.free {
+            self.headroom = 0.0;
+        }
+    }
+
+    /// Something has changed, and the old level says little about the new.
+    pub fn hurry(&mut self) {
+        self.stride = 0.4;
+    }
+
+    /// The least, the mean and the greatest delay of the last beat, and its growth in a second.
+    fn look_back(&mut self, reading: &Reading) -> [f32; 4] {
+        self.window.push_front((reading.seconds, reading.delay));
+        let mut span = 0.0;
+        self.window.retain(|(seconds, _)| {
+            let is_recent = span < reading.beat * 1.1;
+            span += seconds;
+            is_recent
         });
-        self.standing = if delay > ONSET {
-            self.standing + seconds
-        } else {
-            0.0
-        };
-        let level = self.lambda.max(in_force);
-        let excess = reading.excess(level) * (1.0 - level);
-        smooth(&mut self.excess, excess / seconds, seconds, 1.0);
-
-        smooth(&mut self.felt, level, seconds, LAG);
-
-        let overflowing = self.overflow.lost >= 2.5 && self.overflow.share() > Some(0.03);
-        let suffering = overflowing || self.standing >= ONSET_TIME;
-        if self.lambda == 0.0 && suffering {
-            // A running start: the excess that built up before it was certain.
-            self.lambda = (self.felt + START * self.excess.max(0.0))
-                .max(in_force - FOLLOW)
-                .max(self.trail)
-                .max(LEAST);
-            self.calm = 0.0;
-        } else if suffering || delay > TARGET && in_force > 0.0 {
-            // Asking for less than is in force would change nothing. The margin lets two routers
-            // that follow each other come down.
-            self.lambda = self.lambda.max(in_force - FOLLOW);
-        }
-        if self.lambda > 0.0 {
-            let drain = ((delay - TARGET) / DRAIN_TIME).min(MAX_DRAIN);
-            // Long strides while far off, short ones once the error is mostly the delay's noise.
-            let gamma = GAMMA + BOOST * self.excess.abs().min(0.6);
-            // A queue that overflows below the target is too short to reach it, or to be noisy.
-            let (drain, gamma) = if self.overflow.lost > 0.3 && delay < TARGET {
-                (-THRESHOLD, SHORT_GAMMA)
-            } else {
-                (drain, gamma)
-            };
-            // What the neighbours have been asked, but have yet to do, is as good as done.
-            let pending = LEVERAGE * (level - self.felt);
-            self.lambda += (gamma * (excess + (drain - pending) * seconds)).clamp(-0.1, 0.1);
-        }
-        if !reading.backlog {
-            return self.relax(seconds);
-        }
-        if self.calm > HOLD && self.lambda > 0.0 {
-            // The queue answers late, so the search has gone too far.
-            self.lambda = self.lambda.max(self.trail);
-        }
-        self.calm = 0.0;
-        self.settle(seconds);
+        let delays = || self.window.iter().map(|(_, delay)| *delay);
+        let (last, oldest) = self.window[self.window.len() - 1];
+        let span = self.window.iter().map(|(seconds, _)| seconds).sum::<f32>() - last;
+        [
+            delays().fold(f32::MAX, f32::min) * f32::from(span > reading.beat / 2.0),
+            delays().sum::<f32>() / self.window.len() as f32,
+            delays().fold(0.0, f32::max),
+            (reading.delay - oldest) / span.max(reading.beat / 2.0),
+        ]
     }
 
-    /// Keeps lambda to `most`, or to what others have put in force anyway. It ends no complaint.
-    pub fn limit(&mut self, most: f32, in_force: f32) {
-        self.lambda = self.lambda.min(most.max(in_force - FOLLOW).max(LEAST));
-    }
-
-    /// Whether the link carries clearly more than the level lets through.
-    pub fn is_draining(&self) -> bool {
-        self.excess < -0.03
-    }
-
-    /// An empty queue does not say how much room there is, so the level falls ever faster until a
-    /// queue returns.
-    pub fn relax(&mut self, seconds: f32) {
-        self.calm += seconds;
-        let doublings = (self.calm - HOLD) / DOUBLING;
-        self.lambda -= RELAX * doublings.clamp(0.0, 7.0).exp2() * seconds;
-        self.settle(seconds);
-    }
-
-    fn settle(&mut self, seconds: f32) {
-        debug_assert!(self.lambda.is_finite());
-        self.lambda = self.lambda.clamp(0.0, super::MAX_LEVEL);
-        smooth(&mut self.trail, self.lambda, seconds, 2.0);
-    }
 }

@@ -87,6 +87,7 @@ impl ControlLaw for Paper {
             self.stamped[0] = Some(Complaint {
                 lambda: interval.lambda,
                 subject: records::short_id(id),
+                ports: u8::MAX,
                 ..Complaint::blank(Cause::Paper, interval.from.mac, None)
             });
         }
@@ -108,7 +109,7 @@ impl ControlLaw for Paper {
             hops_left: REACH,
             lambda: state.lambda,
             subject: records::short_id(id),
-            ..epoch.blank
+            ..epoch.ports.blank_for_all()
         }))
     }
 
@@ -120,9 +121,9 @@ impl ControlLaw for Paper {
         Vec::from_iter(all.max_by(|a, b| a.lambda.total_cmp(&b.lambda)).copied())
     }
 
-    fn demand(&self, flow: &Departure) -> Option<Complaint> {
+    fn owed(&self, flow: &Departure, complaint: &Complaint) -> Option<f32> {
         let id = flow.meter.entry.tuple.id();
-        flow.obeyed.iter().copied().find(|c| self.must_yield(id, c))
+        self.must_yield(id, complaint).then_some(complaint.lambda)
     }
 
     fn amend(&self, flow: &Departure, _: Option<Complaint>, directive: &mut Directive) {

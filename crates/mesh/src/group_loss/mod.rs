@@ -76,10 +76,6 @@ impl GroupLosses {
         self.groups.get(&subject).map(Group::mean)
     }
 
-    pub fn has_other_than(&self, subject: u32) -> bool {
-        self.groups.keys().any(|&other| other != subject)
-    }
-
     /// The least mean loss of the groups besides `subject` that offer more than `rate`.
     pub fn best_rival(&self, subject: u32, rate: f32) -> Option<f32> {
         let others = self.groups.iter().filter(|(other, _)| **other != subject);

@@ -1,6 +1,5 @@
 //! Queueing delay from two routers' clocks, whose offset is unknown, drifts, and may jump.
 
-use super::queue::ONSET;
 use crate::meter::TICK;
 
 /// The floor rises by this share of the time, to follow the drift.
@@ -11,6 +10,7 @@ const REBOOT: f32 = 10.0;
 /// running, and costs no packets, is the clocks' offset.
 const WINDOW: f32 = 10.0;
 const SAME: f32 = 0.01;
+const LONG: f32 = 0.3;
 
 #[derive(Clone, Debug, Default)]
 pub struct Floor {
@@ -56,7 +56,7 @@ impl Floor {
             return;
         }
         if let [Some(least), Some(before)] = self.least
-            && f32::from(least) * TICK > ONSET
+            && f32::from(least) * TICK > LONG
             && f32::from(least.abs_diff(before)) * TICK < SAME
             && !lossy
         {
@@ -104,7 +104,7 @@ mod tests {
     fn a_queue_is_not_taken_for_a_clock() {
         let full = run(&mut settled(), 100, true, |_| 5.0);
         let draining = run(&mut settled(), 100, false, |time| 6.0 - 0.01 * time);
-        let at_target = run(&mut settled(), 100, false, |_| 1.35);
-        assert!(full > 3.9 && draining > 3.9 && at_target > 0.3);
+        let at_target = run(&mut settled(), 100, false, |_| 1.25);
+        assert!(full > 3.9 && draining > 3.9 && at_target > 0.2);
     }
 }

@@ -6,7 +6,6 @@ use faircast_common::Mac;
 use faircast_common::tuple::mix;
 
 use super::{Group, GroupLosses, Member, SAMPLE};
-use crate::law::level::Sufferer;
 use crate::records::{GroupLoss, MemberLoss, short_mac};
 
 /// The heaviest groups are told of.
@@ -24,15 +23,15 @@ const RIDE: Duration = Duration::from_secs(2);
 
 impl GroupLosses {
     /// Adds this router's own loss, as a member.
-    pub fn add_own(&mut self, now: Duration, mac: Mac, group: Sufferer) {
+    pub fn add_own(&mut self, now: Duration, mac: Mac, subject: u32, rate: f32, loss: f32) {
         // Each group gets a sample of its own.
-        let tag = mix(group.id.into(), short_mac(mac).into()) as u16;
+        let tag = mix(subject.into(), short_mac(mac).into()) as u16;
         let member = Member {
-            loss: group.involuntary,
+            loss,
             measured: now,
             hops_left: REACH,
         };
-        self.note(group.id, group.rate, tag, member);
+        self.note(subject, rate, tag, member);
     }
 
     pub fn hear(&mut self, now: Duration, body: &[u8]) {
@@ -99,13 +98,7 @@ mod tests {
 
     fn member(number: u8, loss: f32) -> GroupLosses {
         let mut groups = GroupLosses::default();
-        let own = Sufferer {
-            id: 0x0102_0304,
-            rate: 4096.0,
-            path_loss: loss,
-            involuntary: loss,
-        };
-        groups.add_own(NOW, [2, 0, 0, 0, 0, number], own);
+        groups.add_own(NOW, [2, 0, 0, 0, 0, number], 0x0102_0304, 4096.0, loss);
         groups
     }
 
