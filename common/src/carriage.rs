@@ -81,6 +81,12 @@ pub fn original(tos: u8) -> Option<u8> {
     Some(dscp << 2)
 }
 
+/// False for nearly all packets that [`original`] does not know, and for none that it does.
+#[inline(always)]
+pub const fn may_be_rewritten(tos: u8) -> bool {
+    tos & 7 > 4
+}
+
 /// Whether a queue has marked the packet.
 pub const fn is_marked(tos: u8) -> bool {
     tos & ECN == ECN
@@ -98,6 +104,7 @@ mod tests {
             assert_eq!(changed.clone().count(), count);
             for tos in changed {
                 let sent = carriage.rewrite(tos);
+                assert!(may_be_rewritten(sent));
                 assert_eq!([sent, sent | ECN].map(original), [Some(tos); 2]);
                 assert!(sent >> 5 == tos >> 5 && carriage != voice || sent >> 5 >= 6);
             }

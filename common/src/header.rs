@@ -96,7 +96,11 @@ pub trait Header: Copy {
     /// Changes the identity of a packet that is not a fragment.
     fn renumber(&mut self, by: u16);
     fn set_ttl(&mut self, ttl: u8);
-    fn mark_ce(&mut self);
+    fn set_tos(&mut self, tos: u8);
+    #[inline]
+    fn mark_ce(&mut self) {
+        self.set_tos(self.tos() | 3);
+    }
     fn is_fragment(&self) -> bool;
     /// `next` is what follows the header. `None` too if it has options, or nothing in it.
     fn fragment(&self, next: [Be16; 4]) -> Option<Fragment>;
@@ -252,9 +256,9 @@ impl Header for Ipv4 {
     }
 
     #[inline]
-    fn mark_ce(&mut self) {
-        self.replace(self.tos.into(), (self.tos | 3).into());
-        self.tos |= 3;
+    fn set_tos(&mut self, tos: u8) {
+        self.replace(self.tos.into(), tos.into());
+        self.tos = tos;
     }
 
     #[inline]
@@ -396,8 +400,8 @@ impl Header for Ipv6 {
     }
 
     #[inline]
-    fn mark_ce(&mut self) {
-        self.version_class = Be16::new(self.version_class.get() | 3 << 4);
+    fn set_tos(&mut self, tos: u8) {
+        self.version_class = Be16::new(self.version_class.get() & 0xf00f | u16::from(tos) << 4);
     }
 
     #[inline]

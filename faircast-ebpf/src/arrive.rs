@@ -1,5 +1,6 @@
-//! A packet coming in from the mesh: strip its stamp, and count it.
+//! A packet coming in from the mesh: undo what the hop before has done to it, and count it.
 
+use faircast_common::carriage;
 use faircast_common::control::NeighborKey;
 use faircast_common::flow::Flow;
 use faircast_common::header::Header;
@@ -13,9 +14,9 @@ use faircast_common::done::{Done, done};
 
 #[inline(always)]
 pub fn shortcut<H: Header, const LINK: u32>(frame: Bare<LINK>) -> Option<bool> {
-    let flow = table::guess(Datagram::plain::<H>(frame)?.id)?;
-    let rx = &mut flow.rx;
-    if rx.epoch != maps::control().epoch || rx.general != 0 {
+    let Datagram { id, tos, .. } = Datagram::plain::<H>(frame)?;
+    let rx = &mut table::guess(id)?.rx;
+    if rx.epoch != maps::control().epoch || rx.general != 0 || carriage::may_be_rewritten(tos) {
         return None;
     }
     rx.packets = rx.packets.wrapping_add(frame.segments());
@@ -41,6 +42,8 @@ pub fn general<H: Header, const LINK: u32>(frame: Skb<LINK>) -> bool {
         if flow.rx.window_cap != 0 && !fragments::is_fragment::<H>(frame) {
             window::cap::<H, LINK>(frame, flow.rx.window_cap);
         }
+    } else {
+        core::hint::black_box(restore::<H, _>(frame));
     }
     if fragments::is_fragment::<H>(frame) {
         fragments::arrive::<H, _>(frame, id);
@@ -60,11 +63,29 @@ fn is_relayable<H: Header>(frame: impl Frame) -> bool {
 }
 
 #[inline(always)]
-pub fn discard_stamp<H: Header>(frame: Bare<ETHERNET>) {
+pub fn undo<H: Header>(frame: Bare<ETHERNET>) {
     if frame.peek(0).is_none_or(|h| H::may_hold_stamp(&h)) && !frame.is_overheard() {
         frame.expose::<H>();
         core::hint::black_box(strip::<H, _>(frame, &mut Stamp::default()));
     }
+    if frame.peek(0).is_some_and(|h| carriage::may_be_rewritten(H::tos(&h))) {
+        core::hint::black_box(restore::<H, _>(frame));
+    }
+}
+
+/// Gives a packet that a neighbour has rewritten its own DSCP and ECN bits back. True if a queue had
+/// marked it.
+#[inline(never)]
+fn restore<H: Header, F: Frame>(frame: F) -> bool {
+    let Some(mut header) = frame.peek::<H>(0) else {
+        return false;
+    };
+    let carried = header.tos();
+    let Some(tos) = carriage::original(carried).filter(|_| !frame.is_tagged()) else {
+        return false;
+    };
+    header.set_tos(tos);
+    is_from_neighbor(frame) && frame.set_header(&header) && carriage::is_marked(carried)
 }
 
 /// Removes the packet's stamp, if it has one, and leaves it in `valid` if it is to be believed.
@@ -103,23 +124,25 @@ pub fn strip<H: Header, F: Frame>(frame: F, stamp: &mut Stamp) -> bool {
 /// one that its packet will have behind a plain router.
 #[inline(never)]
 fn is_credible<H: Header, F: Frame>(frame: F, stamp: &Stamp) -> bool {
-    let Some(header) = frame.peek::<H>(0) else {
-        return false;
-    };
+    let ttl = frame.peek::<H>(0).map(|header| header.ttl());
+    stamp.is_known() && Some(stamp.ttl) == ttl && is_from_neighbor(frame)
+}
+
+#[inline(never)]
+fn is_from_neighbor<F: Frame>(frame: F) -> bool {
     let sender = NeighborKey {
         mac: frame::mac(frame.ethernet().src),
         port: maps::slot(frame.ifindex()).into(),
     };
     // A link without addresses has an entry with no room, which vouches for nobody.
     let is_neighbor = |mtu| F::LINK == ETHERNET || mtu > 1;
-    stamp.is_known()
-        && stamp.ttl == header.ttl()
-        && maps::lookup(&NEIGHBORS, &sender).is_some_and(is_neighbor)
+    maps::lookup(&NEIGHBORS, &sender).is_some_and(is_neighbor)
 }
 
 /// Counts a packet, unless it is a fragment, and hands the flow what [`take_stamp`] found in it.
 #[inline(never)]
 pub fn count<H: Header, F: Frame>(frame: F, flow: &mut Flow, stamp: &Stamp) -> Done {
+    flow.rx.marked = (flow.rx.marked).wrapping_add(restore::<H, F>(frame).into());
     if !fragments::is_fragment::<H>(frame) {
         flow.rx.packets = flow.rx.packets.wrapping_add(frame.segments());
     }

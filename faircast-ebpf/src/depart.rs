@@ -1,6 +1,7 @@
 //! A packet going out to the mesh: decide its fate, and stamp it when a stamp is due.
 
 use faircast_common::Mac;
+use faircast_common::carriage::Carriage;
 use faircast_common::class::Terms;
 use faircast_common::control::{Directive, NeighborKey, Port};
 use faircast_common::flow::{self, Flow, Offer, Route, Tx, Verdict};
@@ -35,7 +36,7 @@ pub fn shortcut<H: Header, const LINK: u32>(frame: Bare<LINK>) -> Option<bool> {
 pub fn is_routine(frame: impl Frame, flow: &Flow, datagram: Datagram, ifindex: u32) -> bool {
     let tx = &flow.tx;
     is_current(frame, tx, ifindex)
-        && !tx.has(Tx::INSPECT | Tx::SIGNAL)
+        && tx.flags & (Tx::INSPECT | Tx::SIGNAL) | tx.carriage.0 == 0
         && datagram.len > tx.stamp_room.into()
 }
 
@@ -95,9 +96,8 @@ pub fn send<H: Header, F: Frame>(frame: F, flow: &mut Flow, ifindex: u32) -> boo
     };
     inspect::<H, F>(frame, flow, len, tos);
     match admit::<H, F>(frame, flow, len, tos) {
-        Verdict::Pass => {}
-        Verdict::Mark => drop(mark::<H, F>(frame)),
         Verdict::Drop => return false,
+        verdict => drop(carry::<H, F>(frame, flow, verdict == Verdict::Mark)),
     }
     let is_fragment = fragments::is_fragment::<H>(frame);
     if is_fragment || frame.is_tagged() {
@@ -136,13 +136,33 @@ fn inspect<H: Header, F: Frame>(frame: F, flow: &mut Flow, len: u32, tos: u8) ->
     done()
 }
 
+/// Marks the packet if asked to, and readies it for the radio's queue that the agent has chosen.
 #[inline(never)]
-fn mark<H: Header, F: Frame>(frame: F) -> Done {
-    if let Some(mut header) = frame.peek::<H>(0) {
-        header.mark_ce();
+fn carry<H: Header, F: Frame>(frame: F, flow: &Flow, mark: bool) -> Done {
+    let Some(mut header) = frame.peek::<H>(0) else {
+        return done();
+    };
+    let (carriage, mut tos) = (flow.tx.carriage, header.tos() | (3 * u8::from(mark)));
+    if carriage != Carriage::PLAIN && maps::is_leased() {
+        if carriage.has(Carriage::VOICE) {
+            frame.set_priority(Carriage::VOICE_PRIORITY);
+        }
+        if !frame.is_tagged() && is_on_route(frame, &flow.tx) {
+            tos = carriage.rewrite(tos);
+        }
+    }
+    if tos != header.tos() {
+        header.set_tos(tos);
         frame.set_header(&header);
     }
     done()
+}
+
+/// Two routes may have one hash, and a neighbour without FairCast would undo nothing.
+#[inline(always)]
+fn is_on_route(frame: impl Frame, tx: &Tx) -> bool {
+    let ([a, b, c], [x, y, z]) = (frame.ethernet().dst, frame::words(tx.next_hop));
+    (a ^ x) | (b ^ y) | (c ^ z) == 0
 }
 
 /// The entry that counts a flow's arrivals: for multicast, not the one for a branch.
@@ -161,10 +181,8 @@ fn next_hop(frame: impl Frame) -> Mac {
 
 #[inline(never)]
 fn stamp<H: Header, F: Frame>(frame: F, flow: &mut Flow, ifindex: u32) -> Done {
-    // Two routes may have one hash, and a neighbour without FairCast would not strip the stamp.
-    let ([a, b, c], [x, y, z]) = (frame.ethernet().dst, frame::words(flow.tx.next_hop));
     if maps::port(flow.tx.port.wrapping_sub(1)).ifindex == ifindex
-        && (a ^ x) | (b ^ y) | (c ^ z) == 0
+        && is_on_route(frame, &flow.tx)
         && maps::is_leased()
         && let Some(mut header) = frame.peek::<H>(0)
     {

@@ -8,6 +8,7 @@ use core::mem::MaybeUninit;
 use aya_ebpf::bindings::xdp_action::XDP_DROP;
 use aya_ebpf::bindings::{BPF_FIB_LKUP_RET_SUCCESS, bpf_fib_lookup};
 use aya_ebpf::helpers::generated as helpers;
+use faircast_common::carriage;
 use faircast_common::control::Port;
 use faircast_common::flow::Flow;
 use faircast_common::header::{self, ESP, Header, TCP};
@@ -37,7 +38,8 @@ pub fn forward<H: Header>(frame: Xdp) -> Option<u32> {
         .filter(|flow| flow.rx.general == 0)?;
     look_up(frame, route)?;
 
-    if flow.rx.epoch == maps::control().epoch && !is_stamped::<H>(frame) {
+    let is_as_sent = !is_stamped::<H>(frame) && !carriage::may_be_rewritten(datagram.tos);
+    if flow.rx.epoch == maps::control().epoch && is_as_sent {
         flow.rx.packets = flow.rx.packets.wrapping_add(1);
     } else if !take_in::<H>(frame, flow) {
         return None;
@@ -52,7 +54,7 @@ pub fn forward<H: Header>(frame: Xdp) -> Option<u32> {
     if let Some(header) = maps::value(frame.at::<H>(Xdp::LINK)) {
         header.set_ttl(header.ttl().wrapping_sub(1));
     }
-    let pass = if depart::is_routine(frame, flow, datagram, route.ifindex) {
+    let pass = if is_as_sent && depart::is_routine(frame, flow, datagram, route.ifindex) {
         depart::thin(frame, flow, datagram)
     } else {
         depart::send::<H, _>(frame, flow, route.ifindex)

@@ -69,6 +69,9 @@ pub trait Frame: Copy {
     /// Copies from anywhere in the packet.
     fn load<T: Copy>(self, offset: u32) -> Option<T>;
     fn set_header<H: Header>(self, header: &H) -> bool;
+    /// XDP has no priority.
+    #[inline(always)]
+    fn set_priority(self, _: u32) {}
     /// Makes room for `carrier` after the header, and writes both.
     fn insert<H: Header>(self, header: &H, carrier: &H::Carrier) -> bool;
     /// The inverse of [`Self::insert`].
@@ -432,6 +435,11 @@ impl<const LINK: u32, const LOCATED: bool> Frame for Skb<LINK, LOCATED> {
     #[inline(always)]
     fn set_header<H: Header>(self, header: &H) -> bool {
         self.store(0, header)
+    }
+
+    #[inline(always)]
+    fn set_priority(self, priority: u32) {
+        field!(self.priority = priority);
     }
 
     #[inline(always)]

@@ -64,8 +64,8 @@ tc_program!(faircast_ip_out, 0, depart::has_passed, depart::{shortcut, general})
 pub fn faircast_strip(ctx: TcContext) -> i32 {
     let frame = Bare::<ETHERNET>::new(&ctx);
     match frame.ethertype() {
-        Ipv4::ETHERTYPE => arrive::discard_stamp::<Ipv4>(frame),
-        Ipv6::ETHERTYPE => arrive::discard_stamp::<Ipv6>(frame),
+        Ipv4::ETHERTYPE => arrive::undo::<Ipv4>(frame),
+        Ipv6::ETHERTYPE => arrive::undo::<Ipv6>(frame),
         _ => {}
     }
     TC_ACT_UNSPEC

@@ -156,7 +156,7 @@ impl Gossip {
             let new = &entry.complaint;
             let news = entry.told.is_none_or(|(told, at)| {
                 let age = now.saturating_sub(at).as_secs_f32();
-                let moved = (new.lambda - told.lambda).abs() > crate::law::level::params::P.news * price(new) as f32
+                let moved = (new.lambda - told.lambda).abs() > NEWS * price(new) as f32
                     || (new.headroom / told.headroom - 1.0).abs() > HEADROOM_NEWS
                     || (new.lambda == 0.0) != (told.lambda == 0.0);
                 if entry.own {

@@ -25,7 +25,7 @@ use std::time::Duration;
 
 use faircast_base::Key;
 use faircast_common::Mac;
-use faircast_common::class::Classes;
+use faircast_common::class::{Classes, Terms};
 use faircast_common::control::{EPOCH_MILLIS, MAX_PORTS, NeighborKey};
 use faircast_common::flow::Flow;
 use faircast_common::tuple;
@@ -113,7 +113,7 @@ pub struct Router {
     outbox: reports::Outbox,
     counts: Counts,
     /// By slot: until when its media cross as ECN-capable.
-    troubled: [Duration; 8],
+    troubled: [Duration; MAX_PORTS],
     epoch: u16,
     /// When the last epoch closed.
     closed: Duration,
@@ -145,7 +145,7 @@ impl Router {
             pacer: Pacer::new(seed),
             outbox: reports::Outbox::default(),
             counts: Counts::default(),
-            troubled: [Duration::ZERO; 8],
+            troubled: [Duration::ZERO; MAX_PORTS],
             epoch: 1,
             closed: now,
             stamp_groups_until: now,
@@ -187,6 +187,11 @@ impl Router {
     pub fn set_readings(&mut self, now: Duration, slot: u8, readings: Readings) {
         if self.ports.get(slot).is_some() {
             self.radios.set(now, slot, readings);
+            for other in 0..MAX_PORTS as u8 {
+                if let Some(shared) = self.radios.shares_air(slot, other) {
+                    self.ports.share(slot, other, shared);
+                }
+            }
         }
     }
 
@@ -224,7 +229,7 @@ impl Router {
         } else if meter.is_multicast()
             || meter.tallied
             || meter.limiter.is_on()
-            || meter.entry.tx.port != 0 && (meter.is_call() || now < self.troubled[usize::from(meter.entry.tx.port - 1) % 8])
+            || meter.slot().is_some_and(|slot| meter.is_urgent() || meter.is_call() || now < self.troubled[slot])
             || meter.needs_tally(now)
         {
             self.unusual.push(key);
@@ -260,12 +265,15 @@ impl Router {
         if meter.is_multicast() && !member && !self.carried.contains(&group) {
             return;
         }
+        let sender = (!meter.is_multicast()).then_some(interval.from.mac);
+        let max_delay = self.classes.terms(&meter.entry.tuple).max_delay;
+        let millis = u16::from(max_delay) * Terms::DELAY_UNIT_MILLIS;
         let hop = Observation {
             id,
             meter,
             interval,
-            load: Load { rate: meter.source_rate(), cost: None, is_group: meter.is_multicast() },
-            max_delay: None,
+            load: Load { rate: meter.source_rate(), cost: self.radios.cost_from(interval.from.port as u8, sender), is_group: meter.is_multicast() },
+            max_delay: (millis > 0).then(|| f32::from(millis) / 1000.0),
             member: member && self.enforces(Law::Level),
             sealed_only: self.auth.is_required(),
         };

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use faircast_common::control::NeighborKey;
+use faircast_common::control::{MAX_PORTS, NeighborKey};
 use faircast_common::flow::{Flow, LAYERS, Sample, Tx};
 use faircast_common::header::TCP;
 use faircast_common::share::Share;
@@ -304,6 +304,16 @@ impl Meter {
 
     pub fn is_multicast(&self) -> bool {
         self.entry.tuple.multicast != 0
+    }
+
+    /// Of the port that it leaves by.
+    pub fn slot(&self) -> Option<usize> {
+        Some(usize::from(self.entry.tx.port.checked_sub(1)?) % MAX_PORTS)
+    }
+
+    /// By its class.
+    pub fn is_urgent(&self) -> bool {
+        self.entry.tx.terms.urgent != 0
     }
 
     pub fn is_sending(&self, now: Duration) -> bool {

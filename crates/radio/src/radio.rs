@@ -127,6 +127,12 @@ impl Radio {
         self.channel.place(&self.phy, places);
     }
 
+    /// The bit rate at which `from` now sends to a station, or for `None` to all.
+    pub fn bps(&self, from: Node, to: Option<Node>) -> u64 {
+        let unicast = |to| &self.phy.rates[self.stations[from].rate_to(to)];
+        (to.map_or(&self.phy.basic, unicast).mbps * 1e6) as u64
+    }
+
     /// The airtime since the last call.
     pub fn take_airtime(&mut self) -> Airtime {
         self.meter.take()

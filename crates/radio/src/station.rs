@@ -128,6 +128,11 @@ impl Station {
         queue.refill(now, phy, &self.links);
     }
 
+    /// The index of the rate that it now uses towards a station.
+    pub fn rate_to(&self, to: Node) -> usize {
+        self.links[to].best()
+    }
+
     /// The air counts as busy until then, whatever the station senses.
     pub fn reserve(&mut self, until: Nanos) {
         self.reserved_until = self.reserved_until.max(until);

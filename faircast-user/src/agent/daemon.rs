@@ -22,6 +22,7 @@ use super::links::Links;
 use super::metrics::http::Exporter;
 use super::ports::{self, Port};
 use super::privileges::Confinement;
+use super::radios::Radios;
 use super::reports::Heard;
 use super::services::Services;
 use super::{metrics, snapshot, supervisor};
@@ -84,6 +85,7 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
     let mut daemon = Daemon::start(args, config, inbox, Services { exporter, hosted }).await?;
     let _server = Server::start(&daemon.config.socket, calls)?;
     confinement.apply();
+    let mut radios = Radios::start().context("no thread to read the radios")?;
     supervisor::notify("READY=1");
 
     let mut logger = daemon.kernel.plane.take_logger();
@@ -93,6 +95,7 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
     loop {
         tokio::select! {
             _ = epochs.tick() => {
+                radios.update(&daemon.ports, &mut daemon.router);
                 daemon.epoch();
                 logger.iter_mut().for_each(plane::Logger::flush);
             }

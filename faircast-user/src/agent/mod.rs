@@ -14,6 +14,7 @@ pub mod metrics;
 mod mirror;
 mod ports;
 mod privileges;
+mod radios;
 pub mod reports;
 mod services;
 pub mod snapshot;

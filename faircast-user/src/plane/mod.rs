@@ -6,6 +6,7 @@ mod gro;
 pub mod links;
 mod lock;
 pub mod netlink;
+pub mod nl80211;
 mod stripper;
 mod sys;
 mod table;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use faircast::agent::config::Config;
+use faircast::mesh::radio::{Channel, Readings, Station};
 use faircast::mesh::{EPOCH, Interface, Law, Mode, Outgoing, Router};
 use faircast_common::Mac;
 
@@ -25,13 +26,17 @@ pub struct Agents {
     /// Replace the scene's classes with one that lets no payload be read
     #[arg(long)]
     pub blind: bool,
+    /// Tell the agents their radios' bit rates, as nl80211 would
+    #[arg(long)]
+    pub readings: bool,
 }
 
 /// Its methods take the radio's time.
 pub struct Host {
     router: Router,
     kernel: Kernel,
-    on_demand: bool,
+    node: Node,
+    agents: Agents,
     next_epoch: Duration,
     /// Its clock at the start: no two routers agree on the time.
     skew: Duration,
@@ -57,6 +62,7 @@ impl Host {
         let skew = Duration::from_secs_f64(1000.0 * rng.f64());
         let mut router = Router::new(skew, agents.law, agents.mode, rng.u64(..));
         router.set_on_demand(agents.on_demand);
+        router.set_classes(classes);
         let interface = Interface {
             mac: mac(node),
             mtu: MTU,
@@ -71,7 +77,8 @@ impl Host {
         Ok(Self {
             router,
             kernel: Kernel::new(classes, rng.u64(..)),
-            on_demand: agents.on_demand,
+            node,
+            agents,
             next_epoch: EPOCH.mul_f64(rng.f64()),
             skew,
         })
@@ -83,14 +90,35 @@ impl Host {
         self.next_epoch.min(reports)
     }
 
-    /// Returns the reports to send.
-    pub fn wake(&mut self, now: Duration) -> Vec<(Hop, Vec<u8>)> {
+    /// Returns the reports to send. `bps` is the bit rate from a node, on a hop.
+    pub fn wake(&mut self, now: Duration, bps: impl Fn(Node, Hop) -> Option<u64>) -> Vec<(Hop, Vec<u8>)> {
         if now >= self.next_epoch {
+            if self.agents.readings {
+                (self.router).set_readings(now + self.skew, 0, self.readings(bps));
+            }
             self.close_epoch(now + self.skew);
         }
         let reports = self.router.reports(now + self.skew).into_iter();
         let addressed = reports.map(|Outgoing { to, bytes, .. }| (to.map(node_of), bytes));
         addressed.collect()
+    }
+
+    fn readings(&self, bps: impl Fn(Node, Hop) -> Option<u64>) -> Readings {
+        let station = |other: Node| Station {
+            tx_bps: bps(self.node, Some(other)),
+            rx_bps: bps(other, Some(self.node)),
+            ..Station::default()
+        };
+        let peers = self.router.peers();
+        Readings {
+            // The band whose lowest rate is that of the scene's broadcasts.
+            channel: Some(Channel {
+                frequency_mhz: if bps(self.node, None) < Some(6_000_000) { 2437 } else { 5180 },
+                width_mhz: 20,
+            }),
+            stations: peers.map(|(key, _)| (key.mac, station(node_of(key.mac)))).collect(),
+            ..Readings::default()
+        }
     }
 
     fn close_epoch(&mut self, now: Duration) {
@@ -125,7 +153,7 @@ impl Host {
             return Some(true);
         }
         let mut groups = self.router.forwarding(now + self.skew);
-        (self.on_demand).then(|| groups.any(|relayed| relayed == group))
+        (self.agents.on_demand).then(|| groups.any(|relayed| relayed == group))
     }
 
     pub fn depart(

@@ -231,7 +231,8 @@ impl<'a> Run<'a> {
     }
 
     fn wake(&mut self, node: Node) -> Result<()> {
-        for (to, report) in self.hosts[node].wake(self.radio.now()) {
+        let bps = |from, to| self.radio.bps(from, to);
+        for (to, report) in self.hosts[node].wake(self.radio.now(), bps) {
             let frame = radio::Frame {
                 to,
                 len: REPORT_HEADERS + report.len(),

@@ -1,5 +1,6 @@
 //! Which flows cross their next hop in the voice queue, and which as ECN-capable.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
@@ -7,7 +8,6 @@ use faircast_common::carriage::Carriage;
 use faircast_common::control::{MAX_PORTS, NeighborKey};
 
 use super::{Demands, responds};
-use crate::law::level::params::P;
 use crate::meter::Meter;
 use crate::records::{Cause, Complaint};
 use crate::{Mode, Router};
@@ -21,43 +21,51 @@ const VOICE_PACKETS: f32 = 400.0;
 const VOICE_BYTES: f32 = 125_000.0;
 
 impl Router {
-    /// Returns the keys of the flows for the voice queue: the oldest first, so that a new call does
-    /// not put out one that is under way.
-    pub(super) fn note_trouble_and_pick_voices(&mut self, now: Duration, demands: &Demands) -> BTreeSet<u64> {
+    /// A port is in trouble when its air is complained of, or its own radio's queue overflows.
+    pub(super) fn note_trouble(&mut self, now: Duration, demands: &Demands) {
         let ports = demands.complaints.iter().fold(0, |all, c| all | c.ports);
-        for slot in (0..MAX_PORTS).filter(|slot| ports >> slot & 1 == 1) {
-            self.troubled[slot] = now + LINGER;
+        for (slot, until) in (0..).zip(&mut self.troubled) {
+            let mut queues = self.radios.queues(slot);
+            if ports >> slot & 1 == 1 || queues.any(|(_, queue)| queue.dropped + queue.marked > 0.0) {
+                *until = now + LINGER;
+            }
         }
-        let waits = |meter: &Meter| {
-            let tx = &meter.entry.tx;
-            let asks = |c: &Complaint| c.cause == Cause::Voice && c.origin == tx.next_hop;
-            now >= self.troubled[usize::from(tx.port.wrapping_sub(1)) % MAX_PORTS] || demands.complaints.iter().any(asks)
-        };
-        let wants = |meter: &Meter| meter.is_call() && waits(meter) && meter.is_sending(now) && !meter.is_multicast() && P.voice > 0.0;
-        let mut candidates: Vec<_> = self.unusual().filter(|(_, meter)| wants(meter)).collect();
-        candidates.sort_by_key(|(key, meter)| (u64::MAX - meter.totals.offered, **key));
-        let mut used = [0.0; MAX_PORTS];
-        candidates.retain(|(_, meter)| {
-            let used = &mut used[usize::from(meter.entry.tx.port - 1) % MAX_PORTS];
-            let share = (meter.tx_rate / VOICE_PACKETS).max(meter.byte_rate / VOICE_BYTES);
-            let fits = *used + share <= 1.0;
-            *used += share * f32::from(fits);
-            fits
-        });
-        candidates.into_iter().map(|(key, _)| *key).collect()
     }
 
-    pub(super) fn carriage(&self, now: Duration, meter: &Meter, voice: bool) -> Carriage {
+    /// The keys of the flows for the voice queue, as many as fit: the urgent ones and then the
+    /// oldest, so that a new call does not put out one that is under way.
+    pub(super) fn voices(&self, now: Duration, demands: &Demands) -> BTreeSet<u64> {
+        // The voice queue wastes air. While that is short, a call takes it only where it would wait.
+        let gains = |slot: usize, meter: &Meter| {
+            let asks = |c: &Complaint| c.cause == Cause::Voice && c.origin == meter.entry.tx.next_hop;
+            now >= self.troubled[slot] || demands.complaints.iter().any(asks)
+        };
+        let wanting = self.unusual().filter_map(|(key, meter)| {
+            let slot = meter.slot().filter(|_| meter.is_sending(now) && !meter.is_multicast())?;
+            (meter.is_urgent() || meter.is_call() && gains(slot, meter)).then_some((*key, slot, meter))
+        });
+        let mut wanting: Vec<_> = wanting.collect();
+        wanting.sort_by_key(|(key, _, meter)| Reverse((meter.is_urgent(), meter.totals.offered, *key)));
+        let mut used = [0.0; MAX_PORTS];
+        wanting.retain(|(_, slot, meter)| {
+            let share = (meter.tx_rate / VOICE_PACKETS).max(meter.byte_rate / VOICE_BYTES);
+            let fits = used[*slot] + share <= 1.0;
+            used[*slot] += share * f32::from(fits);
+            fits
+        });
+        wanting.into_iter().map(|(key, ..)| key).collect()
+    }
+
+    pub(super) fn carriage(&self, now: Duration, slot: usize, meter: &Meter, voice: bool) -> Carriage {
         if self.mode == Mode::Observe {
             return Carriage::PLAIN;
         }
-        let (tx, slot) = (&meter.entry.tx, meter.entry.tx.port - 1);
         let next_hop = NeighborKey {
-            mac: tx.next_hop,
-            port: slot.into(),
+            mac: meter.entry.tx.next_hop,
+            port: slot as u16,
         };
         // A sender with congestion control needs to feel the queue.
-        let markable = now < self.troubled[usize::from(slot) % MAX_PORTS] && !responds(meter) && P.lend > 0.0;
+        let markable = now < self.troubled[slot] && !responds(meter);
         let rewrite = (voice || markable) && self.neighbors.restores(next_hop);
         (Carriage::PLAIN.with(Carriage::VOICE, voice)).with(Carriage::REWRITE, rewrite)
     }

@@ -63,8 +63,8 @@ impl Router {
         demands: &'a Demands,
         meter: &'a Meter,
     ) -> impl Iterator<Item = Complaint> {
-        let (flow, slot) = (self.departure(meter), meter.entry.tx.port.checked_sub(1));
-        let here = move |c: &&Complaint| slot.is_some_and(|slot| c.ports >> (slot % 8) & 1 == 1);
+        let (flow, slot) = (self.departure(meter), meter.slot());
+        let here = move |c: &&Complaint| slot.is_some_and(|slot| c.ports >> slot & 1 == 1);
         demands.complaints.iter().filter(here).filter_map(move |complaint| {
             let lambda = self.control_law().owed(&flow, complaint)?;
             (lambda > 0.0).then_some(Complaint { lambda, ..*complaint })
@@ -80,12 +80,14 @@ impl Router {
     }
 
     fn departure<'a>(&'a self, meter: &'a Meter) -> Departure<'a> {
+        let (tx, is_group) = (&meter.entry.tx, meter.is_multicast());
+        let cost = (self.radios).cost_to(tx.port.wrapping_sub(1), (!is_group).then_some(tx.next_hop));
         Departure {
             meter,
             trunk: self.trunk(meter),
             epoch: self.epoch,
             subject: records::short_id(meter.entry.tuple.id()),
-            load: Load { rate: self.trunk(meter).source_rate(), cost: None, is_group: meter.is_multicast() },
+            load: Load { rate: self.trunk(meter).source_rate(), cost, is_group },
         }
     }
 
@@ -174,19 +176,17 @@ impl Router {
             let asked = demands.complaints.iter().filter(here);
             level(asked.map(|c| c.lambda).fold(0.0, f32::max))
         });
-        let voices = self.note_trouble_and_pick_voices(now, &demands);
+        self.note_trouble(now, &demands);
+        let voices = self.voices(now, &demands);
 
         let mut wanted = Vec::new();
-        for (&key, meter) in self
-            .concerned(&demands)
-            .filter(|(_, meter)| meter.entry.tx.port != 0)
-        {
+        for (&key, meter) in self.concerned(&demands) {
+            let Some(slot) = meter.slot() else { continue };
             let directive = Directive {
-                carriage: self.carriage(now, meter, voices.contains(&key)),
+                carriage: self.carriage(now, slot, meter, voices.contains(&key)),
                 ..self.directive(&demands, meter)
             };
-            let level = levels[usize::from(meter.entry.tx.port - 1) % MAX_PORTS];
-            if directive != Directive::fallback(level, &meter.entry) {
+            if directive != Directive::fallback(levels[slot], &meter.entry) {
                 wanted.push((meter.byte_rate, key, directive));
             }
         }

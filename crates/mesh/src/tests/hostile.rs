@@ -75,7 +75,7 @@ impl Chain {
                     next_hop: mac(hop + 1),
                     peer_mtu: peer.map_or(0, |(_, mtu)| mtu),
                     upstream: flow.rx.survival(orders.epoch),
-                    directive: directive.unwrap_or(Directive::fallback(orders.level, flow)),
+                    directive: directive.unwrap_or(Directive::fallback(orders.levels[0], flow)),
                 };
                 flow.refresh(&route, 16);
             }

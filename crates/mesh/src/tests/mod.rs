@@ -7,6 +7,7 @@ mod keys;
 mod priority;
 
 use std::collections::VecDeque;
+use std::net::Ipv4Addr;
 
 use faircast_common::header::UDP;
 use faircast_common::report::{Header, kind};
@@ -245,7 +246,7 @@ proptest! {
             // Six complaints, and four group losses of up to 39 bytes.
             prop_assert!(router.reports(EPOCH * epoch).iter().all(|report| report.bytes.len() < 150 + 4 * 39));
         }
-        prop_assert_eq!(router.close_epoch(EPOCH * 32).level, Share::NONE);
+        prop_assert_eq!(router.close_epoch(EPOCH * 32).levels[0], Share::NONE);
     }
 }
 
@@ -272,7 +273,7 @@ fn a_complaint_travels_as_far_as_its_hops_and_no_further() {
     }
     let levels = chain
         .iter_mut()
-        .map(|router| router.close_epoch(Duration::from_secs(2)).level.to_byte());
+        .map(|router| router.close_epoch(Duration::from_secs(2)).levels[0].to_byte());
     assert_eq!(levels.collect::<Vec<_>>(), [64, 64, 64, 0, 0]);
 }
 
@@ -282,11 +283,13 @@ fn a_report_has_the_documented_bytes() {
         hops_left: 4,
         sequence: 7,
         lambda: 0.25,
-        rate: 16384.0,
+        load: Load { rate: 16384.0, cost: Some(1.0 / 4096.0), is_group: true },
+        spare_hops: 2,
+        headroom: 2.0,
         subject: 0x1122_3344,
         ..Complaint::blank(Cause::Collision, SENDER, Some([10, 0, 0, 1].into()))
     };
-    let expected = b"\xfc\x01\x02\0\0\0\0\x01\x05\xdc\x01\x13\x24\x07\x40\0\x70\x11\x22\x33\x44\x02\0\0\0\0\x01\x0a\0\0\x01";
+    let expected = b"\xfc\x01\x02\0\0\0\0\x01\x05\xdc\x01\x16\x24\x07\x40\0\x70\x11\x22\x33\x44\x02\0\0\0\0\x01\x0a\0\0\x01\x12\x08\x40";
     assert_eq!(report(kind::COMPLAINT, &complaint.encode()), expected);
 }
 

@@ -29,6 +29,11 @@ pub trait Air {
     /// Puts every node in a new place.
     fn move_to(&mut self, places: &[[f64; 2]]) -> Result<()>;
 
+    /// The bit rate in use from a node to another, or for `None` to all, if the radio tells.
+    fn bps(&self, _from: Node, _to: Option<Node>) -> Option<u64> {
+        None
+    }
+
     /// The airtime since the last call.
     fn take_airtime(&mut self) -> Result<Airtime>;
 }

@@ -41,6 +41,10 @@ impl Air for Radio {
         Ok(())
     }
 
+    fn bps(&self, from: Node, to: Option<Node>) -> Option<u64> {
+        Some(self.bps(from, to))
+    }
+
     fn take_airtime(&mut self) -> Result<Airtime> {
         Ok(self.take_airtime())
     }
