@@ -71,10 +71,7 @@ fn outdoes(a: &Complaint, b: &Complaint) -> bool {
         };
     let hops = |c: &Complaint| c.hops_left.saturating_sub(c.spare_hops);
     let order = |c: &Complaint| (c.lambda, -c.headroom * c.load.rate, hops(c), c.origin);
-    same_demand
-        && hops(a) >= hops(b)
-        && b.ports & !a.ports == 0
-        && order(a) > order(b)
+    same_demand && hops(a) >= hops(b) && b.ports & !a.ports == 0 && order(a) > order(b)
 }
 
 impl Gossip {

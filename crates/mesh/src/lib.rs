@@ -46,8 +46,8 @@ pub use self::orders::{Demands, Orders};
 use self::pacer::Pacer;
 pub use self::ports::Interface;
 use self::ports::Ports;
-pub use self::records::{Cause, Complaint, Load, Tally, short_id};
 use self::radio::{Radios, Readings};
+pub use self::records::{Cause, Complaint, Load, Tally, short_id};
 pub use self::reports::Outgoing;
 pub use faircast_base::TokenBucket as Quota;
 
@@ -229,7 +229,9 @@ impl Router {
         } else if meter.is_multicast()
             || meter.tallied
             || meter.limiter.is_on()
-            || meter.slot().is_some_and(|slot| meter.is_urgent() || meter.is_call() || now < self.troubled[slot])
+            || meter.slot().is_some_and(|slot| {
+                meter.is_urgent() || meter.is_call() || now < self.troubled[slot]
+            })
             || meter.needs_tally(now)
         {
             self.unusual.push(key);
@@ -272,7 +274,11 @@ impl Router {
             id,
             meter,
             interval,
-            load: Load { rate: meter.source_rate(), cost: self.radios.cost_from(interval.from.port as u8, sender), is_group: meter.is_multicast() },
+            load: Load {
+                rate: meter.source_rate(),
+                cost: self.radios.cost_from(interval.from.port as u8, sender),
+                is_group: meter.is_multicast(),
+            },
             max_delay: (millis > 0).then(|| f32::from(millis) / 1000.0),
             member: member && self.enforces(Law::Level),
             sealed_only: self.auth.is_required(),
@@ -413,7 +419,9 @@ impl Router {
     }
 
     pub fn complaints(&self) -> impl Iterator<Item = &Complaint> {
-        self.gossip.in_force().filter(|c| !matches!(c.cause, Cause::OwnLoss | Cause::Relief))
+        self.gossip
+            .in_force()
+            .filter(|c| !matches!(c.cause, Cause::OwnLoss | Cause::Relief))
     }
 
     pub fn counts(&self) -> Counts {

@@ -282,7 +282,8 @@ impl Meter {
             from,
             hop,
             survival: Share::from_byte(new.stamp.survival).to_f32(),
-            path_delay: (self.path_floor).delay([old, new].map(|s| s.time.wrapping_sub(s.stamp.origin_time.get()))),
+            path_delay: (self.path_floor)
+                .delay([old, new].map(|s| s.time.wrapping_sub(s.stamp.origin_time.get()))),
             waiting,
             transits: [old, new].map(|sample| sample.time.wrapping_sub(sample.stamp.time.get())),
             lambda: if responsive {

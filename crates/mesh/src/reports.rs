@@ -287,7 +287,10 @@ impl Router {
         }
         let mut reports = self.on_every_port(true);
         for report in &mut reports {
-            for complaint in complaints.iter().filter(|c| c.ports >> report.slot & 1 == 1) {
+            for complaint in complaints
+                .iter()
+                .filter(|c| c.ports >> report.slot & 1 == 1)
+            {
                 put(&mut report.bytes, kind::COMPLAINT, &complaint.encode());
             }
             report.bytes.extend(&records);

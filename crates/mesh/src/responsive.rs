@@ -90,8 +90,7 @@ impl Limiter {
         match pace.window {
             Some(advertised) => self.squeeze(speeding, ahead, advertised, pace.ecn),
             None if self.unresponsive => {
-                self.unresponsive =
-                    pace.rate > 0.6 * self.rate_when_told && ahead
+                self.unresponsive = pace.rate > 0.6 * self.rate_when_told && ahead
             }
             None => {
                 self.unresponsive = self.overdue > GRACE && pace.rate > 0.8 * self.rate_when_told

@@ -14,7 +14,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use faircast::mesh::{Cause, Complaint};
+use faircast::mesh::{Cause, Complaint, Load};
 use faircast_common::report::{Header, PORT, kind};
 use faircast_tests::daemon::{Daemon, start};
 use faircast_tests::netns::Netns;
@@ -108,7 +108,10 @@ impl Forger {
                 hops_left: 15,
                 sequence: self.sequence,
                 lambda: 1.0,
-                rate: 1.0,
+                load: Load {
+                    rate: 1.0,
+                    ..Load::default()
+                },
                 ..Complaint::blank(cause, Self::MAC, None)
             };
             let body = complaint.encode();

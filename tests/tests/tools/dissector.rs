@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::Result;
-use faircast::mesh::{Cause, Complaint, Tally};
+use faircast::mesh::{Cause, Complaint, Load, Tally};
 use faircast::multicast::odmrp::advert::{Advert, Route, TreeId};
 use faircast_common::report::{self, Header, kind};
 use faircast_common::stamp::{Be16, Stamp};
@@ -92,7 +92,10 @@ fn records() -> Vec<((u8, Vec<u8>), &'static str)> {
         hops_left: 3,
         sequence: 7,
         lambda: 1.0,
-        rate: 1024.0,
+        load: Load {
+            rate: 1024.0,
+            ..Load::default()
+        },
         subject: 0xdead_beef,
         ..Complaint::blank(Cause::Collision, MAC, Some([10, 0, 0, 9].into()))
     };

@@ -91,7 +91,11 @@ impl Host {
     }
 
     /// Returns the reports to send. `bps` is the bit rate from a node, on a hop.
-    pub fn wake(&mut self, now: Duration, bps: impl Fn(Node, Hop) -> Option<u64>) -> Vec<(Hop, Vec<u8>)> {
+    pub fn wake(
+        &mut self,
+        now: Duration,
+        bps: impl Fn(Node, Hop) -> Option<u64>,
+    ) -> Vec<(Hop, Vec<u8>)> {
         if now >= self.next_epoch {
             if self.agents.readings {
                 (self.router).set_readings(now + self.skew, 0, self.readings(bps));
@@ -113,10 +117,16 @@ impl Host {
         Readings {
             // The band whose lowest rate is that of the scene's broadcasts.
             channel: Some(Channel {
-                frequency_mhz: if bps(self.node, None) < Some(6_000_000) { 2437 } else { 5180 },
+                frequency_mhz: if bps(self.node, None) < Some(6_000_000) {
+                    2437
+                } else {
+                    5180
+                },
                 width_mhz: 20,
             }),
-            stations: peers.map(|(key, _)| (key.mac, station(node_of(key.mac)))).collect(),
+            stations: peers
+                .map(|(key, _)| (key.mac, station(node_of(key.mac))))
+                .collect(),
             ..Readings::default()
         }
     }

@@ -147,7 +147,7 @@ impl Kernel {
                 next_hop,
                 peer_mtu,
                 upstream: rx.survival(epoch),
-                directive: directive.unwrap_or(Directive::standing(level, flow)),
+                directive: directive.unwrap_or(Directive::fallback(level, flow)),
             };
             flow.refresh(&route, STAMP_LEN);
         }

@@ -26,7 +26,8 @@ impl Router {
         let ports = demands.complaints.iter().fold(0, |all, c| all | c.ports);
         for (slot, until) in (0..).zip(&mut self.troubled) {
             let mut queues = self.radios.queues(slot);
-            if ports >> slot & 1 == 1 || queues.any(|(_, queue)| queue.dropped + queue.marked > 0.0) {
+            if ports >> slot & 1 == 1 || queues.any(|(_, queue)| queue.dropped + queue.marked > 0.0)
+            {
                 *until = now + LINGER;
             }
         }
@@ -37,15 +38,21 @@ impl Router {
     pub(super) fn voices(&self, now: Duration, demands: &Demands) -> BTreeSet<u64> {
         // The voice queue wastes air. While that is short, a call takes it only where it would wait.
         let gains = |slot: usize, meter: &Meter| {
-            let asks = |c: &Complaint| c.cause == Cause::Voice && c.origin == meter.entry.tx.next_hop;
+            let asks =
+                |c: &Complaint| c.cause == Cause::Voice && c.origin == meter.entry.tx.next_hop;
             now >= self.troubled[slot] || demands.complaints.iter().any(asks)
         };
         let wanting = self.unusual().filter_map(|(key, meter)| {
-            let slot = meter.slot().filter(|_| meter.is_sending(now) && !meter.is_multicast())?;
-            (meter.is_urgent() || meter.is_call() && gains(slot, meter)).then_some((*key, slot, meter))
+            let slot = meter
+                .slot()
+                .filter(|_| meter.is_sending(now) && !meter.is_multicast())?;
+            (meter.is_urgent() || meter.is_call() && gains(slot, meter))
+                .then_some((*key, slot, meter))
         });
         let mut wanting: Vec<_> = wanting.collect();
-        wanting.sort_by_key(|(key, _, meter)| Reverse((meter.is_urgent(), meter.totals.offered, *key)));
+        wanting.sort_by_key(|(key, _, meter)| {
+            Reverse((meter.is_urgent(), meter.totals.offered, *key))
+        });
         let mut used = [0.0; MAX_PORTS];
         wanting.retain(|(_, slot, meter)| {
             let share = (meter.tx_rate / VOICE_PACKETS).max(meter.byte_rate / VOICE_BYTES);
@@ -56,7 +63,13 @@ impl Router {
         wanting.into_iter().map(|(key, ..)| key).collect()
     }
 
-    pub(super) fn carriage(&self, now: Duration, slot: usize, meter: &Meter, voice: bool) -> Carriage {
+    pub(super) fn carriage(
+        &self,
+        now: Duration,
+        slot: usize,
+        meter: &Meter,
+        voice: bool,
+    ) -> Carriage {
         if self.mode == Mode::Observe {
             return Carriage::PLAIN;
         }

@@ -62,7 +62,9 @@ impl Router {
                     tolerance: meter.entry.tx.terms.tolerance.to_f32(),
                 }
             });
-            let pressure = pressures.filter(|_| limited(meter)).min_by(|a, b| a.share.total_cmp(&b.share));
+            let pressure = pressures
+                .filter(|_| limited(meter))
+                .min_by(|a, b| a.share.total_cmp(&b.share));
             if let Some(meter) = self.meters.get_mut(&key) {
                 meter.limiter.update(seconds, pressure, pace);
             }

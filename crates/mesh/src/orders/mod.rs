@@ -65,10 +65,17 @@ impl Router {
     ) -> impl Iterator<Item = Complaint> {
         let (flow, slot) = (self.departure(meter), meter.slot());
         let here = move |c: &&Complaint| slot.is_some_and(|slot| c.ports >> slot & 1 == 1);
-        demands.complaints.iter().filter(here).filter_map(move |complaint| {
-            let lambda = self.control_law().owed(&flow, complaint)?;
-            (lambda > 0.0).then_some(Complaint { lambda, ..*complaint })
-        })
+        demands
+            .complaints
+            .iter()
+            .filter(here)
+            .filter_map(move |complaint| {
+                let lambda = self.control_law().owed(&flow, complaint)?;
+                (lambda > 0.0).then_some(Complaint {
+                    lambda,
+                    ..*complaint
+                })
+            })
     }
 
     /// The complaint that a departing flow yields to, with the lambda that it owes.
@@ -81,13 +88,18 @@ impl Router {
 
     fn departure<'a>(&'a self, meter: &'a Meter) -> Departure<'a> {
         let (tx, is_group) = (&meter.entry.tx, meter.is_multicast());
-        let cost = (self.radios).cost_to(tx.port.wrapping_sub(1), (!is_group).then_some(tx.next_hop));
+        let cost =
+            (self.radios).cost_to(tx.port.wrapping_sub(1), (!is_group).then_some(tx.next_hop));
         Departure {
             meter,
             trunk: self.trunk(meter),
             epoch: self.epoch,
             subject: records::short_id(meter.entry.tuple.id()),
-            load: Load { rate: self.trunk(meter).source_rate(), cost, is_group },
+            load: Load {
+                rate: self.trunk(meter).source_rate(),
+                cost,
+                is_group,
+            },
         }
     }
 

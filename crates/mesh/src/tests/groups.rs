@@ -84,7 +84,11 @@ fn a_light_group_is_spared_by_the_queue_of_a_heavy_group_alone() {
         let complaint = Complaint {
             hops_left: 4,
             lambda: 0.25,
-            load: Load { rate: VIDEO_RATE, cost: None, is_group: sufferer_is_group },
+            load: Load {
+                rate: VIDEO_RATE,
+                cost: None,
+                is_group: sufferer_is_group,
+            },
             subject: VIDEO,
             ..Complaint::blank(Cause::Queue, SENDER, None)
         };

@@ -283,7 +283,11 @@ fn a_report_has_the_documented_bytes() {
         hops_left: 4,
         sequence: 7,
         lambda: 0.25,
-        load: Load { rate: 16384.0, cost: Some(1.0 / 4096.0), is_group: true },
+        load: Load {
+            rate: 16384.0,
+            cost: Some(1.0 / 4096.0),
+            is_group: true,
+        },
         spare_hops: 2,
         headroom: 2.0,
         subject: 0x1122_3344,

@@ -63,18 +63,29 @@ impl Collisions {
         self.silent += seconds;
         let is_live = self.silent < P.slowest;
         if self.member && self.age > WARM_UP && is_live {
-            groups.add_own(epoch.now, blank.origin, id, load.rate, self.group.involuntary);
+            groups.add_own(
+                epoch.now,
+                blank.origin,
+                id,
+                load.rate,
+                self.group.involuntary,
+            );
         }
         let (ours, theirs) = (groups.loss(id), groups.best_rival(id, RIVAL * load.rate));
         let informed = ours.is_some() && theirs.is_some() || self.age > LISTEN;
-        let (ours, theirs) = (ours.unwrap_or(self.group.involuntary), theirs.unwrap_or(0.0));
+        let (ours, theirs) = (
+            ours.unwrap_or(self.group.involuntary),
+            theirs.unwrap_or(0.0),
+        );
 
         // Another relay is another hidden terminal. It pays only for a light group, whose copies
         // take little air, and only while that group is the worse off.
         self.recent.fade(seconds, 8.0);
         self.recent.add(hop);
         let lossy = self.recent.lost > 5.0 && self.recent.share() > Some(0.12);
-        let gap = groups.best_rival(id, 3.0 * load.rate).map(|heavy| ours - heavy);
+        let gap = groups
+            .best_rival(id, 3.0 * load.rate)
+            .map(|heavy| ours - heavy);
         self.second_path = lossy && gap > Some(0.05) || self.second_path && gap > Some(-0.03);
 
         let yielded = |level: f32| (level - theirs).max(0.0) / (1.0 - theirs).max(0.1);
@@ -85,7 +96,12 @@ impl Collisions {
 
         let asking = self.fair > 0.0;
         let memory = if asking { MEMORY } else { 0.0 };
-        smooth(&mut self.fair, (ours - MARGIN).min(GROUP_MOST), seconds, memory);
+        smooth(
+            &mut self.fair,
+            (ours - MARGIN).min(GROUP_MOST),
+            seconds,
+            memory,
+        );
         let worthwhile = yielded(self.fair) >= WORTHWHILE[usize::from(asking)];
         if ask == Ask::Nothing || !is_live || !informed || !worthwhile {
             self.fair = 0.0;

@@ -73,7 +73,10 @@ impl Link {
         self.loss.fade(seconds, 4.0);
         self.silent += seconds;
         let open = self.open.take()?;
-        let (seconds, hop) = (std::mem::take(&mut self.silent), std::mem::take(&mut self.hop));
+        let (seconds, hop) = (
+            std::mem::take(&mut self.silent),
+            std::mem::take(&mut self.hop),
+        );
         let memory = if self.rate > 0.0 { P.slowest } else { 0.0 };
         smooth(&mut self.rate, hop.sent / seconds, seconds, memory);
         Some(Reading {

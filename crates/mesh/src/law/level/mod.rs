@@ -99,7 +99,25 @@ impl Watch {
             }
             queue.update(&reading, in_force);
             if P.log > 0.0 && queue.is_asking() {
-                eprintln!("L {:?} {:02}>{:02} d {:.3} lost {:.0}/{:.0} lv {:.2} l {:.3} base {:.3} st {:.3} h {:.2} force {:.3} off {:.2} far {} un {:.2} v {}", epoch.now, from.mac[5], blank.origin[5], reading.delay, reading.hop.lost, reading.hop.sent, reading.level, queue.lambda(), queue.base, queue.stride, queue.headroom, in_force, self.reach.let_off, self.reach.is_far, queue.unaided, self.voice > 0.0);
+                eprintln!(
+                    "L {:?} {:02}>{:02} d {:.3} lost {:.0}/{:.0} lv {:.2} l {:.3} base {:.3} st {:.3} h {:.2} force {:.3} off {:.2} far {} un {:.2} v {}",
+                    epoch.now,
+                    from.mac[5],
+                    blank.origin[5],
+                    reading.delay,
+                    reading.hop.lost,
+                    reading.hop.sent,
+                    reading.level,
+                    queue.lambda(),
+                    queue.base,
+                    queue.stride,
+                    queue.headroom,
+                    in_force,
+                    self.reach.let_off,
+                    self.reach.is_far,
+                    queue.unaided,
+                    self.voice > 0.0
+                );
             }
             if !was_asking && queue.is_asking() {
                 self.reach.begin(queue.unaided);
@@ -107,7 +125,12 @@ impl Watch {
                 let leads = queue.base > (in_force - P.follow).max(P.margin);
                 self.reach.update(&reading, queue, leads);
             }
-            crate::meter::smooth(&mut self.wait, self.link.delay.min(P.deadline), reading.seconds, P.steady);
+            crate::meter::smooth(
+                &mut self.wait,
+                self.link.delay.min(P.deadline),
+                reading.seconds,
+                P.steady,
+            );
             if self.wait > P.waits * P.target {
                 self.voice = P.smooth * 10.0;
             }
@@ -122,9 +145,17 @@ impl Watch {
         let (lambda, let_off) = (queue.lambda(), self.reach.let_off);
         let others = Complaint {
             hops_left: MAX_HOPS,
-            spare_hops: if self.reach.is_far { 0 } else { MAX_HOPS - P.near as u8 },
+            spare_hops: if self.reach.is_far {
+                0
+            } else {
+                MAX_HOPS - P.near as u8
+            },
             headroom: queue.headroom,
-            ..self.sufferer.complaint(Cause::Queue, (lambda * (1.0 - let_off)).max(Complaint::LEAST), blank)
+            ..self.sufferer.complaint(
+                Cause::Queue,
+                (lambda * (1.0 - let_off)).max(Complaint::LEAST),
+                blank,
+            )
         };
         let own = Complaint {
             cause: Cause::Link,
@@ -135,7 +166,12 @@ impl Watch {
             spare_hops: 0,
             ..others
         };
-        let voice = Complaint { cause: Cause::Voice, lambda: Complaint::LEAST, headroom: 1.0, ..own };
+        let voice = Complaint {
+            cause: Cause::Voice,
+            lambda: Complaint::LEAST,
+            headroom: 1.0,
+            ..own
+        };
         [
             (queue.is_asking() && let_off < 1.0).then_some(others),
             (queue.is_asking() && let_off > 0.0).then_some(own),
@@ -177,7 +213,8 @@ impl ControlLaw for Level {
         self.groups.expire(epoch.now);
         self.links.retain(|_, watch| watch.link.silent < FORGET);
         self.collisions.retain(|_, watch| watch.silent < FORGET);
-        let queues = (self.links.iter_mut()).flat_map(|(from, watch)| watch.close_epoch(*from, epoch));
+        let queues =
+            (self.links.iter_mut()).flat_map(|(from, watch)| watch.close_epoch(*from, epoch));
         let groups = self.collisions.values_mut();
         let collisions = groups.map(|watch| watch.close_epoch(epoch, &mut self.groups));
         queues.chain(collisions).flatten().collect()
@@ -186,7 +223,9 @@ impl ControlLaw for Level {
     fn obeyed(&self, gossip: &Gossip, ports: &Ports) -> Vec<Complaint> {
         let addressed = |c: &&Complaint| match c.cause {
             Cause::Paper | Cause::OwnLoss | Cause::Relief => false,
-            Cause::Link | Cause::Voice => ports.iter().any(|p| records::short_mac(p.mac) == c.subject),
+            Cause::Link | Cause::Voice => {
+                ports.iter().any(|p| records::short_mac(p.mac) == c.subject)
+            }
             Cause::Downstream => !ports.has(c.origin),
             Cause::Queue | Cause::Collision => true,
         };

@@ -33,7 +33,13 @@ impl Overflow {
 
     /// Returns the share of the reading's packets that the queue has lost.
     pub fn update(&mut self, reading: &Reading) -> f32 {
-        let Reading { hop, seconds, beat, level, .. } = *reading;
+        let Reading {
+            hop,
+            seconds,
+            beat,
+            level,
+            ..
+        } = *reading;
         self.recent.fade(seconds, beat);
         self.recent.add(hop);
         if !reading.backlog && !self.is_on() {
@@ -50,7 +56,11 @@ impl Overflow {
             return 0.0;
         }
         let share = self.recent.lost / self.recent.sent;
-        let episode = self.episode.get_or_insert(Episode { level, peak: share, uncured: 0.0 });
+        let episode = self.episode.get_or_insert(Episode {
+            level,
+            peak: share,
+            uncured: 0.0,
+        });
         episode.peak = episode.peak.max(share);
         // A queue stops overflowing once more is taken away than it lost.
         let taken = (level - episode.level) / (1.0 - episode.level);

@@ -46,7 +46,12 @@ impl Queue {
 
     /// `in_force` is the level that the neighbourhood already stands at.
     pub fn update(&mut self, reading: &Reading, in_force: f32) {
-        let Reading { seconds, beat, level, .. } = *reading;
+        let Reading {
+            seconds,
+            beat,
+            level,
+            ..
+        } = *reading;
         let [least, mean, most, growth] = self.look_back(reading);
         let lost = self.overflow.update(reading);
         let relaxed = self.depth.map(|depth| depth * (seconds / P.memory).exp());
@@ -71,7 +76,8 @@ impl Queue {
         let drained = self.drain;
         self.drain = (P.drain * excess / beat).min(P.most_drain);
         let room = 1.0 - reading.delay / self.depth.map_or(target, |depth| depth.min(target));
-        let over = (reading.delay / target - 1.0).max(0.0) * f32::from(standing) + lost / P.loss_gain;
+        let over =
+            (reading.delay / target - 1.0).max(0.0) * f32::from(standing) + lost / P.loss_gain;
         self.lift = 0.0;
         let mut error = -room.max(0.0);
         if over > 0.0 {
@@ -93,10 +99,18 @@ impl Queue {
             self.stride = (self.stride * P.shrink).min(P.stride);
         }
         self.run = self.run * f32::from(error * self.run >= 0.0) + error.clamp(-1.0, 1.0) * beats;
-        let change = if self.run.abs() > P.steady { beats / P.calming } else { 0.0 };
+        let change = if self.run.abs() > P.steady {
+            beats / P.calming
+        } else {
+            0.0
+        };
         self.stride = (self.stride * change.exp()).clamp(P.least, P.stride.max(self.stride));
         self.base = (self.base + self.stride * error * beats).clamp(0.0, MAX_LEVEL);
-        let room = if self.base > 0.0 { error.max(0.0) } else { error };
+        let room = if self.base > 0.0 {
+            error.max(0.0)
+        } else {
+            error
+        };
         self.headroom = (self.headroom * (-P.growth * self.stride * room * beats).exp()).max(1.0);
         if self.base == 0.0 && self.headroom > P.free {
             self.headroom = 0.0;
@@ -127,5 +141,4 @@ impl Queue {
             (reading.delay - oldest) / span.max(reading.beat / 2.0),
         ]
     }
-
 }
