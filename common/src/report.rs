@@ -57,6 +57,18 @@ pub mod kind {
     pub const GROUP_LOSS: u8 = 9;
     /// The sender undoes the rewrites of [`crate::carriage`]. It has no body.
     pub const RESTORES: u8 = 12;
+    /// The kinds that a router hands on unread, to whatever runs beside it.
+    pub const MAIL: core::ops::Range<u8> = 16..32;
+    /// An operator's question to the whole mesh.
+    pub const QUESTION: u8 = 16;
+    /// A part of one router's reply to it.
+    pub const REPLY: u8 = 17;
+    /// Lists the parts that have arrived.
+    pub const RECEIPT: u8 = 18;
+    /// Pays for replies, where there is no mesh key.
+    pub const PADDING: u8 = 19;
+    /// A flow's class, for its next hop.
+    pub const TERMS: u8 = 20;
     #[doc(hidden)]
     pub const STANDING: u8 = GROUP_LOSS;
 }

@@ -6,9 +6,11 @@ mod floor;
 mod gossip;
 mod group_loss;
 mod law;
+pub mod mail;
 mod meter;
 mod neighbors;
 pub mod odmrp;
+pub mod operator;
 mod orders;
 mod pacer;
 mod ports;
@@ -80,6 +82,8 @@ pub struct Counts {
     /// Unsealed, forged, replayed, or from a neighbour that has yet to answer its challenge.
     pub reports_unauthenticated: u64,
     pub reports_over_limit: u64,
+    /// From a new neighbour, while the table of neighbours was full.
+    pub reports_without_room: u64,
 }
 
 type Meters = HashMap<u64, Meter, foldhash::fast::RandomState>;
@@ -111,6 +115,7 @@ pub struct Router {
     seed: u64,
     pacer: Pacer,
     outbox: reports::Outbox,
+    mail: Option<mail::Delivery>,
     counts: Counts,
     /// By slot: until when its media cross as ECN-capable.
     troubled: [Duration; MAX_PORTS],
@@ -144,6 +149,7 @@ impl Router {
             seed,
             pacer: Pacer::new(seed),
             outbox: reports::Outbox::default(),
+            mail: None,
             counts: Counts::default(),
             troubled: [Duration::ZERO; MAX_PORTS],
             epoch: 1,

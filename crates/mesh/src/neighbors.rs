@@ -32,13 +32,17 @@ pub struct Neighbors {
 }
 
 impl Neighbors {
-    /// Notes a report that costs `tokens`. False if it is over a quota, or the table is full.
+    pub fn has_room(&self, key: NeighborKey) -> bool {
+        self.table.len() < MAX_NEIGHBORS as usize || self.table.contains_key(&key)
+    }
+
+    /// Notes a report that costs `tokens`, from a neighbour that there is room for. False if it is
+    /// over a quota.
     pub fn hear(&mut self, key: NeighborKey, neighbor: Neighbor, tokens: u32) -> bool {
         let known = self.table.get(&key).map(|(_, quota)| *quota);
         let mut quota = known.unwrap_or_default();
-        let admitted = (known.is_some() || self.table.len() < MAX_NEIGHBORS as usize)
-            && quota.take(neighbor.heard, tokens)
-            && self.quota.take(neighbor.heard, tokens);
+        let admitted =
+            quota.take(neighbor.heard, tokens) && self.quota.take(neighbor.heard, tokens);
         if admitted {
             self.table.insert(key, (neighbor, quota));
         }

@@ -83,12 +83,17 @@ impl Router {
             self.counts.reports_unauthenticated += 1;
             return Ok(());
         }
+        if !self.neighbors.has_room(from) {
+            self.counts.reports_without_room += 1;
+            return Ok(());
+        }
         let tokens = 1 + records.clone().count() / RECORDS_PER_TOKEN;
         if !self.neighbors.hear(from, neighbor, tokens as u32) {
             self.counts.reports_over_limit += 1;
             return Ok(());
         }
         self.counts.reports_received += 1;
+        self.keep_mail(from, records.clone());
         for Record { kind, body } in records {
             match kind {
                 kind::COMPLAINT => {
@@ -249,7 +254,7 @@ impl Router {
         self.seal(reports)
     }
 
-    fn seal(&mut self, mut reports: Vec<Outgoing>) -> Vec<Outgoing> {
+    pub(super) fn seal(&mut self, mut reports: Vec<Outgoing>) -> Vec<Outgoing> {
         for report in &mut reports {
             self.auth.seal(&mut report.bytes);
         }
@@ -315,7 +320,12 @@ impl Router {
             .collect()
     }
 
-    fn empty_report(&self, slot: u8, to: Option<Mac>, staying: bool) -> Option<Outgoing> {
+    pub(super) fn empty_report(
+        &self,
+        slot: u8,
+        to: Option<Mac>,
+        staying: bool,
+    ) -> Option<Outgoing> {
         let Interface { mac, mtu, .. } = self.ports.get(slot)?;
         let mtu = if staying { mtu } else { 0 };
         let mut bytes = Header { mac, mtu }.to_bytes().to_vec();

@@ -1,0 +1,64 @@
+//! Records that a router only carries, for the state machines beside it.
+
+use faircast_common::Mac;
+use faircast_common::control::NeighborKey;
+use faircast_common::report::{Record, Records, kind};
+
+use super::records::put;
+use super::{Outgoing, Router};
+
+/// Bytes of records in a letter. With the header and the seal it fits the least MTU of IPv6.
+pub const ROOM: usize = 1100;
+
+/// The records of [`kind::MAIL`] in one report that was believed.
+#[derive(Clone, Debug)]
+pub struct Delivery {
+    pub from: NeighborKey,
+    /// The sender has proved that it holds a mesh key.
+    pub authenticated: bool,
+    pub records: Vec<(u8, Vec<u8>)>,
+}
+
+/// Records for one neighbour, or for all on a port. They must fit [`ROOM`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Letter {
+    pub slot: u8,
+    /// `None` is broadcast.
+    pub to: Option<Mac>,
+    pub records: Vec<(u8, Vec<u8>)>,
+}
+
+/// The bytes that `records` take in a report.
+pub fn size(records: &[(u8, Vec<u8>)]) -> usize {
+    records.iter().map(|(_, body)| 2 + body.len()).sum()
+}
+
+impl Router {
+    pub(super) fn keep_mail(&mut self, from: NeighborKey, records: Records) {
+        let mail = records.filter(|record| kind::MAIL.contains(&record.kind));
+        let records = Vec::from_iter(mail.map(|Record { kind, body }| (kind, body.to_vec())));
+        self.mail = (!records.is_empty()).then(|| Delivery {
+            from,
+            authenticated: self.auth.shared_keys(from) > 0,
+            records,
+        });
+    }
+
+    /// The mail in the report that [`Self::receive`] last believed.
+    pub fn take_mail(&mut self) -> Option<Delivery> {
+        self.mail.take()
+    }
+
+    /// The sealed reports that carry `letters`. One for a port that is down is left out.
+    pub fn post(&mut self, letters: Vec<Letter>) -> Vec<Outgoing> {
+        let wrap = |letter: Letter| {
+            let mut report = self.empty_report(letter.slot, letter.to, true)?;
+            for (kind, body) in &letter.records {
+                put(&mut report.bytes, *kind, body);
+            }
+            Some(report)
+        };
+        let reports = letters.into_iter().filter_map(wrap).collect();
+        self.seal(reports)
+    }
+}
