@@ -1,6 +1,7 @@
 //! What the tokio shells of the streams and of the gateway share.
 
 mod address;
+pub mod advice;
 pub mod clock;
 mod group;
 mod link;
