@@ -34,6 +34,8 @@ pub struct Control {
     pub lan_default: u8,
     /// Not 0 where a shaper may send a packet through the egress hook twice: the mark to know it by.
     pub egress_mark: u32,
+    /// Changes with each epoch, and whenever a route, a rule or a neighbour does. Never 0.
+    pub routes: u32,
     pub ports: [Port; MAX_PORTS],
     /// The kernel's own note of the timer tick in which it last found the lease good. Write 0.
     pub leased_at: u32,
@@ -74,8 +76,8 @@ pub struct Port {
 impl Port {
     /// Frames start with an Ethernet header.
     pub const ETHERNET: u16 = 1;
-    /// The XDP program on this port runs in the stack, and can redirect to any device.
-    pub const XDP_GENERIC: u16 = 2;
+    /// The driver runs the XDP program.
+    pub const XDP: u16 = 2;
     /// The driver transmits frames that native XDP redirects to it.
     pub const XDP_TRANSMIT: u16 = 4;
     /// A mesh port, not a LAN.
@@ -100,7 +102,8 @@ pub struct Directive {
     /// What the stamp carries as lambda.
     pub lambda: u8,
     pub carriage: Carriage,
-    pub _pad: u8,
+    /// The share that the sender has given up of its own accord, of 255. It counts as thinned.
+    pub forgone: u8,
 }
 
 impl Directive {
@@ -110,12 +113,6 @@ impl Directive {
     pub const COMPOUND: u8 = 1;
     /// Signal congestion with `level` of the packets: CE where possible, else a drop, never of TCP.
     pub const SIGNAL: u8 = 2;
-
-    #[doc(hidden)]
-    #[inline(always)]
-    pub fn standing(level: Share, flow: &Flow) -> Self {
-        Self::fallback(level, flow)
-    }
 
     /// For a flow that the agent has not singled out, on a port that stands at `level`.
     #[inline(always)]

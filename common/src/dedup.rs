@@ -32,10 +32,15 @@ pub fn stream<H: Header>(header: &H, ports: u32) -> u64 {
 }
 
 #[inline(always)]
-pub fn digest<H: Header>(header: &H, excerpt: &Excerpt) -> u64 {
-    let own = u64::from(header.identity()) << 32 | u64::from(header.packet_len());
-    let hash = mix(stream(header, 0), own);
+pub fn content<H: Header>(header: &H, excerpt: &Excerpt) -> u64 {
+    let hash = mix(stream(header, 0), header.packet_len().into());
     excerpt.iter().fold(hash, |hash, word| mix(hash, *word))
+}
+
+/// From a packet's [`content`] and its header's identity.
+#[inline(always)]
+pub const fn digest(content: u64, identity: u32) -> u64 {
+    mix(content, identity as u64)
 }
 
 /// The first copy of a packet.

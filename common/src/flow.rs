@@ -9,6 +9,7 @@ use crate::class::Terms;
 use crate::control::Directive;
 use crate::header::{TCP, UDP};
 use crate::media::{Format, Inspector, Payload, Role, Unit};
+use crate::settle::settle;
 use crate::share::Share;
 use crate::stamp::{self, Be16, Stamp};
 use crate::thin::Thinner;
@@ -37,6 +38,29 @@ pub struct Flow {
     pub tx: Tx,
     pub inspector: Inspector,
     pub tuple: Tuple,
+    pub shortcut: Shortcut,
+    pub _pad: [u32; 6],
+}
+
+/// What the fast path has learnt of the flow's route, and the packets for which that holds.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Shortcut {
+    /// [`crate::control::Control::routes`] at the time.
+    pub routes: u32,
+    /// The interface that they come by, their greatest IP length, and their DSCP and ECN bits.
+    pub from: u32,
+    pub len: u16,
+    pub tos: u8,
+    /// The [`crate::control::Port`] flags of the interface that they go to; 0 if the stack must
+    /// send them.
+    pub flags: u8,
+    pub to: u32,
+    /// The next hop's address, and the interface's.
+    pub macs: [[u16; 3]; 2],
+    /// That of the interface that they come by.
+    pub own: [u16; 3],
+    pub _pad: [u16; 1],
 }
 
 /// The latest stamp that arrived, and what this router knew at that moment.
@@ -162,7 +186,7 @@ impl Tx {
         };
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn picks(&mut self, unit: &Unit, bytes: u32) -> bool {
         if unit.role != Role::MARKED {
             self.thinner.observe(unit, bytes);
@@ -176,7 +200,7 @@ impl Tx {
 
     /// Counts a packet of `layer`, which goes or is marked if it was `picked`.
     #[inline(always)]
-    fn settle(&mut self, offer: Offer, layer: u8, picked: bool) -> Verdict {
+    fn count(&mut self, offer: Offer, layer: u8, picked: bool) -> Verdict {
         self.offered = self.offered.wrapping_add(offer.packets);
         self.bytes = self.bytes.wrapping_add(offer.bytes);
         let mut verdict = Verdict::Pass;
@@ -214,6 +238,7 @@ pub enum Verdict {
 }
 
 /// What the slow path has looked up for a flow.
+#[repr(C)]
 #[derive(Clone, Copy, Debug)]
 pub struct Route {
     pub epoch: u16,
@@ -317,13 +342,15 @@ impl Flow {
         self.inspector.wake();
         tx.set(Tx::PEER, route.peer_mtu != 0);
         tx.set(Tx::SIGNAL, directive.action == Directive::SIGNAL);
+        settle(tx);
         tx.stamp_room = if is_tcp || tx.stamp_epoch == route.epoch {
             0
         } else {
             route.peer_mtu.saturating_sub(stamp_len)
         };
 
-        let left = route.upstream.min(directive.gone.rest());
+        let upstream = route.upstream.times(Share::from_byte(!directive.forgone));
+        let left = upstream.min(directive.gone.rest());
         let down_to = |loss: Share| loss.rest().over(left).rest();
         let drop = if tx.thinner.is_spared() {
             Share::NONE
@@ -340,14 +367,16 @@ impl Flow {
             }
         };
         tx.drop = drop;
+        settle(tx);
         // Marks take nothing from a flow.
         let thinned = if tx.has(Tx::SIGNAL) && (tx.has(Tx::ECN) || is_tcp) {
             Share::NONE
         } else {
-            drop
+            tx.drop
         };
-        tx.survival = route.upstream.times(thinned.rest()).to_byte();
-        tx.thinner.refresh(route.epoch, tx.bytes, drop);
+        tx.survival = upstream.times(thinned.rest()).to_byte();
+        settle(tx);
+        tx.thinner.refresh(route.epoch, tx.bytes, tx.drop);
     }
 
     /// Leaves what a packet is in [`Inspector::unit`].
@@ -373,17 +402,18 @@ impl Flow {
             tx.refused = tx.refused.wrapping_add(offer.packets as u16);
             return Verdict::Drop;
         } else {
+            settle(tx);
             tx.picks(unit, offer.bytes)
         };
-        tx.settle(offer, unit.layer(), picked && leased())
+        tx.count(offer, unit.layer(), picked && leased())
     }
 
-    /// The same for a packet that has not been read. It calls no function.
+    /// The same for a packet that has not been read.
     #[inline(always)]
     pub fn admit_unread(&mut self, offer: Offer, dscp: u8, leased: impl Fn() -> bool) -> Verdict {
         let (tx, unit) = (&mut self.tx, Unit::marked(dscp));
         let picked = tx.thinner.picks(unit.rank, offer.bytes, tx.drop);
-        tx.settle(offer, unit.layer(), picked && leased())
+        tx.count(offer, unit.layer(), picked && leased())
     }
 
     /// Whether the packet just admitted, of `len` IP bytes, is to be stamped.

@@ -11,7 +11,7 @@ use crate::tuple::mix;
 /// Datagrams followed at once. The oldest make way.
 pub const CAPACITY: u32 = 1024;
 /// Epochs for which the rest of a datagram is expected: longer than a packet waits in a queue.
-const PATIENCE: u16 = (4000 / EPOCH_MILLIS) as u16;
+const LIFE: u16 = (4000 / EPOCH_MILLIS) as u16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Fragment {
@@ -24,10 +24,10 @@ pub struct Fragment {
 }
 
 impl Fragment {
-    /// Names the datagram at one `place`: arriving, or leaving by some interface.
+    /// Names the datagram.
     #[inline(always)]
-    pub fn key<H: Header>(&self, header: &H, place: u32) -> u64 {
-        let addresses = crate::dedup::stream(header, place);
+    pub fn key<H: Header>(&self, header: &H) -> u64 {
+        let addresses = crate::dedup::stream(header, 0);
         // In IPv6 only the first fragment's protocol counts (RFC 8200 section 4.5).
         let protocol = if H::VERSION == 4 { self.protocol } else { 0 };
         mix(addresses, u64::from(self.id) << 8 | u64::from(protocol))
@@ -55,7 +55,7 @@ impl Assembly {
     #[inline(always)]
     pub fn expects(&self, fragment: &Fragment, epoch: u16) -> bool {
         let repeats = fragment.offset == 0 && self.has_first != 0;
-        epoch.wrapping_sub(self.epoch) < PATIENCE && self.seen != 0 && !repeats && !self.is_whole()
+        epoch.wrapping_sub(self.epoch) < LIFE && self.seen != 0 && !repeats && !self.is_whole()
     }
 
     #[inline(always)]
@@ -110,7 +110,7 @@ mod tests {
     #[test]
     fn a_reused_id_starts_afresh() {
         assert_eq!(completes(&[(0, 1), (1, 1), (0, 1), (2, 1)]), 0);
-        assert_eq!(completes(&[(0, 1), (1, 1), (2, 1 + PATIENCE)]), 0);
+        assert_eq!(completes(&[(0, 1), (1, 1), (2, 1 + LIFE)]), 0);
         assert_eq!(completes(&[0, 1, 2, 0, 1, 2].map(|n| (n, 1))), 2);
     }
 }

@@ -8,17 +8,19 @@
 #![no_std]
 #![doc(hidden)]
 
+pub mod batman;
 pub mod carriage;
 pub mod class;
 pub mod control;
 pub mod dedup;
-pub mod done;
 pub mod flow;
 pub mod fragment;
 pub mod header;
 pub mod media;
 pub mod report;
+pub mod settle;
 pub mod share;
+pub mod stage;
 pub mod stamp;
 pub mod table;
 pub mod thin;

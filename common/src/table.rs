@@ -1,6 +1,6 @@
 //! The flow table.
 //!
-//! Entries lie in an array, in numbered slots. A hash map from key to slot says which flows exist,
+//! Entries lie in numbered slots, in arrays that the agent adds as flows need them. A hash map from key to slot says which flows exist,
 //! and a stack holds the free slots; the kernel makes both safe between cores.
 //!
 //! A hash lookup takes three calls and costs more than all the rest of a common packet, so before it
@@ -31,6 +31,9 @@ pub struct Page {
 impl Page {
     pub const FLOWS: u32 = 64;
 }
+
+/// The slots in each array.
+pub const CHUNK: u32 = 8 * Page::FLOWS;
 
 const _: () = {
     assert!(size_of::<Flow>().is_multiple_of(LINE));

@@ -23,6 +23,8 @@ pub struct Tuple {
     /// 1 for a routed multicast group.
     pub multicast: u8,
     pub _pad: u8,
+    /// Not 0 where batman-adv sends a group's packet to each listener alone: a hash of that router.
+    pub listener: u32,
 }
 
 /// 1 for AFx2 and 2 for AFx3 (RFC 2597), else 0. Without a branch, since every packet asks.
@@ -77,6 +79,7 @@ impl Tuple {
             dscp: dscp_class(header.tos() >> 2),
             multicast: header.is_routed_multicast().into(),
             _pad: 0,
+            listener: 0,
         }
     }
 
@@ -85,7 +88,8 @@ impl Tuple {
     #[inline(always)]
     pub const fn id(&self) -> u64 {
         let dscp = if self.protocol == TCP { 0 } else { self.dscp };
-        let rest = (self.src_port as u64) << 32
+        let rest = (self.listener as u64) << 48
+            | (self.src_port as u64) << 32
             | (self.dst_port as u64) << 16
             | (self.protocol as u64) << 8
             | dscp as u64;
@@ -133,7 +137,7 @@ impl Tuple {
         let link_scope = if first == 0 && mapped == 0xffff_u32.to_be() {
             last == u32::MAX || u32::from_be(last) >> 8 == 0xe0_0000
         } else {
-            u32::from_be(first) >> 24 == 0xff && self.multicast == 0
+            u32::from_be(first) >> 24 == 0xff && self.multicast == 0 && self.listener == 0
         };
         link_scope
             || self.dscp == CS6

@@ -1,86 +1,96 @@
 //! FairCast's data plane. It counts, stamps, thins and relays as the agent's maps say, and knows
 //! nothing of the control law.
 //!
-//! Each TC program has a general path that handles any packet, and before it a shortcut for a known
-//! flow with nothing due. The shortcut calls no function, and changes nothing unless it can
-//! finish. The general path starts afresh in a function of its own, so it takes no registers from
-//! the shortcut, and the verifier walks it once.
+//! The program on each hook is a `shortcut`, for a known flow with nothing due. Any other packet
+//! goes on through [stages](faircast_common::stage), which share a [`Packet`].
 
 #![no_std]
 #![no_main]
 
 mod arrive;
-mod datagram;
 mod depart;
 mod fast_path;
+mod finish;
+mod flood;
 mod fragments;
 mod frame;
 mod maps;
+mod open;
+mod packet;
 mod relay;
+mod shortcut;
+mod sift;
 mod table;
 mod window;
 mod zeroed;
 
-use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC, xdp_action::XDP_PASS};
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use faircast_common::header::{Header, Ipv4, Ipv6};
 
-use crate::frame::{Bare, ETHERNET, Xdp};
+use crate::frame::{ETHERNET, Frame, Skb, Xdp};
+use crate::packet::Packet;
 
-/// Defines a TC program. It passes what `$skips`, and then tries `$shortcut` before `$general`.
-/// Either gives false to drop the packet.
-macro_rules! tc_program {
-    ($name:ident, $link:expr, $skips:expr, $module:ident::{$shortcut:ident, $general:ident}) => {
+macro_rules! hook {
+    ($name:ident, $run:expr) => {
         #[classifier]
         pub fn $name(ctx: TcContext) -> i32 {
-            let bare = Bare::<$link>::new(&ctx);
-            let quick = match bare.ethertype() {
-                _ if $skips(bare) => Some(true),
-                Ipv4::ETHERTYPE => $module::$shortcut::<Ipv4, $link>(bare),
-                Ipv6::ETHERTYPE => $module::$shortcut::<Ipv6, $link>(bare),
-                _ => None,
-            };
-            let pass = quick.unwrap_or_else(|| match bare.locate() {
-                (frame, Ipv4::ETHERTYPE) => $module::$general::<Ipv4, $link>(frame),
-                (frame, Ipv6::ETHERTYPE) => $module::$general::<Ipv6, $link>(frame),
-                _ => true,
-            });
-            // Not `TC_ACT_OK`, which would skip other filters on the interface.
-            if pass { TC_ACT_UNSPEC } else { TC_ACT_SHOT }
+            $run(Skb::new(&ctx))
         }
     };
 }
 
-tc_program!(faircast_in, ETHERNET, Bare::is_overheard, arrive::{shortcut, general});
-tc_program!(faircast_out, ETHERNET, depart::has_passed, depart::{shortcut, general});
-tc_program!(faircast_lan, ETHERNET, Bare::is_overheard, relay::{unicast, from_lan});
+hook!(faircast_in, shortcut::arrive::<ETHERNET>);
+hook!(faircast_out, shortcut::depart::<ETHERNET>);
+hook!(faircast_lan, shortcut::from_lan);
 // WireGuard, PPP and tun have no link header.
-tc_program!(faircast_ip_in, 0, Bare::is_overheard, arrive::{shortcut, general});
-tc_program!(faircast_ip_out, 0, depart::has_passed, depart::{shortcut, general});
+hook!(faircast_ip_in, shortcut::arrive::<0>);
+hook!(faircast_ip_out, shortcut::depart::<0>);
 
-/// Runs after `faircast_in`, and outlives a killed agent, whose neighbours go on stamping a while.
+/// In the place of `faircast_in`.
 #[classifier]
-pub fn faircast_strip(ctx: TcContext) -> i32 {
-    let frame = Bare::<ETHERNET>::new(&ctx);
-    match frame.ethertype() {
-        Ipv4::ETHERTYPE => arrive::undo::<Ipv4>(frame),
-        Ipv6::ETHERTYPE => arrive::undo::<Ipv6>(frame),
-        _ => {}
+pub fn faircast_fast(ctx: TcContext) -> i32 {
+    let frame = Skb::new(&ctx);
+    match fast_path::forward(frame) {
+        Some(action) => action,
+        None => shortcut::arrive::<ETHERNET>(frame),
     }
-    TC_ACT_UNSPEC
 }
 
 #[xdp]
 pub fn faircast_xdp(ctx: XdpContext) -> u32 {
-    let frame = Xdp::new(&ctx);
-    let action = match frame.ethertype() {
-        Ipv4::ETHERTYPE => fast_path::forward::<Ipv4>(frame),
-        Ipv6::ETHERTYPE => fast_path::forward::<Ipv6>(frame),
-        _ => None,
-    };
-    action.unwrap_or(XDP_PASS)
+    fast_path::forward(Xdp::new(&ctx)).unwrap_or(Xdp::PASS) as u32
 }
+
+macro_rules! stage {
+    ($run:path, $tc:ident $(, $xdp:ident)?) => {
+        #[classifier]
+        pub fn $tc(ctx: TcContext) -> i32 {
+            match Packet::current() {
+                Some(packet) => $run(Skb::new(&ctx), packet),
+                None => Skb::PASS,
+            }
+        }
+
+        $(#[xdp]
+        pub fn $xdp(ctx: XdpContext) -> u32 {
+            match Packet::current() {
+                Some(packet) => $run(Xdp::new(&ctx), packet) as u32,
+                None => Xdp::PASS as u32,
+            }
+        })?
+    };
+}
+
+stage!(open::stage, faircast_open, faircastx_open);
+stage!(table::stage, faircast_find, faircastx_find);
+stage!(arrive::stage, faircast_count, faircastx_count);
+stage!(depart::refresh, faircast_epoch, faircastx_epoch);
+stage!(depart::inspect, faircast_media, faircastx_media);
+stage!(depart::admit, faircast_admit, faircastx_admit);
+stage!(finish::stage, faircast_finish, faircastx_finish);
+stage!(sift::stage, faircast_sift);
+stage!(relay::stage, faircast_copy);
+stage!(finish::log, faircast_log);
 
 #[panic_handler]
 fn panic(_: &core::panic::PanicInfo) -> ! {

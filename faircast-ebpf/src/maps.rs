@@ -1,33 +1,47 @@
 //! The maps other than the flow table, and the clock.
 
 use aya_ebpf::Global;
+use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::helpers::generated::{bpf_jiffies64, bpf_ktime_get_coarse_ns, bpf_ktime_get_ns};
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray};
+use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray, ProgramArray};
 use faircast_common::class::Classes;
 use faircast_common::control::{self, Control, Counters, Directive, NeighborKey, Port};
 use faircast_common::dedup::{self, Sighting, Turnover};
 use faircast_common::fragment::{self, Assembly};
+use faircast_common::stage::Stage;
+
+/// The kernel empties both when the agent dies.
+#[map]
+pub static TC_STAGES: ProgramArray = ProgramArray::with_max_entries(Stage::TC.len() as u32, 0);
+
+#[map]
+pub static XDP_STAGES: ProgramArray = ProgramArray::with_max_entries(Stage::XDP.len() as u32, 0);
 
 #[map]
 pub static DIRECTIVES: HashMap<u64, Directive> =
-    HashMap::with_max_entries(control::MAX_DIRECTIVES, 0);
+    HashMap::with_max_entries(control::MAX_DIRECTIVES, BPF_F_NO_PREALLOC);
 
 #[map]
-pub static NEIGHBORS: HashMap<NeighborKey, u16> =
-    HashMap::with_max_entries(control::MAX_NEIGHBORS + control::MAX_PORTS as u32, 0);
+pub static NEIGHBORS: HashMap<NeighborKey, u16> = HashMap::with_max_entries(
+    control::MAX_NEIGHBORS + control::MAX_PORTS as u32,
+    BPF_F_NO_PREALLOC,
+);
 
 /// From a group's address to the set of ports that its packets are copied to.
 #[map]
-pub static GROUPS: HashMap<[u32; 4], u8> = HashMap::with_max_entries(control::MAX_GROUPS, 0);
+pub static GROUPS: HashMap<[u32; 4], u8> =
+    HashMap::with_max_entries(control::MAX_GROUPS, BPF_F_NO_PREALLOC);
 
 /// 1 for each group that has entered the mesh here since the agent last looked.
 #[map]
-pub static SOURCES: HashMap<[u32; 4], u8> = HashMap::with_max_entries(control::MAX_SOURCES, 0);
+pub static SOURCES: HashMap<[u32; 4], u8> =
+    HashMap::with_max_entries(control::MAX_SOURCES, BPF_F_NO_PREALLOC);
 
 /// The interface and id of each VLAN whose own device runs these programs.
 #[map]
-pub static VLANS: HashMap<[u32; 2], u8> = HashMap::with_max_entries(control::MAX_VLANS, 0);
+pub static VLANS: HashMap<[u32; 2], u8> =
+    HashMap::with_max_entries(control::MAX_VLANS, BPF_F_NO_PREALLOC);
 
 #[map]
 pub static ASSEMBLIES: LruHashMap<u64, Assembly> =
@@ -58,7 +72,7 @@ static COARSE_CLOCK: Global<u8> = Global::new(0);
 /// Borrows a map value for writing.
 #[inline(always)]
 pub fn value<'a, T>(pointer: Option<*mut T>) -> Option<&'a mut T> {
-    // SAFETY: the memory of a preallocated map outlives the program. Another core may write the
+    // SAFETY: a map frees no value while a program runs. Another core may write the
     // same value, but all are plain integers, and no bound or pointer is derived from a second read.
     pointer.map(|pointer| unsafe { &mut *pointer })
 }
@@ -93,7 +107,7 @@ pub fn is_leased() -> bool {
 }
 
 /// The slot of an interface in [`Control::ports`], or 255.
-#[inline(never)]
+#[inline(always)]
 pub fn slot(ifindex: u32) -> u8 {
     control().port(ifindex).map_or(u8::MAX, |(slot, _)| slot)
 }
@@ -104,15 +118,16 @@ pub fn port(slot: u8) -> &'static Port {
     &control().ports[core::hint::black_box(usize::from(slot)) % control::MAX_PORTS]
 }
 
-/// Adds one to a counter, and returns its new value.
 #[inline(always)]
-pub fn count(counter: impl FnOnce(&mut Counters) -> &mut u32) -> u32 {
+pub fn counters() -> Option<&'static mut Counters> {
     value(COUNTERS.get_ptr_mut(0))
-        .map(counter)
-        .map_or(0, |count| {
-            *count = count.wrapping_add(1);
-            *count
-        })
+}
+
+#[inline(always)]
+pub fn count(counter: impl FnOnce(&mut Counters) -> &mut u32) {
+    if let Some(count) = counters().map(counter) {
+        *count = count.wrapping_add(1);
+    }
 }
 
 #[inline(always)]

@@ -11,3 +11,4 @@ pub mod process;
 pub mod rig;
 pub mod scratch;
 pub mod traffic;
+pub mod verifier;

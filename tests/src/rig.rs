@@ -89,6 +89,8 @@ pub enum Hook {
     Lan,
     /// XDP on the west port.
     Xdp,
+    /// TC ingress of the west port, with the fast path.
+    Fast,
 }
 
 impl Hook {
@@ -98,6 +100,7 @@ impl Hook {
             Self::Out | Self::OutAggregate(_) => "faircast_out",
             Self::Lan => "faircast_lan",
             Self::Xdp => "faircast_xdp",
+            Self::Fast => "faircast_fast",
         }
     }
 
@@ -106,7 +109,7 @@ impl Hook {
             Self::In(port) => port,
             Self::Out | Self::OutAggregate(_) => EAST,
             Self::Lan => LAN,
-            Self::Xdp => WEST,
+            Self::Xdp | Self::Fast => WEST,
         }
     }
 }
@@ -167,6 +170,7 @@ impl Rig {
             control: Control::default(),
             directed: Vec::new(),
         };
+        rig.plane.reserve_flows(max_flows as usize)?;
         rig.reset()?;
         Ok(rig)
     }
@@ -205,6 +209,7 @@ impl Rig {
 
     pub fn next_epoch(&mut self) -> Result<()> {
         self.control.epoch = self.control.epoch % u16::MAX + 1;
+        self.control.routes += 1;
         self.plane.set_control(&self.control)
     }
 
@@ -290,7 +295,7 @@ pub fn test_run(program: &Program, context: &[u8], frame: &[u8], repeat: u32) ->
         ..TestRunOptions::new()
     };
     let (result, verdicts): (_, &[_]) = match program {
-        Program::SchedClassifier(tc) => (tc.test_run(options)?, &[u32::MAX, 2]),
+        Program::SchedClassifier(tc) => (tc.test_run(options)?, &[u32::MAX, 2, 7]),
         Program::Xdp(xdp) => (xdp.test_run(options)?, &[2, 1, 4]),
         _ => bail!("neither a TC nor an XDP program"),
     };

@@ -2,14 +2,15 @@
 
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use aya::programs::tc::{NlOptions, TcAttachOptions};
 use aya::programs::{SchedClassifier, TcAttachType};
 use aya::util::KernelVersion;
 use faircast::plane::{Hook, Options, Plane, Role};
 use faircast_common::control::Port;
+use faircast_common::table::Page;
 use faircast_tests::netns::Netns;
-use faircast_tests::process;
+use faircast_tests::{process, verifier};
 
 /// Runs `test` in a namespace that holds both ends of a veth pair, `near` and `far`.
 fn with_pair(fast_path: bool, test: impl FnOnce(&mut Plane) -> Result<()> + Send) -> Result<()> {
@@ -36,14 +37,27 @@ fn refusal<T>(result: Result<T>) -> String {
 }
 
 #[test]
-fn every_program_leaves_the_verifier_room_to_spare() -> Result<()> {
-    const LIMIT: u32 = 1_000_000;
+fn every_program_loads() -> Result<()> {
     let mut plane = plane(true)?;
     // Programs must still load once the logger has been taken and dropped.
     drop(plane.take_logger());
     for name in faircast::plane::PROGRAMS {
-        let walked = plane.program(name)?.info()?.verified_instruction_count();
-        assert!(walked.is_some_and(|n| n < LIMIT / 5), "{name}: {walked:?}");
+        plane.program(name)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn every_program_suits_a_32_bit_router_and_is_quick_to_verify() -> Result<()> {
+    let verdicts = verifier::judge(faircast::plane::OBJECT, size_of::<Page>() as u32)?;
+    assert_eq!(verdicts.len(), faircast::plane::PROGRAMS.len());
+    for (name, verdict) in verdicts {
+        let verdict = verdict.context(name.clone())?;
+        println!("{name}: {verdict:?}");
+        assert!(
+            verdict.calls == 0 && verdict.walked < 40_000,
+            "{name}: {verdict:?}"
+        );
     }
     Ok(())
 }
@@ -126,9 +140,9 @@ fn xdp_flags_follow_the_driver() -> Result<()> {
         assert!(near.is_intact());
         // Older kernels cannot say what a driver supports.
         let [alone, paired] = if KernelVersion::current()? >= KernelVersion::new(6, 3, 0) {
-            [0, Port::XDP_TRANSMIT]
+            [Port::XDP, Port::XDP | Port::XDP_TRANSMIT]
         } else {
-            [Port::XDP_GENERIC; 2]
+            [0; 2]
         };
         assert_eq!(near.xdp_flags(), alone);
         let far = plane.attach("far", Role::Ethernet)?;
@@ -139,7 +153,7 @@ fn xdp_flags_follow_the_driver() -> Result<()> {
         run("ip link add bridge0 up type bridge")?;
         let bridge = plane.attach("bridge0", Role::Ethernet)?;
         assert!(bridge.is_intact());
-        assert_eq!(bridge.xdp_flags(), Port::XDP_GENERIC);
+        assert_eq!(bridge.xdp_flags(), 0);
         Ok(())
     })
 }

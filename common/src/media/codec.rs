@@ -3,7 +3,7 @@
 
 use super::nal::Reader;
 use super::{Payload, SMALL, Signs, av1, vpx};
-use crate::done::{Done, done};
+use crate::settle::settle;
 
 /// In order of precedence: H.265's commonest headers pass for H.264, but not the other way round.
 #[repr(transparent)]
@@ -72,26 +72,28 @@ impl Belief {
         self.try_codec::<4, P>(reader, payload, place);
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn try_codec<const INDEX: usize, P: Payload + ?Sized>(
         &mut self,
         reader: &mut Reader,
         payload: &P,
         place: &Place,
-    ) -> Done {
+    ) {
+        settle(self);
         let codec = Codec(INDEX as u8 + 1);
         let (start, begins) = (place.start.into(), place.begins != 0);
         // A codec in deep doubt gets one chance in each frame.
         let candidate = self.codec == Codec::UNKNOWN && (begins || self.doubts[INDEX] < MOST);
         if self.codec != codec && !candidate {
-            return done();
+            return;
         }
         match codec {
             Codec::VP8 => reader.signs = vpx::vp8(payload, start, begins),
             Codec::VP9 => reader.signs = vpx::vp9(payload, start, begins),
             Codec::AV1 => reader.signs = av1::signs(payload, start, begins),
-            _ => drop(reader.packet(codec == Codec::H265, payload, start)),
+            _ => reader.packet(codec == Codec::H265, payload, start),
         }
+        settle(reader);
         // In mid-frame the descriptors of VP8, VP9 and AV1 say next to nothing, and their low values
         // pass for NAL headers.
         let telling = begins || codec.has_nal_units() && payload.byte(start) >= 0x20;
@@ -108,7 +110,6 @@ impl Belief {
         } else if *doubt == MOST {
             self.codec = Codec::UNKNOWN;
         }
-        done()
     }
 }
 

@@ -1,7 +1,6 @@
 //! The header around a stream's payload: RTP, SRT, or RIST's tunnel. And packets that only steer one.
 
 use super::{Payload, SMALL, byte};
-use crate::done::{Done, done};
 
 /// RTP's payload type for MPEG-TS (RFC 3551).
 pub const MP2T: u8 = 33;
@@ -40,8 +39,8 @@ impl Envelope {
     }
 
     /// The first bytes are told apart as in RFC 7983. Call it on a blank envelope.
-    #[inline(never)]
-    pub fn open<P: Payload + ?Sized>(&mut self, payload: &P) -> Done {
+    #[inline(always)]
+    pub fn open<P: Payload + ?Sized>(&mut self, payload: &P) {
         const STUN_COOKIE: u32 = 0x2112_a442;
         let word = payload.word(0);
         let (first, second) = (byte(word, 0), byte(word, 1));
@@ -58,7 +57,6 @@ impl Envelope {
         } else if first < 0x80 && !self.has(Self::RIST) {
             self.srt(payload, word);
         }
-        done()
     }
 
     /// GRE, as VSF TR-06-2 uses it. Whether RTP or RTCP follows in the clear.
@@ -86,15 +84,15 @@ impl Envelope {
     }
 
     /// RFC 3550 section 5.1, and RTCP on the same port (RFC 5761).
-    #[inline(never)]
-    fn rtp<P: Payload + ?Sized>(&mut self, payload: &P) -> Done {
+    #[inline(always)]
+    fn rtp<P: Payload + ?Sized>(&mut self, payload: &P) {
         let at = u32::from(self.start);
         let word = payload.word(at);
         let (first, second, third) = (byte(word, 0), byte(word, 1), (word >> 32) as u16);
         if (192..=223).contains(&second) {
             let fits = at + 4 + 4 * u32::from(third) <= payload.size();
             self.flags |= if fits { Self::CONTROL } else { 0 };
-            return done();
+            return;
         }
         let mut start = at + 12 + 4 * u32::from(first & 0x0f);
         if first & 0x10 != 0 {
@@ -107,7 +105,6 @@ impl Envelope {
             // RIST sets the lowest bit in a retransmission.
             self.id = (payload.word(at + 8) >> 32) as u32 & !u32::from(self.payload_type == MP2T);
         }
-        done()
     }
 
     /// A data packet of live mode, which holds a whole message.

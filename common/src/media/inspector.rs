@@ -8,7 +8,7 @@ use super::nal::Reader;
 use super::track::Track;
 use super::ts::Demux;
 use super::{Claim, Format, Payload, Rank, Role, SMALL, TRACKS, Unit};
-use crate::done::{Done, done};
+use crate::settle::settle;
 use crate::tuple::{DSCP_EF, extra_precedence};
 
 /// Payload types below this name their format (RFC 3551), and none of the codecs here has one.
@@ -103,16 +103,25 @@ impl Inspector {
     #[inline(always)]
     pub fn read<P: Payload + ?Sized>(&mut self, format: Format, dscp: u8, payload: &P) {
         self.sample(format as u8, payload);
+        settle(self);
         self.measure(dscp, payload.size());
+        settle(self);
         if format != Format::Opaque {
             self.envelope.open(payload);
+            settle(self);
             self.find_track(format as u8, payload.size());
+            settle(self);
             self.read_cells(payload);
+            settle(self);
             self.read_codec(payload);
+            settle(self);
             self.scan(payload);
+            settle(self);
             self.describe();
+            settle(self);
         }
         self.claim(dscp);
+        settle(self);
         self.conclude(format as u8, dscp);
     }
 
@@ -148,14 +157,13 @@ impl Inspector {
         black_box(usize::from(self.unit.track)) % TRACKS
     }
 
-    #[inline(never)]
-    fn sample<P: Payload + ?Sized>(&mut self, format: u8, payload: &P) -> Done {
+    #[inline(always)]
+    fn sample<P: Payload + ?Sized>(&mut self, format: u8, payload: &P) {
         if format != Format::Opaque as u8 {
             let tail = payload.byte(payload.size().wrapping_sub(1));
             self.noise = self.noise << 1 | u8::from(tail != self.tail);
             self.tail = tail;
         }
-        done()
     }
 
     /// Whether the flow looks encrypted: ciphertext seldom ends twice in the same byte.
@@ -165,8 +173,8 @@ impl Inspector {
     }
 
     /// Takes in what shows without reading the packet.
-    #[inline(never)]
-    fn measure(&mut self, dscp: u8, size: u32) -> Done {
+    #[inline(always)]
+    fn measure(&mut self, dscp: u8, size: u32) {
         let changed = size != self.unit.size.into() || size >= SEVEN_CELLS && self.is_noise();
         self.variety =
             (self.variety.saturating_sub(1) + CHANGE * u16::from(changed)).min(2 * VARIED);
@@ -193,17 +201,16 @@ impl Inspector {
         };
         (self.envelope, self.reader) = Default::default();
         self.route = NOTHING;
-        done()
     }
 
-    #[inline(never)]
-    fn find_track(&mut self, format: u8, size: u32) -> Done {
+    #[inline(always)]
+    fn find_track(&mut self, format: u8, size: u32) {
         if self.envelope.has(Envelope::CONTROL) {
-            return done();
+            return;
         }
         self.route = STRANGER;
         if !self.envelope.has(Envelope::RTP | Envelope::SRT) {
-            return done();
+            return;
         }
         let id = self.envelope.id;
         // The slot with this id, or else the weakest.
@@ -212,17 +219,18 @@ impl Inspector {
             other << 16 | u32::from(track.life) << 8 | slot
         });
         self.unit.track = keys.fold(u32::MAX, u32::min) as u8;
-        self.enter_track(format, size)
+        settle(self);
+        self.enter_track(format, size);
     }
 
-    #[inline(never)]
-    fn enter_track(&mut self, format: u8, size: u32) -> Done {
+    #[inline(always)]
+    fn enter_track(&mut self, format: u8, size: u32) {
         let track = &mut self.tracks[self.slot()];
         let envelope = &self.envelope;
         if track.id != envelope.id || track.life == 0 {
             track.life = track.life.saturating_sub((size > SMALL).into());
             if track.life != 0 {
-                return done();
+                return;
             }
             let named = match Format::from_byte(format) {
                 Format::H264 => Codec::H264,
@@ -232,7 +240,7 @@ impl Inspector {
             *track = Track::new(envelope, named);
             if named == Codec::UNKNOWN {
                 track.follow(envelope, size);
-                return done();
+                return;
             }
         }
         self.unit.time = envelope.time;
@@ -245,19 +253,19 @@ impl Inspector {
             self.place = track.follow(envelope, size);
             self.route = KNOWN;
         }
-        done()
     }
 
-    #[inline(never)]
-    fn read_cells<P: Payload + ?Sized>(&mut self, payload: &P) -> Done {
+    #[inline(always)]
+    fn read_cells<P: Payload + ?Sized>(&mut self, payload: &P) {
         let known = self.route == KNOWN;
         if self.route == NOTHING || known && self.tracks[self.slot()].belief.codec != Codec::UNKNOWN
         {
-            return done();
+            return;
         }
         let start = if known { self.place.start.into() } else { 0 };
         let search = self.bored == 0 || known && self.envelope.payload_type == MP2T;
         if self.demux.read(&mut self.reader, payload, start, search) {
+            settle(self);
             self.demux.identify(&mut self.reader, payload);
             if self.route == STRANGER {
                 // Whatever its first bytes looked like, it has no envelope.
@@ -265,53 +273,52 @@ impl Inspector {
             }
             self.route = CELLS;
         }
-        done()
     }
 
-    #[inline(never)]
-    fn read_codec<P: Payload + ?Sized>(&mut self, payload: &P) -> Done {
+    #[inline(always)]
+    fn read_codec<P: Payload + ?Sized>(&mut self, payload: &P) {
         let track = &mut self.tracks[self.slot()];
         let dynamic = self.envelope.payload_type >= FIRST_DYNAMIC;
         if self.route == KNOWN && (dynamic || track.belief.codec != Codec::UNKNOWN) {
             track.belief.read(&mut self.reader, payload, &self.place);
         }
-        done()
     }
 
-    #[inline(never)]
-    fn scan<P: Payload + ?Sized>(&mut self, payload: &P) -> Done {
+    #[inline(always)]
+    fn scan<P: Payload + ?Sized>(&mut self, payload: &P) {
         let codec = self.tracks[self.slot()].belief.codec;
         let h265 = match self.route {
             CELLS => self.demux.is_h265(),
             KNOWN if codec.has_nal_units() => codec == Codec::H265,
-            _ => return done(),
+            _ => return,
         };
-        self.reader.scan(h265, payload)
+        self.reader.scan(h265, payload);
     }
 
-    #[inline(never)]
-    fn describe(&mut self) -> Done {
+    #[inline(always)]
+    fn describe(&mut self) {
         if self.route == CELLS {
-            return self.demux.describe(&self.reader.signs, &mut self.unit);
+            self.demux.describe(&self.reader.signs, &mut self.unit);
+            return;
         }
         let wrapped = self.envelope.has(Envelope::RIST) || self.route == KNOWN;
         if self.envelope.has(Envelope::RTP) && self.route == KNOWN {
             self.unit.role = Role::MARKED;
             let track = &mut self.tracks[self.slot()];
             track.describe(&mut self.reader.signs, &mut self.unit, &self.place);
+            settle(self);
             self.find_original();
         } else if wrapped && self.route != NOTHING {
             // SRT and RIST carry video, even when they hide it.
             self.unit.role = Role::BLIND;
         }
-        done()
     }
 
     /// Gives a retransmission in a stream of its own to the stream that it repairs.
-    #[inline(never)]
-    fn find_original(&mut self) -> Done {
+    #[inline(always)]
+    fn find_original(&mut self) {
         if self.tracks[self.slot()].belief.codec != Codec::UNKNOWN {
-            return done();
+            return;
         }
         for (slot, track) in (0..).zip(&self.tracks) {
             if track.is_repaired_by(&self.envelope) {
@@ -320,12 +327,11 @@ impl Inspector {
                 break;
             }
         }
-        done()
     }
 
     /// Says why the packet should be spared, if it should.
-    #[inline(never)]
-    fn claim(&mut self, dscp: u8) -> Done {
+    #[inline(always)]
+    fn claim(&mut self, dscp: u8) {
         let (rtp, small) = (
             self.envelope.has(Envelope::RTP),
             self.unit.claim == Claim::SMALL,
@@ -340,11 +346,10 @@ impl Inspector {
         } else if sound || small && (dscp == DSCP_EF || self.is_noise()) {
             self.unit.claim = Claim::VOICE;
         }
-        done()
     }
 
-    #[inline(never)]
-    fn conclude(&mut self, format: u8, dscp: u8) -> Done {
+    #[inline(always)]
+    fn conclude(&mut self, format: u8, dscp: u8) {
         let (unit, envelope) = (&mut self.unit, &self.envelope);
         let (tracked, control) = (self.route == KNOWN, envelope.has(Envelope::CONTROL));
         let rtp = envelope.has(Envelope::RTP);
@@ -363,7 +368,6 @@ impl Inspector {
         let dull = unit.role == Role::MARKED && !control && !tracked && self.route != CELLS;
         // From 1, because a flow is searched for MPEG-TS only when it has just been woken.
         self.bored = 1 + self.bored.min(ATTENTION) * u8::from(dull);
-        done()
     }
 
     /// The flow's main stream.

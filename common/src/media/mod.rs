@@ -4,8 +4,7 @@
 //! [`Inspector`] takes each datagram through stages: its `envelope`, its stream's `track`, and then
 //! a codec's reader, `ts`, or where nothing can be read the stream's `shape`.
 //!
-//! Each stage is a function of its own that leaves its result in the inspector. That lies in a map,
-//! whose contents the verifier does not follow, so a stage's many paths are one again at the next.
+//! Each stage leaves its result in the inspector, which then [settles](crate::settle).
 
 mod av1;
 mod codec;

@@ -1,7 +1,7 @@
 //! H.264 and H.265: NAL units in RTP (RFC 6184, RFC 7798), and behind start codes (Annex B).
 
 use super::{Payload, Rank, SMALL, Signs, byte};
-use crate::done::{Done, done};
+use crate::settle::settle;
 
 /// Units read from one aggregate. Parameter sets and the first slice come well within it.
 const MAX_UNITS: usize = 6;
@@ -43,8 +43,8 @@ impl Reader {
 
     /// Reads the RTP payload at `start`. Some cameras join several units with start codes, and send
     /// them as if they were the first one: [`Self::scan`] finds those.
-    #[inline(never)]
-    pub fn packet<P: Payload + ?Sized>(&mut self, h265: bool, payload: &P, start: u32) -> Done {
+    #[inline(always)]
+    pub fn packet<P: Payload + ?Sized>(&mut self, h265: bool, payload: &P, start: u32) {
         let start = start + start_code(payload.word(start));
         let (word, len) = (payload.word(start), payload.size().saturating_sub(start));
         let (header, kind) = match h265 {
@@ -75,23 +75,23 @@ impl Reader {
             }
             _ => word,
         };
-        self.take(h265, unit)
+        self.take(h265, unit);
     }
 
     #[inline(always)]
-    fn aggregate<P: Payload + ?Sized>(&mut self, h265: bool, payload: &P) -> Done {
+    fn aggregate<P: Payload + ?Sized>(&mut self, h265: bool, payload: &P) {
         for _ in 0..MAX_UNITS {
             if !self.next_aggregated(h265, payload) {
                 break;
             }
         }
         self.end = 0;
-        done()
     }
 
     /// Whether to go on.
-    #[inline(never)]
+    #[inline(always)]
     fn next_aggregated<P: Payload + ?Sized>(&mut self, h265: bool, payload: &P) -> bool {
+        settle(self);
         let word = self.peek(payload);
         let next = u32::from(self.at) + 2 + (word >> 48) as u32;
         if word >> 48 == 0 || next > self.end.into() {
@@ -104,13 +104,14 @@ impl Reader {
     }
 
     /// Reads the units behind start codes, up to the first slice.
-    #[inline(never)]
-    pub fn scan<P: Payload + ?Sized>(&mut self, h265: bool, payload: &P) -> Done {
+    #[inline(always)]
+    pub fn scan<P: Payload + ?Sized>(&mut self, h265: bool, payload: &P) {
         for _ in 0..SCAN_STEPS {
             if !self.next_start_code(h265, payload) {
                 break;
             }
         }
+        settle(self);
         // Parameter sets are short, so a key frame lies behind these.
         if self.signs.has(Signs::SEQUENCE)
             && self.signs.has(Signs::JOINED)
@@ -119,12 +120,12 @@ impl Reader {
         {
             self.signs |= Signs::picture(Rank::KEY) | Signs::FIRST;
         }
-        done()
     }
 
     /// Whether to go on.
-    #[inline(never)]
+    #[inline(always)]
     fn next_start_code<P: Payload + ?Sized>(&mut self, h265: bool, payload: &P) -> bool {
+        settle(self);
         if self.signs.is_final() || self.at >= self.end {
             return false;
         }
@@ -146,9 +147,9 @@ impl Reader {
 
     /// Adds the unit that begins with `word`.
     #[inline(always)]
-    fn take(&mut self, h265: bool, word: u64) -> Done {
+    fn take(&mut self, h265: bool, word: u64) {
         self.signs |= if h265 { hevc(word) } else { avc(word) };
-        done()
+        settle(self);
     }
 }
 

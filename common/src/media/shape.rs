@@ -5,7 +5,7 @@
 //! H.264 and H.265, and the period of the large frames so far. Size then confirms or refutes either.
 
 use super::{Rank, Signs};
-use crate::done::{Done, done};
+use crate::settle::settle;
 
 /// The longest payload that is taken for parameter sets, in bytes, with SRTP's tag.
 const SHORT: u32 = 160;
@@ -41,6 +41,7 @@ impl Shape {
     pub fn signs(&mut self, len: u32, begins: bool, ends: bool) -> Signs {
         if begins && self.bytes != 0 {
             self.close_frame();
+            settle(self);
         }
         if self.bytes == 0 && len <= SHORT && !ends {
             self.lead[0] = self.lead[0].saturating_add(len as u16);
@@ -63,8 +64,8 @@ impl Shape {
         self.locked != 0 && self.since == self.period
     }
 
-    #[inline(never)]
-    fn close_frame(&mut self) -> Done {
+    #[inline(always)]
+    fn close_frame(&mut self) {
         let Self { bytes, mean, .. } = *self;
         // Under a tight rate cap key frames are 1.5 to 2 times the mean, and others up to 1.25.
         let plausible = bytes > mean + mean / 4;
@@ -95,6 +96,5 @@ impl Shape {
             mean - mean / 8 + bytes / 8
         };
         (self.bytes, self.lead) = (0, [0, self.lead[0]]);
-        done()
     }
 }

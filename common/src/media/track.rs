@@ -4,7 +4,7 @@ use super::codec::{Belief, Codec, Place};
 use super::envelope::Envelope;
 use super::shape::Shape;
 use super::{Rank, Role, SMALL, Signs, Unit};
-use crate::done::{Done, done};
+use crate::settle::settle;
 
 /// How far behind a retransmission can be: in packets, as in RFC 3550 A.1, and in ticks of the
 /// 90 kHz clock. Further back, the sender has started again.
@@ -128,12 +128,14 @@ impl Track {
     #[inline(always)]
     pub fn describe(&mut self, signs: &mut Signs, unit: &mut Unit, place: &Place) {
         self.frame(signs, u32::from(unit.size.wrapping_sub(place.start)));
+        settle(signs);
+        settle(self);
         self.picture(signs, unit);
     }
 
     /// Ends the picture under way if a new frame begins.
-    #[inline(never)]
-    fn frame(&mut self, signs: &mut Signs, len: u32) -> Done {
+    #[inline(always)]
+    fn frame(&mut self, signs: &mut Signs, len: u32) {
         let readable = self.belief.codec != Codec::UNKNOWN;
         let boundary = match self.belief.codec {
             Codec::UNKNOWN | Codec::AV1 => self.has(Self::AFTER_MARKER),
@@ -156,27 +158,25 @@ impl Track {
         } else if !readable {
             *signs = self.shape.signs(len, begins, self.has(Self::MARKED));
         }
-        done()
     }
 
-    #[inline(never)]
-    fn picture(&mut self, signs: &Signs, unit: &mut Unit) -> Done {
+    #[inline(always)]
+    fn picture(&mut self, signs: &Signs, unit: &mut Unit) {
         let (signs, begun) = (*signs, self.rank != Rank::ESSENTIAL);
         if !self.is_video() {
-            return done();
+            return;
         }
         let sound = !signs.has(Signs::MISFIT);
         if !(sound && (signs.has_picture() || begun && signs.has(Signs::CONTINUES))) {
             self.ahead |= signs.when(sound);
             unit.set(Role::SIDE, Rank::ESSENTIAL);
-            return done();
+            return;
         }
         if !begun || signs.rank() == Rank::KEY && self.rank != Rank::KEY {
             self.rank = begin_picture(self.ahead | signs, unit);
             self.ahead = Signs::NONE;
         }
         unit.set(Role::PICTURE, self.rank);
-        done()
     }
 }
 

@@ -7,7 +7,7 @@ use super::codec::Codec;
 use super::nal::{self, Reader};
 use super::track::begin_picture;
 use super::{Payload, Rank, Role, Signs, Unit, byte};
-use crate::done::{Done, done};
+use crate::settle::settle;
 
 const CELL: u32 = 188;
 /// As many as can begin within an Ethernet MTU.
@@ -69,6 +69,7 @@ impl Demux {
         search: bool,
     ) -> bool {
         let found = self.align(payload, start, search) && self.cells(reader, payload);
+        settle(self);
         self.life = match found {
             true => self.life.saturating_add(1).min(MAX_LIFE),
             false => self.life.saturating_sub(1),
@@ -76,7 +77,7 @@ impl Demux {
         found
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn align<P: Payload + ?Sized>(&mut self, payload: &P, start: u32, search: bool) -> bool {
         let (size, expected) = (payload.size(), start + u32::from(self.at));
         let syncs = |at: u32| at >= size || payload.byte(at) == SYNC;
@@ -102,8 +103,9 @@ impl Demux {
     }
 
     /// Looks among the next eight bytes for a sync byte with another a cell behind it.
-    #[inline(never)]
+    #[inline(always)]
     fn search<P: Payload + ?Sized>(&mut self, payload: &P) -> bool {
+        settle(self);
         let at = u32::from(self.at);
         let syncs = |at| nal::bytes_equal(payload.word(at), SYNC);
         let pairs = syncs(at) & syncs(at + CELL);
@@ -111,21 +113,23 @@ impl Demux {
         pairs != 0
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn cells<P: Payload + ?Sized>(&mut self, reader: &mut Reader, payload: &P) -> bool {
         for _ in 0..MAX_CELLS {
             if !self.cell(reader, payload) {
                 break;
             }
         }
+        settle(self);
         let beyond = u32::from(self.at).checked_sub(payload.size());
         self.at = beyond.unwrap_or(0) as u16;
         beyond.is_some()
     }
 
     /// False past the end, and without sync.
-    #[inline(never)]
+    #[inline(always)]
     fn cell<P: Payload + ?Sized>(&mut self, reader: &mut Reader, payload: &P) -> bool {
+        settle(self);
         let at = u32::from(self.at);
         let header = payload.word(at);
         if byte(header, 0) != SYNC {
@@ -134,6 +138,7 @@ impl Demux {
         let pid = (header >> 40) as u16 & 0x1fff;
         if byte(header, 1) & 0x40 != 0 {
             self.packet_start(reader, payload, header);
+            settle(self);
         }
         self.last = match pid {
             // The PID lies partly in the next datagram.
@@ -178,8 +183,8 @@ impl Demux {
 
     /// Learns the codec from the delimiter or parameter set that a picture begins with. Others are
     /// not scanned, but MPEG-2 shows at once whether it has a sequence header.
-    #[inline(never)]
-    pub fn identify<P: Payload + ?Sized>(&mut self, reader: &mut Reader, payload: &P) -> Done {
+    #[inline(always)]
+    pub fn identify<P: Payload + ?Sized>(&mut self, reader: &mut Reader, payload: &P) {
         if self.holds & BEGINS != 0 {
             let word = reader.peek(payload);
             let unit = word << (8 * nal::start_code(word));
@@ -197,12 +202,11 @@ impl Demux {
         if self.holds & BEGINS == 0 || self.codec == Codec::UNKNOWN {
             *reader = Reader::default();
         }
-        done()
     }
 
     /// Says in `unit` what the datagram just read is. `signs` are those of the scan.
-    #[inline(never)]
-    pub fn describe(&mut self, signs: &Signs, unit: &mut Unit) -> Done {
+    #[inline(always)]
+    pub fn describe(&mut self, signs: &Signs, unit: &mut Unit) {
         let holds = |flag: u8| self.holds & flag != 0;
         if self.alone >= ALONE {
             self.video[1] = 0;
@@ -233,7 +237,6 @@ impl Demux {
         } else {
             unit.set(Role::STUFFING, Rank::LEAST);
         }
-        done()
     }
 }
 

@@ -5,8 +5,8 @@
 //! stream loses one long run in each `CYCLE`.
 
 use crate::control::EPOCH_MILLIS;
-use crate::done::{Done, done};
 use crate::media::{Rank, Role, Unit};
+use crate::settle::settle;
 use crate::share::Share;
 
 const SECOND: u16 = (1000 / EPOCH_MILLIS) as u16;
@@ -87,7 +87,7 @@ impl Cutter {
     }
 
     /// Adds `owed` to the debt, and says whether the packet's `bytes` go to pay it.
-    #[inline(never)]
+    #[inline(always)]
     pub fn picks(&mut self, unit: &Unit, bytes: i32, owed: i32, scale: &Scale) -> bool {
         self.debt = self.debt.wrapping_add(owed);
         let group = self.group.max(self.position) * u32::from(self.is_in_group(scale.epoch));
@@ -98,6 +98,7 @@ impl Cutter {
                 let before = self.dropping != 0;
                 if unit.has(Unit::FIRST) || unit.role == Role::BLIND {
                     self.decide(unit, scale);
+                    settle(self);
                 }
                 let needed = unit.has(Unit::MIXED) || unit.has(Unit::STRADDLES) && !before;
                 // A picture that never ends must not keep its fate for ever.
@@ -115,8 +116,8 @@ impl Cutter {
     }
 
     /// Settles the fate of the picture that begins in `unit`.
-    #[inline(never)]
-    fn decide(&mut self, unit: &Unit, scale: &Scale) -> Done {
+    #[inline(always)]
+    fn decide(&mut self, unit: &Unit, scale: &Scale) {
         let Scale {
             rank, lesser, step, ..
         } = *scale;
@@ -135,7 +136,6 @@ impl Cutter {
             self.cut = rank.0.max(Rank::REFERENCE.0);
         }
         (self.dropping, self.active) = (picked.into(), 1);
-        done()
     }
 
     /// The debt at which the rest of the group goes.

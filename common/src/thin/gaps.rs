@@ -1,7 +1,6 @@
 //! The stretches of a stream that were dropped here. SRT, RIST and WebRTC send them again, many
 //! times over, so that thinning would add to the load if the copies passed.
 
-use crate::done::{Done, done};
 use crate::media::{Role, Unit};
 
 /// One for each group of pictures within a sender's buffer: 4 s of the usual ones.
@@ -31,8 +30,8 @@ impl Gaps {
         self.resent != 0
     }
 
-    #[inline(never)]
-    pub fn note(&mut self, unit: &Unit, dropped: bool) -> Done {
+    #[inline(always)]
+    pub fn note(&mut self, unit: &Unit, dropped: bool) {
         if !dropped {
             // Tables and audio pass in the middle of a cut.
             let ends = matches!(unit.role, Role::PICTURE | Role::BLIND) && !unit.has(Unit::MIXED);
@@ -47,7 +46,6 @@ impl Gaps {
             let reach = unit.time.wrapping_sub(*first).wrapping_add(1) as i32;
             *ticks = reach.max(*ticks as i32) as u32;
         }
-        done()
     }
 
     /// Whether a late packet with this timestamp lies in a gap.

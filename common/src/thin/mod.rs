@@ -17,8 +17,8 @@ use core::hint::black_box;
 use self::allowance::Allowance;
 use self::cut::{Cutter, Scale};
 use self::gaps::Gaps;
-use crate::done::{Done, done};
 use crate::media::{Claim, Rank, Role, TRACKS, Unit};
+use crate::settle::settle;
 use crate::share::Share;
 
 /// Ranks and rate are remembered for one to two windows of 2^3 epochs (2 s).
@@ -63,8 +63,8 @@ impl Thinner {
     }
 
     /// Once an epoch, with the flow's running byte count.
-    #[inline(never)]
-    pub fn refresh(&mut self, epoch: u16, bytes: u32, share: Share) -> Done {
+    #[inline(always)]
+    pub fn refresh(&mut self, epoch: u16, bytes: u32, share: Share) {
         let current = bytes.wrapping_sub(self.window_start);
         self.step = share.of(current.max(self.window_bytes) / 2).min(MAX_STEP);
         if (epoch ^ self.epoch) >> WINDOW_SHIFT != 0 {
@@ -82,7 +82,6 @@ impl Thinner {
             self.blind.forgive();
             self.gaps.forget();
         }
-        done()
     }
 
     /// Whether every recent packet has been spared, as a call's are.
@@ -102,13 +101,13 @@ impl Thinner {
     }
 
     /// Whether the packet is one that was dropped here, sent again.
-    #[inline(never)]
+    #[inline(always)]
     pub fn refuses(&mut self, unit: &Unit) -> bool {
         unit.role == Role::LATE && self.gaps.refuse(unit.time)
     }
 
     /// Whether the packet owes nothing. Ask once for each.
-    #[inline(never)]
+    #[inline(always)]
     pub fn spares(&mut self, unit: &Unit) -> bool {
         match unit.claim {
             Claim::NONE => false,
@@ -147,19 +146,19 @@ impl Thinner {
 
     /// Takes in a packet of a stream, even while nothing is thinned, so that the stream's shape is
     /// known before the first drop.
-    #[inline(never)]
-    pub fn observe(&mut self, unit: &Unit, bytes: u32) -> Done {
+    #[inline(always)]
+    pub fn observe(&mut self, unit: &Unit, bytes: u32) {
         self.seen |= 1 << (self.rank(unit).0 & 7);
         if unit.role == Role::PICTURE {
             let epoch = self.epoch;
             self.cutter(unit).observe(unit, bytes, epoch);
         }
-        done()
     }
 
     /// Whether the packet just observed is one of the `share` to drop.
-    #[inline(never)]
+    #[inline(always)]
     pub fn cuts(&mut self, unit: &Unit, bytes: u32, share: Share) -> bool {
+        settle(self);
         let (bytes, rank) = (bytes & MAX_BYTES, self.rank(unit));
         let owed = self.owed(bytes, share);
         let scale = Scale {
@@ -171,6 +170,7 @@ impl Thinner {
             rank,
         };
         let picked = self.cutter(unit).picks(unit, bytes as i32, owed, &scale);
+        settle(self);
         self.gaps.note(unit, picked);
         picked
     }

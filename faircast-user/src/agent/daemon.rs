@@ -88,6 +88,7 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
     let mut radios = Radios::start().context("no thread to read the radios")?;
     supervisor::notify("READY=1");
 
+    let routes = Links::watch_routes()?;
     let mut logger = daemon.kernel.plane.take_logger();
     let [mut epochs, mut audits] = [EPOCH, AUDIT].map(interval);
     epochs.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -104,6 +105,9 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
             Some((request, reply)) = requests.recv() => drop(reply.send(daemon.answer(request).await)),
             Some(scrape) = scrapes.recv() => drop(scrape.send(daemon.metrics())),
             () = daemon.links.changed() => daemon.follow_links(),
+            () = routes.changed(), if daemon.config.fast_path => {
+                daemon.kernel.forget_routes().unwrap_or_else(|error| daemon.note(&error));
+            }
             _ = audits.tick() => {
                 daemon.follow_links();
                 daemon.start_services().await?;

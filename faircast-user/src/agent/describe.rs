@@ -127,7 +127,7 @@ impl View<'_> {
                 && flags.has(KernelPort::MESH)
                 && flags.has(KernelPort::ETHERNET);
             let xdp = fast.then_some(match flags {
-                _ if flags.has(KernelPort::XDP_GENERIC) => "xdp (generic)",
+                _ if !flags.has(KernelPort::XDP) => "fast",
                 _ if flags.has(KernelPort::XDP_TRANSMIT) => "xdp",
                 _ => "xdp (receive only)",
             });

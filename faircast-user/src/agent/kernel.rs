@@ -80,6 +80,16 @@ impl Kernel {
         gro.and(vlans)
     }
 
+    /// Has the fast path look up every route again.
+    pub fn forget_routes(&mut self) -> Result<()> {
+        self.control.routes = self.next_routes();
+        self.plane.set_control(&self.control)
+    }
+
+    fn next_routes(&self) -> u32 {
+        self.control.routes % (u32::MAX - 1) + 1
+    }
+
     /// The kernel obeys `orders` until `lease`. One table that fails does not hold up the others.
     pub fn write(
         &mut self,
@@ -90,10 +100,11 @@ impl Kernel {
         multicast: &Groups,
     ) -> Result<()> {
         let neighbors = self.write_neighbors(router, ports);
-        let plane = &mut self.plane;
+        let (routes, plane) = (self.next_routes(), &mut self.plane);
         plane.remove_flows(&orders.expired);
         let written = [
             neighbors,
+            plane.reserve_flows(2 * router.meters().len()),
             (self.directives).sync(&orders.directives, |k, v| plane.set_directive(k, v)),
             (self.groups).sync(&multicast.entries(), |k, v| plane.set_group(k, v)),
         ];
@@ -103,6 +114,7 @@ impl Kernel {
             generation: self.generation,
             lan_default: multicast.lan_default(),
             egress_mark: self.control.egress_mark,
+            routes,
             ..Control::default()
         };
         for (entry, port) in control.ports.iter_mut().zip(ports) {

@@ -1,4 +1,4 @@
-//! The machine's interfaces as they are now, and a wake-up when they change.
+//! The machine's interfaces as they are now, and a wake-up when they or its routes change.
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -16,6 +16,17 @@ pub struct Links(AsyncFd<OwnedFd>);
 
 impl Links {
     pub fn watch() -> Result<Self> {
+        Self::listen(libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR)
+    }
+
+    /// Wakes for routes, rules and neighbours instead.
+    pub fn watch_routes() -> Result<Self> {
+        let rules = libc::RTMGRP_IPV4_RULE | 1 << (libc::RTNLGRP_IPV6_RULE - 1);
+        let routes = libc::RTMGRP_IPV4_ROUTE | libc::RTMGRP_IPV6_ROUTE;
+        Self::listen(routes | rules | libc::RTMGRP_NEIGH | libc::RTMGRP_LINK)
+    }
+
+    fn listen(groups: libc::c_int) -> Result<Self> {
         let open = || -> io::Result<_> {
             let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
             let fd = socket::socket(
@@ -24,7 +35,6 @@ impl Links {
                 flags,
                 SockProtocol::NetlinkRoute,
             )?;
-            let groups = libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR;
             socket::bind(fd.as_raw_fd(), &NetlinkAddr::new(0, groups as u32))?;
             // SAFETY: an `OwnedFd` keeps one descriptor open for as long as it lives.
             Ok(unsafe { AsyncFd::register(fd) }?)

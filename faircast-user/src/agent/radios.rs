@@ -36,8 +36,14 @@ impl Radios {
                 }
             }
         };
-        std::thread::Builder::new().name("radios".into()).spawn(serve)?;
-        Ok(Self { questions, answers, due: Duration::ZERO })
+        std::thread::Builder::new()
+            .name("radios".into())
+            .spawn(serve)?;
+        Ok(Self {
+            questions,
+            answers,
+            due: Duration::ZERO,
+        })
     }
 
     /// Hands on what has been read, and asks again when that is due.

@@ -1,13 +1,13 @@
 //! Putting the programs on an interface, beside whatever else is there.
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use aya::programs::tc::{SchedClassifierLink, TcAttachOptions};
 use aya::programs::{LinkOrder, SchedClassifier, TcAttachType};
 use socket2::Socket;
 
-use super::stripper::{self, Stripper};
+use super::survivor::Survivor;
 use super::xdp::FastPath;
-use super::{Plane, clsact, errno, explain, lock, sys};
+use super::{HOOKS, Plane, clsact, explain, lock, sys};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -21,9 +21,10 @@ pub enum Role {
 
 impl Role {
     /// Ingress first, so that a stamp is stripped from the moment that any can be invited.
-    fn programs(self) -> &'static [(&'static str, TcAttachType)] {
+    fn programs(self, fast_path: bool) -> &'static [(&'static str, TcAttachType)] {
         use TcAttachType::{Egress, Ingress};
         match self {
+            Self::Ethernet if fast_path => &[("faircast_fast", Ingress), ("faircast_out", Egress)],
             Self::Ethernet => &[("faircast_in", Ingress), ("faircast_out", Egress)],
             Self::RawIp => &[("faircast_ip_in", Ingress), ("faircast_ip_out", Egress)],
             Self::Lan => &[("faircast_lan", Ingress)],
@@ -33,7 +34,7 @@ impl Role {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hook {
-    /// From Linux 6.6 on. The kernel detaches it when the agent dies.
+    /// From Linux 6.6 on.
     Tcx,
     Clsact,
 }
@@ -42,9 +43,8 @@ pub enum Hook {
 pub struct Attachment {
     ifindex: u32,
     hook: Hook,
-    fast_path: Option<FastPath>,
+    xdp: Option<FastPath>,
     filters: Vec<Filter>,
-    stripper: Option<Stripper>,
     /// Last, so that it is released after the rest.
     _claim: Socket,
 }
@@ -52,19 +52,17 @@ pub struct Attachment {
 struct Filter {
     program: u32,
     egress: bool,
-    _link: SchedClassifierLink,
+    _link: Option<SchedClassifierLink>,
+    _survivor: Option<Survivor>,
 }
 
 impl Plane {
     /// Loads the programs for a role, which takes `CAP_PERFMON`. Attaching them does not.
     pub fn prepare(&mut self, role: Role) -> Result<()> {
-        for (program, _) in role.programs() {
+        for (program, _) in role.programs(self.fast_path) {
             self.program(program)?;
         }
-        if role == Role::Ethernet {
-            self.program(stripper::NAME)?;
-        }
-        if self.fast_path && role == Role::Ethernet {
+        if self.fast_path && role == Role::Ethernet && FastPath::is_possible() {
             self.program("faircast_xdp")?;
         }
         sys::release_free_memory();
@@ -86,43 +84,36 @@ impl Plane {
         let mut attachment = Attachment {
             ifindex,
             hook,
-            fast_path: None,
+            xdp: None,
             filters: Vec::new(),
-            stripper: None,
             _claim: lock::claim(name, ifindex)?,
         };
         self.prepare(role)?;
         if hook == Hook::Clsact {
-            let roles = [Role::Ethernet, Role::RawIp, Role::Lan].map(Role::programs);
-            let ours = roles.into_iter().flatten().map(|(program, _)| *program);
-            clsact::prepare(name, ifindex, ours)?;
-        } else if role == Role::Ethernet {
-            match Stripper::attach(self.program(stripper::NAME)?, ifindex) {
-                Ok(stripper) => attachment.stripper = stripper,
-                Err(error) => log::warn!("{name}: stamps would outlive a crash: {error:#}"),
-            }
+            clsact::prepare(name, ifindex, HOOKS.into_iter())?;
         }
-        for &(program, direction) in role.programs() {
-            let program: &mut SchedClassifier = self.program(program)?.try_into()?;
-            let link = match hook {
+        for &(program, direction) in role.programs(self.fast_path) {
+            let (program, egress) = (self.program(program)?, direction == TcAttachType::Egress);
+            let refusal = |error| explain(error, &format!("cannot attach to {name}"));
+            let survivor = match hook == Hook::Tcx && role == Role::Ethernet && !egress {
+                true => Survivor::attach(program, ifindex).map_err(refusal)?,
+                false => None,
+            };
+            let program: &mut SchedClassifier = program.try_into()?;
+            let link = survivor.is_none().then(|| match hook {
                 Hook::Tcx => attach_first(program, name, direction),
                 Hook::Clsact => clsact::attach(program, name, direction),
-            };
+            });
             attachment.filters.push(Filter {
-                _link: link.map_err(|error| explain(error, &format!("cannot attach to {name}")))?,
+                _link: link.transpose().map_err(refusal)?,
+                _survivor: survivor,
                 program: program.info()?.id(),
-                egress: direction == TcAttachType::Egress,
+                egress,
             });
         }
-        if self.fast_path && role == Role::Ethernet {
+        if self.fast_path && role == Role::Ethernet && FastPath::is_possible() {
             let program = self.program("faircast_xdp")?.try_into()?;
-            let fast_path = FastPath::attach(program, ifindex).map_err(|e| match errno(&e) {
-                Some(libc::EBUSY | libc::EEXIST) => {
-                    anyhow!("{name} has another XDP program; remove it, or run without --fast-path")
-                }
-                _ => explain(e, &format!("cannot attach XDP to {name}")),
-            })?;
-            attachment.fast_path = Some(fast_path);
+            attachment.xdp = FastPath::attach(program, ifindex)?;
         }
         Ok(attachment)
     }
@@ -142,13 +133,13 @@ impl Attachment {
         let is_attached = |filter: &Filter| {
             programs(self.ifindex, filter.egress).is_ok_and(|ids| ids.contains(&filter.program))
         };
-        let mut fast_path = self.fast_path.iter();
+        let mut fast_path = self.xdp.iter();
         self.filters.iter().all(is_attached) && fast_path.all(|f| f.is_attached().unwrap_or(false))
     }
 
-    /// The XDP flags of the interface's `Port`, as they are now; 0 without the fast path.
+    /// The XDP flags of the interface's `Port`, as they are now; 0 without XDP.
     pub fn xdp_flags(&self) -> u16 {
-        self.fast_path.as_ref().map_or(0, FastPath::flags)
+        self.xdp.as_ref().map_or(0, FastPath::flags)
     }
 }
 

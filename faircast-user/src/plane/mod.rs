@@ -7,7 +7,7 @@ pub mod links;
 mod lock;
 pub mod netlink;
 pub mod nl80211;
-mod stripper;
+mod survivor;
 mod sys;
 mod table;
 mod xdp;
@@ -16,7 +16,7 @@ use std::io;
 use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray};
+use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray, ProgramArray};
 use aya::programs::Program;
 use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader, Pod, VerifierLogLevel};
@@ -24,6 +24,7 @@ use aya_log::EbpfLogger;
 use faircast_common::class::Classes;
 use faircast_common::control::{Control, Counters, Directive, NeighborKey};
 use faircast_common::flow::Flow;
+use faircast_common::stage::Stage;
 use faircast_common::table::{Hints, MAX_FLOWS};
 
 pub use self::attach::{Attachment, Hook, Role};
@@ -37,15 +38,27 @@ pub static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), 
 /// For the benchmarks. No binary of this package uses it, so none contains it.
 pub static BASELINES: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/baselines"));
 
-pub const PROGRAMS: [&str; 7] = [
+/// The programs that are attached to interfaces.
+pub const HOOKS: [&str; 7] = [
     "faircast_in",
     "faircast_out",
     "faircast_ip_in",
     "faircast_ip_out",
     "faircast_lan",
+    "faircast_fast",
     "faircast_xdp",
-    stripper::NAME,
 ];
+
+/// Those, and the stages that they hand packets to.
+pub const PROGRAMS: [&str; HOOKS.len() + Stage::TC.len() + Stage::XDP.len()] = {
+    let mut all = [""; _];
+    let (hooks, stages) = all.split_at_mut(HOOKS.len());
+    let (tc, xdp) = stages.split_at_mut(Stage::TC.len());
+    hooks.copy_from_slice(&HOOKS);
+    tc.copy_from_slice(&Stage::TC);
+    xdp.copy_from_slice(&Stage::XDP);
+    all
+};
 
 pub type Logger = EbpfLogger<&'static dyn log::Log>;
 
@@ -61,6 +74,8 @@ pub struct Plane {
     logger: Option<Logger>,
     /// Programs refer to maps by descriptor, so each must stay open until the last has loaded.
     _log_ring: Map,
+    /// Of TC and of XDP. The kernel empties them when they are closed.
+    stages: [ProgramArray<MapData>; 2],
     control: Array<MapData, Control>,
     classes: Array<MapData, Classes>,
     counters: PerCpuArray<MapData, Counters>,
@@ -83,10 +98,6 @@ impl Plane {
             kernel_is_at_least(5, 8),
             "this kernel is too old; FairCast needs Linux 5.8 or later"
         );
-        ensure!(
-            !options.fast_path || kernel_is_at_least(5, 18),
-            "--fast-path needs Linux 5.18 or later; run without it"
-        );
         sys::raise_memlock();
         let coarse_clock = u8::from(kernel_is_at_least(5, 11));
         let sets = Hints::sets(options.max_flows);
@@ -106,6 +117,10 @@ impl Plane {
             fast_path: options.fast_path,
             logger: Some(EbpfLogger::init(&mut ebpf)?),
             _log_ring: log_ring,
+            stages: [
+                take(&mut ebpf, "TC_STAGES")?,
+                take(&mut ebpf, "XDP_STAGES")?,
+            ],
             control: take(&mut ebpf, ".data.control")?,
             classes: take(&mut ebpf, "CLASSES")?,
             counters: take(&mut ebpf, "COUNTERS")?,
@@ -121,6 +136,7 @@ impl Plane {
         plane.set_control(&Control {
             epoch: u16::MAX,
             generation: u8::MAX,
+            routes: u32::MAX,
             ..Control::default()
         })?;
         // aya reads the kernel's BTF, several megabytes, before it can be told not to.
@@ -128,8 +144,25 @@ impl Plane {
         Ok(plane)
     }
 
-    /// One of [`PROGRAMS`], loaded.
+    /// One of [`PROGRAMS`], loaded, as are the stages that it needs.
     pub fn program(&mut self, name: &str) -> Result<&mut Program> {
+        let is_xdp = matches!(self.ebpf.program(name), Some(Program::Xdp(_)));
+        let stages: &[&str] = if is_xdp { &Stage::XDP } else { &Stage::TC };
+        for (stage, index) in stages.iter().zip(0..) {
+            if self
+                .ebpf
+                .program(stage)
+                .is_none_or(|stage| stage.fd().is_err())
+            {
+                let loaded = self.load_program(stage)?.fd()?.try_clone()?;
+                let placed = self.stages[usize::from(is_xdp)].set(index, &loaded, 0);
+                placed.map_err(|error| explain(error, &format!("the kernel refused {stage}")))?;
+            }
+        }
+        self.load_program(name)
+    }
+
+    fn load_program(&mut self, name: &str) -> Result<&mut Program> {
         let program = self.ebpf.program_mut(name);
         let program = program.with_context(|| format!("the eBPF object has no {name}"))?;
         if program.fd().is_err() {
@@ -205,6 +238,12 @@ impl Plane {
         self.flows
             .for_each(visit)
             .context("cannot read the flow table")
+    }
+
+    /// Makes room for so many flows, as far as `max_flows` allows.
+    pub fn reserve_flows(&mut self, flows: usize) -> Result<()> {
+        let reserved = self.flows.reserve(flows);
+        reserved.map_err(|error| explain(error, "cannot enlarge the flow table"))
     }
 
     /// Keys that are not there are skipped. A flow that is still sending gets a new entry, at the

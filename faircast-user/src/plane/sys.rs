@@ -32,13 +32,11 @@ pub fn release_free_memory() {
 ///
 /// `attr` must be the start of `union bpf_attr` as `command` reads it, and each address in it must
 /// point to as much memory as the kernel will use.
-pub unsafe fn bpf<T>(command: libc::c_int, attr: &mut T) -> io::Result<()> {
+pub unsafe fn bpf<T>(command: libc::c_int, attr: &mut T) -> io::Result<libc::c_int> {
     let attr = std::ptr::from_mut(attr);
     // SAFETY: the caller's promise.
-    if unsafe { libc::syscall(libc::SYS_bpf, command, attr, size_of::<T>()) } < 0 {
-        return Err(io::Error::last_os_error());
-    }
-    Ok(())
+    let result = unsafe { libc::syscall(libc::SYS_bpf, command, attr, size_of::<T>()) };
+    Ok(nix::errno::Errno::result(result)? as libc::c_int)
 }
 
 pub const BPF_TCX_INGRESS: u32 = 46;

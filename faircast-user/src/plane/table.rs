@@ -1,57 +1,118 @@
 //! The agent's side of the flow table, which [`faircast_common::table`] describes.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use aya::maps::{Array, HashMap, IterableMap, MapData, Stack};
 use aya::{Ebpf, EbpfLoader};
 use faircast_common::flow::Flow;
-use faircast_common::table::Page;
+use faircast_common::table::{CHUNK, Page};
+use nix::errno::Errno;
 
 use super::{sys, take};
 
+type Chunk = Array<MapData, Page>;
+
 pub struct Table {
-    flows: Array<MapData, Page>,
+    /// The kernel's array of the chunks.
+    directory: Array<MapData, u32>,
+    chunks: Vec<Chunk>,
     slots: HashMap<MapData, u64, u32>,
     free: Stack<MapData, u32>,
+}
+
+fn descriptor(map: &MapData) -> RawFd {
+    map.fd().as_fd().as_raw_fd()
+}
+
+/// Nobody maps it: the flag starts it on a cache line.
+fn new_chunk() -> Result<Chunk> {
+    const BPF_F_MMAPABLE: u32 = 1 << 10;
+    Ok(Array::create(CHUNK / Page::FLOWS, BPF_F_MMAPABLE)?)
+}
+
+/// Puts an array of maps like `chunk` in the place of `placeholder`, under the descriptor by which
+/// the programs know that. aya can make one only from BTF, which routers' kernels may refuse.
+fn make_directory(placeholder: &MapData, chunk: &Chunk, chunks: u32) -> io::Result<()> {
+    const BPF_MAP_CREATE: libc::c_int = 0;
+    const BPF_MAP_TYPE_ARRAY_OF_MAPS: u32 = 12;
+    let like = descriptor(chunk.map()).cast_unsigned();
+    let mut attr = [BPF_MAP_TYPE_ARRAY_OF_MAPS, 4, 4, chunks, 0, like];
+    // SAFETY: this is how the command's argument starts, it holds no address, and the result is a
+    // new descriptor. `placeholder` goes on owning its own, which now names the new map.
+    unsafe {
+        let directory = OwnedFd::from_raw_fd(sys::bpf(BPF_MAP_CREATE, &mut attr)?);
+        Errno::result(libc::dup3(
+            directory.as_raw_fd(),
+            descriptor(placeholder),
+            libc::O_CLOEXEC,
+        ))?;
+    }
+    Ok(())
 }
 
 impl Table {
     /// `sets` is `Hints::sets`, which the loader only borrows.
     pub fn size<'a>(loader: &mut EbpfLoader<'a>, max_flows: u32, sets: &'a u32) {
         loader
-            .map_max_entries("FLOWS", max_flows.div_ceil(Page::FLOWS))
+            .map_max_entries("CHUNKS", max_flows.div_ceil(CHUNK))
             .map_max_entries("SLOTS", max_flows)
             .map_max_entries("FREE", max_flows)
             .map_max_entries("HINTS", *sets)
             .override_global("HINT_SETS", sets, true);
     }
 
+    /// With one chunk.
     pub fn new(ebpf: &mut Ebpf) -> Result<Self> {
-        let mut free: Stack<_, _> = take(ebpf, "FREE")?;
-        // The lowest on top, so that a few flows lie in a few pages.
-        for slot in (0..free.capacity()).rev() {
-            free.push(slot, 0)?;
-        }
-        Ok(Self {
-            flows: take(ebpf, "FLOWS")?,
+        let mut table = Self {
+            directory: take(ebpf, "CHUNKS")?,
+            chunks: Vec::new(),
             slots: take(ebpf, "SLOTS")?,
-            free,
-        })
+            free: take(ebpf, "FREE")?,
+        };
+        let first = new_chunk()?;
+        make_directory(table.directory.map(), &first, table.directory.len())?;
+        table.add(first)?;
+        Ok(table)
+    }
+
+    pub fn reserve(&mut self, flows: usize) -> Result<()> {
+        let wanted = flows
+            .div_ceil(CHUNK as usize)
+            .min(self.directory.len() as usize);
+        (self.chunks.len()..wanted).try_for_each(|_| self.add(new_chunk()?))
+    }
+
+    fn add(&mut self, chunk: Chunk) -> Result<()> {
+        let index = self.chunks.len() as u32;
+        (self.directory).set(index, descriptor(chunk.map()).cast_unsigned(), 0)?;
+        self.chunks.push(chunk);
+        // The lowest on top, so that a few flows lie in a few pages.
+        for slot in (index * CHUNK..self.free.capacity().min((index + 1) * CHUNK)).rev() {
+            self.free.push(slot, 0)?;
+        }
+        Ok(())
+    }
+
+    fn page(&self, slot: u32) -> Result<Page> {
+        let chunk = self
+            .chunks
+            .get((slot / CHUNK) as usize)
+            .context("no such slot")?;
+        Ok(chunk.get(&(slot % CHUNK / Page::FLOWS), 0)?)
     }
 
     pub fn get(&self, key: u64) -> Option<Flow> {
         let slot = self.slots.get(&key, 0).ok()?;
-        let page = self.flows.get(&(slot / Page::FLOWS), 0).ok()?;
-        Some(page.flows[(slot % Page::FLOWS) as usize])
+        Some(self.page(slot).ok()?.flows[(slot % Page::FLOWS) as usize])
     }
 
     pub fn for_each(&self, mut visit: impl FnMut(u64, &Flow)) -> Result<()> {
         let mut taken = self.taken()?;
         taken.sort_unstable_by_key(|(slot, _)| *slot);
         for neighbors in taken.chunk_by(|(a, _), (b, _)| a / Page::FLOWS == b / Page::FLOWS) {
-            let page = self.flows.get(&(neighbors[0].0 / Page::FLOWS), 0)?;
+            let page = self.page(neighbors[0].0)?;
             for (slot, key) in neighbors {
                 visit(*key, &page.flows[(slot % Page::FLOWS) as usize]);
             }
@@ -70,7 +131,7 @@ impl Table {
     /// Every slot in use and its key, read many to a system call.
     fn taken(&self) -> io::Result<Vec<(u32, u64)>> {
         const BPF_MAP_LOOKUP_BATCH: libc::c_int = 24;
-        const CHUNK: usize = 1024;
+        const BATCH: usize = 1024;
 
         #[repr(C)]
         #[derive(Default)]
@@ -84,7 +145,7 @@ impl Table {
             flags: [u64; 2],
         }
 
-        let (mut slots, mut keys) = ([0_u32; CHUNK], [0_u64; CHUNK]);
+        let (mut slots, mut keys) = ([0_u32; BATCH], [0_u64; BATCH]);
         let (mut bucket, mut taken) = (0_u32, Vec::new());
         loop {
             let cursor = &raw mut bucket as u64;
@@ -93,14 +154,14 @@ impl Table {
                 next: cursor,
                 keys: keys.as_mut_ptr() as u64,
                 values: slots.as_mut_ptr() as u64,
-                count: CHUNK as u32,
-                map: self.slots.map().fd().as_fd().as_raw_fd() as u32,
+                count: BATCH as u32,
+                map: descriptor(self.slots.map()).cast_unsigned(),
                 ..Batch::default()
             };
             // SAFETY: there is room for `count` entries, whose sizes aya has checked against the
             // map, and a hash map's cursor is a `u32`.
             let finished = match unsafe { sys::bpf(BPF_MAP_LOOKUP_BATCH, &mut batch) } {
-                Ok(()) => false,
+                Ok(_) => false,
                 Err(error) if error.raw_os_error() == Some(libc::ENOENT) => true,
                 Err(error) => return Err(error),
             };

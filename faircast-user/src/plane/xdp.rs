@@ -15,48 +15,40 @@ const NETDEV_XDP_ACT_NDO_XMIT: u64 = 4;
 pub struct FastPath {
     ifindex: u32,
     program: u32,
-    generic: bool,
-    /// Absent before Linux 6.3.
-    netdev: Option<Netdev>,
+    netdev: Netdev,
     _link: XdpLink,
 }
 
 impl FastPath {
-    /// Native only where the kernel can say which drivers take a redirect: the others lose it.
-    pub fn attach(program: &mut Xdp, ifindex: u32) -> Result<Self> {
-        let netdev = Netdev::open().ok();
-        let native = netdev
-            .as_ref()
-            .filter(|netdev| netdev.supports(ifindex, NETDEV_XDP_ACT_REDIRECT))
-            .and_then(|_| program.attach_to_if_index(ifindex, XdpMode::Driver).ok());
-        let generic = native.is_none();
-        let id = match native {
-            Some(id) => id,
-            None => program.attach_to_if_index(ifindex, XdpMode::Skb)?,
+    /// Only from Linux 6.3 on can the kernel say which drivers take a redirect. The others lose it.
+    pub fn is_possible() -> bool {
+        Netdev::open().is_ok()
+    }
+
+    /// `None` if the driver has no XDP, or another program has taken it. TC then does all the work.
+    pub fn attach(program: &mut Xdp, ifindex: u32) -> Result<Option<Self>> {
+        let netdev = Netdev::open()?;
+        let id = (netdev.supports(ifindex, NETDEV_XDP_ACT_REDIRECT))
+            .then(|| program.attach_to_if_index(ifindex, XdpMode::Driver));
+        let Some(Ok(id)) = id else {
+            return Ok(None);
         };
-        Ok(Self {
+        Ok(Some(Self {
             ifindex,
             _link: program.take_link(id)?,
             program: program.info()?.id(),
-            generic,
             netdev,
-        })
+        }))
     }
 
     pub fn flags(&self) -> u16 {
-        let transmits = |netdev: &Netdev| netdev.supports(self.ifindex, NETDEV_XDP_ACT_NDO_XMIT);
-        let flag = |on: bool, flag: u16| if on { flag } else { 0 };
-        flag(self.generic, Port::XDP_GENERIC)
-            | flag(
-                self.netdev.as_ref().is_some_and(transmits),
-                Port::XDP_TRANSMIT,
-            )
+        let transmits = self.netdev.supports(self.ifindex, NETDEV_XDP_ACT_NDO_XMIT);
+        Port::XDP | (Port::XDP_TRANSMIT * u16::from(transmits))
     }
 
     pub fn is_attached(&self) -> io::Result<bool> {
-        let mode = if self.generic { "xdpgeneric" } else { "xdpdrv" };
         let link = super::links::get(self.ifindex)?;
-        Ok(link.xdp.contains(&(mode, self.program)))
+        Ok(link.xdp.contains(&("xdpdrv", self.program)))
     }
 }
 

@@ -1,4 +1,4 @@
-//! Forwarding in XDP.
+//! Forwarding past the stack, in XDP and in TC.
 
 use anyhow::Result;
 use faircast_common::control::{Directive, Port};
@@ -16,6 +16,35 @@ fn forwarding() -> Result<()> {
 #[test]
 fn what_it_cannot_finish_goes_to_the_stack() -> Result<()> {
     row::check(unfinished_rows)
+}
+
+#[test]
+fn tc_forwards_to_any_driver_and_leaves_the_rest_to_the_egress_hook() -> Result<()> {
+    row::check(|family| {
+        let udp = rig::arriving(family);
+        let known =
+            |what, packet: &Packet| row(what, Hook::Fast, packet).following(Hook::Fast, &udp);
+        let forwards = |what, packet| known(what, packet).redirected().gives(&forwarded(&udp));
+        let stamped = udp.stamped(first_stamp(&udp));
+        vec![
+            row("a new flow", Hook::Fast, &udp).leaves(&udp, |f| f.rx.packets, 1),
+            forwards("the next packet", &udp)
+                .given(flags(EAST, 0))
+                .for_peer()
+                .at_level(100),
+            forwards("on a known route", &udp)
+                .following(Hook::Fast, &udp)
+                .leaves(&udp, |f| (f.rx.packets, f.tx.offered), (3, 0)),
+            forwards("with a stamp", &stamped).counts(|c| &mut c.stripped),
+            known("longer than the route takes", &udp.sized(1501))
+                .following(Hook::Fast, &udp)
+                .leaves(&udp, |f| f.rx.packets, 3),
+            known("a TTL of 1", &udp.with(|p| p.ttl = 1)).following(Hook::Fast, &udp),
+            known("with nobody to say that routes change", &udp)
+                .following(Hook::Fast, &udp)
+                .unleased(),
+        ]
+    })
 }
 
 /// A packet of a flow that TC has seen arrive once.
@@ -63,13 +92,6 @@ fn forwarding_rows(family: Family) -> Vec<Row> {
         forwards("TCP, at any level", &udp.with(|p| p.protocol = TCP))
             .for_peer()
             .at_level(100),
-        forwards("an expired lease", &udp)
-            .for_peer()
-            .at_level(100)
-            .unleased(),
-        forwards("generic XDP, to any driver", &udp)
-            .given(flags(EAST, 0))
-            .given(flags(WEST, Port::XDP_GENERIC)),
         known("stamping", &udp)
             .for_peer()
             .redirected()
@@ -166,6 +188,7 @@ fn unfinished_rows(family: Family) -> Vec<Row> {
     let capped = ack.clone();
     rows.extend([
         row("a new flow", Hook::Xdp, &udp).untracked(),
+        uncounted("an expired lease", &udp).unleased(),
         uncounted("a driver that takes no redirect", &udp).given(flags(EAST, 0)),
         known("a window to cap", &ack)
             .given(move |rig| {

@@ -1,5 +1,6 @@
 //! Byte-exact fixtures: each row hands one frame to a program, through `BPF_PROG_TEST_RUN`.
 
+mod batman;
 mod fast_path;
 mod fragments;
 mod harmless;

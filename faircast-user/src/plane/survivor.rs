@@ -1,4 +1,4 @@
-//! The program that goes on stripping stamps after the agent has been killed.
+//! Attaches the ingress program so that it outlives a killed agent, and goes on stripping stamps.
 //!
 //! Neighbours cannot tell a dead agent from a quiet one, and a stamp that travels on may not fit the
 //! next link or may be refused by a host. Classic filters outlive the agent anyway. TCX links do
@@ -10,9 +10,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use anyhow::Result;
 use aya::programs::{Program, ProgramFd, loaded_programs};
 
-use super::sys;
-
-pub const NAME: &str = "faircast_strip";
+use super::{HOOKS, sys};
 
 const BPF_PROG_ATTACH: libc::c_int = 8;
 const BPF_PROG_DETACH: libc::c_int = 9;
@@ -20,12 +18,12 @@ const BPF_PROG_DETACH: libc::c_int = 9;
 const BPF_F_BEFORE: u32 = 8;
 
 /// Dropping it detaches the program.
-pub struct Stripper {
+pub struct Survivor {
     ifindex: u32,
     program: ProgramFd,
 }
 
-impl Stripper {
+impl Survivor {
     /// Takes the place of what a killed agent has left. Telling that from another's program takes
     /// `CAP_SYS_ADMIN`. Without it the old one is kept and this gives `None`, so that crashes do
     /// not pile them up.
@@ -33,7 +31,9 @@ impl Stripper {
         let mut stale = Vec::new();
         for id in sys::tcx_programs_without_links(ifindex)? {
             match loaded_programs().flatten().find(|other| other.id() == id) {
-                Some(other) if other.name() == NAME.as_bytes() => stale.push(other.fd()?),
+                Some(other) if HOOKS.iter().any(|ours| ours.as_bytes() == other.name()) => {
+                    stale.push(other.fd()?);
+                }
                 Some(_) => {}
                 None => return Ok(None),
             }
@@ -47,7 +47,7 @@ impl Stripper {
     }
 }
 
-impl Drop for Stripper {
+impl Drop for Survivor {
     fn drop(&mut self) {
         // The interface may have gone, and the program with it.
         _ = hook(BPF_PROG_DETACH, self.ifindex, &self.program, 0);
@@ -63,4 +63,5 @@ fn hook(command: libc::c_int, ifindex: u32, program: &ProgramFd, flags: u32) -> 
             &mut [ifindex, program, sys::BPF_TCX_INGRESS, flags],
         )
     }
+    .map(drop)
 }

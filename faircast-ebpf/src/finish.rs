@@ -1,0 +1,128 @@
+//! The last stage on the way out: marks and stamps a packet, and has its other parts and copies
+//! share its fate.
+
+use aya_log_ebpf::warn;
+use faircast_common::batman::Trailer;
+use faircast_common::carriage::Carriage;
+use faircast_common::flow::{Flow, Tx};
+use faircast_common::header::Header;
+use faircast_common::settle::settle;
+use faircast_common::stage::Stage;
+
+use crate::frame::{self, Action, Frame, Skb};
+use crate::packet::{Packet, by_family};
+use crate::{depart, flood, fragments, maps};
+
+#[inline(always)]
+pub fn stage<F: Frame>(frame: F, packet: &mut Packet) -> Action {
+    if packet.has(Packet::FRAGMENT) {
+        fragments::depart(packet);
+    }
+    settle(packet);
+    if packet.has(Packet::FLOODED) {
+        flood::remember_fate(packet);
+    }
+    if packet.has(Packet::DROPPED) {
+        return F::DROP;
+    }
+    let Some(flow) = packet.flow() else {
+        return packet.pass(frame);
+    };
+    carry(frame, packet, &flow.tx);
+    settle(flow);
+    if packet.has(Packet::FRAGMENT | Packet::TAGGED) {
+        flow.tx.set(Tx::WIDE, true);
+        // A datagram is sent once all its fragments are.
+        flow.tx.sent = (flow.tx.sent).wrapping_sub(packet.has(Packet::FRAGMENT).into());
+    } else if flow.is_stamp_due(packet.len) && !frame.is_aggregate() && !stamp(frame, packet, flow)
+    {
+        return packet.to(frame, Stage::Log);
+    }
+    packet.pass(frame)
+}
+
+/// Two routes may have one hash, and a neighbour without FairCast would undo nothing.
+#[inline(always)]
+fn is_on_route(packet: &Packet, tx: &Tx) -> bool {
+    frame::is_same(packet.ethernet.dst, frame::words(tx.next_hop))
+}
+
+/// Marks the packet if it is to be, and readies it for the radio's queue that the agent has chosen.
+#[inline(always)]
+fn carry(frame: impl Frame, packet: &mut Packet, tx: &Tx) {
+    let before = packet.tos;
+    packet.tos |= 3 * u8::from(packet.has(Packet::MARKED));
+    if tx.carriage != Carriage::PLAIN && maps::is_leased() {
+        if let Some(frame) = frame.skb().filter(|_| tx.carriage.has(Carriage::VOICE)) {
+            frame.set_priority(Carriage::VOICE_PRIORITY);
+        }
+        if packet.is_bare() && is_on_route(packet, tx) {
+            packet.tos = tx.carriage.rewrite(packet.tos);
+        }
+    }
+    settle(packet);
+    if packet.tos != before {
+        by_family!(set_tos(frame, packet));
+    }
+}
+
+#[inline(always)]
+fn set_tos<H: Header>(frame: impl Frame, packet: &Packet) {
+    if let Some(mut header) = frame.load::<H>(packet.start) {
+        header.set_tos(packet.tos);
+        frame.store(packet.start, &header);
+    }
+}
+
+/// False if the kernel has refused.
+#[inline(always)]
+fn stamp(frame: impl Frame, packet: &mut Packet, flow: &mut Flow) -> bool {
+    flow.tx.stamp_room = 0;
+    let is_padded = packet.start + packet.len != frame.len();
+    if maps::port(flow.tx.port.wrapping_sub(1)).ifindex != packet.ifindex
+        || !is_on_route(packet, &flow.tx)
+        || !maps::is_leased()
+        || packet.has(Packet::BATMAN) && is_padded
+    {
+        return true;
+    }
+    packet.stamp = flow.stamp(&depart::arrivals(flow).rx, packet.ttl, maps::nanos());
+    settle(packet);
+    let is_stamped = match frame.skb() {
+        Some(frame) if packet.has(Packet::BATMAN) => append(frame, packet),
+        _ => by_family!(insert(frame, packet)),
+    };
+    if is_stamped {
+        maps::count(|c| &mut c.stamped);
+        flow.stamped();
+    }
+    is_stamped
+}
+
+#[inline(always)]
+fn insert<H: Header>(frame: impl Frame, packet: &Packet) -> bool {
+    let Some(mut header) = frame.load::<H>(packet.start) else {
+        return false;
+    };
+    let carrier = header.add_stamp(packet.stamp);
+    frame.insert(packet.start, &header, &carrier)
+}
+
+#[inline(always)]
+fn append(frame: Skb, packet: &Packet) -> bool {
+    let end = frame.len();
+    frame.set_len(end + Trailer::LEN) && frame.store(end, &Trailer::new(packet.stamp))
+}
+
+/// The first refusal, and ever fewer of the later ones.
+#[inline(always)]
+pub fn log(_: Skb, _: &mut Packet) -> Action {
+    let errors = maps::counters().map_or(0, |counters| counters.errors);
+    if errors & errors.wrapping_sub(1) == 0 {
+        warn!(
+            (),
+            "a packet passed unchanged: the kernel refused room for a stamp"
+        );
+    }
+    Skb::PASS
+}
