@@ -13,8 +13,8 @@ const M: f64 = 1.08;
 
 /// The higher of the two in the paper's table 1.
 pub const START_BPS: f64 = 640e3;
-/// Until it meets congestion, the rate doubles in this time, up to this many times the stream's. Any
-/// slower, and a stream of 15 Mbit/s loses frames on an idle link.
+/// Until it meets congestion, the rate doubles in this time, up to this many times the stream's. So a
+/// stream of any rate is under a second late.
 const START_DOUBLING: f64 = 0.4;
 const START_GOAL: f64 = 1.5;
 const MIN_BPS: f64 = 32e3;
@@ -110,7 +110,10 @@ impl Rate {
     }
 
     pub fn on_signal(&mut self, now: f64, signal: &Signal, load: Load, ceiling: f64) {
-        self.bps = self.bps.min(ceiling);
+        // A plain receiver has no limit until it meets one: its reports are too rare to raise it.
+        if self.bps.is_finite() {
+            self.bps = self.bps.min(ceiling);
+        }
         match (self.law, signal.link_bps) {
             (_, _) if !signal.extended => self.follow_plain(now, signal, load),
             (Law::Guarded, _) => self.follow_guarded(now, signal, load),
@@ -148,8 +151,9 @@ impl Rate {
             let fair = (load.total_bps / load.sessions).clamp(used / 2.0, 2.0 * used);
             let step = increase(used, link, load.sessions).max(MIN_GROWTH * fair * span);
             self.bps += step.min(growth * fair * span.min(0.5));
-            if self.is_starting() {
-                // Or a large stream would take long to reach its rate.
+            // A large stream would otherwise take long to reach its rate. The first hint of a queue
+            // suspends this, or it would overflow before two reports had confirmed it.
+            if self.is_starting() && signal.queue < MIN_TARGET {
                 let rising = self.bps * (span.min(0.5) / START_DOUBLING).exp2();
                 let least = rising.clamp(load.offered_bps / 4.0, START_GOAL * load.offered_bps);
                 self.bps = self.bps.max(least);

@@ -26,6 +26,8 @@ const HEADROOM: f64 = 3.0;
 const CEILING_FLOOR: f64 = 1e6;
 /// With this many times its sources' rate, a receiver's queue is only a burst.
 const ENOUGH: f64 = 1.15;
+/// Frames may then wait this many times as long.
+const AMPLE: f64 = 5.0;
 /// A client's rate halves when no report shows what was sent this many seconds ago.
 const UNANSWERED: f64 = 2.0;
 const CLIENT_TIMEOUT: f64 = 10.0;
@@ -118,10 +120,14 @@ impl Receiver {
         self.rate.bps().min(self.ceiling_bps)
     }
 
-    /// Whether it cannot have the whole stream. A client that is still starting soon may.
+    /// Whether its link has shown no limit yet, so that its rate will rise to any stream's.
+    fn is_untried(&self) -> bool {
+        self.rate.is_starting() && (self.peer.is_some() || self.rate.bps().is_infinite())
+    }
+
+    /// Whether it cannot have the whole stream.
     pub fn is_short(&self) -> bool {
-        let starting = self.peer.is_some() && self.rate.is_starting();
-        !starting && self.allowed_bps() < ENOUGH * self.offered_bps
+        !self.is_untried() && self.allowed_bps() < ENOUGH * self.offered_bps
     }
 
     pub fn used_bps(&self) -> f64 {
@@ -207,7 +213,11 @@ impl Receiver {
         let rate = self.allowed_bps() / 8.0;
         let limits = WaitLimits {
             latency,
-            tight: self.is_short(),
+            slack: match () {
+                () if self.is_untried() => f64::INFINITY,
+                () if self.is_short() => 1.0,
+                () => AMPLE,
+            },
         };
         let packet = (self.tracks.iter_mut()).find_map(|track| track.pull(now, limits))?;
         self.counts.sent_packets += 1;
@@ -218,7 +228,9 @@ impl Receiver {
         // The first of a pair is paid for with the second.
         self.pacer.on_send(duration(now), size, rate, CATCH_UP);
         if !self.counts.sent_packets.is_multiple_of(PAIR_EVERY) {
-            self.next_send = self.pacer.next(rate).map_or(now, |at| at.as_secs_f64());
+            // As a wait, since the pacer's present is rounded and may lie after `now`.
+            let wait = self.pacer.next(rate).map(|at| at - duration(now));
+            self.next_send = now + wait.unwrap_or_default().as_secs_f64();
         }
         Some(packet)
     }

@@ -21,8 +21,6 @@ const KEY_WAIT: f64 = 0.3;
 /// How long a frame may wait that no base layer frame needs. Each higher rank has a step less.
 const LAYER_WAIT: f64 = 0.2;
 const LAYER_STEP: f64 = 0.03;
-/// Multiplies those while the rate is ample, since the wait is then only a burst's.
-const AMPLE: f64 = 5.0;
 
 /// A source's rate is believed at this age.
 const MATURE: f64 = 1.0;
@@ -42,8 +40,8 @@ const NOTHING: Rank = Rank(8);
 pub struct WaitLimits {
     /// For any frame.
     pub latency: f64,
-    /// The rate is too low for the whole stream.
-    pub tight: bool,
+    /// Multiplies the shorter waits.
+    pub slack: f64,
 }
 
 struct Queued {
@@ -324,7 +322,7 @@ impl Track {
     /// Whether to send a frame whose turn has come.
     fn judge(&mut self, now: f64, frame: &Frame, limits: WaitLimits) -> bool {
         let (rank, waited) = (frame.rank, now - frame.arrived);
-        let slack = if limits.tight { 1.0 } else { AMPLE };
+        let slack = limits.slack;
         if !frame.format.is_video() || rank == Rank::ESSENTIAL {
             let limit = match rank {
                 Rank::ESSENTIAL => limits.latency,

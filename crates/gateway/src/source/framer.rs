@@ -161,7 +161,7 @@ impl Framer {
         // Some senders' timestamps stand still, and others' move with each packet.
         let within = self.format.is_video() && pictured && !first && self.picture.is_some();
         let moved = std::mem::replace(&mut self.timestamp, timestamp) != timestamp && !within;
-        if moved || first && self.holds_picture {
+        if moved && !self.awaits_picture() || first && self.holds_picture {
             self.flush(out);
         }
         if moved || first {
@@ -177,9 +177,14 @@ impl Framer {
         }
         self.packets.push(packet);
         let alone = self.format == Format::Opaque && !self.fragmented;
-        if marker || alone || self.packets.len() >= MAX_PACKETS {
+        if marker && !self.awaits_picture() || alone || self.packets.len() >= MAX_PACKETS {
             self.flush(out);
         }
+    }
+
+    /// Parameter sets go with the picture behind them, whatever timestamp and marker they have.
+    fn awaits_picture(&self) -> bool {
+        self.format.is_video() && self.picture.is_none() && !self.holds_picture
     }
 
     fn push_cells(&mut self, now: f64, packet: &Packet, out: &mut Vec<Frame>) {
@@ -224,7 +229,7 @@ impl Framer {
         Frame {
             format: self.format,
             rank: self.picture.unwrap_or(Rank::ESSENTIAL),
-            timestamp: packets[0].rtp().timestamp(),
+            timestamp: packets[packets.len() - 1].rtp().timestamp(),
             arrived,
             packets,
             continues: false,

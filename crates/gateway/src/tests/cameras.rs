@@ -46,16 +46,27 @@ fn bent(mut frames: Frames, first: usize, bend: impl FnMut(&mut Vec<u8>)) -> Fra
     frames
 }
 
+/// With so many frame times from each frame to the next.
+fn slowed(frames: &[Vec<Vec<u8>>], times: usize) -> Frames {
+    let pause = vec![Vec::new(); times - 1];
+    let with_pause = |frame: &Vec<Vec<u8>>| [std::slice::from_ref(frame), &pause].concat();
+    frames.iter().flat_map(with_pause).collect()
+}
+
 fn number(packet: &mut [u8], change: impl FnOnce(u16) -> u16) {
     let changed = change(u16::from_be_bytes([packet[2], packet[3]]));
     packet[2..4].copy_from_slice(&changed.to_be_bytes());
 }
 
 fn with_client() -> Bench {
-    let mut bench = Bench::new(Settings::default());
+    let mut bench = plain();
     bench.client = Some((home(), Client::new(None, None, [2; 32])));
     bench.run(0.5);
     bench
+}
+
+fn plain() -> Bench {
+    Bench::new(Settings::default())
 }
 
 fn carry(mut bench: Bench, frames: &Frames) -> Bench {
@@ -69,7 +80,8 @@ fn carry(mut bench: Bench, frames: &Frames) -> Bench {
 
 fn payloads(frames: &Frames) -> Vec<Vec<u8>> {
     let all = frames.iter().flatten();
-    all.map(|packet| packet[12..].to_vec()).collect()
+    let payload = |packet: &Vec<u8>| RtpPacket::parse(packet).unwrap().payload().to_vec();
+    all.map(payload).collect()
 }
 
 fn delivered(bench: &Bench) -> Vec<Vec<u8>> {
@@ -86,6 +98,22 @@ fn whatever_a_sender_does_every_payload_arrives_in_order() {
     let jump = |by: u16| move |p: &mut Vec<u8>| number(p, |n| n.wrapping_add(by));
     let retype =
         |from: u8, to: u8| move |p: &mut Vec<u8>| p[12] = if p[12] == from { to } else { p[12] };
+    let start_code = |p: &mut Vec<u8>| drop(p.splice(12..12, [0, 0, 0, 1]));
+    let padding = |p: &mut Vec<u8>| {
+        p[0] |= 0x20;
+        p.extend([0, 0, 0, 4]);
+    };
+    let extension = |p: &mut Vec<u8>| {
+        p[0] |= 0x10;
+        p.splice(12..12, [0xab, 0xac, 0, 1, 0, 0, 0, 0]);
+    };
+    let empty_if =
+        |kind: u8| move |p: &mut Vec<u8>| p.truncate(if p[12] == kind { 12 } else { 999 });
+    let mut rest = Vec::new();
+    let move_cut = |p: &mut Vec<u8>| {
+        let tail = p.split_off(150);
+        p.splice(12..12, std::mem::replace(&mut rest, tail));
+    };
     let keyless = bent(camera(), 0, retype(IDR, P));
     let rows = [
         ("joined in mid-group", camera()[7..].to_vec()),
@@ -124,6 +152,15 @@ fn whatever_a_sender_does_every_payload_arrives_in_order() {
         ),
         ("a new SSRC in mid-group", bent(camera(), 60, |p| p[8] = 9)),
         ("no key frames", keyless),
+        ("a new payload type", bent(camera(), 60, |p| p[1] ^= 1)),
+        ("start codes", bent(camera(), 0, start_code)),
+        ("padding", bent(camera(), 0, padding)),
+        ("a header extension", bent(camera(), 0, extension)),
+        ("empty keep-alives", bent(camera(), 60, empty_if(B))),
+        ("a frame each 2 s", slowed(&camera()[20..30], 50)),
+        ("cells cut anywhere", bent(muxer(|_| 1), 0, move_cut)),
+        ("scrambled cells", bent(muxer(|_| 1), 60, |p| p[15] |= 0x80)),
+        ("two programmes", muxer(|n| 1 + n % 2)),
         ("another codec", bent(camera(), 60, |p| p[12] = 0xff)),
         ("MPEG-TS joined in mid-group", muxer(|_| 1)[7..].to_vec()),
         ("a new video PID", muxer(|n| 1 + n / 60)),
@@ -145,12 +182,18 @@ fn whatever_a_sender_does_every_payload_arrives_in_order() {
 
 #[test]
 fn a_fast_stream_loses_nothing_while_the_rate_is_still_rising() {
-    let mut stream = Stream::new(1);
-    let frames = Vec::from_iter((0..100).map(|n| stream.frame(n, &gop(n, true).repeat(60))));
-    let bench = carry(with_client(), &frames);
-    let stats = &bench.stats().receivers[0];
-    assert_eq!(stats.dropped_frames, 0, "{stats:?}");
-    assert_eq!(bench.rtp().count(), payloads(&frames).len());
+    // At 15 Mbit/s, from the start or after a still scene.
+    for (still, bench) in [(0, with_client()), (110, with_client()), (110, plain())] {
+        let mut stream = Stream::new(1);
+        let size = |n| if n < still { 1 } else { 60 };
+        let frame = |n| stream.frame(n % 125, &gop(n, true).repeat(size(n)));
+        let frames = Vec::from_iter((0..still + 100).map(frame));
+        let mut bench = carry(bench, &frames);
+        bench.run(1.0);
+        let stats = &bench.stats().receivers[0];
+        assert_eq!(stats.dropped_frames, 0, "{still}: {stats:?}");
+        assert_eq!(bench.rtp().count(), payloads(&frames).len());
+    }
 }
 
 #[test]
@@ -254,7 +297,7 @@ fn vp8_vp9_and_av1_lose_the_tails_of_their_groups() {
 
 #[test]
 fn the_source_is_asked_for_a_key_frame_when_a_player_joins_or_asks() {
-    let (mut bench, mut stream) = (Bench::new(Settings::default()), Stream::new(1));
+    let (mut bench, mut stream) = (plain(), Stream::new(1));
     let mut requests = |bench: &mut Bench, frames| {
         bench.sent.clear();
         match frames {

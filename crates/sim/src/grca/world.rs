@@ -221,10 +221,11 @@ impl World<'_> {
     }
 
     fn transmit(&mut self, Transmit { channel, to, bytes }: Transmit) {
-        let (index, size) = (
-            usize::from(to.port() - FIRST_PORT) / 2,
-            bytes.len() + ENVELOPE,
-        );
+        // A request for a key frame goes over the wire, to a sender that ignores it.
+        let Some(offset) = to.port().checked_sub(FIRST_PORT) else {
+            return;
+        };
+        let (index, size) = (usize::from(offset) / 2, bytes.len() + ENVELOPE);
         let fate = self.down.forward(self.now, size);
         let sent = &mut self.sent[index][self.now as usize];
         if channel == Channel::Rtp {
