@@ -13,11 +13,11 @@ const M: f64 = 1.08;
 
 /// The higher of the two in the paper's table 1.
 pub const START_BPS: f64 = 640e3;
-/// Until it meets congestion, the rate doubles in this time, up to this many times the stream's. So a
-/// stream of any rate is under a second late.
-const START_DOUBLING: f64 = 0.4;
+/// Until it meets congestion, the rate also doubles in this time, up to this many times the stream's.
+/// Much faster, and it overflows a queue of 150 ms before the reports can stop it.
+const START_DOUBLING: f64 = 1.0;
 const START_GOAL: f64 = 1.5;
-const MIN_BPS: f64 = 32e3;
+pub const MIN_BPS: f64 = 32e3;
 /// What the first decrease keeps.
 const OVERSHOT: f64 = 0.75;
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use faircast_base::Pacer;
 
-use super::law::{Load, Rate};
+use super::law::{Load, MIN_BPS, Rate};
 use super::meter::Meter;
 use super::path::Path;
 use super::source::{Frame, Source};
@@ -78,6 +78,8 @@ pub struct Receiver {
     /// What the sources that it is given send, and the most that it may be sent.
     offered_bps: f64,
     ceiling_bps: f64,
+    /// What the mesh lets it have, if the local daemon has set a limit.
+    pub advised_bps: Option<u64>,
     next_send: f64,
     pacer: Pacer,
     /// When the first packet since the last sign of arrival was sent.
@@ -104,6 +106,7 @@ impl Receiver {
             has_news: false,
             offered_bps: 0.0,
             ceiling_bps: CEILING_FLOOR,
+            advised_bps: None,
             next_send: now,
             pacer: Pacer::new(duration(now)),
             unanswered: None,
@@ -117,12 +120,18 @@ impl Receiver {
     }
 
     pub fn allowed_bps(&self) -> f64 {
-        self.rate.bps().min(self.ceiling_bps)
+        self.rate.bps().min(self.limit_bps())
+    }
+
+    fn limit_bps(&self) -> f64 {
+        let advised = self.advised_bps.map_or(f64::INFINITY, |bps| bps as f64);
+        self.ceiling_bps.min(advised.max(MIN_BPS))
     }
 
     /// Whether its link has shown no limit yet, so that its rate will rise to any stream's.
     fn is_untried(&self) -> bool {
-        self.rate.is_starting() && (self.peer.is_some() || self.rate.bps().is_infinite())
+        let rising = self.peer.is_some() || self.rate.bps().is_infinite();
+        rising && self.rate.is_starting() && self.advised_bps.is_none()
     }
 
     /// Whether it cannot have the whole stream.
@@ -258,7 +267,7 @@ impl Receiver {
                 total_bps,
                 offered_bps: self.offered_bps,
             };
-            self.rate.on_signal(now, &signal, load, self.ceiling_bps);
+            self.rate.on_signal(now, &signal, load, self.limit_bps());
         }
     }
 

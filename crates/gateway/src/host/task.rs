@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use faircast_base::canonical;
+use faircast_net::advice::Adviser;
 use faircast_net::{HostPort, Service, Tasks, lock};
 use socket2::Socket;
 use tokio::task::AbortHandle;
@@ -19,6 +20,8 @@ use crate::{Channel, Gateway, GatewayStats, Transmit};
 const RESOLVE_INTERVAL: Duration = Duration::from_secs(10);
 /// Seconds without a packet after which a receiver's socket is closed.
 const OUTLET_TIMEOUT: f64 = 60.0;
+/// Seconds between two looks at the daemon's advice, which changes four times a second.
+const ADVICE_INTERVAL: f64 = 0.1;
 
 type Shared = Arc<Mutex<Gateway>>;
 
@@ -206,6 +209,12 @@ impl Ports {
         sent
     }
 
+    /// The address that RTP for `to` leaves from.
+    fn source(&self, to: SocketAddr) -> Option<SocketAddr> {
+        let (_, outlet, _) = self.outlets.iter().find(|outlet| outlet.0 == to)?;
+        outlet.local_addr().ok()?.as_socket()
+    }
+
     fn send(&mut self, now: f64, Transmit { channel, to, bytes }: Transmit) {
         let sent = match channel {
             Channel::Rtp => self.send_rtp(now, to, &bytes).map(drop),
@@ -222,9 +231,15 @@ impl Ports {
 
 async fn carry(mut ports: Ports, shared: Shared, clock: Clock) {
     let mut buf = vec![0; u16::MAX.into()];
+    let (mut adviser, mut advised) = (Adviser::default(), 0.0);
     loop {
         let wake = {
-            let mut gateway = lock(&shared);
+            let (mut gateway, now) = (lock(&shared), clock.now());
+            if now - advised >= ADVICE_INTERVAL {
+                advised = now;
+                let time = Duration::from_secs_f64(now);
+                gateway.advise(now, |to| adviser.rate(time, ports.source(to)?, to));
+            }
             for _ in 0..BATCH {
                 let Some(datagram) = ports.rtp.try_recv(&mut buf) else {
                     break;

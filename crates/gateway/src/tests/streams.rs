@@ -84,6 +84,23 @@ fn any_rate_is_filled_with_whole_decodable_frames() {
 }
 
 #[test]
+fn the_daemons_advice_caps_the_rate_while_it_lasts() {
+    let (mut bench, mut stream) = (Bench::new(Settings::default()), Stream::new(1));
+    bench.client = Some((home(), Client::new(None, None, [2; 32])));
+    let mut kbps = |frames: std::ops::Range<u8>, advice| {
+        let before = bench.rtp().count();
+        for number in frames.clone() {
+            bench.gateway.advise(bench.now, |_| advice);
+            play(&mut bench, &mut stream, number..number + 1, false);
+        }
+        (bench.rtp().count() - before) * 8 * 25 / frames.len()
+    };
+    assert!((140..=155).contains(&kbps(0..125, Some(150_000))));
+    assert!(kbps(125..250, None) >= 248);
+    decodable(&bench, false);
+}
+
+#[test]
 fn a_late_receiver_starts_at_a_key_frame_with_the_parameter_sets_that_it_missed() {
     let (mut bench, mut stream) = (Bench::new(Settings::default()), Stream::new(1));
     bench.gateway.set_receivers(0.0, &[]);

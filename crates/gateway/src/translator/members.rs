@@ -48,6 +48,16 @@ impl Gateway {
         }
     }
 
+    /// Caps each receiver's rate with what `advice` gives for its RTP address, in bits of IP a
+    /// second. It is asked only about streams that can be fitted to the answer.
+    pub fn advise(&mut self, now: f64, mut advice: impl FnMut(SocketAddr) -> Option<u64>) {
+        let fitting = (self.sources.iter()).any(|s| s.is_confirmed() && s.is_live(now));
+        for receiver in &mut self.receivers {
+            let asks = fitting && receiver.is_served();
+            receiver.advised_bps = asks.then(|| advice(receiver.address)).flatten();
+        }
+    }
+
     pub(super) fn served(&self) -> impl Iterator<Item = &Receiver> {
         self.receivers.iter().filter(|r| r.is_served())
     }
