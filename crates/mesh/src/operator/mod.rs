@@ -1,1 +1,18 @@
 //! What serves the operator across the mesh. It runs beside a [`crate::Router`], over its mail.
+
+mod inheritance;
+mod selector;
+mod survey;
+#[cfg(test)]
+mod tests;
+
+pub use self::inheritance::{Class, Inheritance, MAX_NAME, MAX_PREFERENCES, Origin, Preference};
+pub use self::selector::Selector;
+pub use self::survey::{MAX_REPLY, PATIENCE, Surveys};
+
+impl crate::Router {
+    /// With on-demand multicast.
+    pub fn on_demand(&self) -> Option<&crate::odmrp::Odmrp> {
+        self.odmrp.as_ref()
+    }
+}

@@ -1,0 +1,369 @@
+//! Asks every router in the mesh one question, and brings the replies back.
+//!
+//! The question is flooded, and each router takes the neighbour that it first came from as its
+//! parent. Replies climb that tree in parts, each hop repeating a part until it has a receipt. No
+//! route is needed, and nothing is sent while nobody asks.
+//!
+//! A neighbour that has not proved a key is sent at most three times the bytes that it has sent, as
+//! in QUIC (RFC 9000, section 8). So questions and receipts carry padding, which pays for replies.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use bytes::Buf;
+use faircast_base::TokenBucket;
+use faircast_common::control::NeighborKey;
+use faircast_common::report::kind;
+use fastrand::Rng;
+
+use crate::mail::{self, Delivery, Letter};
+
+/// How long replies are waited for, and passed on.
+pub const PATIENCE: Duration = Duration::from_millis(2700);
+/// The longest reply, in bytes.
+pub const MAX_REPLY: usize = 4 * PART;
+/// Bytes of a reply in one record.
+const PART: usize = 240;
+/// Parts kept for one question: those of 256 routers that each say the most.
+const MAX_PARTS: usize = 1024;
+const MAX_HOPS: u8 = 64;
+/// A question is remembered for longer than any copy can be under way.
+const MEMORY: Duration = Duration::from_secs(15);
+/// Neighbours that heard one question, and cannot hear each other, must not pass it on together.
+const SPREAD: Duration = Duration::from_millis(15);
+/// Some round trips of a busy hop. Each repeat waits a quarter longer.
+const RETRY: Duration = Duration::from_millis(40);
+/// Sendings of a question while a neighbour has not shown that it has it. An old one never does.
+const FLOODS: u32 = 6;
+/// So few neighbours are each asked again in a frame of their own, which a radio repeats.
+const FEW: usize = 3;
+/// Letters of parts that are sent without waiting for a receipt.
+const WINDOW: usize = 4;
+const AMPLIFICATION: usize = 3;
+/// Bytes of IP, UDP and report header that go with every letter.
+const ENVELOPE: usize = 40;
+/// Bytes to which a question and a receipt are padded: enough to buy a part, and two full letters.
+const QUESTION_LEN: usize = 250;
+const RECEIPT_LEN: usize = 800;
+/// Credit that is kept for asking for more, in bytes: eight letters with no part in them.
+const RESERVE: usize = 8 * (ENVELOPE + 6);
+
+type Records = Vec<(u8, Vec<u8>)>;
+/// The number that a router drew at its start, and the part's place in its reply.
+type PartId = (u32, u8);
+
+fn weight(records: &Records) -> usize {
+    ENVELOPE + mail::size(records)
+}
+
+fn pad(records: &mut Records, len: usize) {
+    while let Some(missing) = len.checked_sub(weight(records) + 2) {
+        records.push((kind::PADDING, vec![0; missing.min(255)]));
+    }
+}
+
+fn letter(to: NeighborKey, records: Records) -> Letter {
+    Letter {
+        slot: to.port as u8,
+        to: Some(to.mac),
+        records,
+    }
+}
+
+/// The way back to the asker.
+struct Parent {
+    key: NeighborKey,
+    /// Bytes that it may be sent.
+    credit: usize,
+    /// The parts that it has not given a receipt for, and whether each is under way.
+    owed: BTreeMap<PartId, bool>,
+    due: Option<Duration>,
+    /// When what is under way counts as lost, and how long the next try gets.
+    lost: Duration,
+    retry: Duration,
+}
+
+struct Survey {
+    began: Duration,
+    /// The hops left, and the asker's own bytes.
+    question: (u8, Vec<u8>),
+    answered: bool,
+    /// `None` at the asker.
+    parent: Option<Parent>,
+    /// The neighbours that are known to have the question.
+    reached: BTreeSet<NeighborKey>,
+    floods: u32,
+    next_flood: Option<Duration>,
+    /// With how many parts their reply has.
+    parts: BTreeMap<PartId, (u8, Vec<u8>)>,
+}
+
+impl Survey {
+    fn new(
+        now: Duration,
+        question: (u8, Vec<u8>),
+        flood: Duration,
+        parent: Option<Parent>,
+    ) -> Self {
+        Self {
+            began: now,
+            next_flood: (question.0 > 0).then_some(flood),
+            question,
+            answered: false,
+            parent,
+            reached: BTreeSet::new(),
+            floods: 0,
+            parts: BTreeMap::new(),
+        }
+    }
+
+    fn is_open(&self, now: Duration) -> bool {
+        now < self.began + PATIENCE
+    }
+
+    fn keep(&mut self, now: Duration, id: PartId, count: u8, bytes: &[u8]) {
+        if self.parts.len() < MAX_PARTS && !self.parts.contains_key(&id) {
+            self.parts.insert(id, (count, bytes.to_vec()));
+            if let Some(parent) = &mut self.parent {
+                parent.owed.insert(id, false);
+                // A moment's wait lets the parts of several children share a letter.
+                let soon = now + SPREAD / 3;
+                parent.due = Some(parent.due.map_or(soon, |due| due.min(soon)));
+            }
+        }
+    }
+
+    fn flood(&mut self, now: Duration, id: u32, neighbors: &[NeighborKey]) -> Vec<Letter> {
+        let missing = Vec::from_iter(neighbors.iter().filter(|n| !self.reached.contains(n)));
+        let (hops, text) = &self.question;
+        let body = [&id.to_be_bytes()[..], &[hops - 1], text].concat();
+        let mut records = vec![(kind::QUESTION, body)];
+        pad(&mut records, QUESTION_LEN);
+        self.floods += 1;
+        let again = !missing.is_empty() && self.floods < FLOODS;
+        self.next_flood = again.then_some(now + RETRY * self.floods);
+        if self.floods > 1 && missing.len() <= FEW {
+            return Vec::from_iter(missing.iter().map(|&&to| letter(to, records.clone())));
+        }
+        let slots = BTreeSet::from_iter(missing.iter().map(|key| key.port as u8));
+        Vec::from_iter(slots.into_iter().map(|slot| Letter {
+            slot,
+            to: None,
+            records: records.clone(),
+        }))
+    }
+
+    fn climb(&mut self, now: Duration, id: u32) -> Vec<Letter> {
+        let is_due = |parent: &&mut Parent| parent.due.is_some_and(|due| due <= now);
+        let Some(parent) = self.parent.as_mut().filter(is_due) else {
+            return Vec::new();
+        };
+        let timed_out = now >= parent.lost;
+        if timed_out {
+            parent.owed.values_mut().for_each(|sent| *sent = false);
+        }
+        let under_way = parent.owed.values().filter(|sent| **sent).count();
+        let room = WINDOW.saturating_sub(under_way.div_ceil(mail::ROOM / PART));
+        let mut waiting = parent
+            .owed
+            .iter_mut()
+            .filter(|(_, sent)| !**sent)
+            .peekable();
+        let mut letters = Vec::new();
+        while letters.len() < room && waiting.peek().is_some() {
+            let most = (parent.credit.saturating_sub(RESERVE)).min(ENVELOPE + mail::ROOM);
+            let mut records = Records::new();
+            while let Some(&(&(origin, index), _)) = waiting.peek() {
+                let (count, bytes) = &self.parts[&(origin, index)];
+                let head = [id, origin].map(u32::to_be_bytes);
+                let body = [head.as_flattened(), &[index << 4 | count], bytes].concat();
+                if weight(&records) + 2 + body.len() > most {
+                    break;
+                }
+                records.push((kind::REPLY, body));
+                waiting
+                    .next()
+                    .into_iter()
+                    .for_each(|(_, sent)| *sent = true);
+            }
+            if records.is_empty() {
+                // With nothing under way no receipt will come, unless one is asked for.
+                if !timed_out || !letters.is_empty() {
+                    break;
+                }
+                records.push((kind::REPLY, id.to_be_bytes().to_vec()));
+            }
+            let Some(left) = parent.credit.checked_sub(weight(&records)) else {
+                break;
+            };
+            parent.credit = left;
+            letters.push(letter(parent.key, records));
+        }
+        if timed_out {
+            parent.lost = now + parent.retry;
+            parent.retry += parent.retry / 4;
+        }
+        parent.due = (!parent.owed.is_empty()).then_some(parent.lost);
+        letters
+    }
+}
+
+/// One router's part in all surveys. Questions and replies are bytes that it does not read.
+pub struct Surveys {
+    rng: Rng,
+    origin: u32,
+    surveys: BTreeMap<u32, Survey>,
+    receipts: Vec<Letter>,
+    /// Questions that it starts: a burst, and then one a second. It takes up twice as many.
+    own: TokenBucket<8, 8000>,
+    others: TokenBucket<16, 8000>,
+}
+
+impl Surveys {
+    /// `seed` must differ between routers, and between runs of one.
+    pub fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        Self {
+            origin: rng.u32(..),
+            rng,
+            surveys: BTreeMap::new(),
+            receipts: Vec::new(),
+            own: TokenBucket::default(),
+            others: TokenBucket::default(),
+        }
+    }
+
+    /// Starts a survey, which this router answers too. `None` if it has asked too often.
+    pub fn ask(&mut self, now: Duration, question: Vec<u8>) -> Option<u32> {
+        self.own.take(now, 1).then(|| {
+            let id = self.rng.u32(..);
+            let survey = Survey::new(now, (MAX_HOPS, question), now, None);
+            self.surveys.insert(id, survey);
+            id
+        })
+    }
+
+    pub fn hear(&mut self, now: Duration, mail: &Delivery) {
+        // A letter is about one survey, which its first record names.
+        let Some((first, body)) = mail.records.first() else {
+            return;
+        };
+        let Some((id, rest)) = body.split_first_chunk() else {
+            return;
+        };
+        let (id, from) = (u32::from_be_bytes(*id), mail.from);
+        if let (kind::QUESTION, [hops, text @ ..]) = (*first, rest)
+            && !self.surveys.contains_key(&id)
+            && self.others.take(now, 1)
+        {
+            let parent = Parent {
+                key: from,
+                credit: 0,
+                owed: BTreeMap::new(),
+                due: None,
+                lost: now,
+                retry: RETRY,
+            };
+            let question = ((*hops).min(MAX_HOPS), text.to_vec());
+            let flood = now + SPREAD.mul_f32(self.rng.f32());
+            (self.surveys).insert(id, Survey::new(now, question, flood, Some(parent)));
+        }
+        let Some(survey) = self.surveys.get_mut(&id).filter(|s| s.is_open(now)) else {
+            return;
+        };
+        survey.reached.insert(from);
+        let earned = AMPLIFICATION * weight(&mail.records);
+        if let Some(parent) = survey.parent.as_mut().filter(|parent| parent.key == from) {
+            parent.credit = match mail.authenticated {
+                true => usize::MAX,
+                false => parent.credit.saturating_add(earned),
+            };
+            if *first == kind::RECEIPT {
+                for &[a, b, c, d, index] in rest.as_chunks().0 {
+                    parent
+                        .owed
+                        .remove(&(u32::from_be_bytes([a, b, c, d]), index));
+                }
+                let is_idle = parent.owed.values().all(|sent| !sent);
+                parent.lost = if is_idle { now } else { now + RETRY };
+                (parent.due, parent.retry) = (Some(now), RETRY);
+            }
+        } else if *first == kind::REPLY {
+            let mut receipt = id.to_be_bytes().to_vec();
+            let parts = mail.records.iter().filter(|(kind, _)| *kind == kind::REPLY);
+            for (_, body) in parts {
+                let mut body = body.strip_prefix(&id.to_be_bytes()).unwrap_or_default();
+                if let (Ok(origin), Ok(place)) = (body.try_get_u32(), body.try_get_u8())
+                    && body.len() <= PART
+                    && receipt.len() + 5 <= 255
+                {
+                    survey.keep(now, (origin, place >> 4), place & 0x0f, body);
+                    receipt.extend(origin.to_be_bytes().into_iter().chain([place >> 4]));
+                }
+            }
+            // An empty reply asks for credit, whatever this end knows of the other's keys.
+            let pays = !mail.authenticated || rest.is_empty();
+            let mut records = vec![(kind::RECEIPT, receipt)];
+            pad(&mut records, usize::from(pays) * earned.min(RECEIPT_LEN));
+            self.receipts.push(letter(from, records));
+        }
+    }
+
+    /// Replies to each new question with what `reply` gives for it, of which [`MAX_REPLY`] bytes
+    /// count. It is told whether the question is this router's own.
+    pub fn answer(&mut self, now: Duration, mut reply: impl FnMut(&[u8], bool) -> Vec<u8>) {
+        for survey in self.surveys.values_mut().filter(|survey| !survey.answered) {
+            survey.answered = true;
+            let mut bytes = reply(&survey.question.1, survey.parent.is_none());
+            bytes.truncate(MAX_REPLY);
+            let count = bytes.len().div_ceil(PART) as u8;
+            for (part, index) in bytes.chunks(PART).zip(0..) {
+                survey.keep(now, (self.origin, index), count, part);
+            }
+        }
+    }
+
+    /// When [`Self::poll`] next has work, apart from the receipts for what was just heard.
+    pub fn deadline(&self) -> Option<Duration> {
+        let due = |s: &Survey| {
+            [
+                s.next_flood,
+                s.parent.as_ref().and_then(|parent| parent.due),
+            ]
+        };
+        self.surveys.values().flat_map(due).flatten().min()
+    }
+
+    /// The letters to send now. Call it after [`Self::hear`] too.
+    pub fn poll(&mut self, now: Duration, neighbors: impl Fn() -> Vec<NeighborKey>) -> Vec<Letter> {
+        let mut letters = std::mem::take(&mut self.receipts);
+        self.surveys.retain(|_, survey| now < survey.began + MEMORY);
+        for (&id, survey) in &mut self.surveys {
+            if !survey.is_open(now) {
+                survey.next_flood = None;
+                if survey.parent.take().is_some() {
+                    survey.parts.clear();
+                }
+            }
+            if survey.next_flood.is_some_and(|due| due <= now) {
+                letters.extend(survey.flood(now, id, &neighbors()));
+            }
+            letters.extend(survey.climb(now, id));
+        }
+        letters
+    }
+
+    /// The whole replies so far to a question of this router's, its own first.
+    pub fn replies(&self, id: u32) -> Vec<Vec<u8>> {
+        let Some(Survey { parts, .. }) = self.surveys.get(&id) else {
+            return Vec::new();
+        };
+        let mut firsts = Vec::from_iter(parts.iter().filter(|((_, index), _)| *index == 0));
+        firsts.sort_by_key(|((origin, _), _)| *origin != self.origin);
+        let whole = |(&(origin, _), &(count, _)): (&PartId, &(u8, Vec<u8>))| {
+            let each = (0..count).map(|index| Some(&parts.get(&(origin, index))?.1[..]));
+            Some(each.collect::<Option<Vec<_>>>()?.concat())
+        };
+        firsts.into_iter().filter_map(whole).collect()
+    }
+}
