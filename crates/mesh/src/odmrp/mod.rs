@@ -20,6 +20,7 @@ mod source;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod turns;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -33,6 +34,7 @@ use fastrand::Rng;
 use self::advert::{Advert, TreeId};
 use self::source::Source;
 use self::tree::Tree;
+use self::turns::Turns;
 
 /// The least time between two of the node's reports.
 const MIN_GAP: Duration = Duration::from_millis(100);
@@ -45,8 +47,6 @@ pub fn is_routed_group(address: IpAddr) -> bool {
     }
 }
 
-/// Groups that the node offers at once.
-const MAX_SOURCES: usize = 32;
 /// Of other nodes' streams.
 const MAX_TREES: usize = 128;
 
@@ -59,6 +59,7 @@ pub struct Odmrp {
     rng: Rng,
     members: BTreeSet<IpAddr>,
     sources: BTreeMap<IpAddr, Source>,
+    turns: Turns,
     trees: BTreeMap<TreeId, Tree>,
     /// Limits the node's reports, whatever its neighbours provoke: a burst, and then two a second.
     budget: TokenBucket<21, 10_500>,
@@ -72,6 +73,7 @@ impl Odmrp {
             rng: Rng::with_seed(seed),
             members: BTreeSet::new(),
             sources: BTreeMap::new(),
+            turns: Turns::default(),
             trees: BTreeMap::new(),
             budget: TokenBucket::default(),
             quiet_until: Duration::ZERO,
@@ -87,14 +89,8 @@ impl Odmrp {
         members: &BTreeSet<IpAddr>,
     ) {
         self.members.clone_from(members);
-        self.sources.retain(|_, source| !source.is_over());
-        for &group in sources {
-            if self.sources.len() < MAX_SOURCES || self.sources.contains_key(&group) {
-                (self.sources.entry(group))
-                    .or_insert_with(|| Source::new(group, &mut self.rng))
-                    .keep_active(now, &mut self.rng);
-            }
-        }
+        self.turns
+            .update(now, sources, &mut self.sources, &mut self.rng);
         self.trees.retain(|_, tree| !tree.is_forgotten(now));
         for (id, tree) in &mut self.trees {
             tree.member = members.contains(&id.group);
@@ -179,6 +175,16 @@ impl Odmrp {
     pub fn requested(&self, now: Duration) -> impl Iterator<Item = IpAddr> {
         let sources = self.sources.iter();
         sources.filter_map(move |(&group, source)| source.is_wanted(now).then_some(group))
+    }
+
+    /// How many groups that enter the mesh here are waiting to be offered.
+    pub fn waiting(&self) -> usize {
+        self.turns.waiting()
+    }
+
+    /// Whether the table of other nodes' streams is full of live ones.
+    pub fn is_full(&self, now: Duration) -> bool {
+        self.trees.len() >= MAX_TREES && self.trees.values().all(|tree| tree.is_alive(now))
     }
 
     fn paces(&self) -> impl Iterator<Item = (TreeId, &pace::Pace)> {

@@ -12,12 +12,16 @@ use super::offer::{HOLD, MAX_OFFERS, OVERLAP};
 use super::pace::{BRISK, Pace, REPEATS};
 
 /// A tree outlasts a pause this long, so that a slow stream does not build one for each packet.
-const PAUSE: Duration = Duration::from_secs(15);
+pub const PAUSE: Duration = Duration::from_secs(15);
 
 #[derive(Debug)]
 pub struct Source {
     pub tree: TreeId,
     pub pace: Pace,
+    /// When it was first offered, or last wanted.
+    pub unwanted_since: Duration,
+    /// It is making way for another group.
+    pub retiring: bool,
     active_until: Duration,
     ended: bool,
     round: u16,
@@ -26,11 +30,13 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn new(group: IpAddr, rng: &mut Rng) -> Self {
+    pub fn new(now: Duration, group: IpAddr, rng: &mut Rng) -> Self {
         let origin = rng.u32(..);
         Self {
             tree: TreeId { group, origin },
             pace: Pace::default(),
+            unwanted_since: now,
+            retiring: false,
             active_until: Duration::ZERO,
             ended: false,
             round: 0,
@@ -44,6 +50,12 @@ impl Source {
         }
         self.active_until = now + PAUSE;
         self.ended = false;
+    }
+
+    /// Tells the mesh that the stream has ended, so that its trees make room too.
+    pub fn retire(&mut self, now: Duration, rng: &mut Rng) {
+        (self.retiring, self.active_until) = (true, now);
+        self.pace.hurry(now, 1, rng);
     }
 
     /// Whether the stream has ended, and the mesh has been told.

@@ -272,3 +272,21 @@ fn a_babbling_neighbour_costs_bounded_memory_and_airtime() {
     mesh.run(60);
     assert!(is_served(&mesh));
 }
+
+#[test]
+fn groups_that_nobody_wants_make_way_for_one_that_is_wanted() {
+    let mut mesh = Mesh::new(1, 3, &[(0, 1), (1, 2)], 0.1);
+    let unwanted = |number| IpAddr::from([239, 9, 0, number]);
+    mesh.nodes[0].sends.extend((0..60).map(unwanted));
+    mesh.run(20);
+    assert!(mesh.nodes[0].odmrp.waiting() >= 60 - turns::MAX_SOURCES);
+    mesh = streaming(mesh, [2]);
+    assert!(mesh.time_until(is_served) < 10.0);
+    for _ in 0..60 {
+        mesh.run(1);
+        assert!(is_served(&mesh));
+    }
+    // One that was passed over is found when its turn comes again.
+    mesh.nodes[2].joined.insert(unwanted(0));
+    assert!(mesh.time_until(|mesh| mesh.coverage(0, unwanted(0)) == 1.0) < 30.0);
+}
