@@ -1,4 +1,5 @@
-//! Builds `faircast-ebpf` for the agent to embed, with whichever installed toolchain can.
+//! Builds `faircast-ebpf` for the agent to embed, with whichever installed toolchain can, or takes
+//! the object that `FAIRCAST_EBPF` names.
 
 use std::env;
 use std::fs;
@@ -9,11 +10,12 @@ const NO_TOOLCHAIN: &str = "no Rust toolchain here can build for BPF; run script
     `rustup toolchain install nightly --component rust-src`";
 const NO_LINKER: &str =
     "bpf-linker is not on PATH; run scripts/setup, or `cargo install bpf-linker`";
+const PREBUILT: &str = "FAIRCAST_EBPF";
 
 fn main() -> ExitCode {
     println!("cargo::rerun-if-changed=build.rs");
-    if env::var_os("CARGO_FEATURE_AGENT").is_some()
-        && let Err(error) = build()
+    if env::var_os("CARGO_FEATURE_ROUTER").is_some()
+        && let Err(error) = embed()
     {
         eprintln!("error: {error}");
         return ExitCode::FAILURE;
@@ -21,23 +23,59 @@ fn main() -> ExitCode {
     ExitCode::SUCCESS
 }
 
-fn build() -> Result<(), String> {
+fn embed() -> Result<(), String> {
+    println!("cargo::rerun-if-env-changed={PREBUILT}");
+    let out = PathBuf::from(variable("OUT_DIR"));
+    let big_endian = variable("CARGO_CFG_TARGET_ENDIAN") == "big";
+    match env::var_os(PREBUILT).filter(|path| !path.is_empty()) {
+        Some(path) => take(Path::new(&path), big_endian, &out)
+            .map_err(|error| format!("{PREBUILT}={}: {error}", path.display())),
+        None => build(big_endian, &out),
+    }
+}
+
+/// The benchmarks' programs are left empty.
+fn take(path: &Path, big_endian: bool, out: &Path) -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed={}", path.display());
+    if path.is_relative() {
+        return Err("give the whole path, from /".into());
+    }
+    let object = fs::read(path)?;
+    // ELF's `e_machine`, which is EM_BPF in the object's byte order.
+    let is_big = match object
+        .get(18..20)
+        .filter(|_| object.starts_with(b"\x7fELF"))
+    {
+        Some([247, 0]) => false,
+        Some([0, 247]) => true,
+        _ => return Err("it is no eBPF object; `cargo xtask dist` makes them".into()),
+    };
+    if is_big != big_endian {
+        let wanted = if big_endian { "bpfeb" } else { "bpfel" };
+        return Err(format!("it has the wrong byte order; this target takes {wanted}").into());
+    }
+    fs::write(out.join("faircast-ebpf"), object)?;
+    Ok(fs::write(out.join("baselines"), [])?)
+}
+
+fn build(big_endian: bool, out: &Path) -> Result<(), String> {
     for input in ["faircast-ebpf", "common"] {
         println!("cargo::rerun-if-changed=../{input}/src");
         println!("cargo::rerun-if-changed=../{input}/Cargo.toml");
     }
     println!("cargo::rerun-if-changed=../faircast-ebpf/Cargo.lock");
 
-    let target = match variable("CARGO_CFG_TARGET_ENDIAN").as_str() {
-        "big" => "bpfeb-unknown-none",
-        _ => "bpfel-unknown-none",
+    let target = match big_endian {
+        true => "bpfeb-unknown-none",
+        false => "bpfel-unknown-none",
     };
     let toolchain = Toolchain::find(target).ok_or(NO_TOOLCHAIN)?;
     output(Command::new("bpf-linker").arg("--version")).ok_or(NO_LINKER)?;
 
-    // OUT_DIR is TARGET/PROFILE/build/PACKAGE/out, and the object is the same for every profile.
-    let out = PathBuf::from(variable("OUT_DIR"));
-    let shared = out.ancestors().nth(4).unwrap_or(&out).join("bpf");
+    // OUT_DIR is TARGET[/TRIPLE]/PROFILE/build/PACKAGE/out, and one object serves them all.
+    let mut above = out.ancestors().skip(4);
+    let shared = above.find(|directory| !directory.ends_with(variable("TARGET")));
+    let shared = shared.unwrap_or(out).join("bpf");
     let status = toolchain
         .cargo()
         .current_dir("../faircast-ebpf")

@@ -1,15 +1,15 @@
 //! Fair streaming over Wi-Fi meshes.
 
-#[cfg(feature = "agent")]
+#[cfg(feature = "router")]
 #[doc(hidden)]
 pub mod agent;
-#[cfg(feature = "agent")]
+#[cfg(feature = "router")]
 #[doc(hidden)]
 pub mod ctl;
 #[cfg(feature = "mesh")]
 #[doc(hidden)]
 pub mod multicast;
-#[cfg(feature = "agent")]
+#[cfg(feature = "router")]
 #[doc(hidden)]
 pub mod plane;
 #[doc(hidden)]

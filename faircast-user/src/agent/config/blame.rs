@@ -11,13 +11,15 @@ const MAX_QUOTE: usize = 60;
 const MAX_MESSAGE: usize = 400;
 
 /// The parsers' words, and an operator's.
-const PLAINER: [(&str, &str); 7] = [
+const PLAINER: [(&str, &str); 9] = [
     (
         "map, expected a sequence",
         "one table, expected a list of them; double the brackets",
     ),
     ("expected a sequence", "expected a list in brackets"),
     ("expected f64", "expected a number without quotes"),
+    ("expected u16", "expected a whole number without quotes"),
+    ("expected u64", "expected a whole number without quotes"),
     ("expected u32", "expected a whole number without quotes"),
     (
         "expected a boolean",

@@ -342,6 +342,54 @@ fn a_huge_file_is_refused_unread_and_a_huge_mistake_is_cut_short() {
 }
 
 #[test]
+fn a_long_file_of_another_kind_is_refused_before_it_is_parsed() {
+    for line in [
+        "=\n",
+        "\n",
+        "1,0.5,3,22\n",
+        "Dec 24 20:55:49 rover babeld[812]: up\n",
+    ] {
+        let text = line.repeat(900_000 / line.len());
+        assert!(error(&text).contains("not a config file"), "{line}");
+    }
+    let send = |n| {
+        format!(
+            "[[send]]\nname = 's{n}'\nfrom = 'udp://127.0.0.1:{n}'\nto = '10.0.0.1:{n}'\n\
+             latency_ms = 200 # {}\nmtu = 1400\nretransmit = true\n\n",
+            "a remark ".repeat(300)
+        )
+    };
+    assert_eq!(
+        parse(&String::from_iter((1..=256).map(send)))
+            .unwrap()
+            .send
+            .len(),
+        256
+    );
+}
+
+#[test]
+fn a_rate_is_written_as_for_its_flag() {
+    let send = |port, rate| {
+        format!("[[send]]\nfrom = 'udp://127.0.0.1:{port}'\nto = '10.0.0.1:9'\nmax_bps = {rate}\n")
+    };
+    let rates = ["'2.5M'", "\"800k\"", "'64000'", "64_000", "1e6"];
+    let text = String::from_iter((1..).zip(rates).map(|(port, rate)| send(port, rate)));
+    let read = Vec::from_iter(parse(&text).unwrap().send.iter().map(|send| send.max_bps));
+    assert_eq!(
+        read,
+        [2_500_000, 800_000, 64_000, 64_000, 1_000_000].map(Some)
+    );
+    for rate in ["'2.5MB'", "'2m'", "'-1k'", "''", "nan"] {
+        let error = error(&(send(1, "'1M'") + &send(2, rate)));
+        assert!(
+            error.starts_with("line 8") && error.contains("800k"),
+            "{error}"
+        );
+    }
+}
+
+#[test]
 fn files_from_windows_read_the_same() {
     let expected = parse(EXAMPLE).unwrap().classes();
     let windows = format!("\u{feff}{}", EXAMPLE.replace('\n', "\r\n"));

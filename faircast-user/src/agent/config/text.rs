@@ -8,6 +8,9 @@ use anyhow::{Context, Result, anyhow, ensure};
 
 /// Far more than any config, and little enough for a router that is pointed at the wrong file.
 const MAX_BYTES: u64 = 1 << 20;
+/// Words, marks and gaps. The parser spends up to 300 bytes on each, and a config with the most
+/// tables that are allowed has about 45,000.
+const MAX_TOKENS: usize = 1 << 16;
 
 /// No further than it takes to see that the file is too long.
 pub fn read(path: &Path) -> Result<Vec<u8>> {
@@ -44,6 +47,13 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
     ensure!(
         !text.contains('\0'),
         "the file is not UTF-8 text; save it as UTF-8"
+    );
+    ensure!(
+        toml_parser::Source::new(&text)
+            .lex()
+            .nth(MAX_TOKENS)
+            .is_none(),
+        "the file holds far more than any config does, so it is not a config file"
     );
     Ok(text)
 }
