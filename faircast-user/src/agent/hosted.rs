@@ -13,6 +13,9 @@ use super::config::Config;
 use crate::gateway::{GatewayStats, Gateways};
 use crate::transport::{RelayStats, Relays};
 
+/// Without it nothing calls the code of the streams and gateways, and the linker leaves that out.
+pub const BUILT_IN: bool = cfg!(feature = "agent");
+
 /// A busy stream yields within milliseconds, and the lease outlasts this.
 const STALLED: Duration = Duration::from_secs(1);
 const NO_ANSWER: &str = "the thread of the streams and gateways does not answer";
@@ -37,7 +40,9 @@ impl Hosted {
             let (mut streams, mut gateways) = (Relays::default(), Gateways::default());
             while let Some((config, reply)) = queue.recv().await {
                 let apply = async {
-                    let Some(config) = config else { return Ok(()) };
+                    let (true, Some(config)) = (BUILT_IN, config) else {
+                        return Ok(());
+                    };
                     streams.apply(&config.send, &config.recv).await?;
                     gateways.apply(&config.gateway).await
                 };

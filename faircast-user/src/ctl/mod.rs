@@ -5,6 +5,7 @@ mod radios;
 mod table;
 #[cfg(test)]
 mod tests;
+#[cfg_attr(not(feature = "agent"), path = "no_top.rs")]
 mod top;
 mod views;
 

@@ -8,6 +8,7 @@ use faircast_common::control::{MAX_GROUPS, MAX_PORTS};
 
 use super::blame::Fault;
 use super::{Config, is_special, keys};
+use crate::agent::hosted;
 use crate::gateway::{Gateways, control_address};
 use crate::mesh::MAX_KEYS;
 use crate::transport::Relays;
@@ -40,6 +41,12 @@ fn at_most(most: usize, count: usize, path: &str, what: &str) -> Result<(), Faul
 
 /// Runs `check` on a list of tables, and blames the first that spoils it.
 fn tables<T>(name: &str, list: &[T], check: impl Fn(&[T]) -> io::Result<()>) -> Result<(), Fault> {
+    if !hosted::BUILT_IN && !list.is_empty() {
+        let message = format!(
+            "this build for small routers hosts no [[{name}]]; run `faircast {name}`, from the package faircast-streams"
+        );
+        return Err(Fault::new(format!("{name}.0"), message));
+    }
     at_most(MAX_HOSTED, list.len(), name, &format!("[[{name}]] tables"))?;
     let Err(error) = check(list) else {
         return Ok(());
