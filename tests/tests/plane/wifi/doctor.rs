@@ -53,18 +53,11 @@ fn forwarding_in_802_11s_is_found_and_turned_off() -> Result<()> {
 fn batman_adv_is_found_from_above_and_below() -> Result<()> {
     let air = Air::new(1, IBSS)?;
     let node = &air.nodes[0];
-    for (interface, words) in [
-        ("bat0", "bat0 is batman-adv"),
-        ("radio", "batman-adv (bat0)"),
-    ] {
-        let batman = "ip link show bat0 || ip link add bat0 up type batadv
-                      ip link set radio master bat0";
-        sh(node, batman)?;
-        let found = finding(node, interface, "mesh")?;
-        expect(&found, "fail", words);
-        apply_fix(node, &found)?;
-        expect(&finding(node, "radio", "mesh")?, "ok", "IBSS");
-    }
+    node.ip("link add bat0 up type batadv\nlink set radio master bat0")?;
+    let above = finding(node, "bat0", "mesh")?;
+    expect(&above, "fail", "hard interfaces instead: radio");
+    assert_eq!(above["fix"], "faircastctl doctor radio");
+    expect(&finding(node, "radio", "mesh")?, "ok", "batman-adv (bat0)");
     Ok(())
 }
 

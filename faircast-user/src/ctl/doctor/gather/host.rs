@@ -33,8 +33,8 @@ pub enum Module {
 }
 
 impl Host {
-    /// `proven` spares a busy router the verifier's work: a daemon has the programs loaded.
-    pub fn read(fast_path: bool, proven: bool) -> Self {
+    /// `spared` leaves the programs untried.
+    pub fn read(fast_path: bool, spared: bool) -> Self {
         const LOOPBACK: u32 = 1;
         let release = read("/proc/sys/kernel/osrelease").trim().to_owned();
         let version = KernelVersion::current().ok();
@@ -46,7 +46,7 @@ impl Host {
         };
         Self {
             lacking: lacking().map_err(|error| error.to_string()),
-            loaded: if proven {
+            loaded: if spared {
                 Ok(())
             } else {
                 load(fast_path).map_err(|error| format!("{error:#}"))
@@ -76,8 +76,9 @@ fn load(fast_path: bool) -> anyhow::Result<()> {
         max_flows: 1,
         fast_path,
     })?;
-    let xdp = fast_path.then_some("faircast_xdp");
-    let mut programs = ["faircast_in", "faircast_out"].into_iter().chain(xdp);
+    // Each brings its stages with it.
+    let needed = |name: &&str| fast_path || !["faircast_fast", "faircast_xdp"].contains(name);
+    let mut programs = plane::HOOKS.into_iter().filter(needed);
     programs.try_for_each(|name| plane.program(name).map(drop))
 }
 

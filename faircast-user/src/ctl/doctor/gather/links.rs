@@ -32,6 +32,11 @@ pub fn list() -> io::Result<Vec<Link>> {
     Ok(links)
 }
 
+pub fn is_under_batman(links: &[Link], link: &Link) -> bool {
+    let is_master = |other: &Link| Some(other.index) == link.master && other.kind == "batadv";
+    links.iter().any(is_master)
+}
+
 /// Each Wi-Fi interface's index and mode.
 fn radios() -> io::Result<Vec<(u32, Radio)>> {
     let socket = Netlink::open(libc::NETLINK_GENERIC)?;

@@ -105,7 +105,10 @@ pub fn all(socket: &Path, named: &[String], fast_path: bool) -> Result<Facts> {
         name,
     };
     let attached = running.iter().any(|i| !i.hooks.is_empty());
-    let host = Host::read(fast_path, attached && !fast_path);
+    // A running daemon has loaded only the programs that it needs, so it vouches for the rest only
+    // to a user who cannot try them.
+    let may_load = nix::unistd::geteuid().is_root();
+    let host = Host::read(fast_path, attached && !fast_path && !may_load);
     Ok(Facts {
         firewall: Firewall::read(&host.release).map_err(reason),
         subjects: names.into_iter().map(subject).collect(),
@@ -116,14 +119,16 @@ pub fn all(socket: &Path, named: &[String], fast_path: bool) -> Result<Facts> {
     })
 }
 
-/// The interfaces that some daemon holds; else those in a mesh mode; else all that could be routed.
+/// The interfaces that some daemon holds; else batman-adv's; else those in a mesh mode; else all
+/// that could be routed.
 fn guess(links: &[Link]) -> Vec<String> {
-    let tests: [fn(&Link) -> bool; 3] = [
-        |link| link.claimed,
-        Link::is_in_mesh_mode,
-        |link| link.up && link.master.is_none() && link.hardware != libc::ARPHRD_LOOPBACK,
+    let tests: [&dyn Fn(&Link) -> bool; 4] = [
+        &|link| link.claimed,
+        &|link| links::is_under_batman(links, link),
+        &Link::is_in_mesh_mode,
+        &|link| link.up && link.master.is_none() && link.hardware != libc::ARPHRD_LOOPBACK,
     ];
-    let passing = |test: fn(&Link) -> bool| {
+    let passing = |test: &dyn Fn(&Link) -> bool| {
         let links = links.iter().filter(|link| test(link)).take(MAX_PORTS);
         Vec::from_iter(links.map(|link| link.name.clone()))
     };

@@ -4,12 +4,14 @@ use faircast_common::header::{Header, Ipv4};
 
 use super::reports::heard_on;
 use super::{Opinion, Verdict, quote, setting};
-use crate::ctl::doctor::gather::links::{Link, Radio};
+use crate::ctl::doctor::gather::links::{Link, Radio, is_under_batman};
 use crate::ctl::doctor::gather::{Facts, Port};
 
 /// The longest packet that an Ethernet LAN sends into the mesh.
 const FULL_SIZE: u32 = 1500;
 const STAMPED_SIZE: u32 = FULL_SIZE + Ipv4::STAMP_LEN;
+/// With an Ethernet header and the longest of batman-adv's own.
+const BATMAN_SIZE: u32 = FULL_SIZE + 14 + 18;
 
 fn set(link: &Link, change: &str) -> String {
     format!("ip link set dev {} {change}", quote(&link.name))
@@ -49,11 +51,10 @@ pub fn mesh(links: &[Link], link: &Link) -> Opinion {
     let master = links.iter().find(|other| Some(other.index) == link.master);
     match master.map(|master| (&master.name, master.kind.as_str())) {
         None | Some((_, "vrf")) => relaying(links, link),
-        Some((master, "batadv")) => Verdict::Fail
-            .says(format!(
-                "batman-adv ({master}) wraps its traffic; route over it with Babel or OLSR instead"
-            ))
-            .fix(set(link, "nomaster")),
+        Some((master, "batadv")) => match relaying(links, link) {
+            below if below.verdict != Verdict::Ok => below,
+            _ => Verdict::Ok.says(format!("a hard interface of batman-adv ({master})")),
+        },
         Some((master, kind)) => Verdict::Fail
             .says(format!(
                 "it is a port of the {kind} {master}, which takes its reports; route over it \
@@ -71,21 +72,27 @@ fn relaying(links: &[Link], link: &Link) -> Opinion {
     let below: Vec<_> = links.iter().filter(is_below).collect();
     let own = match &link.radio {
         _ if link.kind == "batadv" => {
-            let release = Vec::from_iter(below.iter().map(|radio| set(radio, "nomaster")));
-            let detail = format!(
-                "{name} is batman-adv, which relays where FairCast cannot see; route over its \
-                 radios with Babel or OLSR, and name those"
-            );
-            let fix = (!release.is_empty()).then(|| release.join(" && "));
-            return Verdict::Fail.says(detail).fix(fix);
+            let hard = Vec::from_iter(below.iter().map(|hard| quote(&hard.name)));
+            let detail = format!("{name} is batman-adv, which relays beneath it");
+            return match hard.is_empty() {
+                true => {
+                    Verdict::Fail.says(format!("{detail}; give it a hard interface, and name that"))
+                }
+                false => Verdict::Fail
+                    .says(format!(
+                        "{detail}; name its hard interfaces instead: {}",
+                        hard.join(", ")
+                    ))
+                    .fix(format!("faircastctl doctor {}", hard.join(" "))),
+            };
         }
         _ if link.kind == "bridge" && below.len() > 1 => Verdict::Warn.says(format!(
             "frames that {name} bridges from port to port are not seen; route between them"
         )),
         Some(Radio::MeshPoint(Ok(true))) => Verdict::Fail
             .says(format!(
-                "802.11s on {name} relays where FairCast cannot see; start Babel or OLSR, then \
-                 turn that off"
+                "802.11s on {name} relays where FairCast cannot see; start Babel, OLSR or \
+                 batman-adv, then turn that off"
             ))
             .fix(format!(
                 "iw dev {} set mesh_param mesh_fwding=0",
@@ -122,6 +129,16 @@ pub fn mtu(facts: &Facts, link: &Link) -> Opinion {
              smaller one"
         );
         (Verdict::Warn.says(detail)).fix(raise(theirs).filter(|_| theirs > mtu))
+    } else if is_under_batman(&facts.links, link) {
+        match mtu {
+            ..BATMAN_SIZE => Verdict::Warn
+                .says(format!(
+                    "{mtu}, so batman-adv may cut full-size packets into fragments, which pass \
+                     unseen; raise it on every router"
+                ))
+                .fix(raise(BATMAN_SIZE)),
+            _ => Verdict::Ok.says(format!("{mtu}, with room for batman-adv's headers")),
+        }
     } else if mtu < FULL_SIZE {
         let detail = format!(
             "{mtu}, so full-size packets are fragmented, and full-size multicast is not relayed; \
@@ -138,7 +155,10 @@ pub fn mtu(facts: &Facts, link: &Link) -> Opinion {
     }
 }
 
-pub fn forwarding(port: &Port) -> Opinion {
+pub fn forwarding(links: &[Link], port: &Port) -> Opinion {
+    if is_under_batman(links, &port.link) {
+        return Verdict::Ok.says("by batman-adv");
+    }
     let families = [
         ("IPv4", setting("ipv4", &port.link.name, "forwarding=1")),
         ("IPv6", setting("ipv6", "all", "forwarding=1")),

@@ -78,7 +78,7 @@ fn interface(facts: &Facts, subject: &Subject) -> Vec<(&'static str, Opinion)> {
         opinions.extend([
             ("mesh", link::mesh(&facts.links, &port.link)),
             ("mtu", link::mtu(facts, &port.link)),
-            ("forwarding", link::forwarding(port)),
+            ("forwarding", link::forwarding(&facts.links, port)),
             ("rp_filter", reports::rp_filter(port)),
             ("firewall", reports::firewall(facts, &subject.name)),
             ("neighbors", reports::neighbors(facts, &subject.name)),

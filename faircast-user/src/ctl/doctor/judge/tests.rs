@@ -138,9 +138,10 @@ fn mesh_modes() {
         radio(Radio::MeshPoint(Err("why".into()))),
     );
     expect("mesh", Warn, "access point", radio(Radio::AccessPoint));
-    expect("mesh", Fail, "ip link set dev w0 nomaster", |f| {
-        port(f).link.master = Some(3);
-        f.links.push(other("bat0", "batadv"));
+    expect("mesh", Fail, "faircastctl doctor w1", |f| {
+        port(f).link.kind = "batadv".into();
+        f.links.push(other("w1", ""));
+        f.links[0].master = Some(2);
     });
     expect("mesh", Fail, "bat0 is batman-adv", |f| {
         port(f).link.lower = Some(3);
@@ -150,6 +151,23 @@ fn mesh_modes() {
         port(f).link.kind = "bridge".into();
         f.links.push(other("w1", ""));
         (f.links[0].master, f.links[0].radio) = (Some(2), Some(forwarding()));
+    });
+}
+
+#[test]
+fn a_hard_interface_needs_room_and_no_routing() {
+    let harden = |f: &mut Facts, mtu| {
+        (port(f).link.master, port(f).link.mtu) = (Some(3), mtu);
+        port(f).forwarding = [Some(false); 2];
+        f.links.push(other("bat0", "batadv"));
+        if let Daemon::Running(_, neighbors) = &mut f.daemon {
+            neighbors[0].mtu = mtu as u16;
+        }
+    };
+    expect("mtu", Warn, "mtu 1532", |f| harden(f, 1500));
+    expect("mesh", Fail, "mesh_fwding=0", |f| {
+        harden(f, 1532);
+        port(f).link.radio = Some(Radio::MeshPoint(Ok(true)));
     });
 }
 
