@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use faircast_tests::process;
 
 use crate::vm::debian::{self, Arch};
@@ -11,12 +11,13 @@ use crate::workspace;
 
 const DEBIAN_STD: &str = "libstd-rust-web-dev";
 
-/// Rust's name for the target, and GCC's.
-pub fn triples(arch: Arch) -> (&'static str, &'static str) {
-    match arch {
+/// Rust's name for the target, and GCC's, where there is a Debian package.
+pub fn triples(arch: Arch) -> Result<(&'static str, &'static str)> {
+    Ok(match arch {
         Arch::Amd64 => ("x86_64-unknown-linux-gnu", "x86_64-linux-gnu"),
         Arch::Arm64 => ("aarch64-unknown-linux-gnu", "aarch64-linux-gnu"),
-    }
+        _ => bail!("there is no Debian package for {}", arch.name()),
+    })
 }
 
 /// Returns the directory of the programs.
@@ -24,7 +25,7 @@ pub fn programs(arch: Arch) -> Result<PathBuf> {
     if arch == Arch::host()? {
         return workspace::build_release();
     }
-    let (target, gnu) = triples(arch);
+    let (target, gnu) = triples(arch)?;
     let linker = format!("{gnu}-gcc");
     ensure!(
         process::output(Command::new(&linker).arg("--version")).is_ok(),
@@ -56,7 +57,7 @@ fn debian_sysroot(arch: Arch) -> Result<PathBuf> {
     let advice = format!(
         "no Rust library for {}; run `rustup target add {}`, or install Debian's newest rustc-web",
         arch.name(),
-        triples(arch).0
+        triples(arch)?.0
     );
     let mut query = Command::new("dpkg-query");
     query.args(["--show", "--showformat=${Version}", "rustc-web"]);

@@ -1,14 +1,15 @@
 //! What goes into the package, and where.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::{env, fs};
 
 use anyhow::{Context, Result, bail};
 use faircast_tests::process;
 
+use super::release::Release;
 use super::tree::{self, Tree};
-use super::{manual, notices};
+use super::{compile, manual, notices};
 use crate::vm::debian::Arch;
 use crate::workspace;
 
@@ -58,7 +59,10 @@ pub fn build(programs: &Path, arch: Arch, out: &Path, compressor: &str) -> Resul
     ];
     tree.write(&format!("{DOC}/copyright"), copyright.concat())?;
     manual::add(&tree, &release.date("+%F")?)?;
-    tree.compress(&format!("{DOC}/crates"), notices::gather(arch)?)?;
+    tree.compress(
+        &format!("{DOC}/crates"),
+        notices::gather(compile::triples(arch)?.0)?,
+    )?;
     tree.compress(&format!("{DOC}/changelog"), release.changelog()?)?;
     add_control(&tree, arch, &release)?;
 
@@ -99,55 +103,4 @@ fn libraries(headers: &str) -> Result<String> {
     });
     let glibc = glibc.max().context("the programs do not use glibc")?;
     Ok(format!("libc6 (>= 2.{glibc}), libgcc-s1"))
-}
-
-struct Release {
-    /// A later commit has a higher one, so that `apt` sees an upgrade.
-    version: String,
-    /// Seconds since 1970.
-    time: u64,
-    maintainer: String,
-}
-
-impl Release {
-    /// Outside Git, the crate's version and the time of its manifest.
-    fn of_checkout() -> Result<Self> {
-        let mut git = Command::new("git");
-        git.args(["log", "-1", "--date=format-local:%Y%m%d.%H%M%S"]);
-        git.arg("--format=%ct +%cd.g%h").env("TZ", "UTC");
-        let commit = process::output(git.current_dir(workspace::root())).unwrap_or_default();
-        let (time, suffix) = match commit.trim().split_once(' ') {
-            Some((time, suffix)) => (time.parse()?, suffix),
-            None => {
-                let modified = fs::metadata(workspace::root().join("Cargo.toml"))?.modified()?;
-                (
-                    modified.duration_since(std::time::UNIX_EPOCH)?.as_secs(),
-                    "",
-                )
-            }
-        };
-        let name = env::var("DEBFULLNAME").unwrap_or("The FairCast authors".into());
-        let address = env::var("DEBEMAIL").unwrap_or("nobody@faircast.invalid".into());
-        Ok(Self {
-            version: format!("{}{suffix}", env!("CARGO_PKG_VERSION")),
-            time,
-            maintainer: format!("{name} <{address}>"),
-        })
-    }
-
-    fn date(&self, format: &str) -> Result<String> {
-        let time = format!("--date=@{}", self.time);
-        let date = process::output(Command::new("date").args(["--utc", &time, format]))?;
-        Ok(date.trim().to_owned())
-    }
-
-    fn changelog(&self) -> Result<String> {
-        Ok(format!(
-            "faircast ({}) unstable; urgency=medium\n\n  \
-             * Built from the source tree, whose Git history lists the changes.\n\n -- {}  {}\n",
-            self.version,
-            self.maintainer,
-            self.date("--rfc-email")?
-        ))
-    }
 }

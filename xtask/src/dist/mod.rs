@@ -1,10 +1,13 @@
-//! `cargo xtask dist`: a Debian package, and its trial in a virtual machine.
+//! `cargo xtask dist`: packages for Debian and OpenWrt.
 
 mod compile;
 mod deb;
+mod ipk;
 mod manual;
 mod markdown;
+pub mod musl;
 mod notices;
+mod release;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -14,6 +17,7 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
+use clap::ValueEnum;
 
 use crate::vm::debian::Arch;
 use crate::workspace;
@@ -23,16 +27,62 @@ const LARGEST_DAEMON: u64 = 4_000_000;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// [default: this machine's]
+    /// [default: this machine's for Debian, and all for OpenWrt]
+    #[arg(long, value_enum, value_delimiter = ',')]
+    arch: Vec<Arch>,
+    /// Build for one system alone
     #[arg(long, value_enum)]
-    arch: Option<Arch>,
-    /// Then install the package under systemd in QEMU, and see it rescue a starved flow
-    #[arg(long)]
+    only: Option<System>,
+    /// Build for Debian, install the package under systemd in QEMU, and see it rescue a starved flow
+    #[arg(long, conflicts_with = "only")]
     trial: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum System {
+    Debian,
+    Openwrt,
+}
+
 pub fn run(args: &Args) -> Result<()> {
-    let arch = args.arch.map_or_else(Arch::host, Ok)?;
+    let only = args.only.or(args.trial.then_some(System::Debian));
+    let (mut debians, openwrts) = match &args.arch[..] {
+        [] => (vec![Arch::host()?], Arch::value_variants()),
+        named => (named.to_vec(), named),
+    };
+    debians.retain(|&arch| match only {
+        Some(system) => system == System::Debian,
+        None => compile::triples(arch).is_ok(),
+    });
+    for arch in debians {
+        debian(arch, args.trial)?;
+    }
+    if only != Some(System::Debian) {
+        openwrts.iter().copied().try_for_each(openwrt)?;
+    }
+    Ok(())
+}
+
+fn openwrt(arch: Arch) -> Result<()> {
+    let programs = musl::programs(arch)?;
+    let out = workspace::target().join("dist/openwrt").join(arch.name());
+    let packages = ipk::build(&programs, arch, &out)?;
+    let object = musl::object(arch);
+    let copy = out.with_file_name(object.1);
+    fs::copy(object.0, &copy)?;
+    let mut files = vec![copy];
+    for name in musl::PROGRAMS {
+        fs::copy(programs.join(name), out.join(name))?;
+        files.push(out.join(name));
+    }
+    files
+        .iter()
+        .chain(&packages)
+        .try_for_each(|file| print_size(file))?;
+    ipk::ensure_small(&packages[0])
+}
+
+fn debian(arch: Arch, trial: bool) -> Result<()> {
     let programs = compile::programs(arch)?;
     for name in deb::PROGRAMS {
         print_size(&programs.join(name))?;
@@ -41,7 +91,7 @@ pub fn run(args: &Args) -> Result<()> {
     let out = workspace::target().join("dist").join(arch.name());
     let package = deb::build(&programs, arch, &out, "xz")?;
     print_size(&package)?;
-    if args.trial {
+    if trial {
         trial::run(&package, arch)?;
     }
     Ok(())

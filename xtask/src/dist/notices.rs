@@ -8,8 +8,6 @@ use anyhow::{Context, Result};
 use faircast_tests::process;
 use serde::Deserialize;
 
-use super::compile;
-use crate::vm::debian::Arch;
 use crate::workspace;
 
 #[derive(Deserialize)]
@@ -28,9 +26,9 @@ struct Crate {
 }
 
 /// A list of the crates, and then each licence text once, under the crates that carry it.
-pub fn gather(arch: Arch) -> Result<String> {
+pub fn gather(target: &str) -> Result<String> {
     let cargo = |arguments: &str| {
-        let arguments = format!("{arguments} {} --locked", compile::triples(arch).0);
+        let arguments = format!("{arguments} {target} --locked");
         process::output(workspace::cargo().args(arguments.split(' ')))
     };
     let linked = cargo("tree -p faircast-user -e normal,no-proc-macro --prefix none --target")?;

@@ -33,7 +33,7 @@ impl Tree {
         process::output(Command::new("sh").args(["-ec", line]).current_dir(&self.0))
     }
 
-    fn put(&self, path: &str, contents: &[u8], mode: u32) -> Result<()> {
+    pub fn put(&self, path: &str, contents: &[u8], mode: u32) -> Result<()> {
         let file = self.0.join(path);
         fs::create_dir_all(file.parent().expect("it is inside the tree"))?;
         for directory in Path::new(path).ancestors().skip(1) {

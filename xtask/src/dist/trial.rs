@@ -1,20 +1,16 @@
 //! Installs the package on a small Debian with a real systemd, in QEMU.
 
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::path::Path;
 
 use anyhow::Result;
-use faircast_tests::process;
 
-use crate::vm::debian::{self, Apt, Arch};
+use crate::vm::debian::{self, Arch};
 use crate::vm::guest::Guest;
 use crate::vm::kernel::SERIES;
 use crate::workspace;
 
 const PACKAGES: &str = "systemd base-files base-passwd coreutils dash diffutils dpkg findutils grep \
     init-system-helpers iproute2 libc-bin libgcc-s1 perl-base sed usr-is-merged util-linux";
-
-const UNUSED: [&str; 4] = ["share/doc", "share/locale", "share/man", "lib/*/gconv"];
 
 /// systemd must be process 1, so it gets a process namespace. It ends with the script's status.
 const BOOT: &str = r#"
@@ -43,26 +39,8 @@ UNIT
 
 pub fn run(package: &Path, arch: Arch) -> Result<()> {
     let guest = Guest::new(arch, SERIES[0])?;
-    guest.add(system(arch)?, "/debian.tar")?;
+    guest.add(debian::system(arch, PACKAGES)?, "/debian.tar")?;
     guest.add(package, "/faircast.deb")?;
     guest.add(workspace::root().join("packaging/trial.sh"), "/trial.sh")?;
     guest.run(BOOT)
-}
-
-/// An archive, so that its symbolic links reach the guest as they are.
-fn system(arch: Arch) -> Result<PathBuf> {
-    workspace::cached("system", (arch, PACKAGES), |archive| {
-        let mut install = vec!["install", "--simulate", "--no-install-recommends"];
-        install.extend(PACKAGES.split(' '));
-        let plan = Apt::update(arch)?.run("apt-get", &install)?;
-        let names = plan.lines().filter_map(|line| line.strip_prefix("Inst "));
-        let names: Vec<_> = names.filter_map(|rest| rest.split(' ').next()).collect();
-        let mut tar = Command::new("tar");
-        tar.args(["--create", "--owner=0", "--group=0"])
-            .args(UNUSED.map(|path| format!("--exclude=./usr/{path}")))
-            .arg("--file")
-            .arg(archive)
-            .arg(".");
-        process::output(tar.current_dir(debian::unpack(arch, &names)?)).map(drop)
-    })
 }

@@ -10,10 +10,19 @@ use faircast_tests::process;
 
 use crate::workspace;
 
+const UNUSED: [&str; 4] = ["share/doc", "share/locale", "share/man", "lib/*/gconv"];
+
 #[derive(Clone, Copy, Debug, Hash, PartialEq, Eq, clap::ValueEnum)]
 pub enum Arch {
+    #[value(aliases = ["x86-64", "x86_64"])]
     Amd64,
+    #[value(alias = "aarch64")]
     Arm64,
+    #[value(alias = "armv7")]
+    Armhf,
+    Mipsel,
+    /// Big-endian
+    Mips,
 }
 
 impl Arch {
@@ -30,6 +39,9 @@ impl Arch {
         match self {
             Self::Amd64 => "amd64",
             Self::Arm64 => "arm64",
+            Self::Armhf => "armhf",
+            Self::Mipsel => "mipsel",
+            Self::Mips => "mips",
         }
     }
 }
@@ -45,6 +57,25 @@ pub fn unpack(arch: Arch, packages: &[&str]) -> Result<PathBuf> {
             fs::remove_file(archive)?;
         }
         Ok(())
+    })
+}
+
+/// `packages` with all that they need. It is an archive, so that its symbolic links reach the
+/// guest as they are.
+pub fn system(arch: Arch, packages: &str) -> Result<PathBuf> {
+    workspace::cached("system", (arch, packages), |archive| {
+        let mut install = vec!["install", "--simulate", "--no-install-recommends"];
+        install.extend(packages.split(' '));
+        let plan = Apt::update(arch)?.run("apt-get", &install)?;
+        let names = plan.lines().filter_map(|line| line.strip_prefix("Inst "));
+        let names: Vec<_> = names.filter_map(|rest| rest.split(' ').next()).collect();
+        let mut tar = Command::new("tar");
+        tar.args(["--create", "--owner=0", "--group=0"])
+            .args(UNUSED.map(|path| format!("--exclude=./usr/{path}")))
+            .arg("--file")
+            .arg(archive)
+            .arg(".");
+        process::output(tar.current_dir(unpack(arch, &names)?)).map(drop)
     })
 }
 

@@ -74,7 +74,7 @@ impl Guest {
         let root = self.directory.join("root");
         process::output(Command::new("sh").args(["-ec", pack]).current_dir(root))?;
 
-        let mut qemu = self.qemu();
+        let mut qemu = self.qemu()?;
         let mut qemu = process::start(qemu.stdin(Stdio::null()).stdout(Stdio::piped()))?;
         let console = BufReader::new(qemu.stdout.take().expect("piped"));
         let (sender, lines) = mpsc::channel();
@@ -88,18 +88,29 @@ impl Guest {
         verdict
     }
 
-    fn qemu(&self) -> Command {
+    fn qemu(&self) -> Result<Command> {
         let (program, machine, console) = match self.arch {
-            Arch::Amd64 => ("qemu-system-x86_64", "-machine pc", "ttyS0"),
+            Arch::Amd64 => ("qemu-system-x86_64", "-machine pc -m 2G", "ttyS0"),
             Arch::Arm64 => (
                 "qemu-system-aarch64",
-                "-machine virt -cpu cortex-a72",
+                "-machine virt -cpu cortex-a72 -m 2G",
                 "ttyAMA0",
             ),
+            Arch::Armhf => (
+                "qemu-system-arm",
+                "-machine virt,highmem=off -cpu cortex-a7 -m 512M",
+                "ttyAMA0",
+            ),
+            Arch::Mipsel => (
+                "qemu-system-mipsel",
+                "-machine malta -cpu 24Kc -m 512M",
+                "ttyS0",
+            ),
+            Arch::Mips => bail!("Debian has no kernel for big-endian MIPS"),
         };
-        let mut qemu = Command::new(program);
+        let mut qemu = Command::new(find(Path::new(program))?);
         qemu.args(machine.split(' '))
-            .args("-accel tcg -m 2G -nodefaults -nic none -display none".split(' '))
+            .args("-accel tcg -nodefaults -nic none -display none".split(' '))
             .args(["-serial", "stdio", "-no-reboot"])
             // The guest's clock counts instructions, one a nanosecond, and skips idle time. So it is
             // a steady 1 GHz router however busy the host is, and waiting costs nothing.
@@ -110,7 +121,7 @@ impl Guest {
             .arg("-initrd")
             .arg(self.directory.join("initrd"));
         process::die_with_parent(&mut qemu);
-        qemu
+        Ok(qemu)
     }
 
     fn write_script(&self, path: &str, text: &str) -> Result<()> {
@@ -134,12 +145,17 @@ impl Drop for Guest {
 }
 
 /// Users other than root do not have `/usr/sbin` on their path.
-fn find(program: &Path) -> Result<PathBuf> {
+pub fn find(program: &Path) -> Result<PathBuf> {
     let path = env::var_os("PATH").unwrap_or_default();
     let directories = env::split_paths(&path).chain(["/usr/sbin".into()]);
     let mut candidates = directories.map(|directory| directory.join(program));
     let found = candidates.find(|candidate| candidate.is_file());
-    found.with_context(|| format!("no {}; scripts/setup installs it", program.display()))
+    found.with_context(|| {
+        format!(
+            "no {}; scripts/setup --routers installs it",
+            program.display()
+        )
+    })
 }
 
 /// Echoes the console up to the verdict. Silence is counted in ticks and not read from the clock, so

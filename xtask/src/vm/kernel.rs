@@ -20,8 +20,8 @@ const MODULES: &str = "*/modules.* */kernel/net/* */kernel/lib/* */kernel/crypto
 
 /// Leaves `vmlinuz` and `lib/modules` in the current directory.
 const UNPACK: &str = r#"
-    dpkg-deb --fsys-tarfile "$0" | tar --extract --wildcards './boot/vmlinuz-*' "$@"
-    mv boot/vmlinuz-* vmlinuz
+    dpkg-deb --fsys-tarfile "$0" | tar --extract --wildcards './boot/vmlinu?-*' "$@"
+    mv boot/vmlinu?-* vmlinuz
     find lib -name '*.ko.xz' -exec xz --decompress {} +
     PATH=$PATH:/usr/sbin depmod --basedir . "$(ls lib/modules)"
 "#;
@@ -46,10 +46,15 @@ impl Kernel {
 }
 
 fn unpack(arch: Arch, series: &str, tree: &Path) -> Result<()> {
+    let flavour = match arch {
+        Arch::Armhf => "armmp",
+        Arch::Mipsel => "4kc-malta",
+        _ => arch.name(),
+    };
     let metapackage = if series == SERIES[0] {
-        format!("linux-image-{}", arch.name())
+        format!("linux-image-{flavour}")
     } else {
-        format!("linux-image-{series}-{}", arch.name())
+        format!("linux-image-{series}-{flavour}")
     };
     let apt = Apt::update(arch)?;
     let archive = apt.download(&apt.resolve(&metapackage)?)?;

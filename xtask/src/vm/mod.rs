@@ -4,6 +4,7 @@
 pub mod debian;
 pub mod guest;
 pub mod kernel;
+mod routers;
 
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
@@ -32,7 +33,7 @@ const QUICK: [Selection; 1] = [(
     &["over_802_11s", "when_the_daemon_is_killed", "wifi::doctor"],
 )];
 /// What the tests run, beyond BusyBox.
-const TOOLS: &str = "sh ip tc ss nft ethtool iw wg setpriv";
+const TOOLS: &str = "sh ip tc ss nft ethtool iw wg batctl setpriv";
 /// cfg80211 is loaded quietly, since it complains that it has no regulatory database.
 const PREAMBLE: &str = r#"
     export FAIRCAST_VM=1 FAIRCAST_BIN_DIR=/usr/bin
@@ -59,6 +60,9 @@ pub struct Args {
     /// Run a short selection, by default on the kernel without TCX
     #[arg(long, conflicts_with_all = ["filters", "test"])]
     quick: bool,
+    /// Try the build for this processor, in the place of the tests [default: armhf,mipsel,mips, after them]
+    #[arg(long, value_enum, value_delimiter = ',', conflicts_with_all = ["filters", "kernel", "test", "quick"])]
+    arch: Vec<Arch>,
 }
 
 fn filter(text: &str) -> Result<String> {
@@ -68,6 +72,18 @@ fn filter(text: &str) -> Result<String> {
 }
 
 pub fn run(args: &Args) -> Result<()> {
+    if !args.arch.is_empty() {
+        return routers::run(&args.arch);
+    }
+    suites(args)?;
+    let is_whole = [&args.filters, &args.kernel, &args.test].map(Vec::is_empty) == [true; 3];
+    if is_whole && !args.quick {
+        routers::run(&[Arch::Armhf, Arch::Mipsel, Arch::Mips])?;
+    }
+    Ok(())
+}
+
+fn suites(args: &Args) -> Result<()> {
     let filters = Vec::from_iter(args.filters.iter().map(String::as_str));
     let mut plan = Vec::from(if args.quick { &QUICK[..] } else { &FULL });
     plan.retain(|(suite, _)| args.test.is_empty() || args.test.iter().any(|name| name == suite));
