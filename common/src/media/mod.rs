@@ -16,11 +16,13 @@ mod signs;
 mod track;
 mod ts;
 mod unit;
+mod units;
 mod vpx;
 
 pub use self::inspector::{Content, Inspector, Transport};
 pub use self::signs::Signs;
 pub use self::unit::{Claim, Rank, Role, Unit};
+pub use self::units::{break_link, units};
 
 /// The streams of one flow that are followed at once. A power of two.
 pub const TRACKS: usize = 4;

@@ -18,6 +18,26 @@ pub fn signs(h265: bool, payload: &[u8]) -> Signs {
     reader.signs
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Packing {
+    Single,
+    Aggregate,
+    Fragment,
+}
+
+impl Packing {
+    /// Of the RTP payload that begins with `word`.
+    #[inline(always)]
+    pub fn of(h265: bool, word: u64) -> Self {
+        let first = byte(word, 0);
+        match (h265, if h265 { first >> 1 } else { first & 0x9f }) {
+            (false, 24) | (true, 48) => Self::Aggregate,
+            (false, 28) | (true, 49) => Self::Fragment,
+            _ => Self::Single,
+        }
+    }
+}
+
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Reader {
@@ -47,15 +67,12 @@ impl Reader {
     pub fn packet<P: Payload + ?Sized>(&mut self, h265: bool, payload: &P, start: u32) {
         let start = start + start_code(payload.word(start));
         let (word, len) = (payload.word(start), payload.size().saturating_sub(start));
-        let (header, kind) = match h265 {
-            true => (2, byte(word, 0) >> 1),
-            false => (1, byte(word, 0) & 0x9f),
-        };
+        let header = 1 + u32::from(h265);
         *self = Self::between(start + header, payload.size());
-        let unit = match (h265, kind) {
+        let unit = match Packing::of(h265, word) {
             _ if len < header => 0x80 << 56,
-            (false, 24) | (true, 48) => return self.aggregate(h265, payload),
-            (false, 28) | (true, 49) => {
+            Packing::Aggregate => return self.aggregate(h265, payload),
+            Packing::Fragment => {
                 let (rest, fragment) = (word << 8, byte(word, header));
                 if fragment & 0xc0 == 0xc0 || len <= header {
                     self.signs = Signs::MISFIT;
@@ -73,7 +90,7 @@ impl Reader {
                     unit
                 }
             }
-            _ => word,
+            Packing::Single => word,
         };
         self.take(h265, unit);
     }

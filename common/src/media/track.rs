@@ -177,6 +177,7 @@ impl Track {
             self.ahead = Signs::NONE;
         }
         unit.set(Role::PICTURE, self.rank);
+        unit.flags |= Unit::READ * u16::from(self.belief.codec != Codec::UNKNOWN);
     }
 }
 

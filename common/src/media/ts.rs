@@ -230,7 +230,7 @@ impl Demux {
             };
         } else if holds(VIDEO) {
             unit.set(Role::PICTURE, self.rank);
-            unit.flags |= Unit::MIXED * u16::from(holds(OTHER));
+            unit.flags |= Unit::READ | (Unit::MIXED * u16::from(holds(OTHER)));
             unit.flags |= Unit::STRADDLES * u16::from(holds(STRADDLES));
         } else if holds(OTHER | TABLE) {
             unit.set(Role::SIDE, Rank::ESSENTIAL);

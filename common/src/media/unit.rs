@@ -93,6 +93,8 @@ impl Unit {
     pub const MIXED: u16 = 8;
     /// A recovery point makes [`Self::REFRESH`] certain.
     pub const RECOVERS: u16 = 16;
+    /// Its codec is read, so a key frame would show.
+    pub const READ: u16 = 32;
 
     /// By DSCP drop precedence.
     pub const fn marked(dscp: u8) -> Self {

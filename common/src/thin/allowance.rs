@@ -26,7 +26,7 @@ impl Allowance {
     pub fn grants(&mut self, unit: &Unit) -> bool {
         let cost = (unit.size.max(LEAST) / 4).saturating_mul(unit.claim.0.into());
         self.cost = self.cost.saturating_add(cost);
-        if self.cost > u16::from(STRIKES) * BUDGET {
+        if self.cost > u16::from(STRIKES.saturating_sub(self.strikes)) * BUDGET {
             self.strikes = STRIKES;
         }
         self.strikes < STRIKES

@@ -157,7 +157,11 @@ impl Cutter {
         if self.cut != 0 {
             // Where there are refresh points, nothing before the next can be shown.
             let refreshes = scale.epoch.wrapping_sub(self.refresh) < CYCLE / 2 && self.refresh != 0;
-            if self.debt <= 0 && (unit.has(Unit::REFRESH) || !refreshes) {
+            // Nor can anything before the next key frame. If that would show, the run lasts until
+            // then, for as long as the credit is honoured.
+            let keyed = unit.has(Unit::READ) || self.position != 0 && self.is_in_group(scale.epoch);
+            let credit = (LIMIT - 1) * scale.step * i32::from(keyed && !refreshes);
+            if self.debt <= -credit && (unit.has(Unit::REFRESH) || !refreshes) {
                 self.cut = 0;
             }
             return self.cut != 0;

@@ -7,13 +7,13 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use faircast_base::ts::Continuity;
-use faircast_common::media::Rank;
+use faircast_common::media::{Rank, break_link};
 use rtp_types::RtpPacketMut;
 
 use super::ahead;
 use super::ledger::Ledger;
 use super::numbers::Numbers;
-use super::source::{Clock, Format, Frame, NextKey, Packet, Source, nal};
+use super::source::{Clock, Format, Frame, NextKey, Packet, Source};
 use super::wire::SenderInfo;
 
 /// Times are in seconds. What has not gone when a key frame has waited this long is skipped.
@@ -384,7 +384,7 @@ impl Track {
         match frame.format {
             Format::Mpegts if !late => self.continuity.renumber(rtp.payload_mut()),
             Format::H265 if self.spliced && frame.rank == Rank::KEY => {
-                nal::break_link(rtp.payload_mut());
+                break_link(rtp.payload_mut());
             }
             _ => {}
         }

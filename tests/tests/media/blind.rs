@@ -5,7 +5,7 @@ use faircast_common::media::{Content, Format};
 
 use crate::record::record;
 use crate::router::Router;
-use crate::stream::{LIVE, Outcome, RTP, Stream, ffmpeg};
+use crate::stream::{LIVE, RTP, Stream, ffmpeg, select};
 use crate::viewer::{Packing, TS};
 
 #[test]
@@ -24,18 +24,33 @@ fn video_in_a_tunnel_is_not_ruined() -> Result<()> {
 }
 
 #[test]
-#[ignore = "prints a row of the table in docs/dropping.md"]
+#[ignore = "prints a table in docs/dropping.md"]
 fn what_blind_thinning_keeps() -> Result<()> {
     const SECONDS: usize = 240;
+    println!("| Group, frames | Taken | Evenly | 2 s | 4 s | 8 s | 16 s | FairCast |");
     Router::with(|router| {
-        for group in [26, 51, 127, 251] {
+        // None is in step with a cycle.
+        for group in [26, 53, 131, 251] {
             let sent = record(&ffmpeg(SECONDS, &format!("{LIVE} -g {group} {RTP}")))?;
             let stream = Stream::new(Packing::H264, SECONDS, sent)?;
+            let count = stream.sent.len();
             for level in [10, 30] {
-                let Outcome { taken, shown, .. } =
-                    stream.thin_from(router, 0, level, Format::Opaque)?;
-                println!("groups of {group} frames: {taken:.2} taken, {shown:.2} shown");
-                assert!((taken - f64::from(level) / 100.0).abs() < 0.05);
+                let shown = |passes: &dyn Fn(usize) -> bool| {
+                    let passed = Vec::from_iter((0..count).map(passes));
+                    stream.viewer.share(&select(&stream.clear, &passed))
+                };
+                let evenly = shown(&|n| (n + 1) * level % 100 >= level)?;
+                print!("| {group} | {level}% | {evenly:.2} |");
+                for cycle in [2, 4, 8, 16].map(|seconds| count * seconds / SECONDS) {
+                    print!(
+                        " {:.2} |",
+                        shown(&|n| n % cycle * 100 < cycle * (100 - level))?
+                    );
+                }
+                let own = stream.thin_from(router, 0, level as u16, Format::Opaque)?;
+                println!(" {:.2} |", own.shown);
+                assert!((own.taken - level as f64 / 100.0).abs() < 0.05);
+                assert!(own.shown > evenly);
             }
         }
         Ok(())

@@ -1,9 +1,9 @@
-//! Sound by itself.
+//! Sound by itself, and control packets.
 
 use anyhow::Result;
-use faircast_common::media::Format;
+use faircast_common::media::{Content, Format};
 
-use crate::record::{Datagram, record};
+use crate::record::{Datagram, record, record_first};
 use crate::router::Router;
 use crate::stream::{RTP, SRTP};
 
@@ -79,6 +79,26 @@ fn no_call_loses_a_packet() -> Result<()> {
         let tunnelled: Vec<_> = (0..50 * SECONDS).map(|_| ciphertext()).collect();
         let passage = router.play(&tunnelled, SECONDS, 70, Format::Auto)?;
         assert!(!passage.passed.contains(&false));
+        Ok(())
+    })
+}
+
+#[test]
+fn no_handshake_loses_a_packet() -> Result<()> {
+    // Nobody answers, so each is stopped once it has spoken.
+    let callers = [
+        "srt-live-transmit -q udp://127.0.0.1:6000 srt://127.0.0.1:5004",
+        "ristsender --profile 1 -i udp://127.0.0.1:6000 -o rist://127.0.0.1:5004",
+        "gst-launch-1.0 -q dtlssrtpdec connection-id=c dtlssrtpenc connection-id=c is-client=true \
+         ! udpsink host=127.0.0.1 port=5004 async=false",
+    ];
+    Router::with(|router| {
+        for caller in callers {
+            let said = record_first(caller)?;
+            let passage = router.play(&vec![said; 10 * SECONDS], SECONDS, 70, Format::Auto)?;
+            assert_eq!(passage.content, Content::Control, "{caller}");
+            assert!(!passage.passed.contains(&false), "{caller}");
+        }
         Ok(())
     })
 }

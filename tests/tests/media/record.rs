@@ -5,8 +5,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use faircast_tests::daemon::wait_until;
 use faircast_tests::netns::Netns;
-use faircast_tests::{capture, process};
+use faircast_tests::process::Process;
+use faircast_tests::scratch::Scratch;
+use faircast_tests::{binaries, capture, process};
 
 pub type Datagram = Vec<u8>;
 
@@ -18,6 +21,19 @@ pub fn record(script: &str) -> Result<Vec<Datagram>> {
     let datagrams = drain(&socket);
     ensure!(!datagrams.is_empty(), "nothing came from {script}");
     Ok(datagrams)
+}
+
+/// The first datagram from a program that would run for ever. Spaces separate its arguments.
+pub fn record_first(line: &str) -> Result<Datagram> {
+    let (netns, scratch) = (Netns::new()?, Scratch::new()?);
+    let socket = listen(&netns, "127.0.0.1:5004")?;
+    let _program = Process::spawn(&mut binaries::command(&netns, line)?, &scratch.join("log"))?;
+    let mut datagrams = Vec::new();
+    wait_until(&format!("something comes from {line}"), || {
+        datagrams = drain(&socket);
+        Ok(!datagrams.is_empty())
+    })?;
+    Ok(datagrams.swap_remove(0))
 }
 
 /// A socket that holds a whole stream until it is drained.

@@ -27,6 +27,8 @@ struct Programs {
     receiver: String,
     carries_rtp: bool,
     readable: bool,
+    /// Its retransmissions look like any other packet.
+    hides_copies: bool,
 }
 
 fn srt(name: &'static str, secret: &str) -> Programs {
@@ -37,6 +39,7 @@ fn srt(name: &'static str, secret: &str) -> Programs {
         receiver: format!("{program} srt://:PORT0{secret} udp://127.0.0.1:PORT9"),
         carries_rtp: false,
         readable: secret.is_empty(),
+        hides_copies: false,
     }
 }
 
@@ -49,6 +52,7 @@ fn rist(name: &'static str, options: &str) -> Programs {
         ),
         carries_rtp: false,
         readable: !options.contains("--secret"),
+        hides_copies: options.contains("--secret"),
     }
 }
 
@@ -76,6 +80,7 @@ fn rtx() -> Programs {
         ),
         carries_rtp: true,
         readable: true,
+        hides_copies: false,
     }
 }
 
@@ -88,8 +93,9 @@ struct Trial<'a> {
 
 #[derive(Debug)]
 struct Figures {
-    /// Bytes that were handed to the link, for each that the encoder made.
+    /// Bytes that were handed to the link, and that crossed it, for each that the encoder made.
     load: f64,
+    air: f64,
     shown: f64,
 }
 
@@ -125,12 +131,12 @@ fn narrow(router: &Netns, trial: &Trial) -> Result<()> {
 }
 
 /// The queue counts its drops in packets, which are taken to be of the stream's mean size.
-fn load(router: &Netns, trial: &Trial) -> Result<f64> {
+fn load_and_air(router: &Netns, trial: &Trial) -> Result<(f64, f64)> {
     let show = format!("tc -s -j qdisc show dev east parent 1:{}", trial.port);
     let queue = &serde_json::from_str::<Value>(&sh(router, &show)?)?[0];
     let count = |name: &str| queue[name].as_f64().context("no counter");
-    let bytes = wire_bytes(trial.stream) as f64;
-    Ok(count("bytes")? / bytes + count("drops")? / trial.stream.sent.len() as f64)
+    let air = count("bytes")? / wire_bytes(trial.stream) as f64;
+    Ok((air + count("drops")? / trial.stream.sent.len() as f64, air))
 }
 
 /// Under plain Linux if `level` is `None`.
@@ -174,10 +180,9 @@ fn run(trials: &[Trial], level: Option<u16>) -> Result<Vec<Figures>> {
     thread::sleep(Duration::from_millis(1500));
     let figures = |(trial, screen): (&Trial, &UdpSocket)| {
         let arrived: Vec<Datagram> = drain(screen);
-        Ok(Figures {
-            load: load(&line.router, trial)?,
-            shown: trial.stream.viewer.share(&arrived)?,
-        })
+        let (load, air) = load_and_air(&line.router, trial)?;
+        let shown = trial.stream.viewer.share(&arrived)?;
+        Ok(Figures { load, air, shown })
     };
     trials.iter().zip(&screens).map(figures).collect()
 }
@@ -210,7 +215,9 @@ fn compare(all: &[Programs], seconds: usize) -> Result<()> {
         );
     }
     for ((programs, plain), thinned) in &rows {
-        assert!(thinned.load < plain.load, "{}", programs.name);
+        assert!(thinned.air < plain.air, "{}", programs.name);
+        let relieved = thinned.load < plain.load;
+        assert!(relieved || programs.hides_copies, "{}", programs.name);
         assert!(thinned.shown >= plain.shown, "{}", programs.name);
         // Nothing goes until two key frames have been seen, which costs a short run dearly.
         let helped = thinned.load < 0.95 && thinned.shown > 0.3;

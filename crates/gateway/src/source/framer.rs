@@ -5,8 +5,8 @@ use std::mem::take;
 use faircast_base::ts;
 use faircast_common::media::{self, Content, Inspector, Rank, Role, Unit};
 
+use super::contents::{Contents, Parameters};
 use super::keys::{Keys, NextKey};
-use super::nal::{Contents, Parameters};
 use super::{Format, Frame, Packet};
 
 /// A frame that has not ended by this age, in seconds, or this size goes on in parts.

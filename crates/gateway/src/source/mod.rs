@@ -1,9 +1,9 @@
 //! One sender's stream, put in order and cut into frames that all receivers share.
 
 mod clock;
+mod contents;
 mod framer;
 mod keys;
-pub mod nal;
 mod order;
 
 use std::net::SocketAddr;
