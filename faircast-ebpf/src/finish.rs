@@ -53,8 +53,8 @@ fn carry(frame: impl Frame, packet: &mut Packet, tx: &Tx) {
     let before = packet.tos;
     packet.tos |= 3 * u8::from(packet.has(Packet::MARKED));
     if tx.carriage != Carriage::PLAIN && maps::is_leased() {
-        if let Some(frame) = frame.skb().filter(|_| tx.carriage.has(Carriage::VOICE)) {
-            frame.set_priority(Carriage::VOICE_PRIORITY);
+        if let Some((frame, priority)) = frame.skb().zip(tx.carriage.priority()) {
+            frame.set_priority(priority);
         }
         if packet.is_bare() && is_on_route(packet, tx) {
             packet.tos = tx.carriage.rewrite(packet.tos);

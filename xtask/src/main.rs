@@ -24,6 +24,8 @@ enum Task {
     Cc(cc::Args),
     /// Find, in virtual time, the best that fixed thinning can do for a scene
     Best(model::best::Args),
+    /// Compare FairCast with plain Linux on random meshes, in virtual time
+    Survey(model::survey::Args),
     /// Write random 30-node multicast scenes
     Place(lab::place::Args),
     /// Run the tests on Debian's kernels in QEMU, and over simulated Wi-Fi radios
@@ -39,6 +41,7 @@ fn main() -> ExitCode {
         Task::Bench(args) => bench::run(&args),
         Task::Cc(args) => cc::run(&args),
         Task::Best(args) => model::best::run(&args),
+        Task::Survey(args) => model::survey::run(&args),
         Task::Place(args) => lab::place::run(&args),
         Task::Vm(args) => vm::run(&args),
         Task::Dist(args) => dist::run(&args),

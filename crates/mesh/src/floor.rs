@@ -5,7 +5,7 @@ use crate::meter::TICK;
 /// The floor rises by this share of the time, to follow the drift.
 const DRIFT: f32 = 200e-6;
 /// Seconds without a stamp in which the sender may have rebooted.
-const REBOOT: f32 = 10.0;
+const REBOOT: f32 = 4.0;
 /// A queue's low points wander. A long delay that bottoms out within `SAME` seconds in two windows
 /// running, and costs no packets, is the clocks' offset.
 const WINDOW: f32 = 10.0;

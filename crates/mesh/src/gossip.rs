@@ -66,7 +66,7 @@ fn outdoes(a: &Complaint, b: &Complaint) -> bool {
     let same_demand = a.cause == b.cause
         && match a.cause {
             Cause::Queue | Cause::Paper | Cause::Relief => true,
-            Cause::Link | Cause::Downstream | Cause::Voice => false,
+            Cause::Link | Cause::Downstream => false,
             Cause::Collision | Cause::OwnLoss => a.subject == b.subject,
         };
     let hops = |c: &Complaint| c.hops_left.saturating_sub(c.spare_hops);

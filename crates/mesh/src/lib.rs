@@ -21,7 +21,7 @@ mod responsive;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -54,6 +54,8 @@ pub use self::reports::Outgoing;
 pub use faircast_base::TokenBucket as Quota;
 
 pub const EPOCH: Duration = Duration::from_millis(EPOCH_MILLIS);
+/// How long the kernel goes on obeying an agent that has fallen silent.
+pub const LEASE: Duration = Duration::from_secs(2);
 /// A flow's entry is freed after this long without a packet.
 const FLOW_LIFE: Duration = Duration::from_secs(10);
 /// Groups are stamped until this long after the last complaint.
@@ -94,6 +96,9 @@ pub struct Router {
     ports: Ports,
     radios: Radios,
     classes: Classes,
+    /// By flow id.
+    overrides: BTreeMap<u64, Terms>,
+    advice: BTreeMap<u64, orders::Advice>,
     /// The groups that this router or its LANs receive.
     members: BTreeSet<IpAddr>,
     /// The groups that have entered the mesh here in this epoch.
@@ -135,6 +140,8 @@ impl Router {
             ports: Ports::default(),
             radios: Radios::default(),
             classes: Classes::default(),
+            overrides: BTreeMap::new(),
+            advice: BTreeMap::new(),
             members: BTreeSet::new(),
             sources: BTreeSet::new(),
             meters: Meters::default(),
@@ -152,7 +159,8 @@ impl Router {
             mail: None,
             counts: Counts::default(),
             troubled: [Duration::ZERO; MAX_PORTS],
-            epoch: 1,
+            // It wraps after a minute, so that a fault there does not wait for hours to show.
+            epoch: u16::MAX - 240,
             closed: now,
             stamp_groups_until: now,
         }
@@ -218,6 +226,12 @@ impl Router {
         now.saturating_sub(self.closed).as_secs_f32().max(1e-3)
     }
 
+    /// Whether an epoch has been missed. Reports may then have waited to be read, and the clock may
+    /// have jumped, so nothing is measured across it.
+    fn has_stalled(&self, now: Duration) -> bool {
+        now > self.closed + 2 * EPOCH
+    }
+
     /// Takes in one entry of the flow table. Every entry is read before each [`Self::close_epoch`].
     pub fn read(&mut self, now: Duration, key: u64, entry: &Flow) {
         // The kernel is still filling it in.
@@ -234,15 +248,19 @@ impl Router {
             self.expired.push(key);
         } else if meter.is_multicast()
             || meter.tallied
+            || self.overrides.contains_key(&key)
+            || self.advice.contains_key(&key)
             || meter.limiter.is_on()
             || meter.slot().is_some_and(|slot| {
-                meter.is_urgent() || meter.is_call() || now < self.troubled[slot]
+                meter.entry.tx.terms.urgent != 0 || meter.is_call() || now < self.troubled[slot]
             })
             || meter.needs_tally(now)
         {
             self.unusual.push(key);
         }
-        if let Some(interval) = interval.filter(|interval| self.auth.trusts(interval.from)) {
+        if let Some(interval) =
+            interval.filter(|i| self.auth.trusts(i.from) && !self.has_stalled(now))
+        {
             self.neighbors.refresh(interval.from, now);
             self.observe(key, &interval);
         }
@@ -274,7 +292,10 @@ impl Router {
             return;
         }
         let sender = (!meter.is_multicast()).then_some(interval.from.mac);
-        let max_delay = self.classes.terms(&meter.entry.tuple).max_delay;
+        let terms = self.overrides.get(&id).copied();
+        let max_delay = terms
+            .unwrap_or_else(|| self.classes.terms(&meter.entry.tuple))
+            .max_delay;
         let millis = u16::from(max_delay) * Terms::DELAY_UNIT_MILLIS;
         let hop = Observation {
             id,
@@ -295,6 +316,9 @@ impl Router {
     /// Runs the law, once every [`EPOCH`].
     pub fn close_epoch(&mut self, now: Duration) -> Orders {
         let seconds = self.seconds_open(now);
+        if self.has_stalled(now) {
+            self.laws.level.forget_clocks(|_| true);
+        }
         self.closed = now;
         self.auth.expire(now);
         self.radios.expire(now);

@@ -74,6 +74,10 @@ pub struct Interval {
     pub transits: [u16; 2],
     /// The flow's lambda at the sender when the second stamp was queued.
     pub lambda: f32,
+    /// It ends in a group's tally, which overtakes a queue that cannot mark.
+    pub is_blind: bool,
+    /// The hop's queue has marked some of its packets.
+    pub is_marked: bool,
     /// The flow has congestion control, and its loss does not belie that.
     pub responsive: bool,
 }
@@ -285,6 +289,8 @@ impl Meter {
             path_delay: (self.path_floor)
                 .delay([old, new].map(|s| s.time.wrapping_sub(s.stamp.origin_time.get()))),
             waiting,
+            is_blind: new != self.stamped && self.is_multicast(),
+            is_marked: self.marked > Some(then),
             transits: [old, new].map(|sample| sample.time.wrapping_sub(sample.stamp.time.get())),
             lambda: if responsive {
                 0.0
@@ -312,11 +318,6 @@ impl Meter {
         Some(usize::from(self.entry.tx.port.checked_sub(1)?) % MAX_PORTS)
     }
 
-    /// By its class.
-    pub fn is_urgent(&self) -> bool {
-        self.entry.tx.terms.urgent != 0
-    }
-
     pub fn is_sending(&self, now: Duration) -> bool {
         self.entry.tx.port != 0 && now < self.last_sent + Duration::from_secs(2)
     }
@@ -334,7 +335,7 @@ impl Meter {
 
     /// Too new to have shown the rate that it would take.
     pub fn is_young(&self) -> bool {
-        self.age < 2.0 * RATE_MEMORY
+        self.age < RATE_MEMORY
     }
 
     pub fn idle_for(&self, now: Duration) -> Duration {
@@ -362,7 +363,9 @@ impl Meter {
 
     /// The bytes a second that the flow's source offers, as far as this router can tell.
     pub fn source_rate(&self) -> f32 {
-        let delivered = 1.0 - self.path.share().unwrap_or(0.0);
+        // An encoder that follows its advice loses nothing, but its stamps count what it gave up.
+        let survival = self.entry.rx.survival(self.entry.rx.epoch).to_f32();
+        let delivered = survival.min(1.0 - self.path.share().unwrap_or(0.0));
         let rate = if self.entry.rx.port == 0 {
             self.byte_rate
         } else {

@@ -26,10 +26,8 @@ pub enum Cause {
     Downstream = 4,
     /// Asks nothing. Only the first release sends it.
     OwnLoss = 5,
-    /// Packets wait on the link that `subject` names, so its calls are to take the voice queue.
-    Voice = 6,
     /// Asks nothing: a flow that was yielding has stopped, so there may be room.
-    Relief = 7,
+    Relief = 6,
 }
 
 impl Cause {
@@ -42,7 +40,6 @@ impl Cause {
             Self::Paper => "paper",
             Self::Downstream => "downstream",
             Self::OwnLoss => "hardship",
-            Self::Voice => "voice",
             Self::Relief => "relief",
         }
     }
@@ -175,7 +172,6 @@ impl Complaint {
             Cause::Paper,
             Cause::Downstream,
             Cause::OwnLoss,
-            Cause::Voice,
             Cause::Relief,
         ];
         let cause = *causes.get(usize::from(first >> 4))?;

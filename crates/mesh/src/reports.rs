@@ -106,7 +106,7 @@ impl Router {
                     }
                 }
                 kind::TALLY => {
-                    if let Some(tally) = Tally::decode(body) {
+                    if let Some(tally) = Tally::decode(body).filter(|_| !self.has_stalled(now)) {
                         self.hear_tally(now, from, tally, &arrivals);
                     }
                 }

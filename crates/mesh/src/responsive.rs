@@ -11,9 +11,10 @@ const GRACE: f32 = 6.0;
 const LEAST: f32 = 4000.0;
 /// Seconds of its due that a flow may make up. A window below one segment stops it for a while.
 const OWED: f32 = 2.0;
-/// An epoch's step of the window's cap, down and up.
-const SQUEEZE: f32 = 0.7;
-const OPEN: f32 = 1.15;
+/// An epoch's greatest step of the window's cap, and its step until it has any effect: a receiver
+/// may offer a hundred times what its sender uses.
+const STEP: f32 = 1.3;
+const SEARCH: f32 = 0.45;
 
 /// What the neighbourhood asks of responsive flows.
 #[derive(Clone, Copy, Debug)]
@@ -53,6 +54,8 @@ pub struct Limiter {
     pub signal: f32,
     /// The cap on the receiver's window; 0 for none.
     pub window: f32,
+    /// Seconds for which the cap has been low enough to slow the flow.
+    bound: f32,
     /// The flow has ignored its signals, and is thinned like any stream.
     pub unresponsive: bool,
 }
@@ -60,6 +63,11 @@ pub struct Limiter {
 impl Limiter {
     pub fn is_on(&self) -> bool {
         self.allowance > 0.0
+    }
+
+    /// Whether it has only now been slowed, and so left room for others.
+    pub fn has_just_yielded(&self) -> bool {
+        self.bound > 0.0 && self.bound < OWED
     }
 
     pub fn is_holding(&self) -> bool {
@@ -74,8 +82,9 @@ impl Limiter {
         };
         self.allowance = share.max(floor).max(LEAST);
         let bucket = self.allowance;
-        let credit = (bucket / 2.0).max(OWED * floor);
-        self.ahead = (self.ahead + (pace.latest - self.allowance) * seconds).clamp(-credit, bucket);
+        let credit = (bucket / 4.0).max(OWED * floor * f32::from(floor > share));
+        self.ahead =
+            (self.ahead + (pace.latest - self.allowance) * seconds).clamp(-credit, bucket / 2.0);
         let ahead = self.ahead > 0.0;
         if !ahead {
             (self.overdue, self.rate_when_told) = (0.0, 0.0);
@@ -88,7 +97,10 @@ impl Limiter {
         let one = 1.0 / (pace.packets * seconds).max(1.0);
         self.signal = (2.0 * self.signal).max(one).min(level.max(0.05)) * f32::from(speeding);
         match pace.window {
-            Some(advertised) => self.squeeze(speeding, ahead, advertised, pace.ecn),
+            Some(advertised) if !pace.ecn || self.overdue > GRACE / 4.0 || self.window > 0.0 => {
+                self.steer_window(seconds, pace.latest, advertised.into());
+            }
+            Some(_) => {}
             None if self.unresponsive => {
                 self.unresponsive = pace.rate > 0.6 * self.rate_when_told && ahead
             }
@@ -99,17 +111,28 @@ impl Limiter {
     }
 
     /// Steers the cap by the rate that results, so the window's scale need not be known.
-    fn squeeze(&mut self, speeding: bool, ahead: bool, advertised: u16, ecn: bool) {
-        let advertised = f32::from(advertised);
-        if speeding && (!ecn || self.overdue > GRACE / 4.0) && advertised > 0.0 {
-            let current = if self.window > 0.0 {
-                self.window.min(advertised)
-            } else {
-                advertised
-            };
-            self.window = (current * SQUEEZE).max(1.0);
-        } else if !ahead && self.window > 0.0 {
-            self.window = (self.window * OPEN).min(f32::from(u16::MAX));
+    fn steer_window(&mut self, seconds: f32, rate: f32, advertised: f32) {
+        // What the flow is ahead or behind is made up within `OWED`.
+        let wanted = self.allowance - self.ahead / OWED;
+        if self.bound > 0.0 || rate < wanted && self.window > 0.0 {
+            self.bound += seconds;
+        }
+        let step = match self.bound > 0.0 {
+            true => (wanted / rate.max(1.0))
+                .clamp(0.5, 2.0)
+                .powf(crate::law::level::params::P.g),
+            false if rate > wanted => crate::law::level::params::P.h,
+            false => return,
+        };
+        let current = if self.window > 0.0 {
+            self.window
+        } else {
+            advertised
+        };
+        self.window = (current * step).max(1.0).min(advertised);
+        // A flow that something else holds back is free, and is searched for again.
+        if self.window == advertised {
+            (self.window, self.bound) = (0.0, 0.0);
         }
     }
 }

@@ -165,7 +165,10 @@ fn experiment(args: &Args, scenes: &[Scene], settings: &Settings, out: &Path) ->
 
 impl Args {
     fn scenes(&self) -> Result<Vec<Scene>> {
-        let scenes = self.scenes.iter().map(|name| Scene::load(name));
+        let scenes = self
+            .scenes
+            .iter()
+            .map(|name| Scene::load_for_real_time(name));
         let scenes = scenes.collect::<Result<Vec<_>>>()?;
         let mut names = BTreeSet::new();
         for Scene { name, .. } in &scenes {

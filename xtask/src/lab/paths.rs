@@ -37,6 +37,12 @@ impl Tree {
         Self { parents }
     }
 
+    #[must_use]
+    pub fn with_parent(mut self, node: Node, parent: Option<Node>) -> Self {
+        self.parents[node] = parent;
+        self
+    }
+
     /// `None` for the root, and for a node that is cut off from it.
     pub fn parent(&self, node: Node) -> Option<Node> {
         self.parents[node]

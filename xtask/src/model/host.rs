@@ -1,17 +1,22 @@
 //! A node that runs FairCast: the agent's own [`Router`], above a stand-in for its kernel.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use faircast::agent::config::Config;
 use faircast::mesh::radio::{Channel, Readings, Station};
-use faircast::mesh::{EPOCH, Interface, Law, Mode, Outgoing, Router};
+use faircast::mesh::{EPOCH, Interface, LEASE, Law, Mode, Outgoing, Router};
 use faircast_common::Mac;
+use faircast_common::class::Terms;
 
+use super::faults::Fault;
 use super::kernel::{Kernel, MTU, Packet};
 use crate::lab::scene::{Hop, Node, Route, Scene};
+
+/// No router starts sooner.
+const REBOOT: Duration = Duration::from_secs(5);
 
 /// How the agents are set up.
 #[derive(Clone, Copy, Default, clap::Args)]
@@ -29,6 +34,9 @@ pub struct Agents {
     /// Tell the agents their radios' bit rates, as nl80211 would
     #[arg(long)]
     pub readings: bool,
+    /// Restart and stall agents, jump clocks and flap routes, at random
+    #[arg(long)]
+    pub faults: bool,
 }
 
 /// Its methods take the radio's time.
@@ -40,6 +48,11 @@ pub struct Host {
     next_epoch: Duration,
     /// Its clock at the start: no two routers agree on the time.
     skew: Duration,
+    /// The agent is yet to start, or is not scheduled, until then. Reports wait for a stalled one.
+    starts: Duration,
+    resumes: Duration,
+    inbox: Vec<(Node, Vec<u8>)>,
+    overrides: BTreeMap<u64, Terms>,
 }
 
 fn mac(node: Node) -> Mac {
@@ -57,10 +70,20 @@ fn address(node: Node) -> Ipv4Addr {
 
 impl Host {
     pub fn new(scene: &Scene, node: Node, agents: Agents, rng: &mut fastrand::Rng) -> Result<Self> {
+        let skew = Duration::from_secs_f64(1000.0 * rng.f64());
+        Self::start(scene, node, agents, [Duration::ZERO, skew], rng)
+    }
+
+    fn start(
+        scene: &Scene,
+        node: Node,
+        agents: Agents,
+        [starts, skew]: [Duration; 2],
+        rng: &mut fastrand::Rng,
+    ) -> Result<Self> {
         let config = Config::from_bytes(scene.daemon_config(agents.blind).to_string().as_bytes());
         let classes = config.context("the scene's config")?.classes();
-        let skew = Duration::from_secs_f64(1000.0 * rng.f64());
-        let mut router = Router::new(skew, agents.law, agents.mode, rng.u64(..));
+        let mut router = Router::new(starts + skew, agents.law, agents.mode, rng.u64(..));
         router.set_on_demand(agents.on_demand);
         router.set_classes(classes);
         let interface = Interface {
@@ -68,7 +91,7 @@ impl Host {
             mtu: MTU,
             address: Some(address(node)),
         };
-        router.set_port(skew, 0, Some(interface));
+        router.set_port(starts + skew, 0, Some(interface));
         let joined = scene.flows.iter().filter_map(|flow| match &flow.route {
             Route::Multicast { group, members, .. } if members.contains(&node) => Some(*group),
             _ => None,
@@ -79,15 +102,64 @@ impl Host {
             kernel: Kernel::new(classes, rng.u64(..)),
             node,
             agents,
-            next_epoch: EPOCH.mul_f64(rng.f64()),
+            next_epoch: starts + EPOCH.mul_f64(rng.f64()),
             skew,
+            starts,
+            resumes: starts,
+            inbox: Vec::new(),
+            overrides: BTreeMap::new(),
         })
+    }
+
+    pub fn suffer(
+        &mut self,
+        now: Duration,
+        fault: Fault,
+        scene: &Scene,
+        rng: &mut fastrand::Rng,
+    ) -> Result<()> {
+        let times = match fault {
+            Fault::Restart(pause) => [now + pause, self.skew],
+            Fault::Reboot => [now + REBOOT, Duration::from_secs_f64(100.0 * rng.f64())],
+            Fault::Stall(time) => {
+                self.resumes = self.resumes.max(now + time);
+                return Ok(());
+            }
+            Fault::Jump(time) => {
+                self.skew += time;
+                return Ok(());
+            }
+            Fault::Detour => return Ok(()),
+        };
+        *self = Self::start(scene, self.node, self.agents, times, rng)?;
+        Ok(())
+    }
+
+    pub fn prefer(&mut self, id: u64, weight: u8) {
+        let weight = 256 * u16::from(weight);
+        if self
+            .overrides
+            .insert(
+                id,
+                Terms {
+                    weight,
+                    ..Terms::DEFAULT
+                },
+            )
+            .is_none()
+        {
+            self.router.set_overrides(self.overrides.clone());
+        }
+    }
+
+    pub fn advise(&mut self, now: Duration, id: u64) -> Option<f32> {
+        self.router.advise(now + self.skew, id)
     }
 
     /// When it next has something to do.
     pub fn deadline(&self) -> Duration {
         let reports = self.router.deadline().saturating_sub(self.skew);
-        self.next_epoch.min(reports)
+        self.next_epoch.min(reports).max(self.resumes)
     }
 
     /// Returns the reports to send. `bps` is the bit rate from a node, on a hop.
@@ -95,16 +167,23 @@ impl Host {
         &mut self,
         now: Duration,
         bps: impl Fn(Node, Hop) -> Option<u64>,
-    ) -> Vec<(Hop, Vec<u8>)> {
+    ) -> Result<Vec<(Hop, Vec<u8>)>> {
+        if now < self.resumes {
+            return Ok(Vec::new());
+        }
+        for (from, report) in std::mem::take(&mut self.inbox) {
+            self.hear(now, from, &report)?;
+        }
         if now >= self.next_epoch {
             if self.agents.readings {
                 (self.router).set_readings(now + self.skew, 0, self.readings(bps));
             }
             self.close_epoch(now + self.skew);
+            self.next_epoch = now + EPOCH;
         }
         let reports = self.router.reports(now + self.skew).into_iter();
         let addressed = reports.map(|Outgoing { to, bytes, .. }| (to.map(node_of), bytes));
-        addressed.collect()
+        Ok(addressed.collect())
     }
 
     fn readings(&self, bps: impl Fn(Node, Hop) -> Option<u64>) -> Readings {
@@ -139,10 +218,15 @@ impl Host {
         for key in &self.kernel.orders.expired {
             self.kernel.flows.remove(key);
         }
-        self.next_epoch += EPOCH;
+        self.kernel.lease = now + LEASE;
     }
 
     pub fn hear(&mut self, now: Duration, from: Node, report: &[u8]) -> Result<()> {
+        if now < self.resumes {
+            self.inbox
+                .extend((now >= self.starts).then(|| (from, report.to_vec())));
+            return Ok(());
+        }
         let arrivals = |id| self.kernel.flows.get(&id).map(|flow| flow.rx);
         let (now, sender) = (now + self.skew, address(from).into());
         let heard = self.router.receive(now, 0, sender, report, arrivals);
@@ -151,6 +235,7 @@ impl Host {
 
     pub fn arrive(&mut self, now: Duration, packet: &mut Packet, from: Node, is_new: bool) {
         match is_new {
+            _ if now < self.starts => _ = packet.restore(),
             true => self.kernel.arrive(now + self.skew, packet, mac(from)),
             false => self.kernel.count_duplicate(packet),
         }
@@ -173,6 +258,12 @@ impl Host {
         payload: &[u8],
         to: Hop,
     ) -> Option<Packet> {
+        if now < self.starts {
+            return Some(Packet {
+                stamp: None,
+                ..packet
+            });
+        }
         let (now, next_hop) = (now + self.skew, to.map_or([0xff; 6], mac));
         (self.kernel).depart(now, packet, payload, next_hop, &self.router)
     }

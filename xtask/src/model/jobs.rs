@@ -16,7 +16,6 @@ pub struct Jobs {
 }
 
 impl Jobs {
-    #[cfg(test)]
     pub const ONE: Self = Self {
         jobs: NonZero::new(1),
     };

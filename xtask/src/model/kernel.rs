@@ -48,6 +48,13 @@ impl Packet {
         self.dscp << 2 | self.ecn
     }
 
+    /// Undoes a rewrite. True if a queue had marked the packet meanwhile.
+    pub fn restore(&mut self) -> bool {
+        let carried = self.tos();
+        let original = carriage::original(carried);
+        original.map(|tos| self.set_tos(tos)).is_some() && carriage::is_marked(carried)
+    }
+
     fn set_tos(&mut self, tos: u8) {
         (self.dscp, self.ecn) = (tos >> 2, tos & CE);
     }
@@ -56,6 +63,7 @@ impl Packet {
 pub struct Kernel {
     pub flows: BTreeMap<u64, Flow>,
     pub orders: Orders,
+    pub lease: Duration,
     classes: Classes,
     rng: fastrand::Rng,
 }
@@ -65,6 +73,7 @@ impl Kernel {
         Self {
             flows: BTreeMap::new(),
             orders: Orders::default(),
+            lease: Duration::ZERO,
             classes,
             rng: fastrand::Rng::with_seed(seed),
         }
@@ -89,15 +98,12 @@ impl Kernel {
 
     /// Leaves the packet as the host's stack sees it.
     pub fn arrive(&mut self, now: Duration, packet: &mut Packet, from: Mac) {
+        let is_marked = packet.restore();
         let (id, epoch) = (packet.tuple.id(), self.orders.epoch);
         let cap = self.orders.directives.get(&id).map_or(0, |d| d.window);
         let flow = self.entry(id, packet.tuple);
         flow.rx.packets += 1;
-        if let Some(tos) = carriage::original(packet.tos()) {
-            let is_marked = carriage::is_marked(packet.tos());
-            flow.rx.marked = flow.rx.marked.wrapping_add(is_marked.into());
-            packet.set_tos(tos);
-        }
+        flow.rx.marked = flow.rx.marked.wrapping_add(is_marked.into());
         if flow.rx.epoch != epoch {
             flow.rx.begin(epoch);
             (flow.rx.port, flow.rx.len) = (1, packet.len);
@@ -130,10 +136,11 @@ impl Kernel {
             true => flow::branch_key(id, IFINDEX),
             false => id,
         };
+        let is_leased = now < self.lease;
         let rx = self.flows.get(&id).map(|flow| flow.rx).unwrap_or_default();
         let directive = self.orders.directives.get(&key).copied();
         let flow = self.entry(key, packet.tuple);
-        if flow.tx.epoch != epoch {
+        if flow.tx.epoch != epoch || flow.tx.next_hop != next_hop {
             flow.tx.set(Tx::ECN, packet.ecn != 0);
             let peer_mtu = if is_group {
                 router.multicast_mtu(0)
@@ -157,13 +164,15 @@ impl Kernel {
             bytes: packet.len.into(),
             ecn_capable: packet.ecn != 0,
         };
-        match flow.admit(offer, || true) {
+        match flow.admit(offer, || is_leased) {
             Verdict::Pass => {}
             Verdict::Mark => packet.ecn = CE,
             Verdict::Drop => return None,
         }
-        packet.set_tos(flow.tx.carriage.rewrite(packet.tos()));
-        let due = flow.is_stamp_due(packet.len.into());
+        if is_leased {
+            packet.set_tos(flow.tx.carriage.rewrite(packet.tos()));
+        }
+        let due = is_leased && flow.is_stamp_due(packet.len.into());
         packet.stamp = due.then(|| flow.stamp(&rx, 0, now.as_nanos() as u64));
         if due {
             flow.stamped();

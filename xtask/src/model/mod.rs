@@ -3,15 +3,21 @@
 //! minutes. It is for working on the law; figures that count come from the lab.
 
 pub mod best;
+mod encoder;
+mod faults;
+mod generate;
 mod host;
 mod jobs;
 mod kernel;
 mod motion;
 mod routes;
 mod run;
+pub mod survey;
 mod tcp;
 mod thinning;
 mod timers;
+
+use std::num::NonZero;
 
 use anyhow::{Result, ensure};
 
@@ -47,9 +53,9 @@ pub struct Args {
     /// The second at which measuring starts [default: 3/7 of --seconds; on 802.11n, 1/4]
     #[arg(long, value_name = "N")]
     from: Option<usize>,
-    /// Also show each flow's delivery in steps of 5 s
-    #[arg(long)]
-    timeline: bool,
+    /// Also show each flow's delivery in steps of so many seconds
+    #[arg(long, value_name = "N", num_args = 0..=1, default_missing_value = "5")]
+    timeline: Option<NonZero<usize>>,
     /// Fail if a scene misses a required figure
     #[arg(long)]
     check: bool,
@@ -112,7 +118,7 @@ pub fn run(args: &Args) -> Result<()> {
         outcomes.push(outcome);
         if outcomes.len() == runs.len() / scenes.len() {
             let (runs, baseline) = outcomes.split_at(args.seeds as usize);
-            if !show(trial, runs, baseline, args.timeline)? {
+            if !show(trial, runs, baseline, args.timeline.map(NonZero::get))? {
                 short.push(trial.scene.name.clone());
             }
             outcomes.clear();
@@ -125,7 +131,12 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 /// False if a required figure was missed.
-fn show(trial: &Trial, runs: &[Outcome], baseline: &[Outcome], in_steps: bool) -> Result<bool> {
+fn show(
+    trial: &Trial,
+    runs: &[Outcome],
+    baseline: &[Outcome],
+    step: Option<usize>,
+) -> Result<bool> {
     let Trial { scene, window, .. } = trial;
     let flows = delivery::mean(runs.iter().map(|run| &run.flows[..]));
     let control: f64 = runs.iter().map(|run| run.airtime.control).sum();
@@ -170,14 +181,17 @@ fn show(trial: &Trial, runs: &[Outcome], baseline: &[Outcome], in_steps: bool) -
         let sum: f64 = runs.iter().map(|run| run.goodput_kbps[flow]).sum();
         println!("  flow {flow}: {:.0} kbit/s", sum / runs.len() as f64);
     }
-    if in_steps {
-        flows.iter().for_each(timeline);
+    for (flow, [least, mean, most]) in &runs[0].advice {
+        println!("  flow {flow} is advised {mean:.3} of its rate: from {least:.3} to {most:.3}");
+    }
+    if let Some(step) = step {
+        flows.iter().for_each(|flow| timeline(flow, step));
     }
     Ok(is_met)
 }
 
-fn timeline(flow: &Delivery) {
-    let steps = (0..flow.by_second.len() / 5).map(|step| flow.during(5 * step..5 * step + 5));
+fn timeline(flow: &Delivery, step: usize) {
+    let steps = (0..flow.by_second.len() / step).map(|n| flow.during(n * step..(n + 1) * step));
     println!("  {}", shares(steps, " "));
     if flow.members.len() > 1 {
         let members = flow

@@ -54,6 +54,22 @@ impl<'a> Routes<'a> {
         }
     }
 
+    /// Takes every flow round `node` at once, unless it starts or ends there.
+    pub fn avoid(&mut self, node: Node) {
+        let range = self.scene.radio.settings.range();
+        let is_end =
+            self.trees.contains_key(&node) || self.scene.flows.iter().any(|f| f.source() == node);
+        let mut places = self.surveyed.clone();
+        if !is_end {
+            places[node][0] += 1e6;
+        }
+        for (end, tree) in &mut self.trees {
+            let detour = Tree::new(&places, range, *end);
+            // Packets that are on their way to it still get on.
+            *tree = detour.with_parent(node, Tree::new(&self.surveyed, range, *end).parent(node));
+        }
+    }
+
     /// Where `node` sends a packet of `flow`, or one that goes `back` to its source.
     pub fn next_hop(&self, flow: usize, node: Node, back: bool) -> Option<Hop> {
         let path = match &self.scene.flows[flow].route {

@@ -7,6 +7,8 @@ use anyhow::Result;
 use faircast_common::header::{TCP, UDP};
 use faircast_common::tuple::{self, Tuple};
 
+use super::encoder::Encoder;
+use super::faults::{self, Fault};
 use super::host::{Agents, Host};
 use super::kernel::{CE, Content, Packet, STAMP_LEN};
 use super::motion::Motion;
@@ -57,6 +59,8 @@ pub struct Outcome {
     pub flows: Vec<Delivery>,
     /// By flow, of the downloads that have no rate to be held against.
     pub goodput_kbps: BTreeMap<usize, f64>,
+    /// By flow, the least, mean and greatest share of its rate that an encoder was told to send.
+    pub advice: BTreeMap<usize, [f64; 3]>,
     /// Within the window.
     pub airtime: Airtime,
     /// When FairCast last dropped a packet.
@@ -79,8 +83,9 @@ struct Run<'a> {
     thinning: Thinning,
     /// Empty without FairCast.
     hosts: Vec<Host>,
-    /// By flow, as are the next two.
+    /// By flow, as are the next three.
     downloads: BTreeMap<usize, Download>,
+    encoders: BTreeMap<usize, Encoder>,
     tuples: Vec<Tuple>,
     /// Of groups: by sequence number and node, whether the packet has been there.
     seen: Vec<Vec<bool>>,
@@ -90,6 +95,7 @@ struct Run<'a> {
     /// Of the packet at hand.
     payload: Vec<u8>,
     last_drop: Option<Duration>,
+    rng: fastrand::Rng,
 }
 
 impl Trial<'_> {
@@ -154,12 +160,14 @@ impl<'a> Run<'a> {
             }),
             hosts: Vec::new(),
             downloads: BTreeMap::new(),
+            encoders: BTreeMap::new(),
             tuples: Vec::from_iter((0..scene.flows.len()).map(|index| tuple_of(scene, index))),
             seen: vec![Vec::new(); scene.flows.len()],
             frames: Vec::new(),
             free: Vec::new(),
             payload: Vec::new(),
             last_drop: None,
+            rng: fastrand::Rng::with_seed(seed).fork(),
         };
         for (index, flow) in scene.flows.iter().enumerate() {
             if let Traffic::Tcp { kbps } = flow.traffic {
@@ -173,6 +181,12 @@ impl<'a> Run<'a> {
             for node in 0..scene.nodes.len() {
                 run.hosts.push(Host::new(scene, node, agents, &mut rng)?);
                 run.timers.set(Timer::Host(node), Duration::ZERO);
+            }
+            for (index, _) in scene.scheduled().filter(|(_, flow)| flow.advised) {
+                (run.encoders).insert(index, Encoder::new(scene, schedule, index, trial.window));
+            }
+            if agents.faults {
+                run.timers.set(Timer::Fault, WARM_UP);
             }
         }
         if scene.speed > 0.0 {
@@ -197,6 +211,9 @@ impl<'a> Run<'a> {
         Outcome {
             flows,
             goodput_kbps,
+            advice: (self.encoders.iter())
+                .map(|(flow, encoder)| (*flow, encoder.range()))
+                .collect(),
             airtime,
             last_drop: self.last_drop,
         }
@@ -215,6 +232,7 @@ impl<'a> Run<'a> {
                 None if due > until => return Ok(()),
                 None => match self.timers.pop() {
                     Some(Timer::Step) => self.step()?,
+                    Some(Timer::Fault) => self.strike()?,
                     Some(Timer::Host(node)) => self.wake(node)?,
                     Some(Timer::Download(flow)) => self.pump(flow)?,
                     None => {}
@@ -230,9 +248,21 @@ impl<'a> Run<'a> {
         self.radio.move_to(&self.motion.places)
     }
 
+    fn strike(&mut self) -> Result<()> {
+        let (now, (fault, node, gap)) = (
+            self.radio.now(),
+            faults::draw(&mut self.rng, self.hosts.len()),
+        );
+        self.timers.set(Timer::Fault, now + gap);
+        if let Fault::Detour = fault {
+            self.routes.avoid(node);
+        }
+        self.hosts[node].suffer(now, fault, self.scene, &mut self.rng)
+    }
+
     fn wake(&mut self, node: Node) -> Result<()> {
         let bps = |from, to| self.radio.bps(from, to);
-        for (to, report) in self.hosts[node].wake(self.radio.now(), bps) {
+        for (to, report) in self.hosts[node].wake(self.radio.now(), bps)? {
             let frame = radio::Frame {
                 to,
                 len: REPORT_HEADERS + report.len(),
@@ -322,6 +352,20 @@ impl<'a> Run<'a> {
             stamp: None,
         };
         let source = self.scene.flows[packet.flow].source();
+        let (flow, now) = (&self.scene.flows[packet.flow], self.radio.now());
+        if let Some(preference) = flow.prefer.filter(|p| scheduled.at.as_secs() >= p.at) {
+            let on_path =
+                (self.hosts.iter_mut().zip(0..)).filter(|(_, node)| flow.next_hop(*node).is_some());
+            on_path.for_each(|(host, _)| host.prefer(packet.tuple.id(), preference.weight));
+        }
+        if let Some(encoder) = self.encoders.get_mut(&packet.flow)
+            && !encoder.makes(scheduled, || {
+                self.hosts[source].advise(now, packet.tuple.id())
+            })
+        {
+            (flow.receivers().iter()).for_each(|node| self.tally.record(id, *node, scheduled.at));
+            return Ok(());
+        }
         self.is_new(&packet, source);
         self.forward(source, packet)
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 pub enum Timer {
     /// Nodes move, and routes follow.
     Step,
+    Fault,
     /// By node.
     Host(usize),
     /// By flow.

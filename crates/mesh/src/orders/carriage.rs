@@ -9,7 +9,6 @@ use faircast_common::control::{MAX_PORTS, NeighborKey};
 
 use super::{Demands, responds};
 use crate::meter::Meter;
-use crate::records::{Cause, Complaint};
 use crate::{Mode, Router};
 
 /// How long after the last complaint a port's media stay ECN-capable. Trouble tends to return, and
@@ -33,25 +32,22 @@ impl Router {
         }
     }
 
+    pub(crate) fn is_urgent(&self, meter: &Meter) -> bool {
+        self.terms(meter).urgent != 0
+    }
+
     /// The keys of the flows for the voice queue, as many as fit: the urgent ones and then the
     /// oldest, so that a new call does not put out one that is under way.
-    pub(super) fn voices(&self, now: Duration, demands: &Demands) -> BTreeSet<u64> {
-        // The voice queue wastes air. While that is short, a call takes it only where it would wait.
-        let gains = |slot: usize, meter: &Meter| {
-            let asks =
-                |c: &Complaint| c.cause == Cause::Voice && c.origin == meter.entry.tx.next_hop;
-            now >= self.troubled[slot] || demands.complaints.iter().any(asks)
-        };
+    pub(super) fn voices(&self, now: Duration) -> BTreeSet<u64> {
         let wanting = self.unusual().filter_map(|(key, meter)| {
             let slot = meter
                 .slot()
                 .filter(|_| meter.is_sending(now) && !meter.is_multicast())?;
-            (meter.is_urgent() || meter.is_call() && gains(slot, meter))
-                .then_some((*key, slot, meter))
+            (self.is_urgent(meter) || meter.is_call()).then_some((*key, slot, meter))
         });
         let mut wanting: Vec<_> = wanting.collect();
         wanting.sort_by_key(|(key, _, meter)| {
-            Reverse((meter.is_urgent(), meter.totals.offered, *key))
+            Reverse((self.is_urgent(meter), meter.totals.offered, *key))
         });
         let mut used = [0.0; MAX_PORTS];
         wanting.retain(|(_, slot, meter)| {
@@ -77,9 +73,21 @@ impl Router {
             mac: meter.entry.tx.next_hop,
             port: slot as u16,
         };
-        // A sender with congestion control needs to feel the queue.
-        let markable = now < self.troubled[slot] && !responds(meter);
+        // Only marks tell the next hop of a queue that tallies overtake. A sender with congestion
+        // control needs to feel the queue.
+        let markable = (now < self.troubled[slot] || meter.needs_tally(now)) && !responds(meter);
         let rewrite = (voice || markable) && self.neighbors.restores(next_hop);
-        (Carriage::PLAIN.with(Carriage::VOICE, voice)).with(Carriage::REWRITE, rewrite)
+        // The voice queue sends no aggregates, so each of a call's packets takes a whole turn. While
+        // turns are short, the video queue is nearly as quick, and costs the others far less.
+        let saves_turns =
+            now < self.troubled[slot] && !self.is_urgent(meter) && meter.entry.tuple.dscp < 44;
+        let queue = if saves_turns {
+            Carriage::VIDEO
+        } else {
+            Carriage::VOICE
+        };
+        Carriage::PLAIN
+            .with(queue, voice)
+            .with(Carriage::REWRITE, rewrite)
     }
 }

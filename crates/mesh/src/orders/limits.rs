@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use faircast_common::class::Terms;
 use faircast_common::flow::Tx;
 use faircast_common::header::TCP;
 use faircast_common::share::Share;
@@ -16,19 +17,18 @@ const TRICKLE: f32 = 1000.0;
 
 impl Router {
     pub(super) fn limit_responsive(&mut self, now: Duration, seconds: f32, demands: &Demands) {
-        let limited = |meter: &Meter| {
+        let limited = |meter: &Meter, terms: Terms| {
             let tx = &meter.entry.tx;
-            meter.entry.claims_to_respond() && tx.port != 0 && tx.terms.tolerance != Share::NONE
+            meter.entry.claims_to_respond() && tx.port != 0 && terms.tolerance != Share::NONE
         };
         let concerned = self.concerned(demands).filter(|(_, meter)| {
             meter.limiter.is_on()
                 || self.demand(demands, meter).is_some()
-                    && limited(meter)
+                    && limited(meter, self.terms(meter))
                     && meter.is_sending(now)
                     && !meter.is_young()
         });
         let keys: Vec<u64> = concerned.map(|(key, _)| *key).collect();
-        let weight = |meter: &Meter| f32::from(meter.entry.tx.terms.weight) / 256.0;
         let busy = keys
             .iter()
             .map(|key| &self.meters[key])
@@ -36,7 +36,7 @@ impl Router {
         let rivals = busy.count().max(1) as f32;
         for key in keys {
             let meter = &self.meters[&key];
-            let tuple = meter.entry.tuple;
+            let (tuple, terms) = (meter.entry.tuple, self.terms(meter));
             let left = self
                 .trunk(meter)
                 .entry
@@ -58,12 +58,14 @@ impl Router {
                 let air = complaint.load.rate / load.dearer(complaint.load) * complaint.headroom;
                 Pressure {
                     level: complaint.lambda,
-                    share: air * (1.0 - complaint.lambda) * weight(meter) / rivals,
-                    tolerance: meter.entry.tx.terms.tolerance.to_f32(),
+                    share: air * (1.0 - complaint.lambda) * f32::from(terms.weight)
+                        / 256.0
+                        / rivals,
+                    tolerance: terms.tolerance.to_f32(),
                 }
             });
             let pressure = pressures
-                .filter(|_| limited(meter))
+                .filter(|_| limited(meter, terms))
                 .min_by(|a, b| a.share.total_cmp(&b.share));
             if let Some(meter) = self.meters.get_mut(&key) {
                 meter.limiter.update(seconds, pressure, pace);

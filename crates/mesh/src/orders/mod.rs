@@ -1,15 +1,18 @@
 //! From the complaints in force to what the kernel should do with each flow.
 
+mod advice;
 mod carriage;
 mod limits;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use faircast_common::class::Terms;
 use faircast_common::control::{Directive, MAX_DIRECTIVES, MAX_PORTS};
 use faircast_common::share::Share;
 use faircast_common::stamp::Stamp;
 
+pub use self::advice::Advice;
 use super::law::{ControlLaw, Departure};
 use super::meter::Meter;
 use super::records::{self, Cause, Complaint, Load, MAX_HOPS};
@@ -47,6 +50,18 @@ fn responds(meter: &Meter) -> bool {
 impl Router {
     fn control_law(&self) -> &dyn ControlLaw {
         self.laws.get(self.law)
+    }
+
+    /// Terms by flow id, in place of those of the classes. They take no more than those allow.
+    pub fn set_overrides(&mut self, overrides: BTreeMap<u64, Terms>) {
+        self.overrides = overrides;
+    }
+
+    /// Of a departing flow.
+    fn terms(&self, meter: &Meter) -> Terms {
+        let id = (!self.overrides.is_empty()).then(|| meter.entry.tuple.id());
+        *id.and_then(|id| self.overrides.get(&id))
+            .unwrap_or(&meter.entry.tx.terms)
     }
 
     pub fn demands(&self) -> Demands {
@@ -150,7 +165,7 @@ impl Router {
         let stopped = self.meters.values().find(|meter| {
             let is_held = meter.thinned() != Share::NONE || meter.limiter.is_on();
             let is_whole = self.trunk(meter).entry.rx.survival(self.epoch) == Share::ALL;
-            is_held && is_whole && meter.has_just_stopped(now)
+            is_held && is_whole && meter.has_just_stopped(now) || meter.limiter.has_just_yielded()
         })?;
         Some(Complaint {
             cause: Cause::Relief,
@@ -188,14 +203,16 @@ impl Router {
             let asked = demands.complaints.iter().filter(here);
             level(asked.map(|c| c.lambda).fold(0.0, f32::max))
         });
+        self.update_advice(now, seconds, &demands);
         self.note_trouble(now, &demands);
-        let voices = self.voices(now, &demands);
+        let voices = self.voices(now);
 
         let mut wanted = Vec::new();
         for (&key, meter) in self.concerned(&demands) {
             let Some(slot) = meter.slot() else { continue };
             let directive = Directive {
                 carriage: self.carriage(now, slot, meter, voices.contains(&key)),
+                forgone: self.forgone(key).to_byte(),
                 ..self.directive(&demands, meter)
             };
             if directive != Directive::fallback(levels[slot], &meter.entry) {
@@ -241,8 +258,15 @@ impl Router {
         let owed = self.demand(demands, meter);
         let level = level(owed.map_or(0.0, |complaint| complaint.lambda));
         let flow = self.departure(meter);
+        let (terms, kernels) = (self.terms(meter), meter.entry.tx.terms);
+        // The kernel divides by the weight that it knows.
+        let weighted = terms.loss_at(level).to_f32() * f32::from(kernels.weight) / 256.0;
         let mut directive = Directive {
-            level,
+            level: if terms == kernels {
+                level
+            } else {
+                Share::from_f32(weighted)
+            },
             lambda: level.to_byte(),
             ..Directive::default()
         };

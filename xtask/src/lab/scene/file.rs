@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Deserialize;
 
-use super::{Camera, Flow, Node, Radio, Route, Routing, Scene, Stream, Traffic};
+use super::{Camera, Flow, Node, Preference, Radio, Route, Routing, Scene, Stream, Traffic};
 use crate::workspace;
 
 /// Node numbers fit the last byte of an address.
@@ -60,6 +60,9 @@ struct FlowTable {
     encrypted: Option<bool>,
     #[serde(default)]
     film: bool,
+    #[serde(default)]
+    advised: bool,
+    prefer: Option<Preference>,
 
     dscp: Option<u8>,
     start: Option<f64>,
@@ -81,6 +84,15 @@ impl Scene {
         ensure!(
             !scene.flows.iter().any(|flow| flow.traffic.is_program()),
             "{name} runs real programs, which virtual time cannot; use `cargo xtask lab`"
+        );
+        Ok(scene)
+    }
+
+    pub fn load_for_real_time(name: &str) -> Result<Self> {
+        let scene = Self::load(name)?;
+        ensure!(
+            !(scene.flows.iter()).any(|flow| flow.advised || flow.prefer.is_some()),
+            "{name} has flows that are advised or preferred; use `cargo xtask model`"
         );
         Ok(scene)
     }
@@ -142,7 +154,13 @@ impl Scene {
             dscp: table.dscp.unwrap_or(0),
             start: seconds(table.start.unwrap_or(0.0))?,
             stop: table.stop.map(seconds).transpose()?,
+            advised: table.advised,
+            prefer: table.prefer,
         };
+        ensure!(
+            !flow.advised || flow.camera().is_some(),
+            "only a camera follows advice; give video_kbps"
+        );
         ensure!(
             flow.stop.is_none_or(|stop| stop > flow.start),
             "stop must come after start"

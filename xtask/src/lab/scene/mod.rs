@@ -53,6 +53,17 @@ pub struct Flow {
     pub dscp: u8,
     pub start: Duration,
     pub stop: Option<Duration>,
+    /// A camera whose encoder follows its router's advice.
+    pub advised: bool,
+    pub prefer: Option<Preference>,
+}
+
+/// An operator gives a flow this weight, `at` so many seconds.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Preference {
+    pub weight: u8,
+    pub at: u64,
 }
 
 #[derive(Clone, Debug)]

@@ -99,6 +99,15 @@ impl<'a> Bench<'a> {
         }
     }
 
+    /// Delivery with `seed`, under the best shares that a search with another one finds.
+    pub fn best(mut self, seed: u64) -> Result<Vec<Delivery>> {
+        self.search_seeds.truncate(1);
+        self.measure(
+            &[seed],
+            &climb(self.senders.len(), |keep| self.trial(keep))?,
+        )
+    }
+
     fn add_relays(&mut self) {
         for (index, flow) in self.plain.scene.flows.iter().enumerate() {
             if let Route::Multicast { relays, .. } = &flow.route {

@@ -1,91 +1,182 @@
 //! What the stamps from one neighbour say about the hop, over all its flows.
 
+use std::collections::VecDeque;
+
 use super::params::P;
 use crate::floor::Floor;
 use crate::meter::{Interval, Losses, smooth};
 
-/// One epoch's evidence.
+/// One stamp's account of its flow. Delays are seconds of queueing.
 #[derive(Clone, Copy, Debug, Default)]
+struct Sample {
+    /// On this hop, and from the source to here.
+    own: f32,
+    path: f32,
+    /// What the flow's class allows.
+    late: Option<f32>,
+    /// The level under which it was sent, and the share of the flow that this let through.
+    level: f32,
+    survival: f32,
+    /// It could not have shown a queue.
+    is_blind: bool,
+    /// The time since the sample before.
+    seconds: f32,
+    hop: Losses,
+}
+
+/// How the link has fared over the last beat.
+#[derive(Clone, Copy, Debug)]
 pub struct Reading {
-    /// The time that it covers.
-    pub seconds: f32,
-    pub hop: Losses,
-    /// Seconds of queueing that the hop answers for, of the flow that is furthest over its target.
-    pub delay: f32,
-    pub target: f32,
-    /// The level under which that flow's packets were sent.
+    /// The time since the reading before.
+    pub beats: f32,
+    /// The worst of three harms, each over what is acceptable: a queue that never empties, one that
+    /// makes packets late, and one that loses them.
+    pub harm: f32,
+    /// The latest delay, in beats, beyond what is acceptable.
+    pub excess: f32,
+    /// The share of the packets sent that have not crossed: lost, or added to the queue.
+    pub shortfall: f32,
+    /// The share of the source's packets that cross. Without a backlog, the link could do more.
+    pub service: f32,
     pub level: f32,
-    /// Enough packets wait at the sender for its queue to be the cause of a loss.
-    pub backlog: bool,
-    /// The law's unit of time on this link, in seconds: a slow one takes longer to show anything.
-    pub beat: f32,
+    /// Whether loss, marks or steady growth bear the delay out. Alone it may be a clock's doing.
+    pub is_confirmed: bool,
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Link {
-    floor: Floor,
-    open: Option<Reading>,
+    pub floor: Floor,
+    /// This epoch's sample and loss, and those of the last beat, newest first.
+    open: Option<Sample>,
     hop: Losses,
+    marked: bool,
+    window: VecDeque<Sample>,
     /// Packets a second.
     rate: f32,
     /// Seconds since the last reading.
     pub silent: f32,
-    /// Seconds of queueing on this hop alone.
+    /// Means of the samples' `own` and `path`.
     pub delay: f32,
+    path: f32,
     pub loss: Losses,
+    /// Loss without a backlog, which no thinning cures.
+    pub noise: Losses,
+    /// It loses packets, and only stamps could tell why.
+    pub wants_stamps: bool,
 }
 
 impl Link {
+    /// The law's unit of time, in seconds. A slow link takes longer to show anything.
     pub fn beat(&self) -> f32 {
         (P.packets / self.rate).clamp(1.0, P.slowest)
     }
 
-    /// Returns the interval's queueing delay on this hop, in seconds.
-    pub fn time(&mut self, interval: &Interval) -> f32 {
-        let delay = self.floor.delay(interval.transits) + interval.waiting;
-        self.delay = delay.midpoint(self.delay);
-        delay
-    }
-
-    /// `max_delay` is from the flow's class. Under fq_codel a light flow may find no queue beside a
-    /// long one, so only the `heaviest` can show that all is well.
-    pub fn add(&mut self, interval: &Interval, max_delay: Option<f32>, heaviest: bool) {
+    /// Under fq_codel a light flow may find no queue beside a long one, so only the `heaviest` can
+    /// show that all is well. A responsive flow's queue is of its own making.
+    pub fn add(&mut self, interval: &Interval, late: Option<f32>, heaviest: bool) {
         let own = self.floor.delay(interval.transits) + interval.waiting;
-        let new = Reading {
-            // Viewers feel the whole path's delay. A hop with little of it leaves that to others.
-            delay: interval.path_delay.min(P.path_hops * own).max(own),
-            target: max_delay.unwrap_or(P.target * self.beat()),
-            level: interval.lambda.max(1.0 - interval.survival),
-            ..Reading::default()
+        if interval.responsive {
+            return;
+        }
+        let new = Sample {
+            own,
+            path: interval.path_delay.max(own),
+            late,
+            level: interval.lambda,
+            survival: interval.survival,
+            is_blind: interval.is_blind,
+            ..Sample::default()
         };
-        let over = |reading: &Reading| reading.delay - reading.target;
-        if (heaviest || over(&new) > 0.0) && self.open.is_none_or(|old| over(&new) > over(&old)) {
+        let lateness =
+            |sample: &Sample| sample.path / sample.late.unwrap_or(P.late * self.beat().powf(P.f));
+        let counts = heaviest || lateness(&new) > 1.0;
+        if counts && self.open.is_none_or(|old| lateness(&new) > lateness(&old)) {
             self.open = Some(new);
-            self.delay = own.midpoint(self.delay);
         }
         self.hop.add(interval.hop);
         self.loss.add(interval.hop);
+        self.marked |= interval.is_marked;
     }
 
     /// Closes an epoch of `seconds`.
     pub fn take(&mut self, seconds: f32) -> Option<Reading> {
         self.floor.age(seconds, self.loss.share() > Some(P.margin));
-        self.loss.fade(seconds, 4.0);
+        self.loss.fade(seconds, P.steady);
         self.silent += seconds;
-        let open = self.open.take()?;
-        let (seconds, hop) = (
+        let mut new = self.open.take()?;
+        (new.seconds, new.hop) = (
             std::mem::take(&mut self.silent),
             std::mem::take(&mut self.hop),
         );
-        let memory = if self.rate > 0.0 { P.slowest } else { 0.0 };
-        smooth(&mut self.rate, hop.sent / seconds, seconds, memory);
-        Some(Reading {
-            seconds: seconds.min(self.beat()),
-            // By Little's law, which makes it mean the same at any bit rate.
-            backlog: self.delay * self.rate > P.backlog,
-            beat: self.beat(),
-            hop,
-            ..open
-        })
+        let memory = if self.window.is_empty() {
+            0.0
+        } else {
+            P.steady
+        };
+        smooth(
+            &mut self.rate,
+            new.hop.sent / new.seconds,
+            new.seconds,
+            memory,
+        );
+        smooth(&mut self.delay, new.own, new.seconds, 1.0);
+        smooth(&mut self.path, new.path, new.seconds, 1.0);
+        self.window.push_front(new);
+        let (beat, mut span) = (self.beat(), 0.0);
+        self.window.retain(|sample| {
+            span += sample.seconds;
+            span - sample.seconds < 1.1 * beat
+        });
+        Some(self.judge(new))
+    }
+
+    fn judge(&mut self, new: Sample) -> Reading {
+        let (beat, gap) = (
+            self.beat(),
+            1.0 / self.rate.max(P.packets / P.slowest / 2.0),
+        );
+        let standing = P.standing + P.waiting * gap;
+        // Viewers feel the whole path's delay. A hop with little of it leaves that to others.
+        let blame = (P.blame * self.delay / self.path.max(f32::EPSILON)).min(1.0);
+        let delays = || (self.window.iter()).map(|sample| sample.own.max(blame * sample.path));
+        let (least, most) = (
+            delays().fold(f32::MAX, f32::min),
+            delays().fold(0.0, f32::max),
+        );
+        let oldest = self.window[self.window.len() - 1];
+        let span = self.window.iter().map(|sample| sample.seconds).sum::<f32>() - oldest.seconds;
+        let growth = (new.path - oldest.path) / span.max(beat / 2.0);
+        let mut pairs = self.window.iter().zip(self.window.iter().skip(1));
+        let is_growing = self.window.len() > 2 && pairs.all(|(new, old)| new.own > old.own + gap);
+
+        let mut recent = Losses::default();
+        (self.window.iter()).for_each(|sample| recent.add(sample.hop));
+        let has_backlog = self.delay.max(new.own) > standing / 2.0;
+        let expected = self.noise.share().unwrap_or(0.0) * recent.sent;
+        let chance = 3.0 * (expected + 0.5).sqrt();
+        let lost = (recent.lost - expected)
+            * f32::from(has_backlog && recent.lost > expected + chance)
+            / recent.sent.max(1.0);
+        self.wants_stamps = new.is_blind && recent.lost > expected + chance;
+        if !has_backlog && !self.wants_stamps || recent.lost < expected {
+            self.noise.fade(new.seconds, P.memory);
+            self.noise.add(new.hop);
+        }
+
+        let late = new.late.unwrap_or(P.late * beat.powf(P.f));
+        let least = least * f32::from(span > beat / 2.0);
+        let crossing = (1.0 - lost) * (1.0 - growth).max(0.0);
+        Reading {
+            beats: (new.seconds / beat).min(1.0),
+            harm: (least / standing).max(most / late).max(lost / P.overflow),
+            excess: (new.own.max(blame * new.path) - P.knee * late).max(0.0) / beat,
+            shortfall: 1.0 - crossing,
+            service: new.survival * crossing,
+            level: new.level,
+            is_confirmed: std::mem::take(&mut self.marked)
+                || lost > 0.0
+                || is_growing
+                || least > P.onset * late,
+        }
     }
 }

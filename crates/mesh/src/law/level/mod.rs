@@ -3,7 +3,6 @@
 
 mod collisions;
 mod link;
-mod overflow;
 pub mod params;
 mod queue;
 mod reach;
@@ -18,9 +17,10 @@ use self::collisions::Collisions;
 use self::link::Link;
 use self::params::P;
 use self::queue::Queue;
-use self::reach::Reach;
+use self::reach::{Reach, Ring};
 use super::{ControlLaw, Departure, Epoch, Observation};
 use crate::Ports;
+use crate::floor::Floor;
 use crate::gossip::Gossip;
 use crate::group_loss::GroupLosses;
 use crate::records::{self, Cause, Complaint, Load, MAX_HOPS};
@@ -47,9 +47,6 @@ struct Watch {
     queue: Queue,
     reach: Reach,
     sufferer: Sufferer,
-    /// The hop's delay over some beats, and seconds for which calls are yet to avoid it.
-    wait: f32,
-    voice: f32,
 }
 
 /// How an incoming link is doing.
@@ -88,95 +85,54 @@ impl Sufferer {
 }
 
 impl Watch {
-    fn close_epoch(&mut self, from: NeighborKey, epoch: &Epoch) -> [Option<Complaint>; 3] {
+    fn close_epoch(&mut self, from: NeighborKey, epoch: &Epoch) -> Option<Complaint> {
         let (blank, queue) = (epoch.blank(from.port), &mut self.queue);
-        let in_force = epoch.gossip.level(Cause::Queue, blank.ports);
-        self.voice -= epoch.seconds;
+        let in_force = |cause| epoch.gossip.level(cause, blank.ports);
         if let Some(reading) = self.link.take(epoch.seconds) {
-            let was_asking = queue.is_asking();
-            if epoch.gossip.level(Cause::Relief, blank.ports) > 0.0 {
-                queue.hurry();
+            if !queue.is_asking {
+                self.reach = Reach::new(&reading);
             }
-            queue.update(&reading, in_force);
-            if P.log > 0.0 && queue.is_asking() {
-                eprintln!(
-                    "L {:?} {:02}>{:02} d {:.3} lost {:.0}/{:.0} lv {:.2} l {:.3} base {:.3} st {:.3} h {:.2} force {:.3} off {:.2} far {} un {:.2} v {}",
-                    epoch.now,
-                    from.mac[5],
-                    blank.origin[5],
-                    reading.delay,
-                    reading.hop.lost,
-                    reading.hop.sent,
-                    reading.level,
-                    queue.lambda(),
-                    queue.base,
-                    queue.stride,
-                    queue.headroom,
-                    in_force,
-                    self.reach.let_off,
-                    self.reach.is_far,
-                    queue.unaided,
-                    self.voice > 0.0
-                );
+            if in_force(Cause::Relief) > 0.0 {
+                queue.relieve();
             }
-            if !was_asking && queue.is_asking() {
-                self.reach.begin(queue.unaided);
-            } else if was_asking {
-                let leads = queue.base > (in_force - P.follow).max(P.margin);
-                self.reach.update(&reading, queue, leads);
-            }
-            crate::meter::smooth(
-                &mut self.wait,
-                self.link.delay.min(P.deadline),
-                reading.seconds,
-                P.steady,
-            );
-            if self.wait > P.waits * P.target {
-                self.voice = P.smooth * 10.0;
-            }
+            queue.update(&reading);
+            self.reach.update(&reading);
+            self.sufferer.load.rate *= 1.0 - reading.beats / P.memory;
         } else if self.link.silent > self.link.beat() + self.link.delay {
             // The flow may be gone, or only cut until its next key frame.
-            if self.link.silent > P.steady * P.ease {
+            if self.link.silent > P.steady * P.slowest {
                 *queue = Queue::default();
             }
             self.sufferer.id = 0;
-            return [None; 3];
+            return None;
         }
-        let (lambda, let_off) = (queue.lambda(), self.reach.let_off);
-        let others = Complaint {
+        let lambda = queue.lambda().max(Complaint::LEAST);
+        let complaint = Complaint {
             hops_left: MAX_HOPS,
-            spare_hops: if self.reach.is_far {
-                0
-            } else {
-                MAX_HOPS - P.near as u8
-            },
-            headroom: queue.headroom,
-            ..self.sufferer.complaint(
-                Cause::Queue,
-                (lambda * (1.0 - let_off)).max(Complaint::LEAST),
-                blank,
-            )
+            headroom: queue.headroom(),
+            ..self.sufferer.complaint(Cause::Queue, lambda, blank)
         };
         let own = Complaint {
             cause: Cause::Link,
-            // A trial leaves the link a margin, so that a queue can only be the neighbours' doing.
-            lambda: (lambda + P.margin * f32::from(let_off < 1.0)).max(Complaint::LEAST),
             subject: records::short_mac(from.mac),
             hops_left: 1,
-            spare_hops: 0,
-            ..others
+            ..complaint
         };
-        let voice = Complaint {
-            cause: Cause::Voice,
-            lambda: Complaint::LEAST,
-            headroom: 1.0,
-            ..own
-        };
-        [
-            (queue.is_asking() && let_off < 1.0).then_some(others),
-            (queue.is_asking() && let_off > 0.0).then_some(own),
-            (self.voice > 0.0).then_some(voice),
-        ]
+        if !queue.is_asking {
+            // Any complaint has the sender stamp its groups.
+            return self.link.wants_stamps.then_some(Complaint {
+                headroom: P.free,
+                ..own
+            });
+        }
+        Some(match self.reach.ring {
+            Ring::Near => Complaint {
+                spare_hops: MAX_HOPS - P.near as u8,
+                ..complaint
+            },
+            Ring::Far => complaint,
+            Ring::Own => own,
+        })
     }
 }
 
@@ -192,17 +148,14 @@ impl ControlLaw for Level {
         let Some(watch) = bounded(&mut self.links, interval.from) else {
             return;
         };
-        if interval.responsive {
-            watch.link.time(interval);
-            return;
-        }
         let heaviest = &mut watch.sufferer;
-        heaviest.load.rate *= 0.99;
-        if [flow.id, 0].contains(&heaviest.id) || flow.load.rate > heaviest.load.rate {
+        let is_heavier = [flow.id, 0].contains(&heaviest.id) || flow.load.rate > heaviest.load.rate;
+        if is_heavier && !interval.responsive {
             *heaviest = flow;
         }
         (watch.link).add(interval, hop.max_delay, heaviest.id == flow.id);
         if meter.is_multicast()
+            && !interval.responsive
             && let Some(collisions) = bounded(&mut self.collisions, hop.id)
         {
             collisions.add(interval, flow, hop.member);
@@ -213,8 +166,7 @@ impl ControlLaw for Level {
         self.groups.expire(epoch.now);
         self.links.retain(|_, watch| watch.link.silent < FORGET);
         self.collisions.retain(|_, watch| watch.silent < FORGET);
-        let queues =
-            (self.links.iter_mut()).flat_map(|(from, watch)| watch.close_epoch(*from, epoch));
+        let queues = (self.links.iter_mut()).map(|(from, watch)| watch.close_epoch(*from, epoch));
         let groups = self.collisions.values_mut();
         let collisions = groups.map(|watch| watch.close_epoch(epoch, &mut self.groups));
         queues.chain(collisions).flatten().collect()
@@ -223,9 +175,7 @@ impl ControlLaw for Level {
     fn obeyed(&self, gossip: &Gossip, ports: &Ports) -> Vec<Complaint> {
         let addressed = |c: &&Complaint| match c.cause {
             Cause::Paper | Cause::OwnLoss | Cause::Relief => false,
-            Cause::Link | Cause::Voice => {
-                ports.iter().any(|p| records::short_mac(p.mac) == c.subject)
-            }
+            Cause::Link => ports.iter().any(|p| records::short_mac(p.mac) == c.subject),
             Cause::Downstream => !ports.has(c.origin),
             Cause::Queue | Cause::Collision => true,
         };
@@ -252,8 +202,9 @@ impl ControlLaw for Level {
 
     fn amend(&self, flow: &Departure, owed: Option<Complaint>, directive: &mut Directive) {
         let cause = owed.map(|complaint| complaint.cause);
+        let is_subject = owed.is_some_and(|complaint| complaint.subject == flow.subject);
         if cause == Some(Cause::Collision)
-            || cause == Some(Cause::Queue) && flow.meter.is_multicast()
+            || cause == Some(Cause::Queue) && flow.meter.is_multicast() && !is_subject
         {
             // Here the air takes packets that no thinning saves, and they count towards the level.
             let mean = self.groups.loss(flow.subject);
@@ -275,13 +226,19 @@ impl Level {
         watched.filter_map(|(id, watch)| watch.wants_second_path().then_some(*id))
     }
 
+    /// After a stall, or if the neighbour has started anew, the clocks' offset may have changed.
+    pub fn forget_clocks(&mut self, of: impl Fn(NeighborKey) -> bool) {
+        let links = self.links.iter_mut().filter(|(from, _)| of(**from));
+        links.for_each(|(_, watch)| watch.link.floor = Floor::default());
+    }
+
     pub fn health(&self, from: NeighborKey) -> Option<Health> {
         let Watch { link, queue, .. } = self.links.get(&from)?;
         Some(Health {
             loss: link.loss.share(),
             delay: link.delay,
             lambda: queue.lambda(),
-            tolerated: queue.overflow.noise() > P.margin && !queue.overflow.is_on(),
+            tolerated: link.noise.share() > Some(P.margin) && !queue.is_asking,
         })
     }
 }
