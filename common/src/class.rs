@@ -133,14 +133,15 @@ impl Ports {
         ports
     }
 
-    /// A binary search without a branch. `black_box` keeps LLVM from putting them back.
+    /// A binary search without a branch. `black_box` keeps LLVM from putting them back, and from
+    /// dropping the masks: Linux 6.1 knows no bounds for the OR of two variables.
     #[inline(always)]
     fn barred(&self, port: u16) -> u32 {
         let mut span = 0;
         for bit in (0..SPANS.ilog2()).rev() {
             let start = self.starts[(span | 1 << bit) % SPANS];
             let reached = black_box(u32::from(start).wrapping_sub(u32::from(port) + 1)) >> 31;
-            span |= (reached as usize) << bit;
+            span = black_box(span | (reached as usize) << bit);
         }
         self.barred[span % SPANS]
     }

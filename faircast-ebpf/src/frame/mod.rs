@@ -79,6 +79,8 @@ pub trait Frame: Copy {
     /// 0 for a frame whose VLAN tag is kept beside it.
     fn ethertype(self) -> u16;
     /// Copies from anywhere in the frame.
+    /// Tests the helper's result by its sign. Linux 6.1 does not remember that a number is not 0, and
+    /// would follow a failed read into a use of its bytes.
     fn read<T>(self, offset: u32, into: *mut T) -> bool;
     fn store<T>(self, offset: u32, value: &T) -> bool;
     /// Makes room for `carrier` after the header at `start`, and writes both.

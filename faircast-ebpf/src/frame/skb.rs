@@ -208,7 +208,7 @@ impl Frame for Skb {
     fn read<T>(self, offset: u32, into: *mut T) -> bool {
         let len = size_of::<T>() as u32;
         // SAFETY: the verifier checks that `into` holds `len` bytes, and the helper the offset.
-        unsafe { helpers::bpf_skb_load_bytes(self.0.cast(), offset, into.cast(), len) == 0 }
+        unsafe { helpers::bpf_skb_load_bytes(self.0.cast(), offset, into.cast(), len) >= 0 }
     }
 
     /// Keeps up the sum that some drivers take over the whole packet.

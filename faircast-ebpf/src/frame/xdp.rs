@@ -73,7 +73,7 @@ impl Frame for Xdp {
     fn read<T>(self, offset: u32, into: *mut T) -> bool {
         let len = size_of::<T>() as u32;
         // SAFETY: the verifier checks that `into` holds `len` bytes, and the helper the offset.
-        unsafe { helpers::bpf_xdp_load_bytes(self.0, offset, into.cast(), len) == 0 }
+        unsafe { helpers::bpf_xdp_load_bytes(self.0, offset, into.cast(), len) >= 0 }
     }
 
     #[inline(always)]
