@@ -12,9 +12,12 @@ local stamp = Proto("faircast_stamp", "FairCast stamp")
 
 local KINDS = {
     "Complaint", "Tally", "Join query", "Join reply", "Greeting", "Seal", "Challenge", "Answer",
-    "Standing",
+    "Standing", [12] = "Restores", [16] = "Question", [17] = "Reply", [18] = "Receipt",
+    [19] = "Padding", [20] = "Terms",
 }
-local CAUSES = { [0] = "queue", "link", "collision", "paper", "downstream", "hardship" }
+local CAUSES = {
+    [0] = "queue", "link", "collision", "paper", "downstream", "hardship", "relief",
+}
 
 -- Takes rows of a key, a type, a label and the type's own arguments.
 local function fields(prefix, rows)
@@ -55,6 +58,10 @@ local c = fields("faircast.complaint.", {
     { "subject", "uint32", "Subject", base.HEX },
     { "origin", "ether", "Origin" },
     { "address", "ipv4", "Address" },
+    { "group", "bool", "The subject is a group", 8, nil, 0x10 },
+    { "spare_hops", "uint8", "Spare hops", base.DEC, nil, 0x0f },
+    { "headroom", "uint8", "Headroom" },
+    { "link_rate", "uint8", "The link's rate" },
 })
 local t = fields("faircast.tally.", {
     { "flow", "uint64", "Flow", base.HEX },
@@ -95,6 +102,27 @@ local m = fields("faircast.standing.", {
     { "age", "uint8", "Age in seconds", base.DEC, nil, 0x1f },
 })
 
+local q = fields("faircast.survey.", {
+    { "id", "uint32", "Survey", base.HEX },
+    { "hops", "uint8", "Hops left" },
+    { "question", "bytes", "Question" },
+    { "origin", "uint32", "Router", base.HEX },
+    { "part", "uint8", "Part", base.DEC, nil, 0xf0 },
+    { "parts", "uint8", "Parts", base.DEC, nil, 0x0f },
+    { "reply", "bytes", "Reply" },
+    { "received", "uint8", "Part received" },
+    { "padding", "bytes", "Padding" },
+})
+local k = fields("faircast.terms.", {
+    { "flow", "uint64", "Flow", base.HEX },
+    { "tolerance", "uint16", "Tolerance" },
+    { "weight", "uint16", "Weight" },
+    { "urgent", "uint8", "Urgent" },
+    { "max_delay", "uint8", "Most delay" },
+    { "hops", "uint8", "Hops so far" },
+    { "name", "string", "Class" },
+})
+
 local function values(...)
     local all = {}
     for _, group in ipairs({ ... }) do
@@ -112,7 +140,7 @@ local foreign = expert_of("faircast.unknown_version", "Unknown version", "UNDECO
 local foreign_stamp = expert_of("faircast_stamp.unknown_version", "Unknown version", "UNDECODED")
 
 stamp.fields, stamp.experts = values(s), { foreign_stamp }
-report.fields, report.experts = values(f, c, t, j, a, m), { short, foreign }
+report.fields, report.experts = values(f, c, t, j, a, m, q, k), { short, foreign }
 
 -- Walks `tvb` from `at` to `stop`, and raises SHORT rather than pass the end.
 local Reader, SHORT = {}, {}
@@ -150,11 +178,15 @@ function Reader:list(field, len)
     while self:left() >= len do self:field(field, len) end
 end
 
+function Reader:rest(field)
+    if self:left() > 0 then self:field(field, self:left()) end
+end
+
 -- Returns what `read` does, or nothing if the bytes ran out.
 function Reader:try(read)
     local ok, result = pcall(read, self)
     if ok then
-        if self:left() > 0 then self:field(f.unknown, self:left()) end
+        self:rest(f.unknown)
         return result
     end
     if result ~= SHORT then error(result, 0) end
@@ -199,6 +231,11 @@ local function complaint(r)
     r:field(c.subject, 4)
     r:field(c.origin, 6)
     if r:left() >= 4 then r:field(c.address, 4) end
+    if r:left() >= 3 then
+        r:bits(c.group, c.spare_hops)
+        r:field(c.headroom, 1, function(n) return string.format("%.2f times", 2 ^ (n / 8)) end)
+        r:field(c.link_rate, 1, function(n) return n == 0 and "unknown" or rate(n + 32) end)
+    end
     return (CAUSES[cause] or "cause " .. cause) .. " " .. level(lambda:uint())
 end
 
@@ -245,9 +282,48 @@ local function standing(r)
     end
 end
 
+local function question(r)
+    r:field(q.id, 4)
+    r:field(q.hops, 1)
+    r:rest(q.question)
+end
+
+local function reply(r)
+    r:field(q.id, 4)
+    if r:left() == 0 then return "that asks for credit" end
+    r:field(q.origin, 4)
+    r:bits(q.part, q.parts)
+    r:rest(q.reply)
+end
+
+local function receipt(r)
+    r:field(q.id, 4)
+    while r:left() >= 5 do
+        r:field(q.origin, 4)
+        r:field(q.received, 1)
+    end
+end
+
+local function padding(r) r:rest(q.padding) end
+
+local function terms(r)
+    r:field(k.flow, 8)
+    if r:left() == 0 then return "withdrawn" end
+    r:field(k.tolerance, 2, function(n) return percent(n / 65535) end)
+    r:field(k.weight, 2, function(n) return string.format("%.2f", n / 256) end)
+    r:field(k.urgent, 1)
+    r:field(k.max_delay, 1, function(n) return n > 0 and 4 * n .. " ms" end)
+    r:field(k.hops, 1)
+    local len = r:take(1):uint()
+    if len > 0 then r.tree:add(k.name, r:take(len)) end
+end
+
 local function nothing() end
 
-local BODIES = { complaint, tally, join, join, nothing, seal, challenge, answer, standing }
+local BODIES = {
+    complaint, tally, join, join, nothing, seal, challenge, answer, standing,
+    [16] = question, [17] = reply, [18] = receipt, [19] = padding, [20] = terms,
+}
 
 local function record(r)
     local start, head = r.at, r:take(2)
@@ -303,7 +379,14 @@ local function find_stamp(carrier, header)
     return tvb(at + #carrier.prefix, STAMP_LEN)
 end
 
-function stamp.dissector(_, _, tree)
+-- In batman-adv's frames a stamp comes last, after a magic number.
+local batman, TRAILER = Field.new("batadv"), 0xfa1ca57e
+
+function stamp.dissector(tvb, _, tree)
+    local trailer = tvb:len() - STAMP_LEN - 4
+    if batman() and trailer > 0 and tvb(trailer, 4):uint() == TRAILER then
+        add_stamp(tvb(trailer + 4, STAMP_LEN), tree)
+    end
     for _, carrier in ipairs(carriers) do
         for _, header in ipairs({ carrier.header() }) do
             local range = find_stamp(carrier, header)

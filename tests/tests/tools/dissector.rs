@@ -94,8 +94,11 @@ fn records() -> Vec<((u8, Vec<u8>), &'static str)> {
         lambda: 1.0,
         load: Load {
             rate: 1024.0,
-            ..Load::default()
+            cost: Some(1.0 / 4096.0),
+            is_group: true,
         },
+        spare_hops: 2,
+        headroom: 2.0,
         subject: 0xdead_beef,
         ..Complaint::blank(Cause::Collision, MAC, Some([10, 0, 0, 9].into()))
     };
@@ -150,7 +153,8 @@ fn records() -> Vec<((u8, Vec<u8>), &'static str)> {
             (kind::COMPLAINT, complaint.encode()),
             "complaint.cause=2 complaint.hops=3 complaint.sequence=7 complaint.lambda=65535 \
              complaint.rate=80 complaint.subject=0xdeadbeef complaint.origin=02:00:00:00:00:09 \
-             complaint.address=10.0.0.9 ",
+             complaint.address=10.0.0.9 complaint.group=1 complaint.spare_hops=2 \
+             complaint.headroom=8 complaint.link_rate=64 ",
         ),
         (
             (kind::TALLY, tally.encode()),
@@ -197,6 +201,29 @@ fn records() -> Vec<((u8, Vec<u8>), &'static str)> {
             "standing.subject=0x00000001 standing.rate=80 standing.tag=0xabcd standing.loss=51 \
              standing.hops=3 standing.age=9 ",
         ),
+        (
+            (kind::QUESTION, vec![0, 0, 0, 7, 63, 0]),
+            "survey.id=0x00000007 survey.hops=63 survey.question=00 ",
+        ),
+        (
+            (kind::REPLY, vec![0, 0, 0, 7, 0, 0, 0, 9, 0x12, 5]),
+            "survey.id=0x00000007 survey.origin=0x00000009 survey.part=1 survey.parts=2 \
+             survey.reply=05 ",
+        ),
+        (
+            (kind::RECEIPT, vec![0, 0, 0, 7, 0, 0, 0, 9, 1]),
+            "survey.id=0x00000007 survey.origin=0x00000009 survey.received=1 ",
+        ),
+        ((kind::PADDING, vec![0; 2]), "survey.padding=00:00 "),
+        (
+            (
+                kind::TERMS,
+                b"\0\0\0\0\0\0\0\x07\0\x09\x0a\0\x01\x19\x02\x03cam".to_vec(),
+            ),
+            "terms.flow=0x0000000000000007 terms.tolerance=9 terms.weight=2560 terms.urgent=1 \
+             terms.max_delay=25 terms.hops=2 terms.name=cam ",
+        ),
+        ((kind::RESTORES, vec![]), ""),
         ((kind::GREETING, vec![]), ""),
         ((kind::GREETING, vec![1, 2]), "unknown=01:02 "),
         ((200, vec![3]), "unknown=03 "),
@@ -238,13 +265,16 @@ fn a_report_is_flagged_exactly_when_it_is_cut_short() -> Result<()> {
             ));
         }
         let least = match kind {
-            ..=kind::JOIN_REPLY | kind::SEAL => 12,
-            kind::GROUP_LOSS => 5,
+            ..=kind::JOIN_REPLY | kind::SEAL | kind::TERMS => 12,
+            kind::GROUP_LOSS | kind::QUESTION => 5,
+            kind::REPLY => 9,
+            kind::RECEIPT => 4,
             _ => 0,
         };
         for len in 0..body.len().min(12) {
             let cut = datagram(&report(kind, &body[..len]));
-            cases.push((cut.len(), cut, len < least));
+            let is_bare = matches!((kind, len), (kind::REPLY, 4) | (kind::TERMS, 8));
+            cases.push((cut.len(), cut, len < least && !is_bare));
         }
     }
     let packets = dissect(cases.iter().map(|(kept, frame, _)| (&frame[..], *kept)))?;
@@ -256,12 +286,33 @@ fn a_report_is_flagged_exactly_when_it_is_cut_short() -> Result<()> {
 }
 
 #[test]
+fn a_stamp_is_found_behind_a_frame_of_batman_adv() -> Result<()> {
+    let client = Packet::udp([[10, 0, 0, 9].into(), [10, 0, 0, 8].into()]).frame();
+    let bare = [
+        &MAC[..],
+        &MAC,
+        &[0x43, 0x05, 0x40, 15, 50, 0],
+        &MAC,
+        &client,
+    ]
+    .concat();
+    let stamped = [&bare[..], &[0xfa, 0x1c, 0xa5, 0x7e, 0x21, 50], &[0; 10]].concat();
+    let packets = dissect(whole(&[bare, stamped]))?;
+    assert_eq!(packets[0], "");
+    assert!(
+        packets[1].starts_with("stamp.version=2 stamp.run=1 stamp.ttl=50 "),
+        "{packets:?}"
+    );
+    Ok(())
+}
+
+#[test]
 fn noise_and_other_versions_raise_no_error() -> Result<()> {
     let mut rng = fastrand::Rng::with_seed(1);
     let mut frames = vec![datagram(&[0xfc, 2, 9]), datagram(b"other"), datagram(&[])];
     for _ in 0..300 {
         let body = Vec::from_iter((0..rng.u8(..60)).map(|_| rng.u8(..)));
-        frames.push(datagram(&report(rng.u8(..11), &body)));
+        frames.push(datagram(&report(rng.u8(..=kind::TERMS), &body)));
     }
     let packets = dissect(whole(&frames))?;
     assert!(packets[0].contains("unknown_version="), "{}", packets[0]);
