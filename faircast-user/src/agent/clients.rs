@@ -8,10 +8,12 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-const MAX_CLIENTS: usize = 8;
+/// They cost little, since those that ask the same share one answer.
+const MAX_CLIENTS: usize = 64;
 pub const TIMEOUT: Duration = Duration::from_secs(5);
-/// A client that has had this long gives way to one that is waiting.
-const TURN: Duration = Duration::from_secs(1);
+/// A client that has had this long gives way to one that is waiting. A full backlog then clears
+/// well within [`TIMEOUT`].
+const TURN: Duration = Duration::from_millis(500);
 
 /// `accept` yields the work for each client. Dropping the future ends them all.
 pub async fn serve<Accepted, Client>(accept: impl Fn() -> Accepted)

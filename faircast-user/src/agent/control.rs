@@ -3,24 +3,27 @@
 use std::fs;
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, PermissionsExt};
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
 use nix::sys::stat::{Mode, fchmod};
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::UnixSocket;
+use tokio::net::UnixListener;
 use tokio::sync::{mpsc, oneshot};
 
 use super::clients::{self, TIMEOUT};
+use super::operator::account::Question;
+use crate::mesh::operator::Selector;
 use crate::text::printable_json;
 
 pub const DEFAULT_SOCKET: &str = "/run/faircastd.sock";
 
 const MAX_REQUEST: u64 = 256;
-const BACKLOG: u32 = 128;
+const BACKLOG: i32 = 128;
 
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -29,6 +32,9 @@ pub enum Request {
     Flows,
     Neighbors,
     Reload,
+    /// For every router in the mesh.
+    Survey(Question),
+    Advise(Selector),
 }
 
 impl Request {
@@ -38,8 +44,13 @@ impl Request {
     }
 }
 
-/// A request, and where its answer goes: JSON, or one line about what went wrong.
-pub type Call = (Request, oneshot::Sender<Result<String>>);
+/// Where an answer goes: what [`render`] gave, or one line about what went wrong.
+pub type Reply = oneshot::Sender<Result<Arc<str>>>;
+pub type Call = (Request, Reply);
+
+pub fn render(answer: &impl Serialize) -> Result<Arc<str>> {
+    Ok(printable_json(&serde_json::to_string(answer)?).into())
+}
 
 #[derive(Deserialize, Serialize)]
 struct Failure {
@@ -50,6 +61,17 @@ struct Failure {
 pub struct Server(PathBuf);
 
 impl Server {
+    /// Marks that a daemon is starting on `path`, until the result is dropped. The control socket
+    /// cannot, since scripts take its appearance for readiness. A dead daemon's mark refuses callers.
+    pub fn announce(path: &Path) -> Option<(Self, Socket)> {
+        let mark = mark(path);
+        if !is_starting(path) {
+            Self::clear(&mark).ok()?;
+        }
+        let socket = bind(&mark, Type::DGRAM).ok()?;
+        Some((Self(mark), socket))
+    }
+
     /// Makes way for a new socket, and says so early if it cannot.
     pub fn clear(path: &Path) -> Result<()> {
         let shown = path.display();
@@ -70,21 +92,12 @@ impl Server {
     }
 
     pub fn start(path: &Path, calls: mpsc::Sender<Call>) -> Result<Self> {
-        let bind = || -> io::Result<_> {
-            let directory = path.parent().unwrap_or(Path::new(""));
-            fs::DirBuilder::new()
-                .recursive(true)
-                .mode(0o755)
-                .create(directory)?;
-            let socket = UnixSocket::new_stream()?;
-            // Linux gives the file the socket's own mode, so it is never open to others.
-            fchmod(&socket, Mode::S_IRUSR | Mode::S_IWUSR)?;
-            socket.bind(path)?;
-            let listener = socket.listen(BACKLOG)?;
-            fs::set_permissions(path, fs::Permissions::from_mode(0o660))?;
-            Ok(listener)
+        let listen = || -> io::Result<_> {
+            let socket = bind(path, Type::STREAM.nonblocking())?;
+            socket.listen(BACKLOG)?;
+            UnixListener::from_std(socket.into())
         };
-        let listener = bind().map_err(|error| {
+        let listener = listen().map_err(|error| {
             anyhow!(
                 "cannot make the socket {}: {error}; choose another --socket",
                 path.display()
@@ -96,6 +109,26 @@ impl Server {
         });
         Ok(Self(path.to_owned()))
     }
+}
+
+fn bind(path: &Path, kind: Type) -> io::Result<Socket> {
+    let directory = path.parent().unwrap_or(Path::new(""));
+    (fs::DirBuilder::new().recursive(true).mode(0o755)).create(directory)?;
+    let socket = Socket::new(Domain::UNIX, kind, None)?;
+    // Linux gives the file the socket's own mode, so it is never open to others.
+    fchmod(&socket, Mode::S_IRUSR | Mode::S_IWUSR)?;
+    socket.bind(&SockAddr::unix(path)?)?;
+    fs::set_permissions(path, fs::Permissions::from_mode(0o660))?;
+    Ok(socket)
+}
+
+fn mark(path: &Path) -> PathBuf {
+    path.with_added_extension("starting")
+}
+
+/// Whether a daemon is still loading its programs, and will then answer on `path`.
+pub fn is_starting(path: &Path) -> bool {
+    UnixDatagram::unbound().is_ok_and(|socket| socket.connect(mark(path)).is_ok())
 }
 
 impl Drop for Server {
@@ -117,9 +150,10 @@ async fn serve(mut stream: tokio::net::UnixStream, calls: mpsc::Sender<Call>) ->
     };
     let json = answer.await.or_else(|error: anyhow::Error| {
         let error = format!("{error:#}");
-        serde_json::to_string(&Failure { error })
-    })? + "\n";
-    Ok(stream.write_all(printable_json(&json).as_bytes()).await?)
+        render(&Failure { error })
+    })?;
+    stream.write_all(json.as_bytes()).await?;
+    Ok(stream.write_all(b"\n").await?)
 }
 
 /// A hung daemon's backlog fills up, and a plain `connect` would then wait for ever.
@@ -142,6 +176,7 @@ pub fn call(path: &Path, request: Request) -> Result<Vec<u8>> {
     };
     let shown = path.display();
     let answer = exchange().map_err(|error| match error.kind() {
+        _ if is_starting(path) => anyhow!("faircastd is starting on {shown}; try again in a moment"),
         ErrorKind::NotFound | ErrorKind::ConnectionRefused => anyhow!(
             "no faircastd is running on {shown}; start one with `faircastd --iface IFACE`, or pass --socket"
         ),

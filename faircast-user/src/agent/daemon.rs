@@ -1,7 +1,7 @@
 //! The event loop.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -13,30 +13,34 @@ use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 
 use super::args::Args;
 use super::config::{Config, is_special};
-use super::control::{Request, Server};
+use super::control::{Call, Request, Server, render};
 use super::describe::View;
 use super::groups::Groups;
 use super::hosted::Hosted;
 use super::kernel::Kernel;
 use super::links::Links;
-use super::metrics::http::Exporter;
+use super::metrics::http::{Exporter, Scrape, Topic};
+use super::operator::advice::{self, Counsel};
+use super::operator::{Desk, account};
 use super::ports::{self, Port};
 use super::privileges::Confinement;
 use super::radios::Radios;
 use super::reports::Heard;
 use super::services::Services;
+use super::tables::Tables;
 use super::{metrics, snapshot, supervisor};
-use crate::mesh::{EPOCH, Orders, Outgoing, Router};
+use crate::mesh::{EPOCH, LEASE, Orders, Outgoing, Router};
 use crate::plane::{self, Plane};
 
-/// How long the kernel goes on obeying an agent that has fallen silent.
-const LEASE: Duration = Duration::from_secs(2);
 /// How often the programs are checked for having been removed, which raises no event.
 const AUDIT: Duration = Duration::from_secs(2);
 /// How long to wait at start for an interface that is only just being made.
 const GRACE: Duration = Duration::from_secs(3);
 /// A fault is logged again once it has stayed away this long.
 const FORGET: Duration = Duration::from_secs(60);
+/// A list of flows that some client is still reading serves others too, until it is this old. It may
+/// take megabytes, and so stuck clients hold only a few.
+const SHARED: Duration = Duration::from_secs(3);
 
 struct Daemon {
     args: Args,
@@ -48,7 +52,11 @@ struct Daemon {
     ports: Vec<Port>,
     multicast: Groups,
     services: Services,
+    desk: Desk,
+    counsel: Counsel,
+    tables: Tables,
     inbox: mpsc::Sender<Heard>,
+    flows: Option<(Duration, Weak<str>)>,
     /// Kept to the end of the epoch, so that scraping in a loop costs little.
     metrics: Option<Arc<str>>,
     /// The services could not all start, and are tried again at each audit.
@@ -82,8 +90,10 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
     let hosted = Hosted::start(move || its_own.apply())?;
     let ((calls, mut requests), (scrapers, mut scrapes)) = (hosted.channel(), hosted.channel());
     let exporter = Exporter::new(scrapers);
+    let starting = Server::announce(&config.socket);
     let mut daemon = Daemon::start(args, config, inbox, Services { exporter, hosted }).await?;
     let _server = Server::start(&daemon.config.socket, calls)?;
+    drop(starting);
     confinement.apply();
     let mut radios = Radios::start().context("no thread to read the radios")?;
     supervisor::notify("READY=1");
@@ -100,10 +110,11 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
                 daemon.epoch();
                 logger.iter_mut().for_each(plane::Logger::flush);
             }
-            () = sleep(daemon.router.deadline().saturating_sub(now())) => {}
+            () = sleep(daemon.deadline().saturating_sub(now())) => {}
             Some(heard) = reports.recv() => daemon.hear(&heard),
-            Some((request, reply)) = requests.recv() => drop(reply.send(daemon.answer(request).await)),
-            Some(scrape) = scrapes.recv() => drop(scrape.send(daemon.metrics())),
+            Some(call) = requests.recv() => daemon.answer(call).await,
+            Some(scrape) = scrapes.recv() => daemon.show(scrape),
+            (ends, to) = daemon.counsel.asked() => daemon.counsel.answer(&mut daemon.router, ends, &to),
             () = daemon.links.changed() => daemon.follow_links(),
             () = routes.changed(), if daemon.config.fast_path => {
                 daemon.kernel.forget_routes().unwrap_or_else(|error| daemon.note(&error));
@@ -111,6 +122,7 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
             _ = audits.tick() => {
                 daemon.follow_links();
                 daemon.start_services().await?;
+                daemon.open_counsel();
                 supervisor::notify("WATCHDOG=1");
             }
             _ = hangup.recv() => if let Err(error) = daemon.reload().await {
@@ -121,6 +133,7 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
         }
         let reports = daemon.router.reports(now());
         daemon.send(reports);
+        daemon.serve_desk();
     }
     let goodbyes = daemon.router.goodbyes();
     daemon.send(goodbyes);
@@ -197,7 +210,11 @@ impl Daemon {
             links,
             multicast: Groups::default(),
             services,
+            desk: Desk::new(random()?),
+            counsel: Counsel::default(),
+            tables: Tables::default(),
             inbox,
+            flows: None,
             metrics: None,
             services_pending: true,
             troubles: BTreeMap::new(),
@@ -231,6 +248,8 @@ impl Daemon {
         let config = &self.config;
         self.kernel.set_classes(&config.classes())?;
         self.router.set_classes(config.classes());
+        let names = (0..=self.router.classes().len as u8).map(|number| config.class_name(number));
+        self.desk.inheritance.set_names(names.collect());
         self.router.set_policy(config.law, config.mode);
         self.router.set_keys(&config.keys, config.accept_unsigned);
         self.router.set_on_demand(config.multicast.on_demand);
@@ -313,6 +332,8 @@ impl Daemon {
 
     fn epoch(&mut self) {
         self.metrics = None;
+        // Even a weak reference keeps the memory.
+        self.flows.take_if(|(_, answer)| answer.strong_count() == 0);
         if let Err(error) = self.try_epoch() {
             self.note(&error);
         }
@@ -328,7 +349,9 @@ impl Daemon {
         let entered = entered.into_iter().map(tuple::address);
         self.multicast
             .update(now, &self.config, &self.ports, entered, &mut self.router);
+        self.desk.epoch(now, &mut self.router);
         let orders = self.router.close_epoch(now);
+        self.tables = self.tables.updated(&self.view(), &orders);
         self.order(&orders, now + LEASE)
     }
 
@@ -348,10 +371,31 @@ impl Daemon {
                 "{from} sends reports of version {version}, and counts as a plain router; upgrade this one"
             );
         }
+        self.desk.hear(now(), &mut self.router);
         // A new neighbour's stamps may come before the epoch ends.
         if self.router.peers().count() != known
             && let Err(error) = self.kernel.write_neighbors(&self.router, &self.ports)
         {
+            self.note(&error);
+        }
+    }
+
+    fn deadline(&self) -> Duration {
+        (self.router.deadline()).min(self.desk.deadline().unwrap_or(Duration::MAX))
+    }
+
+    fn serve_desk(&mut self) {
+        while let Some((survey, question, changed)) = self.desk.take_question(now(), &self.router) {
+            let account = account::tell(&self.view(), question, changed);
+            self.desk.reply(now(), survey, &account.encode());
+        }
+        let reports = self.desk.poll(now(), &mut self.router);
+        self.send(reports);
+    }
+
+    fn open_counsel(&mut self) {
+        let failed = "programs get no advice from this daemon, since another has the socket for it";
+        if let Err(error) = self.counsel.open().context(failed) {
             self.note(&error);
         }
     }
@@ -372,21 +416,49 @@ impl Daemon {
             services: &self.services,
             started: self.started,
             kernel: &self.kernel,
+            desk: &self.desk,
+            tables: &self.tables,
         }
     }
 
-    async fn answer(&mut self, request: Request) -> Result<String> {
+    async fn answer(&mut self, (request, reply): Call) {
         let view = self.view();
-        Ok(match request {
-            Request::Status => serde_json::to_string(&view.status(&view.flows())),
-            Request::Flows => serde_json::to_string(&snapshot::Flows {
-                flows: view.flows(),
-            }),
-            Request::Neighbors => serde_json::to_string(&snapshot::Neighbors {
+        let answer = match request {
+            Request::Status => render(&view.status(&view.flows())),
+            Request::Flows => self.flows(),
+            Request::Neighbors => render(&snapshot::Neighbors {
                 neighbors: view.neighbors(),
             }),
-            Request::Reload => serde_json::to_string(&self.reload().await?),
-        }?)
+            Request::Reload => self.reload().await.and_then(|done| render(&done)),
+            Request::Survey(question) => return self.desk.ask(now(), question, false, reply),
+            Request::Advise(flows) => render(&advice::advise(now(), &mut self.router, |tuple| {
+                flows.matches(tuple)
+            })),
+        };
+        _ = reply.send(answer);
+    }
+
+    fn flows(&mut self) -> Result<Arc<str>> {
+        let recent = self
+            .flows
+            .as_ref()
+            .filter(|(made, _)| now() < *made + SHARED);
+        if let Some(answer) = recent.and_then(|(_, answer)| answer.upgrade()) {
+            return Ok(answer);
+        }
+        let flows = self.view().flows();
+        let answer = render(&snapshot::Flows { flows })?;
+        self.flows = Some((now(), Arc::downgrade(&answer)));
+        Ok(answer)
+    }
+
+    fn show(&mut self, (topic, reply): Scrape) {
+        let page = match topic {
+            Topic::Metrics => Ok(self.metrics()),
+            Topic::History => self.desk.history.json(now()),
+            Topic::Survey(question) => return self.desk.ask(now(), question, true, reply),
+        };
+        _ = reply.send(page);
     }
 
     fn metrics(&mut self) -> Arc<str> {

@@ -4,24 +4,31 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use faircast_common::Mac;
+use faircast_common::class::Terms;
 use faircast_common::control::{NeighborKey, Port as KernelPort};
 use faircast_common::flow::Flow;
 use faircast_common::header::{ESP, TCP};
 use faircast_common::media::{Content, Transport};
 use faircast_common::share::Share;
+use faircast_common::stamp::Stamp;
 
 use super::config::Config;
 use super::groups::Groups;
 use super::kernel::Kernel;
+use super::operator::Desk;
 use super::ports::Port;
 use super::services::Services;
 use super::snapshot::{self, State};
+use super::tables::Tables;
+use crate::mesh::operator::{Origin, Preference};
 use crate::mesh::radio::QueueCounters;
 use crate::mesh::{Cause, Complaint, Demands, Meter, Router, short_id};
 use crate::plane::Hook;
 
 /// Loss on one hop beyond which a flow is shown as suffering.
-const NOTICEABLE: f32 = 0.05;
+pub const NOTICEABLE: f32 = 0.05;
+/// Queueing beyond which a flow is too, unless its class sets less: the limit of ITU-T G.114.
+pub const LATE_MS: f32 = 400.0;
 /// The most flows that `status` lists.
 const HEADLINES: usize = 10;
 
@@ -34,14 +41,16 @@ pub struct View<'a> {
     pub services: &'a Services,
     pub started: Duration,
     pub kernel: &'a Kernel,
+    pub desk: &'a Desk,
+    pub tables: &'a Tables,
 }
 
-fn mac(mac: Mac) -> String {
+pub fn mac(mac: Mac) -> String {
     mac.map(|byte| format!("{byte:02x}")).join(":")
 }
 
 /// Three decimals are more than any of these figures is good for.
-fn round(value: f32) -> f32 {
+pub fn round(value: f32) -> f32 {
     (value * 1000.0).round() / 1000.0
 }
 
@@ -99,6 +108,8 @@ impl View<'_> {
             requests,
             flows: notable.take(HEADLINES).cloned().collect(),
             blind_flows: flows.iter().filter(|flow| flow.blind).count(),
+            tables: self.tables.describe(self.now),
+            preferences: self.preferences(),
             groups: self.multicast.describe(self.router),
             streams,
             gateways,
@@ -110,9 +121,24 @@ impl View<'_> {
                 reports_rejected: counts.reports_rejected,
                 reports_unauthenticated: counts.reports_unauthenticated,
                 reports_over_limit: counts.reports_over_limit,
+                reports_without_room: counts.reports_without_room,
                 ..self.kernel.totals
             },
         }
+    }
+
+    fn preferences(&self) -> Vec<snapshot::Preference> {
+        let row = |preference: &Preference| snapshot::Preference {
+            flows: preference.flows.to_string(),
+            weight: round(f32::from(preference.weight) / 256.0),
+            left_s: (preference.until).map(|until| until.saturating_sub(self.now).as_secs()),
+        };
+        self.desk
+            .inheritance
+            .preferences()
+            .iter()
+            .map(row)
+            .collect()
     }
 
     fn interfaces(&self) -> Vec<snapshot::Interface> {
@@ -217,20 +243,24 @@ impl View<'_> {
         requests
     }
 
-    /// Worst state first, then heaviest. A relayed group has a row for each interface it leaves by.
-    pub fn flows(&self) -> Vec<snapshot::Flow> {
+    /// The flows. A relayed group has a row for each interface it leaves by.
+    pub fn rows(&self) -> impl Iterator<Item = &Meter> {
         let meters = || self.router.meters().values();
         let departs = |meter: &Meter| meter.entry.tx.port != 0;
         let branches = meters().filter(|meter| meter.is_multicast() && departs(meter));
         let relayed: HashSet<_> = branches.map(|meter| meter.entry.tuple).collect();
-        let rows = meters().filter(|meter| departs(meter) || !relayed.contains(&meter.entry.tuple));
-        let demands = self.router.demands();
+        meters().filter(move |meter| departs(meter) || !relayed.contains(&meter.entry.tuple))
+    }
+
+    /// Worst state first, then heaviest.
+    pub fn flows(&self) -> Vec<snapshot::Flow> {
+        let (rows, demands) = (self.rows(), self.router.demands());
         let mut flows: Vec<_> = rows.map(|meter| self.flow(&demands, meter)).collect();
         flows.sort_by_key(|flow| (flow.state, u64::MAX - flow.rate_bps, flow.source));
         flows
     }
 
-    fn flow(&self, demands: &Demands, meter: &Meter) -> snapshot::Flow {
+    pub fn flow(&self, demands: &Demands, meter: &Meter) -> snapshot::Flow {
         let (tuple, tx, trunk) = (meter.entry.tuple, &meter.entry.tx, self.router.trunk(meter));
         let slot = usize::from(tx.port).checked_sub(1);
         let health = trunk.upstream().and_then(|from| self.router.health(from));
@@ -243,10 +273,25 @@ impl View<'_> {
                 && c.subject == short_id(tuple.id())
         };
         let lossy = trunk.hop.lost >= 2.0 && loss > Some(NOTICEABLE);
+        let mut class = self.desk.inheritance.class(self.router, &tuple);
+        if tx.terms.is_tunnel() && class.origin == Origin::Default {
+            (class.name, class.terms) = (self.config.class_name(tx.terms.number), tx.terms);
+        }
+        let path_loss = trunk.path.share();
+        let path_delay_ms = (self.desk.lateness.of(tuple.id())).map(|delay| round(1000.0 * delay));
+        let limit_ms = match u16::from(class.terms.max_delay) * Terms::DELAY_UNIT_MILLIS {
+            0 => LATE_MS,
+            own => own.into(),
+        };
+        // A download's queue is of its own making. Drops come in runs, which blurs what else is lost.
+        let late = path_delay_ms > Some(limit_ms)
+            && trunk.entry.rx.sample.stamp.lambda != Stamp::RESPONSIVE;
+        let ravaged = trunk.path.lost >= 2.0 && path_loss > Some(1.5 * yielded + NOTICEABLE);
         let state = match () {
             () if meter.idle_for(self.now) > Duration::from_secs(2) => State::Idle,
             () if lossy && health.is_some_and(|health| health.tolerated) => State::Tolerating,
             () if lossy || self.router.complaints().any(named) => State::Suffering,
+            () if slot.is_none() && (late || ravaged) => State::Suffering,
             () if yielded > 0.005 => State::Yielding,
             () if meter.limiter.is_holding() => State::Slowed,
             () if slot.is_some() && tx.terms.tolerance == Share::NONE => State::Exempt,
@@ -262,6 +307,7 @@ impl View<'_> {
         };
         let dropped = meter.totals.all_dropped();
         snapshot::Flow {
+            id: format!("{:08x}", short_id(tuple.id())),
             protocol: match tuple.protocol {
                 TCP => "tcp",
                 ESP => "esp",
@@ -272,7 +318,9 @@ impl View<'_> {
             destination: tuple.destination(),
             spi: tuple.spi(),
             dscp: tuple.dscp,
-            class: slot.map(|_| self.config.class_name(tx.terms.number)),
+            class: Some(class.name),
+            class_from: Some(class.origin),
+            weight: Some(round(f32::from(class.terms.weight) / 256.0)),
             interface: slot.and_then(|slot| self.port_name(slot)),
             content: slot.and_then(|_| content(&meter.entry)).map(str::to_owned),
             transport: meter.entry.inspector.transport().map(|transport| {
@@ -289,6 +337,8 @@ impl View<'_> {
             rate_bps: (8.0 * byte_rate) as u64,
             loss: loss.map(round),
             delay_ms: loss.and(health).map(|health| round(1000.0 * health.delay)),
+            path_loss: path_loss.map(round),
+            path_delay_ms,
             yielded: round(yielded),
             requested_by: demand.as_ref().map(asker),
             received: trunk.totals.received,

@@ -10,6 +10,7 @@ use super::config::Config;
 use super::ports::Port;
 use super::snapshot;
 use crate::mesh::Router;
+use crate::multicast::membership::querier::MAX_GROUPS;
 use crate::multicast::{Link, Listeners, Membership};
 
 /// How long after its last packet a group counts as entering the mesh here.
@@ -77,6 +78,21 @@ impl Groups {
     /// Whether a neighbour has asked for what enters the mesh here.
     pub fn is_requested(&self, group: IpAddr) -> bool {
         self.roles.get(&group).is_some_and(|roles| roles.requested)
+    }
+
+    /// Whether a program here, or a host on a LAN, has joined it.
+    pub fn is_joined(&self, group: IpAddr) -> bool {
+        (self.roles.get(&group)).is_some_and(|roles| roles.listeners != Listeners::default())
+    }
+
+    pub fn has_a_full_lan(&self) -> bool {
+        let joined = |link: &Link, v4: bool| {
+            let groups = self.roles.iter().filter(|(group, _)| group.is_ipv4() == v4);
+            groups
+                .filter(|(_, roles)| roles.listeners.lans >> link.slot & 1 == 1)
+                .count()
+        };
+        (self.links.iter()).any(|link| joined(link, true).max(joined(link, false)) >= MAX_GROUPS)
     }
 
     fn mesh_ports(&self) -> u8 {

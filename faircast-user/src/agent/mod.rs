@@ -12,6 +12,7 @@ mod kernel;
 pub mod links;
 pub mod metrics;
 mod mirror;
+pub mod operator;
 mod ports;
 mod privileges;
 mod radios;
@@ -19,6 +20,7 @@ pub mod reports;
 mod services;
 pub mod snapshot;
 mod supervisor;
+mod tables;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -36,8 +38,18 @@ pub fn command() -> clap::Command {
     Args::command()
 }
 
+/// Once glibc has freed a big block, it keeps later ones for good, unless it is given a threshold.
+fn return_big_blocks() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes two integers, and no other thread has started.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
+    }
+}
+
 pub fn main() -> ExitCode {
     let args = Args::parse();
+    return_big_blocks();
     env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("info,aya=error"))
         .format(|out, record| {
             writeln!(

@@ -6,6 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use serde::{Deserialize, Serialize};
 
 use crate::gateway::GatewayStats;
+use crate::mesh::operator::Origin;
 use crate::mesh::{Law, Mode};
 use crate::transport::RelayStats;
 
@@ -36,6 +37,12 @@ pub struct Status {
     /// How many flows are [thinned blind](Flow::blind).
     #[serde(default)]
     pub blind_flows: usize,
+    /// Every table of fixed size.
+    #[serde(default)]
+    pub tables: Vec<Table>,
+    /// Those that `faircastctl prefer` has left at this router.
+    #[serde(default)]
+    pub preferences: Vec<Preference>,
     pub groups: Vec<Group>,
     /// Those of the config's `[[send]]` and `[[recv]]` tables.
     pub streams: Vec<RelayStats>,
@@ -43,6 +50,23 @@ pub struct Status {
     #[serde(default)]
     pub gateways: Vec<GatewayStats>,
     pub counters: Counters,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Table {
+    pub name: String,
+    /// Now, or in the last 10 s.
+    pub full: bool,
+    /// What happens while it is, in words.
+    pub effect: String,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Preference {
+    /// As the operator named them.
+    pub flows: String,
+    pub weight: f32,
+    pub left_s: Option<u64>,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -142,6 +166,9 @@ pub struct Counters {
     pub reports_unauthenticated: u64,
     #[serde(default)]
     pub reports_over_limit: u64,
+    /// From new neighbours, while their table was full.
+    #[serde(default)]
+    pub reports_without_room: u64,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -152,7 +179,7 @@ pub struct Flows {
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord)]
 #[serde(rename_all = "lowercase")]
 pub enum State {
-    /// It loses packets on its way here, or this router complains on its behalf.
+    /// It loses packets or is late on its way here, or this router complains on its behalf.
     Suffering,
     /// It is being thinned, here or before.
     Yielding,
@@ -179,6 +206,9 @@ impl State {
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Flow {
+    /// Eight hex digits, the same on every router.
+    #[serde(default)]
+    pub id: String,
     /// `udp`, `tcp` or `esp`.
     pub protocol: String,
     pub source: SocketAddr,
@@ -187,8 +217,12 @@ pub struct Flow {
     #[serde(default)]
     pub spi: Option<u32>,
     pub dscp: u8,
-    /// Known only where the flow leaves by a mesh interface, as is `interface`.
     pub class: Option<String>,
+    #[serde(default)]
+    pub class_from: Option<Origin>,
+    #[serde(default)]
+    pub weight: Option<f32>,
+    /// Known only where the flow leaves by a mesh interface.
     pub interface: Option<String>,
     /// What the flow was taken for, likewise: `h264`, `h265`, `vp8`, `vp9`, `av1`, `mpegts`, `video`
     /// (RTP whose payload cannot be read), `voice`, `audio`, `control`, `layers`, `responsive`,
@@ -208,6 +242,12 @@ pub struct Flow {
     pub loss: Option<f32>,
     /// Queueing on that hop.
     pub delay_ms: Option<f32>,
+    /// From the flow's first router to this one, with what FairCast took.
+    #[serde(default)]
+    pub path_loss: Option<f32>,
+    /// Queueing on that way.
+    #[serde(default)]
+    pub path_delay_ms: Option<f32>,
     /// What FairCast takes of the flow, up to and including this router.
     pub yielded: f32,
     pub requested_by: Option<String>,

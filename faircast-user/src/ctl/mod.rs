@@ -1,6 +1,8 @@
 //! `faircastctl`: asks a running daemon, or checks a config file or the router.
 
+mod advise;
 pub mod doctor;
+mod mesh;
 mod radios;
 mod table;
 #[cfg(test)]
@@ -19,6 +21,8 @@ use serde::de::DeserializeOwned;
 
 use crate::agent::config::Config;
 use crate::agent::control::{self, DEFAULT_SOCKET, Request};
+use crate::agent::operator::account::Question;
+use crate::mesh::operator::Selector;
 use crate::text::{printable, printable_json};
 
 /// Shows what faircastd is doing.
@@ -40,6 +44,24 @@ enum Command {
     Flows(Format),
     /// The FairCast routers one hop away
     Neighbors(Format),
+    /// Ask every router: the whole mesh, its links, and the flows that suffer; JSON is NetJSON
+    Mesh(Format),
+    /// Follow a flow across the mesh, and say where it is harmed and by whom
+    Trace {
+        /// An id from `flows` or `mesh`, or an address with an optional port
+        flow: Selector,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Give a flow more weight along its whole path
+    Prefer {
+        #[command(flatten)]
+        args: mesh::PreferArgs,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Print the rate that a flow which enters the mesh here should send, as lines of JSON
+    Advise(advise::Args),
     /// Watch the flows live, each with its history
     Top(top::Args),
     /// Check that this router is fit for FairCast, and say how to fix it; changes nothing
@@ -81,6 +103,19 @@ fn run(Args { socket, command }: &Args) -> Result<ExitCode> {
         Command::Flows(format) => show(socket, Request::Flows, format, views::flows),
         Command::Neighbors(format) => show(socket, Request::Neighbors, format, views::neighbors),
         Command::Reload(format) => show(socket, Request::Reload, format, views::reloaded),
+        Command::Mesh(format) => show(socket, Request::Survey(Question::Mesh), format, mesh::graph),
+        Command::Trace { flow, format } => show(
+            socket,
+            Request::Survey(Question::Trace(*flow)),
+            format,
+            mesh::trace,
+        ),
+        Command::Prefer { args, format } => {
+            show(socket, Request::Survey(args.question()), format, |done| {
+                args.view(done)
+            })
+        }
+        Command::Advise(args) => advise::run(socket, args),
         Command::Check { file } => print(&views::config(&Config::load(file)?)),
         Command::Top(args) => top::run(socket, args),
         Command::Doctor { args, format } => {
@@ -100,7 +135,7 @@ fn show<T: DeserializeOwned>(
     socket: &Path,
     request: Request,
     format: &Format,
-    view: fn(&T) -> String,
+    view: impl Fn(&T) -> String,
 ) -> Result<()> {
     let answer = control::call(socket, request)?;
     let parsed = parse(&answer)?;

@@ -6,7 +6,7 @@ use super::radios;
 use super::table::{Column, duration, lines, millis, name, or_dash, percent, table};
 use crate::agent::config::Config;
 use crate::agent::snapshot::{
-    Flow, Flows, Group, Interface, Neighbor, Neighbors, Reloaded, Request, Status,
+    Flow, Flows, Group, Interface, Neighbor, Neighbors, Preference, Reloaded, Request, Status,
 };
 use crate::gateway::{GatewayStats, ReceiverStats};
 use crate::text::bitrate;
@@ -54,6 +54,16 @@ pub fn status(status: &Status) -> String {
         sections.push(table(&status.flows, FLOWS));
     }
     sections.extend(blind(status).map(|warning| lines([format!("Warning: {warning}.")])));
+    let full = status.tables.iter().filter(|table| table.full);
+    sections.extend(full.map(|t| {
+        lines([format!(
+            "Warning: the table `{}` is full: {}.",
+            t.name, t.effect
+        )])
+    }));
+    if !status.preferences.is_empty() {
+        sections.push(table(&status.preferences, PREFERENCES));
+    }
     if !status.groups.is_empty() {
         sections.push(table(&status.groups, GROUPS));
     }
@@ -89,6 +99,10 @@ pub fn status(status: &Status) -> String {
     let refused = [
         (counters.reports_unauthenticated, "unauthenticated"),
         (counters.reports_over_limit, "over the rate limit"),
+        (
+            counters.reports_without_room,
+            "with the neighbour table full",
+        ),
     ];
     sections.push(lines([
         totals + &if_any(&rarer),
@@ -143,6 +157,12 @@ const REQUESTS: &[Column<Request>] = &[
     (">LEVEL", |r| percent(r.lambda)),
     ("CAUSE", |r| r.cause.clone()),
     ("FOR", |r| or_dash(r.flow.as_ref())),
+];
+
+const PREFERENCES: &[Column<Preference>] = &[
+    ("PREFERRED", |p| p.flows.clone()),
+    (">WEIGHT", |p| p.weight.to_string()),
+    (">LEFT", |p| or_dash(p.left_s.map(duration))),
 ];
 
 const GROUPS: &[Column<Group>] = &[
@@ -248,6 +268,7 @@ pub fn flow_name(flow: &Flow) -> String {
 }
 
 const FLOWS: &[Column<Flow>] = &[
+    ("ID", |f| f.id.clone()),
     ("FLOW", flow_name),
     ("CLASS", |f| or_dash(f.class.as_ref())),
     ("TAKEN FOR", content),
@@ -255,6 +276,8 @@ const FLOWS: &[Column<Flow>] = &[
     (">RATE", |f| bitrate(f.rate_bps)),
     (">LOSS", |f| or_dash(f.loss.map(percent))),
     (">DELAY", |f| or_dash(f.delay_ms.map(millis))),
+    (">PATH LOSS", |f| or_dash(f.path_loss.map(percent))),
+    (">PATH DELAY", |f| or_dash(f.path_delay_ms.map(millis))),
     (">YIELDS", |f| percent(f.yielded)),
     (">DROPS BASE/MID/TOP", |f| {
         f.dropped_by_layer.map(|count| count.to_string()).join("/")

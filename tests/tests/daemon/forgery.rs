@@ -2,7 +2,6 @@
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -17,7 +16,7 @@ use faircast_tests::rig::{self, EAST, WEST};
 use faircast_tests::traffic::Udp;
 use socket2::{Domain, Socket, Type};
 
-use crate::{Config, Forger, HOST, ROUTER, start};
+use crate::{Config, Forger, HOST, ROUTER, meanwhile, start};
 
 /// Puts frames on a host's link, past any program there.
 fn injector(host: &Netns) -> Result<Socket> {
@@ -36,27 +35,6 @@ fn stamp(ttl: u8, survival: u8) -> Stamp {
         survival,
         ..Stamp::default()
     }
-}
-
-/// Runs `work` while another thread repeats `chore`.
-fn meanwhile<T>(
-    pause: Duration,
-    mut chore: impl FnMut() -> Result<()> + Send,
-    work: impl FnOnce() -> Result<T>,
-) -> Result<T> {
-    let (done, start) = (AtomicBool::new(false), Instant::now());
-    thread::scope(|scope| {
-        let chores = scope.spawn(|| {
-            while !done.load(Ordering::Relaxed) && start.elapsed().as_secs() < 300 {
-                chore()?;
-                thread::sleep(pause);
-            }
-            anyhow::Ok(())
-        });
-        let result = work();
-        done.store(true, Ordering::Relaxed);
-        chores.join().expect("chores do not panic").and(result)
-    })
 }
 
 fn has_flow(daemon: &Daemon, wanted: impl Fn(&serde_json::Value) -> bool) -> Result<bool> {
@@ -231,11 +209,12 @@ fn epochs_go_on_through_a_flood_of_reports() -> Result<()> {
             forger.send([6, 0, 0, 0, high, low], 1500, &[5, 0])
         })
     };
+    let refused = || {
+        anyhow::Ok(router.counter("reports_over_limit")? + router.counter("reports_without_room")?)
+    };
     let (udp, start) = (Udp::open(&line, Family::V4)?, Instant::now());
     meanwhile(Duration::from_millis(5), flood, || {
-        wait_until("the flood is felt", || {
-            Ok(router.counter("reports_over_limit")? > 3000)
-        })?;
+        wait_until("the flood is felt", || Ok(refused()? > 3000))?;
         // Only an epoch brings a flow's count up to date.
         (1..=4).try_for_each(|sent| {
             udp.deliver(100)?;
@@ -245,7 +224,7 @@ fn epochs_go_on_through_a_flood_of_reports() -> Result<()> {
         })
     })?;
     router.wait_for_neighbors(256)?;
-    let read = router.counter("reports_received")? + router.counter("reports_over_limit")?;
+    let read = router.counter("reports_received")? + refused()?;
     assert!(read <= 2000 * (start.elapsed().as_secs() + 2), "{read}");
     Ok(())
 }

@@ -7,9 +7,10 @@ use std::net::UdpSocket;
 use anyhow::Result;
 use faircast::agent::snapshot::Status;
 use faircast_tests::daemon::wait_until;
+use faircast_tests::process::side_by_side;
 use serde_json::Value;
 
-use crate::{Config, Forger, lone_router, metrics};
+use crate::{Config, Forger, PACE, lone_router, meanwhile, metrics};
 
 /// Every field by its path, such as `status.streams.name`, with a value that is not null if it has one.
 fn flatten(path: &str, value: &Value, fields: &mut BTreeMap<String, Value>) {
@@ -46,6 +47,8 @@ fn it_has_the_fields_of_the_reference_and_of_the_release() -> Result<()> {
     let (netns, config) = (lone_router()?, Config::new(metrics::CONFIG)?);
     netns.ip("address add 10.0.0.1/24 dev wlan0
               neighbor add 10.0.0.2 lladdr 02:00:00:00:00:02 dev wlan0")?;
+    // The forger shares the namespace, and so the address.
+    netns.sysctl(&[("net.ipv4.conf.all.accept_local", "1")])?;
     let daemon = config.start(&netns, "--iface wlan0 --relay 239.1.2.3")?;
     let mut forger = Forger::new(&netns, "other")?;
     let socket = netns.enter(|| Ok(UdpSocket::bind("0.0.0.0:0")?))?;
@@ -56,12 +59,38 @@ fn it_has_the_fields_of_the_reference_and_of_the_release() -> Result<()> {
             socket.send_to(&rtp, to)?;
             rtp[3] = rtp[3].wrapping_add(to.starts_with("127").into());
         }
-        Ok(!daemon.ctl("status --json")?.contains("[]"))
+        let status = daemon.query("status")?;
+        let lists = [
+            "requests",
+            "flows",
+            "groups",
+            "gateways/0/sources",
+            "gateways/0/receivers",
+        ];
+        Ok(lists
+            .iter()
+            .all(|list| status.pointer(&format!("/{list}/0")).is_some()))
     })?;
+
+    // The forger never answers, so that each question takes its full time.
+    let mut new = BTreeMap::new();
+    let keep_up = || {
+        forger.complain()?;
+        anyhow::Ok(socket.send_to(&rtp, "10.0.0.2:9")?)
+    };
+    let questions = ["mesh", "trace 10.0.0.2", "prefer 10.0.0.2 --for 1h"];
+    let answers = meanwhile(PACE, keep_up, || {
+        side_by_side(questions, |words| daemon.query(words))
+    })?;
+    for (view, answer) in ["mesh", "trace", "prefer"].into_iter().zip(answers) {
+        flatten(view, &answer, &mut new);
+    }
+    let advice = daemon.ctl("advise 10.0.0.2 --count 1")?;
+    flatten("advise", &serde_json::from_str(&advice)?, &mut new);
 
     let released: Value = serde_json::from_str(include_str!("../../released/views.json"))?;
     serde_json::from_value::<Status>(released["status"].clone())?;
-    let [mut old, mut new] = [BTreeMap::new(), BTreeMap::new()];
+    let mut old = BTreeMap::new();
     for view in ["status", "flows", "neighbors", "doctor", "reload"] {
         flatten(view, &released[view], &mut old);
         flatten(view, &daemon.query(view)?, &mut new);

@@ -34,7 +34,8 @@ fn only_a_sealed_complaint_counts() -> Result<()> {
     config.set(&format!("key_file = {key}\naccept_unsigned = true"))?;
     let router = config.start(&line.router, ROUTER)?;
     assert!(router.log()?.contains("protects nothing yet"));
-    let mut behind = Forger::new(&line.source, "eth0")?;
+    // It travels on only in the air that it came by, and the sink does not hear its own broadcasts.
+    let mut behind = Forger::new(&line.sink, "eth0")?;
     wait_until("the sealed complaint counts", || {
         behind.complain()?;
         Ok(level(&sink)? == 1.0)

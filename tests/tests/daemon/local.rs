@@ -12,6 +12,7 @@ use anyhow::Result;
 use faircast_common::report::PORT;
 use faircast_tests::daemon::{Daemon, wait_until};
 use faircast_tests::line::Line;
+use faircast_tests::process::Process;
 use faircast_tests::scratch::Scratch;
 use faircast_tests::{binaries, capture};
 
@@ -65,7 +66,7 @@ fn the_control_socket_is_private_and_no_client_can_hold_it() -> Result<()> {
         client.read_to_string(&mut answer)?;
         anyhow::Ok(answer)
     };
-    let stalled: Result<Vec<_>, _> = (0..12)
+    let stalled: Result<Vec<_>, _> = (0..100)
         .map(|_| UnixStream::connect(daemon.socket()))
         .collect();
     assert!(ask(b"\"status\"\n")?.contains("uptime_s"));
@@ -74,6 +75,42 @@ fn the_control_socket_is_private_and_no_client_can_hold_it() -> Result<()> {
         client.set_read_timeout(TIMEOUT)?;
         assert_eq!(client.read(&mut [0])?, 0, "it is hung up on");
     }
+    Ok(())
+}
+
+#[test]
+fn a_daemon_that_is_starting_says_so() -> Result<()> {
+    let (netns, directory) = (lone_router()?, Scratch::new()?);
+    let socket = format!("--socket {}", directory.join("socket").display());
+    // It waits a while for an interface that is not there.
+    let mut command = binaries::command(&netns, &format!("faircastd --iface late {socket}"))?;
+    let mut daemon = Process::spawn(&mut command, &directory.join("log"))?;
+    let status = || binaries::command(&netns, &format!("faircastctl status {socket}"));
+    wait_until("it is starting", || {
+        daemon.ensure_running()?;
+        Ok(String::from_utf8(status()?.output()?.stderr)?.contains("faircastd is starting"))
+    })?;
+    netns.veth("late", &netns, "later")?;
+    wait_until("it answers", || Ok(status()?.output()?.status.success()))
+}
+
+#[test]
+fn a_full_table_of_neighbours_is_called_that() -> Result<()> {
+    let netns = lone_router()?;
+    let (daemon, forger) = (
+        start(&netns, "--iface wlan0")?,
+        Forger::new(&netns, "other")?,
+    );
+    let mut numbers = 0_u16..;
+    wait_until("the table is full", || {
+        for [high, low] in numbers.by_ref().take(20).map(u16::to_be_bytes) {
+            forger.send([2, 0, 0, 0, high, low], 1500, &[])?;
+        }
+        let status = daemon.ctl("status")?;
+        Ok(status.contains("the table `neighbors` is full")
+            && status.contains("neighbour table full"))
+    })?;
+    assert_eq!(daemon.log()?.matches("`neighbors` is full").count(), 1);
     Ok(())
 }
 

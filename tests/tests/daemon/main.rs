@@ -1,17 +1,21 @@
 //! Real daemons with hostile neighbours, local users and operators.
 
+mod advice;
 mod forgery;
 mod json;
 mod keys;
 mod local;
+mod mesh;
 mod metrics;
 mod privileges;
 mod reload;
 
-use std::fs;
 use std::net::{Ipv4Addr, UdpSocket};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+use std::{fs, thread};
 
 use anyhow::Result;
 use faircast::mesh::{Cause, Complaint, Load};
@@ -22,6 +26,8 @@ use faircast_tests::scratch::Scratch;
 use socket2::SockRef;
 
 const HOST: &str = "--iface eth0";
+/// A hundred packets a second.
+const PACE: Duration = Duration::from_millis(10);
 const ROUTER: &str = "--iface west --iface east";
 
 /// With a `wlan0` that leads nowhere.
@@ -119,6 +125,26 @@ impl Forger {
         });
         self.send(Self::MAC, 1500, &records.concat())
     }
+}
+
+/// Runs `work` while another thread repeats `step`.
+fn meanwhile<S, T>(
+    pause: Duration,
+    mut step: impl FnMut() -> Result<S> + Send,
+    work: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    thread::scope(|scope| {
+        let (working, ended) = mpsc::channel::<()>();
+        let steps = scope.spawn(move || {
+            while ended.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
+                step()?;
+            }
+            anyhow::Ok(())
+        });
+        let result = work();
+        drop(working);
+        steps.join().expect("no step panics").and(result)
+    })
 }
 
 /// The highest lambda in force.

@@ -148,18 +148,27 @@ impl Inheritance {
     }
 
     /// Every router is offered a preference. It is kept where such a flow enters the mesh, and at
-    /// the router that was `asked`, in case those before it are too old to take part.
-    pub fn prefer(&mut self, now: Duration, router: &Router, mut new: Preference, asked: bool) {
+    /// the router that was `asked`, in case those before it are too old to take part. Returns whether
+    /// it is kept here.
+    pub fn prefer(
+        &mut self,
+        now: Duration,
+        router: &Router,
+        mut new: Preference,
+        asked: bool,
+    ) -> bool {
         self.preferences.retain(|old| old.flows != new.flows);
         let enters = |meter: &Meter| router.trunk(meter).entry.rx.sample.from == [0; 6];
         let mut leaving = router.meters().values().filter(|m| m.slot().is_some());
-        if leaving.any(|meter| new.flows.matches(&meter.entry.tuple) && (asked || enters(meter)))
-            && self.preferences.len() < MAX_PREFERENCES
-        {
+        let fits =
+            |meter: &Meter| new.flows.matches(&meter.entry.tuple) && (asked || enters(meter));
+        let kept = leaving.any(fits) && self.preferences.len() < MAX_PREFERENCES;
+        if kept {
             new.weight = new.weight.clamp(WEIGHTS[0], WEIGHTS[1]);
             self.preferences.push(new);
         }
         self.news = Some(now);
+        kept
     }
 
     pub fn hear(&mut self, now: Duration, router: &Router, mail: &Delivery) {

@@ -309,15 +309,19 @@ impl Surveys {
         }
     }
 
-    /// Replies to each new question with what `reply` gives for it, of which [`MAX_REPLY`] bytes
-    /// count. It is told whether the question is this router's own.
-    pub fn answer(&mut self, now: Duration, mut reply: impl FnMut(&[u8], bool) -> Vec<u8>) {
-        for survey in self.surveys.values_mut().filter(|survey| !survey.answered) {
+    /// A survey that awaits this router's reply, its question, and whether it is this router's own.
+    pub fn unanswered(&self) -> Option<(u32, &[u8], bool)> {
+        let (&id, survey) = self.surveys.iter().find(|(_, survey)| !survey.answered)?;
+        Some((id, &survey.question.1, survey.parent.is_none()))
+    }
+
+    /// No more than [`MAX_REPLY`] bytes count.
+    pub fn answer(&mut self, now: Duration, id: u32, reply: &[u8]) {
+        if let Some(survey) = self.surveys.get_mut(&id) {
             survey.answered = true;
-            let mut bytes = reply(&survey.question.1, survey.parent.is_none());
-            bytes.truncate(MAX_REPLY);
-            let count = bytes.len().div_ceil(PART) as u8;
-            for (part, index) in bytes.chunks(PART).zip(0..) {
+            let parts = reply.chunks(PART).take(MAX_REPLY / PART);
+            let count = parts.len() as u8;
+            for (part, index) in parts.zip(0..) {
                 survey.keep(now, (self.origin, index), count, part);
             }
         }

@@ -27,6 +27,16 @@ fn mac(node: usize) -> Mac {
     [2, 0, 0, 0, 1, node as u8]
 }
 
+/// Returns how many questions there were.
+fn answer(surveys: &mut Surveys, now: Duration, reply: &[u8]) -> usize {
+    let one = || {
+        let (id, ..) = surveys.unanswered()?;
+        surveys.answer(now, id, reply);
+        Some(())
+    };
+    std::iter::from_fn(one).count()
+}
+
 struct Node {
     router: Router,
     surveys: Surveys,
@@ -107,7 +117,7 @@ impl Mesh {
                 }
                 router.close_epoch(now);
             }
-            node.surveys.answer(now, |_, _| vec![number as u8; REPLY]);
+            answer(&mut node.surveys, now, &[number as u8; REPLY]);
             let neighbors = || router.neighbors().map(|(key, _)| key).collect();
             let mut letters = node.surveys.poll(now, neighbors);
             if is_epoch || node.inheritance.deadline().is_some_and(|due| due <= now) {
@@ -242,18 +252,15 @@ fn a_stranger_gets_little_more_than_it_sent_and_only_so_often() {
     let sent = |authenticated| {
         let mut surveys = Surveys::new(1);
         surveys.hear(Duration::ZERO, &question(0, authenticated));
-        surveys.answer(Duration::ZERO, |_, _| vec![0; MAX_REPLY]);
+        answer(&mut surveys, Duration::ZERO, &[0; MAX_REPLY]);
         let letters = (0..2000).flat_map(|tick| surveys.poll(TICK * tick, Vec::new));
         letters.map(|l| 40 + mail::size(&l.records)).sum::<usize>()
     };
     assert!((1..=3 * 48).contains(&sent(false)) && sent(true) > MAX_REPLY);
 
-    let (mut surveys, mut answered) = (Surveys::new(1), 0);
+    let mut surveys = Surveys::new(1);
     (0..200).for_each(|id| surveys.hear(Duration::ZERO, &question(id, true)));
-    surveys.answer(Duration::ZERO, |_, _| {
-        answered += 1;
-        Vec::new()
-    });
+    let answered = answer(&mut surveys, Duration::ZERO, &[]);
     let asked = (0..200).filter_map(|_| surveys.ask(Duration::ZERO, Vec::new()));
     assert_eq!((answered, asked.count()), (16, 8));
 }
@@ -280,7 +287,7 @@ fn garbled_mail_is_survived() {
         }));
         node.surveys.hear(now, &mail);
         node.inheritance.hear(now, &node.router, &mail);
-        node.surveys.answer(now, |_, _| vec![0; 300]);
+        answer(&mut node.surveys, now, &[0; 300]);
         let mut letters = node.surveys.poll(now, Vec::new);
         letters.extend(node.inheritance.update(now, &node.router));
         assert!(letters.iter().all(|l| mail::size(&l.records) <= mail::ROOM));

@@ -1,4 +1,4 @@
-//! As much HTTP as a scrape needs: one request on each connection.
+//! As much HTTP as a scrape and the live page need: one request on each connection.
 
 use std::io;
 use std::net::SocketAddr;
@@ -12,16 +12,42 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 
 use crate::agent::clients;
+use crate::agent::control::Reply;
+use crate::agent::operator::account::Question;
 
 const MAX_HEAD: usize = 8192;
 const BACKLOG: u32 = 16;
 
-/// Asks the daemon for the page.
-pub type Scrape = oneshot::Sender<Arc<str>>;
+const LIVE: &str = include_str!("live.html");
+const SCRIPT: &str = include_str!("live.js");
+/// No markup that got into the page could run, or load anything.
+const POLICY: &str = "default-src 'none'; script-src 'self'; connect-src 'self'; \
+                      style-src 'unsafe-inline'; img-src data:";
+
+/// What only the daemon can give. None of it changes anything.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Topic {
+    Metrics,
+    History,
+    Survey(Question),
+}
+
+pub type Scrape = (Topic, Reply);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Part {
+    Page,
+    Script,
+    Data(Topic),
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
     Metrics {
+        body: bool,
+    },
+    Live {
+        part: Part,
         body: bool,
     },
     /// With this status.
@@ -40,13 +66,24 @@ pub fn route(received: &[u8]) -> Option<Route> {
     let [method, target, b"HTTP/1.0" | b"HTTP/1.1"] = Vec::from_iter(words)[..] else {
         return Some(Route::Refused("400 Bad Request"));
     };
-    Some(match (method, target.split(|&byte| byte == b'?').next()?) {
-        (b"GET" | b"HEAD", b"/metrics" | b"/") => Route::Metrics {
-            body: method == b"GET",
+    let body = match method {
+        b"GET" | b"HEAD" => method == b"GET",
+        _ => return Some(Route::Refused("501 Not Implemented")),
+    };
+    let survey = |question| Part::Data(Topic::Survey(question));
+    let path = target.split(|&byte| byte == b'?').next()?;
+    let part = match str::from_utf8(path).unwrap_or_default() {
+        "/metrics" | "/" => return Some(Route::Metrics { body }),
+        "/live" => Part::Page,
+        "/live/script.js" => Part::Script,
+        "/live/history" => Part::Data(Topic::History),
+        "/live/mesh" => survey(Question::Mesh),
+        path => match path.strip_prefix("/live/trace/").map(str::parse) {
+            Some(Ok(flows)) => survey(Question::Trace(flows)),
+            _ => return Some(Route::Refused("404 Not Found")),
         },
-        (b"GET" | b"HEAD", _) => Route::Refused("404 Not Found"),
-        _ => Route::Refused("501 Not Implemented"),
-    })
+    };
+    Some(Route::Live { part, body })
 }
 
 pub struct Exporter {
@@ -115,21 +152,41 @@ async fn serve(mut stream: TcpStream, scrapes: mpsc::Sender<Scrape>) -> Result<(
             return Ok(());
         }
     };
-    let (status, page) = match route {
-        Route::Metrics { .. } => {
-            let (scrape, page) = oneshot::channel();
-            scrapes.send(scrape).await?;
-            ("200 OK", page.await?)
+    let ask = async |topic, kind| {
+        let (reply, answer) = oneshot::channel();
+        scrapes.send((topic, reply)).await?;
+        anyhow::Ok(match answer.await? {
+            Ok(page) => ("200 OK", kind, page),
+            Err(error) => (
+                "503 Service Unavailable",
+                "text/plain",
+                error.to_string().into(),
+            ),
+        })
+    };
+    let (status, kind, page): (_, _, Arc<str>) = match route {
+        Route::Metrics { .. } => ask(Topic::Metrics, "text/plain; version=0.0.4").await?,
+        Route::Live { part, .. } => match part {
+            Part::Page => ("200 OK", "text/html", LIVE.into()),
+            Part::Script => ("200 OK", "text/javascript", SCRIPT.into()),
+            Part::Data(topic) => ask(topic, "application/json").await?,
+        },
+        Route::Refused(status) => {
+            let hint = "The metrics are at GET /metrics, and the live page at /live.\n";
+            (status, "text/plain", hint.into())
         }
-        Route::Refused(status) => (status, "The metrics are at GET /metrics.\n".into()),
     };
     let head = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
-         Content-Length: {}\r\nConnection: close\r\n\r\n",
+        "HTTP/1.1 {status}\r\nContent-Type: {kind}; charset=utf-8\r\nContent-Length: {}\r\n\
+         Content-Security-Policy: {POLICY}\r\nX-Content-Type-Options: nosniff\r\n\
+         Cache-Control: no-store\r\nConnection: close\r\n\r\n",
         page.len()
     );
     stream.write_all(head.as_bytes()).await?;
-    if route != (Route::Metrics { body: false }) {
+    if !matches!(
+        route,
+        Route::Metrics { body: false } | Route::Live { body: false, .. }
+    ) {
         stream.write_all(page.as_bytes()).await?;
     }
     Ok(stream.shutdown().await?)
@@ -143,6 +200,7 @@ mod tests {
     fn a_request_is_answered_once_it_is_whole_or_too_long() {
         let status = |request: &str| match route(request.as_bytes())? {
             Route::Metrics { body } => Some(if body { "page" } else { "head" }),
+            Route::Live { .. } => Some("live"),
             Route::Refused(status) => Some(&status[..3]),
         };
         let rows = [
@@ -151,6 +209,8 @@ mod tests {
             ("HEAD /metrics HTTP/1.1\r\n\r\n", Some("head")),
             ("GET /metrics HTTP/1.1\r\nHost: a\r\n", None),
             ("", None),
+            ("GET /live/trace/00c0ffee HTTP/1.1\r\n\r\n", Some("live")),
+            ("GET /live/trace/x HTTP/1.1\r\n\r\n", Some("404")),
             ("GET /other HTTP/1.1\r\n\r\n", Some("404")),
             ("POST /metrics HTTP/1.1\r\n\r\n", Some("501")),
             ("\r\n", Some("400")),

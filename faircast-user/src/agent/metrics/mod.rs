@@ -44,6 +44,10 @@ fn router(page: &mut Page, status: &Status) {
         .add("flow_table_entries", "The size of the flow table.", status.max_flows)
         .add("mesh_keys", "Mesh keys held.", status.keys)
         .add("authentication_required", "1 if only sealed reports count.", u8::from(required));
+    page.with(&[]).add("blind_flows", "Flows that are thinned blind.", status.blind_flows);
+    for table in &status.tables {
+        page.with(&[("table", &table.name)]).add("table_full", "1 while the table is full.", u8::from(table.full));
+    }
     for interface in &status.interfaces {
         let up = interface.state == "up" && interface.trouble.is_none();
         page.with(&[("interface", &interface.name), ("role", &interface.role)])
@@ -70,7 +74,7 @@ fn counters(page: &mut Page, counters: &Counters) {
     let Counters {
         dropped, marked, stamped, stripped, disregarded, fast_forwarded, relayed, duplicates,
         too_big, untracked, errors, reports_sent, reports_received, reports_rejected,
-        reports_unauthenticated, reports_over_limit,
+        reports_unauthenticated, reports_over_limit, reports_without_room,
     } = *counters;
     page.with(&[])
         .add("dropped_packets_total", "Packets dropped to yield.", dropped)
@@ -90,6 +94,7 @@ fn counters(page: &mut Page, counters: &Counters) {
         ("malformed", reports_rejected),
         ("unauthenticated", reports_unauthenticated),
         ("over_limit", reports_over_limit),
+        ("table_full", reports_without_room),
     ];
     for (reason, count) in refusals {
         page.with(&[("reason", reason)]).add("reports_refused_total", "Reports not believed.", count);
@@ -104,7 +109,7 @@ fn traffic(page: &mut Page, flows: &[Flow]) {
     }
     let mut classes = BTreeMap::from([("default", (0, 0, 0.0_f32))]);
     for flow in flows.iter().filter(|flow| flow.state != State::Idle) {
-        if let Some(class) = &flow.class {
+        if let (Some(class), Some(_)) = (&flow.class, &flow.interface) {
             let (count, bps, yielded) = classes.entry(class).or_default();
             (*count, *bps, *yielded) = (*count + 1, *bps + flow.rate_bps, yielded.max(flow.yielded));
         }

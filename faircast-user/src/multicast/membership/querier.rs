@@ -8,7 +8,8 @@ use std::time::Duration;
 use super::message::{Event, Query, Timing};
 use crate::multicast::is_routed_group;
 
-const MAX_GROUPS: usize = 128;
+/// For each LAN and address family.
+pub const MAX_GROUPS: usize = 128;
 
 /// Far shorter than the RFCs' 125 s: a vanished host costs airtime all the way to the source.
 const OWN: Timing = Timing {

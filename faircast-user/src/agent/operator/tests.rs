@@ -1,0 +1,181 @@
+//! Traces and graphs from accounts made by hand.
+
+use faircast_common::Mac;
+
+use super::account::{Account, Harm, Head, Link, Seen};
+use super::atlas::Atlas;
+use super::trace::{preferred, trace};
+use crate::agent::snapshot::State;
+use crate::mesh::operator::{Origin, Selector};
+
+const CAMERA: Selector = Selector::Id(1);
+
+fn mac(number: u8) -> Mac {
+    [2, 0, 0, 0, 0, number]
+}
+
+fn seen(id: u32, rate_bps: u64, from: Option<u8>, to: Option<u8>) -> Seen {
+    Seen {
+        id,
+        source: ([10, 0, 0, id as u8], 4000).into(),
+        destination: ([10, 0, 9, 9], 5000).into(),
+        class: "default".to_owned(),
+        origin: Origin::Default,
+        weight: 256,
+        state: State::Ok,
+        rate_bps,
+        from: from.map(mac),
+        to: to.map(mac),
+        loss: from.map(|_| 0.0),
+        delay_ms: from.map(|_| 1.0),
+        harm: Harm::Noise,
+        path_loss: from.map(|_| 0.0),
+        taken: 0.0,
+        asked_by: None,
+        wanted: id == 1,
+    }
+}
+
+/// Routers r0 to r5 in a row. A camera goes from r0 to r3, and a hog from r3 to r4.
+fn chain() -> Vec<Account> {
+    let router = |n: u8| {
+        let neighbors = (0..6_u8).filter(|other| other.abs_diff(n) == 1);
+        let links = Vec::from_iter(neighbors.map(|other| Link {
+            from: mac(other),
+            address: Some([10, 1, 1, other].into()),
+            loss: None,
+            delay_ms: None,
+        }));
+        let camera =
+            (n <= 3).then(|| seen(1, 1_000_000, n.checked_sub(1), (n < 3).then_some(n + 1)));
+        let hog = (n == 3).then(|| seen(2, 8_000_000, None, Some(4)));
+        let head = Head {
+            name: format!("r{n}"),
+            macs: vec![mac(n)],
+            neighbors: links.len() as u32,
+            ..Head::default()
+        };
+        let flows = camera.into_iter().chain(hog).collect();
+        Account { head, links, flows }
+    };
+    (0..6).map(router).collect()
+}
+
+fn labels(routers: Vec<Account>) -> Vec<String> {
+    let hops = trace(&Atlas::new(routers), CAMERA)
+        .unwrap()
+        .hops
+        .into_iter();
+    Vec::from_iter(hops.map(|hop| hop.label + if hop.answered { "" } else { "?" }))
+}
+
+#[test]
+fn the_verdict_names_the_hop_the_cause_and_the_rivals() {
+    const HOG: &str =
+        "; the heaviest rival is 10.0.0.2:4000 > 10.0.9.9:5000 (8.00 Mbit/s from r3).";
+    let verdict = |at: usize, change: fn(&mut Seen)| {
+        let mut routers = chain();
+        change(&mut routers[at].flows[0]);
+        let verdict = trace(&Atlas::new(routers), CAMERA).unwrap().verdict;
+        verdict.replace(HOG, " + hog")
+    };
+    assert_eq!(verdict(1, |_| {}), "No hop harms the flow.");
+    assert_eq!(
+        verdict(1, |seen| seen.loss = Some(0.15)),
+        "The hop from r0 to r1 loses 15% to noise + hog"
+    );
+    assert_eq!(
+        verdict(2, |seen| (seen.loss, seen.harm) =
+            (Some(0.2), Harm::Collisions)),
+        "The hop from r1 to r2 loses 20% to collisions + hog"
+    );
+    assert_eq!(
+        verdict(3, |seen| (seen.delay_ms, seen.harm) =
+            (Some(900.0), Harm::Queue)),
+        "The hop from r2 to r3 loses 0% and adds 900 ms in a queue + hog"
+    );
+    assert_eq!(
+        verdict(0, |seen| (seen.taken, seen.asked_by) = (0.3, Some(mac(4)))),
+        "The flow is yielding 30% at r0, because r4 asks for air + hog"
+    );
+}
+
+#[test]
+fn a_request_that_was_passed_back_is_put_down_to_whoever_made_it() {
+    let mut routers = chain();
+    routers[0].flows[0].taken = 0.3;
+    for (at, asker) in [(0, 1), (1, 2), (2, 5)] {
+        routers[at].flows[0].asked_by = Some(mac(asker));
+    }
+    let verdict = trace(&Atlas::new(routers), CAMERA).unwrap().verdict;
+    assert!(verdict.contains("30% at r0, because r5 asks"), "{verdict}");
+}
+
+#[test]
+fn a_path_is_in_order_whoever_asks_and_has_gaps_for_the_silent() {
+    let mut routers = chain();
+    routers.reverse();
+    assert!(Atlas::new(routers.clone()).is_whole());
+    assert_eq!(labels(routers.clone()), ["r0", "r1", "r2", "r3"]);
+    let without = |name| Vec::from_iter(routers.iter().filter(|r| r.head.name != name).cloned());
+    assert!(!Atlas::new(without("r1")).is_whole());
+    assert_eq!(labels(without("r1")), ["r0", "10.1.1.1?", "r2", "r3"]);
+    assert_eq!(labels(without("r0")), ["10.1.1.0?", "r1", "r2", "r3"]);
+    assert_eq!(labels(without("r3")), ["r0", "r1", "r2", "10.1.1.3?"]);
+
+    // A routing loop ends, and leaves nobody out.
+    routers[2].flows[0].to = Some(mac(0));
+    assert_eq!(labels(routers).len(), 4);
+}
+
+#[test]
+fn the_graph_flags_the_routers_that_are_unlike_most() {
+    let mut routers = chain();
+    (routers[0].head.classes, routers[2].head.version) = (7, "9".to_owned());
+    let graph = Atlas::new(routers).graph();
+    let differs = graph
+        .nodes
+        .iter()
+        .map(|node| node.properties.differs.concat());
+    assert_eq!(
+        Vec::from_iter(differs),
+        ["classes", "", "version", "", "", ""]
+    );
+    assert_eq!((graph.links.len(), graph.flows.len()), (10, 2));
+}
+
+#[test]
+fn a_preference_says_where_it_holds_and_where_it_does_not() {
+    let mut routers = chain();
+    assert!(preferred(&Atlas::new(routers.clone()), CAMERA, false).is_err());
+    (routers[0].head.preferences, routers[2].flows[0].origin) = (1, Origin::Own);
+    let done = preferred(&Atlas::new(routers), CAMERA, false).unwrap();
+    assert_eq!([done.routers, done.overruled_at], [["r0"], ["r2"]]);
+}
+
+#[test]
+fn no_reply_can_upset_the_asker() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let garbled = |account: &Account| {
+        let mut bytes = account.encode();
+        for _ in 0..rng.u8(..4) {
+            let at = rng.usize(..bytes.len());
+            bytes[at] = rng.u8(..) >> rng.u8(..8);
+        }
+        Account::decode(&bytes)
+    };
+    let accounts = Vec::from_iter(chain().iter().cycle().take(12_000).filter_map(garbled));
+    assert!(accounts.len() > 6000);
+    for routers in accounts.chunks(7) {
+        let atlas = Atlas::new(routers.to_vec());
+        let graph = atlas.graph();
+        let is_node = |id: &String| graph.nodes.iter().any(|node| node.id == *id);
+        assert!(
+            graph
+                .links
+                .iter()
+                .all(|link| is_node(&link.source) && is_node(&link.target))
+        );
+        assert!(trace(&atlas, CAMERA).is_ok_and(|trace| !trace.hops.is_empty()));
+    }
+}

@@ -1,0 +1,285 @@
+//! One flow's path, put together from the routers' accounts, and what harms it.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Result, anyhow, ensure};
+use faircast_common::Mac;
+
+use super::account::{Harm, Seen};
+use super::atlas::{Atlas, delivered, rate};
+use super::views::{Hop, MeshFlow, Preferred, Trace};
+use crate::agent::describe::{LATE_MS, NOTICEABLE, round};
+use crate::agent::snapshot::State;
+use crate::mesh::operator::{Origin, Selector};
+use crate::text::bitrate;
+
+/// A hop that does less harm than this much loss is not blamed.
+const HARMLESS: f32 = NOTICEABLE / 2.0;
+/// A radio disturbs others about twice as far as it reaches.
+const REACH: u8 = 2;
+const MAX_RIVALS: usize = 3;
+/// A flow with less than this share of the traced one's rate is no rival.
+const SLIGHT: u64 = 4;
+
+type Sights<'a> = [(usize, &'a Seen)];
+
+/// A router by one of its MACs, the one before it, and what it saw, if it answered.
+struct Step<'a> {
+    port: Mac,
+    from: Option<Mac>,
+    seen: Option<&'a Seen>,
+}
+
+fn wanted(atlas: &Atlas, selector: Selector) -> Result<Vec<Vec<(usize, &Seen)>>> {
+    let mut flows = atlas.flows();
+    flows.retain(|sights| sights.iter().any(|(_, seen)| seen.wanted));
+    let (answered, silent) = (atlas.routers.len(), atlas.silent.len());
+    ensure!(
+        !flows.is_empty(),
+        "no router has seen a flow {selector} in the last 10 s ({answered} answered, {silent} did \
+         not); `faircastctl flows` and `faircastctl mesh` list the flows"
+    );
+    Ok(flows)
+}
+
+fn path<'a>(atlas: &Atlas, sights: &Sights<'a>) -> Vec<Step<'a>> {
+    let port = |at: usize| atlas.routers[at].head.macs[0];
+    // TCP has no stamps to tell where it comes from, but the router before knows where it goes.
+    let before = |&(at, seen): &(usize, &Seen)| {
+        let sends_here =
+            |(_, other): &&(usize, &Seen)| other.to.and_then(|to| atlas.owner(to)) == Some(at);
+        let sender = sights
+            .iter()
+            .find(sends_here)
+            .map(|(other, _)| port(*other));
+        sender.or(seen.from)
+    };
+    let parent = |sight: &(usize, &Seen)| {
+        let parent = before(sight).and_then(|mac| atlas.owner(mac));
+        parent.filter(|parent| sights.iter().any(|(at, _)| at == parent))
+    };
+    // First the source, then what follows a gap, and last whatever a loop has hidden.
+    let mut stack = sights.to_vec();
+    stack.sort_by_key(|sight| {
+        (
+            parent(sight).is_none(),
+            before(sight).is_none(),
+            sight.1.to.is_some(),
+        )
+    });
+    let (mut steps, mut done) = (Vec::<Step>::new(), BTreeSet::new());
+    while let Some(sight @ (at, seen)) = stack.pop() {
+        if !done.insert(at) {
+            continue;
+        }
+        let from = before(&sight);
+        let gap = |port, from| Step {
+            port,
+            from,
+            seen: None,
+        };
+        if let Some(mac) = from.filter(|_| parent(&sight).is_none())
+            && !steps
+                .iter()
+                .any(|step| atlas.id(step.port) == atlas.id(mac))
+        {
+            steps.push(gap(mac, None));
+        }
+        steps.push(Step {
+            port: port(at),
+            from,
+            seen: Some(seen),
+        });
+        let next = seen.to.filter(|to| atlas.silent.contains_key(to));
+        steps.extend(next.map(|to| gap(to, Some(port(at)))));
+        stack.extend(sights.iter().filter(|other| parent(other) == Some(at)));
+    }
+    steps
+}
+
+/// The step that does most harm, as much as losing so much would, and how.
+fn culprit(steps: &[Step]) -> Option<(usize, Harm)> {
+    let harms = steps.iter().enumerate().filter_map(|(index, step)| {
+        let seen = step.seen?;
+        let lateness = NOTICEABLE * seen.delay_ms.unwrap_or(0.0) / (LATE_MS / 2.0);
+        let hop = seen.loss.unwrap_or(0.0).max(lateness);
+        // A flow that is being slowed loses nothing, but it is FairCast that holds it back.
+        let held = if seen.state == State::Slowed {
+            NOTICEABLE
+        } else {
+            seen.taken
+        };
+        Some([(hop, index, seen.harm), (held, index, Harm::Yielding)])
+    });
+    let (harm, index, cause) = harms.flatten().max_by(|a, b| a.0.total_cmp(&b.0))?;
+    (harm > HARMLESS).then_some((index, cause))
+}
+
+/// Whom the first of `steps` yields for. The routers after it may only be passing a request back.
+fn asker(atlas: &Atlas, steps: &[Step]) -> Option<Mac> {
+    let asked = |step: &Step| step.seen?.asked_by;
+    let further = |asker: Mac, step: &Step| match asked(step) {
+        Some(next) if atlas.id(asker) == atlas.id(step.port) => next,
+        _ => asker,
+    };
+    Some(steps[1..].iter().fold(asked(&steps[0])?, further))
+}
+
+/// Of the first of `steps`.
+fn rivals(atlas: &Atlas, flow: &Sights, steps: &[Step]) -> Vec<MeshFlow> {
+    let ends = [Some(steps[0].port), steps[0].from, asker(atlas, steps)]
+        .into_iter()
+        .flatten();
+    let near = atlas.around(ends.filter_map(|mac| atlas.owner(mac)), REACH);
+    let mut rivals = atlas.flows();
+    rivals.retain(|other| {
+        other[0].1.id != flow[0].1.id
+            && rate(other) >= rate(flow) / SLIGHT
+            && other.iter().any(|(at, _)| near.contains(at))
+    });
+    rivals.sort_by_key(|other| u64::MAX - rate(other));
+    let heaviest = rivals.iter().take(MAX_RIVALS);
+    heaviest.map(|other| atlas.summary(other)).collect()
+}
+
+fn percent(share: f32) -> String {
+    format!("{:.0}%", 100.0 * share)
+}
+
+fn blame(atlas: &Atlas, steps: &[Step], seen: &Seen, cause: Harm, rivals: &[MeshFlow]) -> String {
+    let step = &steps[0];
+    let here = atlas.name(step.port);
+    let from = step.from.map(|from| format!("from {} ", atlas.name(from)));
+    let hop = format!("The hop {}to {here}", from.unwrap_or_default());
+    let (loss, delay) = (
+        percent(seen.loss.unwrap_or(0.0)),
+        seen.delay_ms.unwrap_or(0.0),
+    );
+    let asker = asker(atlas, steps).map_or_else(|| "a neighbour".to_owned(), |mac| atlas.name(mac));
+    let what = match cause {
+        Harm::Queue => format!("{hop} loses {loss} and adds {delay:.0} ms in a queue"),
+        Harm::Noise => format!("{hop} loses {loss} to noise"),
+        Harm::Collisions => format!("{hop} loses {loss} to collisions"),
+        Harm::Yielding if seen.state == State::Slowed => {
+            format!("The flow is yielding at {here}, which slows it because {asker} asks for air")
+        }
+        Harm::Yielding => format!(
+            "The flow is yielding {} at {here}, because {asker} asks for air",
+            percent(seen.taken)
+        ),
+    };
+    let name = |rival: &MeshFlow| {
+        let MeshFlow {
+            source,
+            destination,
+            class,
+            at,
+            ..
+        } = rival;
+        let class = if class == "default" {
+            String::new()
+        } else {
+            format!("{class} ")
+        };
+        format!(
+            "{class}{source} > {destination} ({} from {at})",
+            bitrate(rival.rate_bps)
+        )
+    };
+    let names = Vec::from_iter(rivals.iter().map(name)).join(", ");
+    match rivals.len() {
+        0 => format!("{what}, with no rival in reach."),
+        1 => format!("{what}; the heaviest rival is {names}."),
+        _ => format!("{what}; the heaviest rivals are {names}."),
+    }
+}
+
+/// Of the flows that `selector` fits, the one that is worst off.
+pub fn trace(atlas: &Atlas, selector: Selector) -> Result<Trace> {
+    let flows = wanted(atlas, selector)?;
+    let (sights, steps) = (&flows[0], path(atlas, &flows[0]));
+    let mut bad = culprit(&steps);
+    let rivals = bad.map_or(Vec::new(), |(index, _)| {
+        rivals(atlas, sights, &steps[index..])
+    });
+    if let Some((_, cause @ Harm::Collisions)) = bad.as_mut().filter(|_| rivals.is_empty()) {
+        // The law is only trying whether they are.
+        *cause = Harm::Noise;
+    }
+    let gap = steps.iter().find(|step| step.seen.is_none());
+    let delivered = delivered(sights);
+    let verdict = match (
+        bad.and_then(|(at, cause)| Some((at, steps[at].seen?, cause))),
+        gap,
+    ) {
+        (Some((at, seen, cause)), _) => blame(atlas, &steps[at..], seen, cause, &rivals),
+        (None, Some(gap)) => format!(
+            "No hop that answered harms the flow, but {} is old or silent.",
+            atlas.name(gap.port)
+        ),
+        (None, None) if delivered.is_none() => {
+            "FairCast leaves the flow alone, and has no stamps to measure its hops by.".to_owned()
+        }
+        (None, None) => "No hop harms the flow.".to_owned(),
+    };
+    let hop = |step: &Step| Hop {
+        router: atlas.id(step.port),
+        label: atlas.name(step.port),
+        from: step.from.map(|from| atlas.id(from)),
+        ..step.seen.map_or_else(Hop::default, |seen| Hop {
+            answered: true,
+            class: Some(seen.class.clone()),
+            class_from: Some(seen.origin),
+            weight: Some(round(f32::from(seen.weight) / 256.0)),
+            rate_bps: Some(seen.rate_bps),
+            loss: seen.loss,
+            delay_ms: seen.delay_ms,
+            taken: Some(round(seen.taken)),
+            asked_by: (seen.asked_by.filter(|_| seen.state < State::Ok)).map(|mac| atlas.name(mac)),
+            ..Hop::default()
+        })
+    };
+    Ok(Trace {
+        flow: MeshFlow {
+            delivered,
+            ..atlas.summary(sights)
+        },
+        hops: steps.iter().map(hop).collect(),
+        verdict,
+        bad_hop: bad.map(|(index, _)| index),
+        cause: bad.map(|(_, cause)| cause),
+        rivals,
+        others: flows[1..]
+            .iter()
+            .map(|other| atlas.summary(other))
+            .collect(),
+    })
+}
+
+/// What came of a preference, or with `undo` of its end.
+pub fn preferred(atlas: &Atlas, selector: Selector, undo: bool) -> Result<Preferred> {
+    let name = |at: usize| atlas.name(atlas.routers[at].head.macs[0]);
+    let holders = (0..atlas.routers.len()).filter(|&at| atlas.routers[at].head.preferences > 0);
+    let routers = Vec::from_iter(holders.map(name));
+    let flows = match wanted(atlas, selector) {
+        _ if undo && routers.is_empty() => {
+            Err(anyhow!("no router has a preference for {selector}"))
+        }
+        Ok(_) if routers.is_empty() => Err(anyhow!(
+            "the router where {selector} enters the mesh did not take the preference; it is too \
+             old, or silent, or its table of preferences is full"
+        )),
+        Err(_) if undo => Ok(Vec::new()),
+        flows => flows,
+    }?;
+    let own = flows
+        .iter()
+        .flatten()
+        .filter(|(_, seen)| seen.origin == Origin::Own && !undo);
+    let own = BTreeSet::from_iter(own.filter(|(_, seen)| seen.to.is_some()).map(|(at, _)| *at));
+    Ok(Preferred {
+        flows: flows.iter().map(|sights| atlas.summary(sights)).collect(),
+        routers,
+        overruled_at: own.into_iter().map(name).collect(),
+    })
+}

@@ -1,0 +1,159 @@
+//! What the whole mesh has answered, for people.
+
+use super::table::{Column, duration, lines, millis, name, or_dash, percent, table};
+use crate::agent::operator::account::Question;
+use crate::agent::operator::views::{Edge, Graph, Hop, MeshFlow, Node, Preferred, Trace};
+use crate::mesh::operator::{Origin, Selector};
+use crate::text::bitrate;
+
+#[derive(clap::Args)]
+pub struct PreferArgs {
+    /// An id from `flows` or `mesh`, or an address with an optional port
+    flow: Selector,
+    /// From 0.1 to 100; 2 halves the flow's loss
+    #[arg(long, value_name = "N", default_value = "10", value_parser = weight)]
+    weight: f32,
+    /// Such as 90s, 10m or 2h; without it, until it is undone or the daemon stops
+    #[arg(long = "for", value_name = "TIME", value_parser = seconds)]
+    seconds: Option<u32>,
+    /// End the preference
+    #[arg(long, conflicts_with_all = ["weight", "seconds"])]
+    undo: bool,
+}
+
+fn weight(text: &str) -> Result<f32, &'static str> {
+    let weight = text.parse().ok().filter(|n| (0.1..=100.0).contains(n));
+    weight.ok_or("a weight is a number from 0.1 to 100")
+}
+
+fn seconds(text: &str) -> Result<u32, &'static str> {
+    let units = [("s", 1), ("m", 60), ("h", 3600), ("d", 86_400)];
+    let read = |(unit, seconds)| {
+        text.strip_suffix(unit)?
+            .parse::<u32>()
+            .ok()?
+            .checked_mul(seconds)
+    };
+    let seconds = units
+        .into_iter()
+        .find_map(read)
+        .filter(|&seconds| seconds > 0);
+    seconds.ok_or("give a whole number above 0 and a unit, such as 90s, 10m, 2h or 1d")
+}
+
+impl PreferArgs {
+    pub fn question(&self) -> Question {
+        Question::Prefer {
+            flows: self.flow,
+            weight: (!self.undo).then_some((256.0 * self.weight).round() as u16),
+            seconds: self.seconds,
+        }
+    }
+
+    pub fn view(&self, done: &Preferred) -> String {
+        let (flow, weight, routers) = (self.flow, self.weight, done.routers.join(", "));
+        if self.undo {
+            return lines([format!("The preference for {flow} has ended at {routers}.")]);
+        }
+        let span = match self.seconds {
+            Some(seconds) => format!("for {}", duration(seconds.into())),
+            None => format!("until `faircastctl prefer {flow} --undo`"),
+        };
+        let mut text = vec![format!("Weight {weight} from {routers} on, {span}:")];
+        text.extend(done.flows.iter().map(|f| format!("  {} {}", f.id, ends(f))));
+        let overruled = |router| format!("At {router} a class of that router's own wins.");
+        text.extend(done.overruled_at.iter().map(overruled));
+        lines(text)
+    }
+}
+
+fn ends(flow: &MeshFlow) -> String {
+    format!("{} > {}", flow.source, flow.destination)
+}
+
+const ROUTERS: &[Column<Node>] = &[
+    ("ROUTER", |n| n.label.clone()),
+    ("ADDRESS", |n| or_dash(n.local_addresses.first())),
+    ("VERSION", |n| or_dash(n.properties.version.as_ref())),
+    (">FLOWS", |n| or_dash(n.properties.flows)),
+    (">SUFFERING", |n| or_dash(n.properties.suffering)),
+    (">LEVEL", |n| or_dash(n.properties.level.map(percent))),
+    ("NOTE", |n| match &n.properties.differs[..] {
+        _ if !n.properties.answered => "old or silent".to_owned(),
+        [] => String::new(),
+        differs => format!("differs in {}", differs.join(" and ")),
+    }),
+];
+
+const LINKS: &[Column<Edge>] = &[
+    ("LINK FROM", |l| l.source.clone()),
+    ("TO", |l| l.target.clone()),
+    ("HEALTH", |l| name(l.properties.health)),
+    (">LOSS", |l| or_dash(l.properties.loss.map(percent))),
+    (">DELAY", |l| or_dash(l.properties.delay_ms.map(millis))),
+];
+
+const FLOWS: &[Column<MeshFlow>] = &[
+    ("ID", |f| f.id.clone()),
+    ("FLOW", ends),
+    ("CLASS", |f| f.class.clone()),
+    ("FROM", |f| f.at.clone()),
+    ("STATE", |f| name(f.state)),
+    (">RATE", |f| bitrate(f.rate_bps)),
+    (">DELIVERED", |f| or_dash(f.delivered.map(percent))),
+];
+
+pub fn graph(graph: &Graph) -> String {
+    let label = |id: &String| {
+        let node = graph.nodes.iter().find(|node| node.id == *id);
+        node.map_or(id, |node| &node.label).clone()
+    };
+    let mut links = graph.links.clone();
+    links.sort_by_key(|link| link.properties.health);
+    for link in &mut links {
+        (link.source, link.target) = (label(&link.source), label(&link.target));
+    }
+    let mut sections = vec![table(&graph.nodes, ROUTERS)];
+    sections.extend((!links.is_empty()).then(|| table(&links, LINKS)));
+    sections.extend((!graph.flows.is_empty()).then(|| table(&graph.flows, FLOWS)));
+    sections.join("\n")
+}
+
+const HOPS: &[Column<Hop>] = &[
+    ("ROUTER", |h| h.label.clone()),
+    ("FROM", |h| or_dash(h.from.as_ref())),
+    (">LOSS", |h| or_dash(h.loss.map(percent))),
+    (">DELAY", |h| or_dash(h.delay_ms.map(millis))),
+    (">TAKES", |h| or_dash(h.taken.map(percent))),
+    ("ASKED BY", |h| or_dash(h.asked_by.as_ref())),
+    (">WEIGHT", |h| or_dash(h.weight)),
+    ("CLASS", |h| match (&h.class, h.class_from) {
+        (Some(class), None | Some(Origin::Default)) => class.clone(),
+        (Some(class), Some(origin)) => format!("{class} ({})", name(origin)),
+        (None, _) => "(a gap: old or silent)".to_owned(),
+    }),
+];
+
+pub fn trace(trace: &Trace) -> String {
+    let flow = &trace.flow;
+    let delivered = flow
+        .delivered
+        .map(|share| format!(", {} delivered", percent(share)));
+    let (rate, delivered) = (bitrate(flow.rate_bps), delivered.unwrap_or_default());
+    let mut hops = trace.hops.clone();
+    for hop in &mut hops {
+        let from = trace
+            .hops
+            .iter()
+            .find(|other| Some(&other.router) == hop.from.as_ref());
+        hop.from = from.map(|other| other.label.clone()).or(hop.from.take());
+    }
+    let others = trace.others.iter();
+    let others = others.map(|other| format!("Also fits: {} {}", other.id, ends(other)));
+    let sections = [
+        lines([format!("{} {}, {rate}{delivered}", flow.id, ends(flow))]),
+        table(&hops, HOPS),
+        lines([trace.verdict.clone()].into_iter().chain(others)),
+    ];
+    sections.join("\n")
+}
