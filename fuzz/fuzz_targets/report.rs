@@ -5,7 +5,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use faircast::mesh::{Cause, Complaint, Interface, Law, Mode, Router, Tally};
+use faircast::mesh::{Cause, Complaint, Interface, Law, Load, Mode, Router, Tally};
 use faircast::multicast::odmrp::advert::{Advert, Route, TreeId};
 use faircast::transport::Key;
 use faircast_common::class::Terms;
@@ -69,7 +69,11 @@ fn seeds() -> Vec<Vec<u8>> {
     let complaint = |cause| Complaint {
         hops_left: 2,
         lambda: 0.3,
-        rate: 5e4,
+        load: Load {
+            rate: 5e4,
+            cost: Some(1e-6),
+            is_group: false,
+        },
         ..Complaint::blank(cause, THEIRS, None)
     };
     let advert = Advert {
