@@ -19,6 +19,10 @@ fn ends(algorithm: u8, now: Duration) -> Option<(Outbound, Inbound)> {
     let (mut sender, mut receiver) = (Outbound::new(now, options, 55), Inbound::default());
     sender.open(now, Duration::from_millis(20));
     receiver.open(now, Box::new(move || cc.classifier()));
+    sender.extend(1420);
+    if cc == Algorithm::Delay {
+        receiver.hasten();
+    }
     Some((sender, receiver))
 }
 
@@ -39,6 +43,7 @@ fn turn(
     match frame {
         Some(Frame::Data(data)) => receiver.on_data(now, data, 100, ecn),
         Some(Frame::Feedback(feedback)) => sender.on_feedback(now, &feedback),
+        Some(Frame::GivenUp(runs)) => receiver.on_given_up(now, &runs),
         _ => {}
     }
     sender.push(now, "datagram".into(), Label::default());

@@ -16,7 +16,7 @@ const ABSENT: u16 = 512;
 
 pub type Cell = [u8; CELL];
 
-fn pid(cell: &Cell) -> u16 {
+pub fn pid(cell: &Cell) -> u16 {
     u16::from_be_bytes([cell[1] & 0x1f, cell[2]])
 }
 

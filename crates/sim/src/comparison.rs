@@ -74,9 +74,9 @@ impl Comparison {
             cells.push(decimal(outcome.starvation() / flows, 1));
         }
         if self.scenario.reno_flows > 0 {
-            let ratio = (outcome.throughput() / flows) / (outcome.reno_throughput() / reno_flows);
+            let ratio = (outcome.throughput() / flows) / (outcome.tcp_throughput() / reno_flows);
             cells.extend([
-                decimal(outcome.reno_throughput() / 1e3, 0),
+                decimal(outcome.tcp_throughput() / 1e3, 0),
                 decimal(ratio, 2),
             ]);
         }

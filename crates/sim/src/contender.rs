@@ -15,10 +15,10 @@ pub struct Contender {
 }
 
 impl Contender {
-    /// As shipped, but without retransmission, which only ADTFRC's paper has.
+    /// As shipped, but without retransmission where its paper has none.
     pub fn new(cc: Algorithm) -> Self {
         let mut options = Options::default();
-        (options.cc, options.retransmit) = (cc, cc == Algorithm::Adtfrc);
+        (options.cc, options.retransmit) = (cc, matches!(cc, Algorithm::Adtfrc | Algorithm::Delay));
         Self {
             name: cc.to_string(),
             options,

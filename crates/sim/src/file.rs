@@ -20,7 +20,15 @@ const MAX_SECONDS: f64 = 3600.0;
 const RATES: RangeInclusive<f64> = 10e3..=1e9;
 /// Seven MPEG-TS packets and the headers.
 const PACKET_BYTES: u16 = 1396;
-const CONTROLLERS: [&str; 6] = ["tfrc", "adtfrc", "multfrc", "multfrc-lerd", "wmpld", "omni"];
+const CONTROLLERS: [&str; 7] = [
+    "delay",
+    "tfrc",
+    "adtfrc",
+    "multfrc",
+    "multfrc-lerd",
+    "wmpld",
+    "omni",
+];
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -149,6 +157,8 @@ impl File {
             last_hop: last_hop.transpose().context("last_hop")?,
             source: self.source(mtu)?,
             mtu,
+            start: 0.0,
+            cubic: None,
             flows: flows.into(),
             reno_flows: within("reno_flows", self.reno_flows, 0.0..=100.0)?.into(),
             cross: cross.collect::<Result<_>>().context("cross")?,

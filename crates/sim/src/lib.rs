@@ -3,10 +3,12 @@
 mod agenda;
 mod comparison;
 mod contender;
+mod cubic;
 mod file;
 mod grca;
 mod judge;
 mod link;
+mod low_delay;
 mod outcome;
 mod plot;
 mod reno;

@@ -1,5 +1,7 @@
 //! What a run measures.
 
+use std::collections::BTreeMap;
+
 use super::judge::Score;
 use super::scenario::FRAMES_PER_SECOND;
 
@@ -15,10 +17,14 @@ pub struct Outcome {
     pub arrived_bytes: u64,
     pub payload_bytes: u64,
     pub delay: f64,
+    /// Packets by the milliseconds that they waited in the shared queue.
+    pub waits: BTreeMap<u32, u64>,
+    /// Each `allowed_bps` that an encoder followed.
+    pub allowed: Vec<f64>,
     pub connections: u64,
     pub frames: u64,
     pub frames_shown: u64,
-    pub reno_bytes: u64,
+    pub tcp_bytes: u64,
     pub score: Score,
     /// Of the first seed only: a mean over seeds would hide how a controller moves.
     pub trace: Trace,
@@ -38,8 +44,8 @@ impl Outcome {
         self.arrived_bytes as f64 * 8.0 / self.seconds
     }
 
-    pub fn reno_throughput(&self) -> f64 {
-        self.reno_bytes as f64 * 8.0 / self.seconds
+    pub fn tcp_throughput(&self) -> f64 {
+        self.tcp_bytes as f64 * 8.0 / self.seconds
     }
 
     /// Bits per second of datagrams that arrive whole and in time.
@@ -58,6 +64,23 @@ impl Outcome {
     /// The mean one-way delay in seconds.
     pub fn delay(&self) -> f64 {
         self.delay / self.arrived as f64
+    }
+
+    /// The wait in seconds that this share of packets stays within.
+    pub fn queueing(&self, share: f64) -> f64 {
+        let mut left = self.waits.values().sum::<u64>() as f64 * share;
+        let reached = self.waits.iter().find(|&(_, &count)| {
+            left -= count as f64;
+            left <= 0.0
+        });
+        reached.map_or(f64::NAN, |(&millis, _)| f64::from(millis) / 1e3)
+    }
+
+    /// The furthest that `allowed_bps` strayed from its mean, as a share of that.
+    pub fn swing(&self) -> f64 {
+        let mean = self.allowed.iter().sum::<f64>() / self.allowed.len() as f64;
+        let strays = self.allowed.iter().map(|bps| (bps / mean - 1.0).abs());
+        strays.fold(f64::NAN, f64::max)
     }
 
     pub fn connections(&self) -> f64 {

@@ -11,21 +11,25 @@ const MAX_RTO: f64 = 60.0;
 
 #[derive(Clone, Copy)]
 pub struct Segment {
-    seq: u64,
-    sent: f64,
+    pub seq: u64,
+    pub sent: f64,
 }
 
 #[derive(Clone, Copy)]
 pub struct Ack {
     expected: u64,
     /// When the segment that caused it was sent.
-    echo: f64,
+    pub echo: f64,
+    /// What SACK would tell: that segment, and how many have arrived in all.
+    pub highest: u64,
+    pub received: u64,
 }
 
 #[derive(Default)]
 pub struct Receiver {
     expected: u64,
     early: BTreeSet<u64>,
+    received: u64,
 }
 
 impl Receiver {
@@ -36,7 +40,10 @@ impl Receiver {
         while self.early.remove(&self.expected) {
             self.expected += 1;
         }
+        self.received += 1;
         Ack {
+            highest: segment.seq,
+            received: self.received,
             expected: self.expected,
             echo: segment.sent,
         }

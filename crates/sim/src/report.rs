@@ -29,9 +29,13 @@ impl Report {
         scenario: &Scenario,
         contender: &Contender,
     ) -> Outcome {
-        let outcome = world::run(scenario, contender, self.seeds.clone());
+        let outcome = self.measure(scenario, contender);
         self.draw(title, &contender.name, outcome.trace.clone());
         outcome
+    }
+
+    pub(super) fn measure(&self, scenario: &Scenario, contender: &Contender) -> Outcome {
+        world::run(scenario, contender, self.seeds.clone())
     }
 
     pub(super) fn draw(&mut self, title: &str, name: &str, trace: Trace) {

@@ -15,6 +15,8 @@ pub enum Source {
     Greedy(usize),
     /// A key frame of five times the size each second, at this many bits per second in all.
     Video(f64),
+    /// Video from an encoder that follows `allowed_bps`.
+    Following,
 }
 
 #[derive(Clone)]
@@ -25,10 +27,13 @@ pub struct Scenario {
     pub last_hop: Option<Spec>,
     pub source: Source,
     pub mtu: u16,
-    /// They start [`STAGGER`] apart.
+    /// They begin [`STAGGER`] apart, from `start` on.
     pub flows: usize,
+    pub start: f64,
     /// TCP flows that run from the start, and always have data.
     pub reno_flows: usize,
+    /// When one Cubic flow runs.
+    pub cubic: Option<Range<f64>>,
     /// Unresponsive Poisson traffic on the shared link: when, and how many bits per second.
     pub cross: Vec<(Range<f64>, f64)>,
     /// The run ends with this span, and only what happens within it counts.
@@ -43,7 +48,9 @@ impl Scenario {
             source,
             mtu: Options::default().mtu,
             flows: 1,
+            start: 0.0,
             reno_flows: 0,
+            cubic: None,
             cross: Vec::new(),
             measured,
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use faircast_base::table::{Table, percent};
 use faircast_transport::Algorithm::{
-    Adtfrc, Biaz, Multfrc, MultfrcLerd, Spike, Spld, Tfrc, Wmpld, Zigzag,
+    Adtfrc, Biaz, Delay, Multfrc, MultfrcLerd, Spike, Spld, Tfrc, Wmpld, Zigzag,
 };
 use faircast_transport::machine;
 
@@ -16,8 +16,9 @@ use super::scenario::{Scenario, Source};
 
 pub type Study = fn(&mut Report) -> io::Result<()>;
 
-pub const STUDIES: [(&str, Study); 6] = [
+pub const STUDIES: [(&str, Study); 7] = [
     ("overview", overview),
+    ("delay", super::low_delay::study),
     ("adtfrc", adtfrc),
     ("multfrc", multfrc),
     ("wmpld", wmpld),
@@ -246,7 +247,7 @@ fn overview(report: &mut Report) -> io::Result<()> {
     let names = paths.each_ref().map(|(name, _)| *name);
     let mut table = Table::new(&format!("algorithm | {}", names.join(" | ")))
         .titled("Goodput as a share of the link / congestion loss / one-way delay in ms");
-    for cc in [Tfrc, Adtfrc, Multfrc, MultfrcLerd, Wmpld] {
+    for cc in [Delay, Tfrc, Adtfrc, Multfrc, MultfrcLerd, Wmpld] {
         let mut contender = Contender::new(cc);
         contender.options.retransmit = true;
         let cells = paths.each_ref().map(|(path, scenario)| {
@@ -297,7 +298,7 @@ mod tests {
             Source::Greedy(1000),
             10.0..40.0,
         );
-        for cc in [Tfrc, Adtfrc, MultfrcLerd, Wmpld] {
+        for cc in [Delay, Tfrc, Adtfrc, MultfrcLerd, Wmpld] {
             let outcome = run(&scenario, &Contender::new(cc), 0..1);
             assert!(outcome.throughput() > 0.9e6, "{cc}");
             assert!(outcome.congestion_loss() < 0.02, "{cc}");

@@ -79,9 +79,9 @@ fn omni_misses_no_congestion_and_tfrc_blames_it_for_everything() {
 #[test]
 fn reno_fills_a_link_alone_and_shares_it_with_tfrc() {
     let alone = outcome("tfrc", "reno_flows = 1\nwarmup_s = 10\nvideo_bps = 1e4", "");
-    assert!(alone.reno_throughput() > 0.95e6);
+    assert!(alone.tcp_throughput() > 0.95e6);
     let shared = outcome("tfrc", "reno_flows = 1\nwarmup_s = 10", "");
-    let (tfrc, reno) = (shared.throughput(), shared.reno_throughput());
+    let (tfrc, reno) = (shared.throughput(), shared.tcp_throughput());
     assert!(tfrc.min(reno) > 0.2e6, "{tfrc} {reno}");
     assert!((0.95e6..1.01e6).contains(&(tfrc + reno)), "{tfrc} {reno}");
 }
@@ -91,7 +91,7 @@ fn reno_follows_the_square_root_law() {
     let text = "reno_flows = 1\nvideo_bps = 1e4\n\
         [link]\nrate_bps = 1e8\ndelay_ms = 50\nqueue_packets = 1000\nloss = 0.01";
     let comparison = parse("", text, 0).unwrap();
-    let reno = run(&comparison.scenario, &comparison.contenders[0], 0..1).reno_throughput();
+    let reno = run(&comparison.scenario, &comparison.contenders[0], 0..1).tcp_throughput();
     let law = 1420.0 * 8.0 / 0.1 * (1.5_f64 / 0.01).sqrt();
     assert!((0.7..1.2).contains(&(reno / law)), "{reno} {law}");
 }

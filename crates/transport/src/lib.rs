@@ -56,6 +56,8 @@ pub mod machine {
 
     pub use super::cc::{Arrival, Cause, Classifier, Wmpld};
     pub use super::session::{Client, Route, Server};
-    pub use super::stream::{Ecn, Importance, Inbound, Label, Labeller, Outbound, Transmit};
-    pub use super::wire::{Data, Feedback, Frame};
+    pub use super::stream::{
+        Ecn, Importance, Inbound, Label, Labeller, Outbound, Picture, Transmit,
+    };
+    pub use super::wire::{Data, Feedback, Frame, Run};
 }

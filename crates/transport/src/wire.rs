@@ -10,7 +10,15 @@ const DATA: u8 = 1;
 const PROBE: u8 = 2;
 const FEEDBACK: u8 = 3;
 const CLOSE: u8 = 4;
+const OFFER: u8 = 5;
+const ACCEPT: u8 = 6;
+const GIVEN_UP: u8 = 7;
+const PARITY: u8 = 8;
 
+/// Bytes of an offer that are not padding. It is as long as its answer.
+pub const OFFER_HEADER: usize = 3;
+/// Bytes of a parity frame that are not its shard.
+pub const PARITY_HEADER: usize = 21;
 /// Bytes of a data frame that are not payload.
 pub const DATA_HEADER: usize = 25;
 /// The most runs of missing packets that one feedback frame lists.
@@ -24,6 +32,16 @@ pub enum Frame {
     Data(Data),
     Feedback(Feedback),
     Close,
+    /// Asks whether the receiver knows the frames below, and whether a packet this long reaches it.
+    Offer {
+        cc: u8,
+        padding: u16,
+    },
+    Accept {
+        padding: u16,
+    },
+    /// Datagrams that will not be repaired.
+    GivenUp(Vec<Run>),
 }
 
 /// RFC 5348, 3.2.1.
@@ -37,6 +55,21 @@ pub struct Data {
     pub rtt: Duration,
     /// `None` in a probe.
     pub piece: Option<Piece>,
+    /// In place of a piece.
+    pub parity: Option<Parity>,
+}
+
+/// One of the `parities` shards that guard a block of `count` packets.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Parity {
+    /// How many sequence numbers ago the block began.
+    pub back: u8,
+    pub count: u8,
+    pub parities: u8,
+    pub index: u8,
+    /// That of the pieces which it restores.
+    pub hold: Duration,
+    pub bytes: Bytes,
 }
 
 /// An application's datagram, or a part of one.
@@ -79,7 +112,7 @@ pub struct Totals {
     pub delivered_bytes: u32,
 }
 
-/// Consecutive sequence numbers.
+/// Consecutive numbers of packets or of datagrams.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Run {
     pub first: u32,
@@ -92,15 +125,35 @@ impl Frame {
             Self::Data(data) => data.encode(out),
             Self::Feedback(feedback) => feedback.encode(out),
             Self::Close => out.put_u8(CLOSE),
+            Self::Offer { cc, padding } => {
+                out.put_slice(&[OFFER, *cc, 0]);
+                out.put_bytes(0, (*padding).into());
+            }
+            Self::Accept { padding } => {
+                out.put_u8(ACCEPT);
+                out.put_u16(*padding);
+            }
+            Self::GivenUp(runs) => {
+                out.put_u8(GIVEN_UP);
+                put_runs(out, runs);
+            }
         }
     }
 
     pub fn decode(mut buf: &[u8]) -> Option<Self> {
         let buf = &mut buf;
         let frame = match buf.try_get_u8().ok()? {
-            kind @ (DATA | PROBE) => Self::Data(Data::decode(buf, kind == DATA)?),
+            kind @ (DATA | PROBE | PARITY) => Self::Data(Data::decode(buf, kind)?),
             FEEDBACK => Self::Feedback(Feedback::decode(buf)?),
             CLOSE => Self::Close,
+            OFFER => Self::Offer {
+                cc: buf.try_get_u16().ok()?.to_be_bytes()[0],
+                padding: std::mem::take(buf).len().try_into().ok()?,
+            },
+            ACCEPT => Self::Accept {
+                padding: buf.try_get_u16().ok()?,
+            },
+            GIVEN_UP => Self::GivenUp(get_runs(buf)?),
             _ => return None,
         };
         buf.is_empty().then_some(frame)
@@ -113,7 +166,11 @@ impl Data {
     }
 
     fn encode(&self, out: &mut Vec<u8>) {
-        out.put_u8(if self.piece.is_some() { DATA } else { PROBE });
+        out.put_u8(match (&self.piece, &self.parity) {
+            (Some(_), _) => DATA,
+            (_, Some(_)) => PARITY,
+            _ => PROBE,
+        });
         out.put_u16(self.connection);
         out.put_u32(self.seq);
         out.put_u32(self.sent_us);
@@ -122,27 +179,53 @@ impl Data {
             out.put_u32(piece.datagram);
             out.put_u16(piece.offset);
             out.put_u16(piece.total);
-            out.put_u16(piece.hold.as_millis().try_into().unwrap_or(u16::MAX));
+            put_millis(out, piece.hold);
             out.put_slice(&piece.bytes);
+        } else if let Some(parity) = &self.parity {
+            out.put_slice(&[parity.back, parity.count, parity.parities, parity.index]);
+            put_millis(out, parity.hold);
+            out.put_slice(&parity.bytes);
         }
     }
 
-    fn decode(buf: &mut &[u8], has_piece: bool) -> Option<Self> {
+    fn decode(buf: &mut &[u8], kind: u8) -> Option<Self> {
         Some(Self {
             connection: buf.try_get_u16().ok()?,
             seq: buf.try_get_u32().ok()?,
             sent_us: buf.try_get_u32().ok()?,
             rtt: get_micros(buf)?,
-            piece: if has_piece {
-                Some(Piece::decode(buf)?)
-            } else {
-                None
+            piece: match kind {
+                DATA => Some(Piece::decode(buf)?),
+                _ => None,
+            },
+            parity: match kind {
+                PARITY => Some(Parity::decode(buf)?),
+                _ => None,
             },
         })
     }
 }
 
+impl Parity {
+    fn decode(buf: &mut &[u8]) -> Option<Self> {
+        let [back, count, parities, index] = buf.try_get_u32().ok()?.to_be_bytes();
+        Some(Self {
+            back,
+            count,
+            parities,
+            index,
+            hold: Duration::from_millis(buf.try_get_u16().ok()?.into()),
+            bytes: Bytes::copy_from_slice(std::mem::take(buf)),
+        })
+    }
+}
+
 impl Piece {
+    /// Whether it lies inside its datagram.
+    pub fn fits(&self) -> bool {
+        usize::from(self.offset) + self.bytes.len() <= self.total.into()
+    }
+
     fn decode(buf: &mut &[u8]) -> Option<Self> {
         let piece = Self {
             datagram: buf.try_get_u32().ok()?,
@@ -151,7 +234,7 @@ impl Piece {
             hold: Duration::from_millis(buf.try_get_u16().ok()?.into()),
             bytes: Bytes::copy_from_slice(std::mem::take(buf)),
         };
-        (usize::from(piece.offset) + piece.bytes.len() <= piece.total.into()).then_some(piece)
+        piece.fits().then_some(piece)
     }
 }
 
@@ -175,14 +258,11 @@ impl Feedback {
         out.put_u32(self.totals.ect);
         out.put_u32(self.totals.ce);
         out.put_u32(self.totals.delivered_bytes);
-        for run in &self.missing {
-            out.put_u32(run.first);
-            out.put_u16(run.count);
-        }
+        put_runs(out, &self.missing);
     }
 
     fn decode(buf: &mut &[u8]) -> Option<Self> {
-        let mut feedback = Self {
+        Some(Self {
             connection: buf.try_get_u16().ok()?,
             echo: buf.try_get_u32().ok()?,
             held: get_micros(buf)?,
@@ -202,16 +282,31 @@ impl Feedback {
                 ce: buf.try_get_u32().ok()?,
                 delivered_bytes: buf.try_get_u32().ok()?,
             },
-            missing: Vec::new(),
-        };
-        while !buf.is_empty() && feedback.missing.len() < MAX_MISSING {
-            feedback.missing.push(Run {
-                first: buf.try_get_u32().ok()?,
-                count: buf.try_get_u16().ok()?,
-            });
-        }
-        Some(feedback)
+            missing: get_runs(buf)?,
+        })
     }
+}
+
+fn put_runs(out: &mut Vec<u8>, runs: &[Run]) {
+    for run in runs {
+        out.put_u32(run.first);
+        out.put_u16(run.count);
+    }
+}
+
+fn get_runs(buf: &mut &[u8]) -> Option<Vec<Run>> {
+    let mut runs = Vec::new();
+    while !buf.is_empty() && runs.len() < MAX_MISSING {
+        runs.push(Run {
+            first: buf.try_get_u32().ok()?,
+            count: buf.try_get_u16().ok()?,
+        });
+    }
+    Some(runs)
+}
+
+fn put_millis(out: &mut Vec<u8>, duration: Duration) {
+    out.put_u16(duration.as_millis().try_into().unwrap_or(u16::MAX));
 }
 
 fn put_micros(out: &mut Vec<u8>, duration: Duration) {
@@ -250,6 +345,7 @@ mod tests {
                 hold: Duration::from_millis(9),
                 bytes: Bytes::from_static(b"hi"),
             }),
+            parity: None,
         })
     }
 

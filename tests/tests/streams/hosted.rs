@@ -72,7 +72,7 @@ fn daemons_carry_show_and_reload_their_streams() -> Result<()> {
     };
     carry("first")?;
     let status = camera.daemon.ctl("status")?;
-    for word in ["camera", "adtfrc", "allowed", "RTT", "LOSS EVENTS"] {
+    for word in ["camera", "delay", "allowed", "RTT", "LOSS EVENTS"] {
         assert!(status.contains(word), "{status}");
     }
 

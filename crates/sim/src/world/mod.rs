@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use faircast_transport::machine::{Feedback, Inbound, Outbound};
+use faircast_transport::machine::{Feedback, Inbound, Outbound, Run};
 use fastrand::Rng;
 
 use super::agenda::Agenda;
@@ -39,6 +39,7 @@ enum Event {
     LastHop(Packet),
     Arrive(Packet),
     Feedback(usize, Feedback),
+    GivenUp(usize, Vec<Run>),
     Tcp(usize, Step),
 }
 
@@ -79,13 +80,15 @@ impl<'a> World<'a> {
             })
             .collect();
         let shared = Link::new(scenario.shared.clone(), &mut rng);
-        let tcp = (0..scenario.reno_flows)
-            .map(|_| Connection::new(scenario, &mut rng))
+        let tcp: Vec<_> = (0..scenario.reno_flows)
+            .map(|_| None)
+            .chain(scenario.cubic.clone().map(Some))
+            .map(|cubic| Connection::new(scenario, cubic, &mut rng))
             .collect();
         let seconds = scenario.measured.end as usize;
         let trace = Trace {
             streams: vec![0; seconds],
-            reno: vec![0; if scenario.reno_flows > 0 { seconds } else { 0 }],
+            reno: vec![0; if tcp.is_empty() { 0 } else { seconds }],
         };
         Self {
             scenario,
@@ -115,9 +118,13 @@ impl<'a> World<'a> {
 
     fn run(mut self) {
         let Scenario {
-            measured, cross, ..
+            measured,
+            cross,
+            start,
+            ..
         } = self.scenario;
-        (0..self.flows.len()).for_each(|flow| self.at(STAGGER * flow as f64, Event::Start(flow)));
+        (0..self.flows.len())
+            .for_each(|flow| self.at(start + STAGGER * flow as f64, Event::Start(flow)));
         (0..self.tcp.len()).for_each(|index| self.at(0.0, Event::Tcp(index, Step::Tick)));
         cross
             .iter()
@@ -187,6 +194,10 @@ impl<'a> World<'a> {
             Event::Tcp(index, step) => {
                 self.step_tcp(index, step);
                 None
+            }
+            Event::GivenUp(flow, runs) => {
+                self.flows[flow].receiver.on_given_up(now, &runs);
+                Some(flow)
             }
             Event::Feedback(flow, feedback) => {
                 self.flows[flow].sender.on_feedback(now, &feedback);

@@ -1,7 +1,7 @@
 //! The applications that feed the streams.
 
 use faircast_transport::Algorithm;
-use faircast_transport::machine::{Importance, Label};
+use faircast_transport::machine::{Label, Picture};
 
 use super::{Event, World};
 use crate::scenario::{FRAMES_PER_SECOND, Source};
@@ -31,28 +31,36 @@ impl World<'_> {
     }
 
     pub(super) fn capture(&mut self, index: usize, frame: u64) {
-        let Source::Video(bps) = self.scenario.source else {
-            return;
+        let bps = match self.scenario.source {
+            Source::Greedy(_) => return,
+            Source::Video(bps) => bps,
+            Source::Following => {
+                let allowed = self.flows[index].sender.stats().allowed_bps as f64;
+                self.outcome
+                    .allowed
+                    .extend(self.measuring().then_some(allowed));
+                allowed
+            }
         };
-        let (importance, weight) = match frame % FRAMES_PER_SECOND as u64 {
-            0 => (Importance::Essential, 5.0),
-            n if n % 3 == 0 => (Importance::Reference, 1.0),
-            _ => (Importance::Disposable, 1.0),
+        let (rank, weight) = match frame % FRAMES_PER_SECOND as u64 {
+            0 => (1, 5.0),
+            n if n % 3 == 0 => (2, 1.0),
+            _ => (3, 1.0),
         };
-        let size = (bps / 8.0 * weight / (FRAMES_PER_SECOND + 4.0)) as usize;
+        let picture = Picture {
+            track: 0,
+            group: 1 + frame / FRAMES_PER_SECOND as u64,
+            frame: 1 + frame,
+            rank,
+        };
+        let size = (bps / 8.0 * weight / (FRAMES_PER_SECOND + 4.0)).max(8.0) as usize;
         let count = size.div_ceil(FRAME_DATAGRAM);
         let mut datagram = frame.to_be_bytes().to_vec();
         datagram.resize(size / count, 0);
         for _ in 0..count {
-            self.flows[index].sender.push(
-                self.now,
-                datagram.clone().into(),
-                Label {
-                    importance,
-                    rank: 0,
-                    frame: Some(frame),
-                },
-            );
+            self.flows[index]
+                .sender
+                .push(self.now, datagram.clone().into(), picture.into());
         }
         if self.measuring() {
             self.flows[index].frames.insert(frame, count);

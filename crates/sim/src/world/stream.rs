@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use faircast_transport::Algorithm;
 use faircast_transport::machine::{Cause, Data, Ecn, Inbound, Outbound};
 
 use super::{Event, World};
@@ -50,6 +51,10 @@ impl World<'_> {
                 })
             }),
         );
+        flow.sender.extend(self.scenario.mtu);
+        if self.contender.options.cc == Algorithm::Delay {
+            flow.receiver.hasten();
+        }
         self.at(self.time(), Event::Frame(index, 0));
     }
 
@@ -125,11 +130,18 @@ impl World<'_> {
             self.top_up(flow);
             let sender = &mut self.flows[flow].sender;
             let Some(transmit) = sender.poll_transmit(self.now) else {
+                if let Some(runs) = sender.poll_given_up() {
+                    let links = [Some(&self.scenario.shared), self.scenario.last_hop.as_ref()];
+                    let delay: f64 = links.iter().flatten().map(|link| link.delay).sum();
+                    self.at(time + delay, Event::GivenUp(flow, runs));
+                }
                 return;
             };
             if self.scenario.measured.contains(&time) {
                 self.outcome.sent += 1;
                 self.outcome.connections += sender.stats().connections as u64;
+                let wait = (self.shared.busy_until() - time) * 1e3;
+                *self.outcome.waits.entry(wait.ceil() as u32).or_default() += 1;
             }
             let fate = self.shared.forward(time, transmit.size);
             self.carry(

@@ -1,10 +1,13 @@
-//! Carries a Reno flow over the same links as the streams.
+//! Carries a TCP flow over the same links as the streams.
+
+use std::ops::Range;
 
 use fastrand::Rng;
 
 use super::{Event, World};
+use crate::cubic;
 use crate::link::Link;
-use crate::reno::{Ack, Receiver, Segment, Sender};
+use crate::reno::{self, Ack, Receiver, Segment};
 use crate::scenario::Scenario;
 
 /// IPv4 and TCP with timestamps.
@@ -19,6 +22,22 @@ pub enum Step {
     Ack(Ack),
 }
 
+enum Sender {
+    Reno(reno::Sender),
+    /// It has data during this span.
+    Cubic(cubic::Sender, Range<f64>),
+}
+
+impl Sender {
+    fn poll_segment(&mut self, now: f64) -> Option<Segment> {
+        match self {
+            Self::Reno(reno) => reno.poll_segment(now),
+            Self::Cubic(cubic, span) if span.contains(&now) => cubic.poll_segment(now),
+            Self::Cubic(..) => None,
+        }
+    }
+}
+
 pub struct Connection {
     sender: Sender,
     receiver: Receiver,
@@ -28,9 +47,12 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(scenario: &Scenario, rng: &mut Rng) -> Self {
+    pub fn new(scenario: &Scenario, cubic: Option<Range<f64>>, rng: &mut Rng) -> Self {
         Self {
-            sender: Sender::new(),
+            sender: match cubic {
+                Some(span) => Sender::Cubic(cubic::Sender::new(), span),
+                None => Sender::Reno(reno::Sender::new()),
+            },
             receiver: Receiver::default(),
             last_hop: scenario.last_hop.clone().map(|spec| Link::new(spec, rng)),
             last_ack: 0.0,
@@ -44,7 +66,10 @@ impl World<'_> {
         let tcp = &mut self.tcp[index];
         match step {
             Step::Tick => {
-                tcp.sender.on_tick(time);
+                match &mut tcp.sender {
+                    Sender::Reno(reno) => reno.on_tick(time),
+                    Sender::Cubic(cubic, _) => cubic.on_tick(time),
+                }
                 self.at(time + TICK, Event::Tcp(index, Step::Tick));
             }
             Step::LastHop(segment) => {
@@ -54,7 +79,10 @@ impl World<'_> {
                 }
             }
             Step::Arrive(segment) => self.acknowledge(index, segment, size),
-            Step::Ack(ack) => tcp.sender.on_ack(time, ack),
+            Step::Ack(ack) => match &mut tcp.sender {
+                Sender::Reno(reno) => reno.on_ack(time, ack),
+                Sender::Cubic(cubic, _) => cubic.on_ack(time, ack),
+            },
         }
         while let Some(segment) = self.tcp[index].sender.poll_segment(time) {
             if let Ok(time) = self.shared.forward(time, size) {
@@ -66,7 +94,7 @@ impl World<'_> {
     fn acknowledge(&mut self, index: usize, segment: Segment, size: usize) {
         let time = self.time();
         if self.measuring() {
-            self.outcome.reno_bytes += size as u64;
+            self.outcome.tcp_bytes += size as u64;
         }
         if let Some(bytes) = self.trace.reno.get_mut(time as usize) {
             *bytes += size as u64;

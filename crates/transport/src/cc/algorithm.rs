@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::backstop::Backstop;
-use super::{Classifier, Controller, adtfrc, lda, multfrc, tfrc, wmpld};
+use super::{Classifier, Controller, adtfrc, delay, lda, multfrc, tfrc, wmpld};
 
 /// A rate control algorithm. The sender chooses it, and the receiver follows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,7 +18,6 @@ pub enum Algorithm {
     /// RFC 5348: every loss is congestion
     Tfrc = 1,
     /// Tells congestion from channel errors, route changes and outages
-    #[default]
     Adtfrc = 2,
     /// As many TFRC connections as the path takes without queueing
     Multfrc = 3,
@@ -34,10 +33,13 @@ pub enum Algorithm {
     Zigzag = 8,
     /// For comparison: TFRC with a classifier on mean inter-arrival time
     Spld = 9,
+    /// Keeps queues short by reading delay, and tells channel errors from congestion
+    #[default]
+    Delay = 10,
 }
 
 impl Algorithm {
-    pub(crate) const ALL: [Self; 9] = {
+    pub(crate) const ALL: [Self; 10] = {
         use Algorithm::*;
         [
             Tfrc,
@@ -49,6 +51,7 @@ impl Algorithm {
             Spike,
             Zigzag,
             Spld,
+            Delay,
         ]
     };
 
@@ -56,6 +59,14 @@ impl Algorithm {
         Self::ALL
             .into_iter()
             .find(|&algorithm| algorithm as u8 == id)
+    }
+
+    /// What a hello names. Every receiver knows it, and an offer then gives the true one.
+    pub(crate) fn in_hello(self) -> Self {
+        match self {
+            Self::Delay => Self::Adtfrc,
+            released => released,
+        }
     }
 
     /// `rtt` is the handshake's.
@@ -66,6 +77,7 @@ impl Algorithm {
         discounts: &[f64],
     ) -> Box<dyn Controller> {
         match self {
+            Self::Delay => Box::new(delay::Sender::new(now, rtt)),
             Self::Adtfrc => Box::new(adtfrc::Sender::new(now, rtt)),
             Self::Multfrc => Box::new(multfrc::Manager::new(now, rtt, &[1.0])),
             Self::MultfrcLerd => Box::new(multfrc::Manager::new(now, rtt, discounts)),
@@ -80,7 +92,9 @@ impl Algorithm {
     #[doc(hidden)]
     pub fn classifier(self) -> Box<dyn Classifier> {
         match self {
-            Self::Adtfrc | Self::Wmpld => Box::new(Backstop::new(self.published_classifier())),
+            Self::Adtfrc | Self::Delay | Self::Wmpld => {
+                Box::new(Backstop::new(self.published_classifier()))
+            }
             _ => self.published_classifier(),
         }
     }
@@ -90,7 +104,7 @@ impl Algorithm {
     pub fn published_classifier(self) -> Box<dyn Classifier> {
         match self {
             Self::Tfrc | Self::Multfrc | Self::MultfrcLerd => Box::new(lda::AllCongestion),
-            Self::Adtfrc => Box::<adtfrc::Detector>::default(),
+            Self::Adtfrc | Self::Delay => Box::<adtfrc::Detector>::default(),
             Self::Wmpld => Box::<wmpld::Wmpld>::default(),
             Self::Biaz => Box::<lda::Biaz>::default(),
             Self::Spike => Box::<lda::Spike>::default(),

@@ -1,11 +1,12 @@
 //! Rate control. Time and packets come in as arguments, and rates come out.
 //!
-//! Every algorithm is TFRC with one half changed, or both: a [`Controller`] at the sender, and at
-//! the receiver a [`Classifier`] that decides which losses enter the loss history.
+//! An algorithm has two halves: a [`Controller`] at the sender, and at the receiver a [`Classifier`]
+//! that decides which losses enter the loss history. All but `delay` are TFRC with one or both changed.
 
 mod adtfrc;
 mod algorithm;
 mod backstop;
+mod delay;
 mod history;
 mod lda;
 mod monitor;
@@ -27,6 +28,9 @@ pub use wmpld::{ALPHA, Wmpld};
 /// Less delay than this, in seconds, comes from scheduling and not from a queue.
 const DELAY_NOISE: f64 = 0.001;
 
+/// How often a receiver reports to `delay`, whatever the RTT.
+const REPORT_INTERVAL: Duration = Duration::from_millis(25);
+
 /// The sender's half of an algorithm.
 pub trait Controller: Send {
     /// The allowed sending rate, in bytes of IP per second.
@@ -47,6 +51,21 @@ pub trait Controller: Send {
 
     /// The size of the next packet, for an algorithm that alternates two.
     fn next_size(&self) -> Option<Size> {
+        None
+    }
+
+    /// Whether too much is in flight for more data to leave.
+    fn is_blocked(&self) -> bool {
+        false
+    }
+
+    /// What a source can keep up, in bytes of IP per second.
+    fn sustainable_rate(&self) -> f64 {
+        self.rate()
+    }
+
+    /// For an algorithm that leaves room to guard data against loss.
+    fn outlook(&self) -> Option<Outlook> {
         None
     }
 
@@ -82,6 +101,14 @@ pub struct Departure {
     pub probe: bool,
     /// More data is waiting, so it is the rate and not the source that sets the pace.
     pub backlogged: bool,
+}
+
+/// The path without its queues.
+#[derive(Clone, Copy, Debug)]
+pub struct Outlook {
+    /// The share of packets lost.
+    pub loss: f64,
+    pub rtt: Duration,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -142,7 +169,7 @@ fn rto(rtt: Duration) -> Duration {
 }
 
 /// The extreme of a series over the last one to two spans.
-struct Extreme {
+pub struct Extreme {
     pick: fn(f64, f64) -> f64,
     span: Duration,
     since: Option<Duration>,
@@ -151,7 +178,7 @@ struct Extreme {
 }
 
 impl Extreme {
-    fn new(pick: fn(f64, f64) -> f64, span: Duration) -> Self {
+    pub fn new(pick: fn(f64, f64) -> f64, span: Duration) -> Self {
         // `f64::min` and `f64::max` pass over NaN.
         Self {
             pick,
@@ -162,7 +189,7 @@ impl Extreme {
         }
     }
 
-    fn update(&mut self, now: Duration, sample: f64) -> f64 {
+    pub fn update(&mut self, now: Duration, sample: f64) -> f64 {
         if now.saturating_sub(*self.since.get_or_insert(now)) >= self.span {
             self.since = Some(now);
             self.previous = std::mem::replace(&mut self.current, f64::NAN);

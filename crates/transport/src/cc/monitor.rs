@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::history::{History, Span};
-use super::{Arrival, Cause, Classifier, equation, round};
+use super::{Arrival, Cause, Classifier, REPORT_INTERVAL, equation, round};
 use crate::NetworkState;
 use crate::wire::{Data, Feedback, MAX_MISSING, Run, Totals, widen};
 
@@ -12,6 +12,8 @@ use crate::wire::{Data, Feedback, MAX_MISSING, Run, Totals, widen};
 const NDUPACK: u8 = 3;
 /// Feedback is lost too, so each hole is reported this many times.
 const REPORTS: u8 = 3;
+/// The least time between two reports that ask for lost packets.
+const NACK_INTERVAL: Duration = Duration::from_millis(3);
 const MAX_HOLES: usize = 256;
 const MAX_RTT: Duration = Duration::from_secs(10);
 
@@ -43,7 +45,8 @@ pub struct Monitor {
     size: f64,
     /// The time and `bytes` at recent feedback, oldest first.
     checkpoints: VecDeque<(Duration, u64)>,
-    receive_rate: f64,
+    /// The highest `X_recv` so far.
+    peak_rate: f64,
     reported_rate: f64,
     /// The gravest thing seen since the last feedback.
     state: NetworkState,
@@ -62,7 +65,7 @@ impl Monitor {
             bytes: 0,
             size: 0.0,
             checkpoints: VecDeque::new(),
-            receive_rate: 0.0,
+            peak_rate: 0.0,
             reported_rate: 0.0,
             state: NetworkState::Normal,
             feedback_due: None,
@@ -81,8 +84,16 @@ impl Monitor {
         self.feedback_due
     }
 
-    /// Takes a packet of `size` bytes of IP, and returns how many others it shows to be lost.
-    pub fn on_data(&mut self, now: Duration, data: &Data, size: usize, ce: bool) -> u64 {
+    /// Takes a packet of `size` bytes of IP, and returns how many others it shows to be lost. An `eager`
+    /// sender gets reports at a fixed interval, and hears of a gap at once.
+    pub fn on_data(
+        &mut self,
+        now: Duration,
+        data: &Data,
+        size: usize,
+        ce: bool,
+        eager: bool,
+    ) -> u64 {
         let Some(packet) = self.describe(now, data, size) else {
             return 0;
         };
@@ -128,11 +139,17 @@ impl Monitor {
         }
         self.note(state);
 
-        let regular = self
+        let interval = match eager {
+            // Twice, since the report may be lost as well.
+            true if self.holes.back().is_some_and(|hole| hole.reports < 2) => NACK_INTERVAL,
+            true => REPORT_INTERVAL,
+            false => round(self.rtt),
+        };
+        let due = self
             .checkpoints
             .back()
-            .map_or(now, |&(at, _)| at + round(self.rtt));
-        self.feedback_due.get_or_insert(regular);
+            .map_or(now, |&(at, _)| at + interval);
+        self.feedback_due = Some(self.feedback_due.map_or(due, |set| set.min(due)));
         lost
     }
 
@@ -150,7 +167,7 @@ impl Monitor {
             seq,
             gap: seq.saturating_sub(expected),
             late: seq < expected,
-            probe: data.piece.is_none(),
+            probe: data.piece.is_none() && data.parity.is_none(),
             size,
             rott,
             rtt: data.rtt.clamp(Duration::from_micros(1), MAX_RTT),
@@ -219,8 +236,8 @@ impl Monitor {
 
     fn on_congestion(&mut self, now: Duration, span: Span) {
         if self.history.is_empty() {
-            // 6.3.1: slow start overshoots, so begin with the interval that gives the rate achieved.
-            let rate = self.receive_rate.max(self.measure_rate(now));
+            // 6.3.1: slow start overshoots, so begin with the interval that gives the best rate achieved.
+            let rate = self.peak_rate.max(self.measure_rate(now));
             let window = (rate * self.rtt.as_secs_f64() / self.size).max(0.5);
             self.history.seed(1.0 / equation::loss_event_rate(window));
         }
@@ -265,7 +282,8 @@ impl Monitor {
     pub fn poll_feedback(&mut self, now: Duration, totals: Totals) -> Option<Feedback> {
         self.feedback_due.take_if(|due| *due <= now)?;
         let newest = self.newest?;
-        self.receive_rate = self.measure_rate(now);
+        let receive_rate = self.measure_rate(now);
+        self.peak_rate = self.peak_rate.max(receive_rate);
         self.reported_rate = self.loss_event_rate();
         if self.checkpoints.len() == 8 {
             self.checkpoints.pop_front();
@@ -291,7 +309,7 @@ impl Monitor {
             connection: self.connection,
             echo: newest.seq as u32,
             held: now.saturating_sub(newest.at),
-            receive_rate: self.receive_rate as u32,
+            receive_rate: receive_rate as u32,
             loss_event_rate: self.reported_rate,
             state: std::mem::replace(&mut self.state, NetworkState::Normal),
             totals,
@@ -311,6 +329,7 @@ mod tests {
         now: Duration,
         start: Duration,
         base: u32,
+        eager: bool,
     }
 
     impl Path {
@@ -322,6 +341,7 @@ mod tests {
                 now: start,
                 start,
                 base,
+                eager: algorithm == Algorithm::Delay,
             };
             (0..50).for_each(|seq| drop(path.arrive(seq, false)));
             path
@@ -335,8 +355,9 @@ mod tests {
                 sent_us: self.base.wrapping_add(10_000 * seq),
                 rtt: ms(100),
                 piece: None,
+                parity: None,
             };
-            self.monitor.on_data(self.now, &data, 1000, ce);
+            self.monitor.on_data(self.now, &data, 1000, ce, self.eager);
             self.monitor.poll_feedback(self.now, Totals::default())
         }
     }
@@ -360,6 +381,26 @@ mod tests {
             let window = 1.0 / equation::f(urgent.loss_event_rate);
             assert!((9.0..10.5).contains(&window), "{window}");
         }
+    }
+
+    #[test]
+    fn an_eager_sender_hears_of_a_gap_with_the_next_packet() {
+        for lost in 50..55 {
+            let mut path = Path::new(Algorithm::Delay, 0);
+            (50..lost).for_each(|seq| drop(path.arrive(seq, false)));
+            assert_eq!(path.arrive(lost + 1, false).unwrap().missing[0].first, lost);
+        }
+    }
+
+    #[test]
+    fn the_first_interval_comes_from_the_highest_rate_so_far() {
+        let mut path = Path::new(Algorithm::Tfrc, 0);
+        for seq in 50..60 {
+            path.now += ms(50);
+            path.arrive(seq, false);
+        }
+        let window = 1.0 / equation::f(path.arrive(60, true).unwrap().loss_event_rate);
+        assert!((9.0..10.5).contains(&window), "{window}");
     }
 
     #[test]

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use faircast_base::invalid;
+use faircast_net::advice::Adviser;
 use faircast_net::{Socket, Tasks, clock, lock};
 use tokio::sync::Notify;
 
@@ -30,7 +31,9 @@ struct Shared {
     client: Mutex<Client>,
     labeller: Mutex<Labeller>,
     socket: Socket,
+    local: SocketAddr,
     peer: SocketAddr,
+    ceiling: Mutex<Option<u64>>,
     /// There is a new datagram for the driver.
     work: Notify,
     /// The driver has had a turn.
@@ -51,11 +54,14 @@ impl Sender {
                 "cannot send to {peer}: give the address and port of one receiver"
             )));
         }
+        let socket = Socket::for_peer(peer)?;
         let shared = Arc::new(Shared {
             client: Mutex::new(Client::new(clock::now(), peer, options.clone())),
             labeller: Mutex::new(Labeller::new(options.format)),
-            socket: Socket::for_peer(peer)?,
+            local: socket.local_addr()?,
+            socket,
             peer,
+            ceiling: Mutex::new(None),
             work: Notify::new(),
             progress: Notify::new(),
         });
@@ -103,6 +109,13 @@ impl Sender {
         .await;
     }
 
+    /// Sets a ceiling on the sending rate, in bits of IP per second, or lifts it. It holds beside
+    /// [`Options::max_bps`] and the advice of a `faircastd` on this host, and across reconnections.
+    pub fn set_ceiling(&self, bps: Option<u64>) {
+        *lock(&self.shared.ceiling) = bps;
+        self.shared.work.notify_one();
+    }
+
     /// The present state of the stream, with the rate for an encoder to follow.
     pub fn stats(&self) -> SenderStats {
         lock(&self.shared.client).stats()
@@ -133,6 +146,7 @@ impl Drop for Sender {
 async fn drive(shared: Arc<Shared>) {
     let mut buf = vec![0; 1 << 16];
     let mut batch = Batch::new(&shared.socket, shared.peer);
+    let mut adviser = Adviser::default();
     let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
     loop {
         let (now, timeout) = {
@@ -141,11 +155,15 @@ async fn drive(shared: Arc<Shared>) {
                 let Some(received) = shared.socket.try_recv(&mut buf) else {
                     break;
                 };
-                received
-                    .packets(&buf)
-                    .for_each(|packet| client.on_packet(clock::now(), packet));
+                let arrived = clock::now().saturating_sub(received.age);
+                for packet in received.packets(&buf) {
+                    client.on_packet(arrived, packet);
+                }
             }
             let now = clock::now();
+            let advice = adviser.rate(now, shared.local, shared.peer);
+            let limits = advice.into_iter().chain(*lock(&shared.ceiling));
+            client.stream.set_ceiling(limits.min());
             batch.send_due(now, &mut client);
             (now, client.timeout())
         };

@@ -6,10 +6,11 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::packet::{Channel, Handshake, Header, Kind, Opened, envelope};
+use super::prober::Prober;
 use super::server::ACCEPTED;
 use super::{DEAD, SUSPECT};
 use crate::stream::Outbound;
-use crate::wire::Frame;
+use crate::wire::{Frame, OFFER_HEADER};
 use crate::{Algorithm, Key, Options, SenderStats};
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
@@ -22,7 +23,9 @@ pub struct Client {
     peer: SocketAddr,
     key: Option<Key>,
     cc: Algorithm,
+    max_mtu: u16,
     channel: Option<Channel>,
+    prober: Prober,
     last_heard: Duration,
     /// Every hello is a new handshake, so a welcome gives an exact RTT.
     attempts: VecDeque<(Duration, Handshake)>,
@@ -39,6 +42,8 @@ impl Client {
             peer,
             key: options.key.clone(),
             cc: options.cc,
+            max_mtu: options.mtu,
+            prober: Prober::new(now, options.mtu),
             stream: Outbound::new(now, options, envelope(peer)),
             channel: None,
             last_heard: now,
@@ -74,6 +79,7 @@ impl Client {
             return Some(());
         }
         self.channel = Some(handshake.finish()?);
+        self.prober = Prober::new(now, self.max_mtu);
         self.stream.open(now, now.saturating_sub(sent));
         self.heard(now);
         log::info!("connected to {}, using {}", self.peer, self.cc);
@@ -85,19 +91,38 @@ impl Client {
             .channel
             .as_mut()
             .filter(|channel| channel.session() == session)?;
-        let Opened {
-            frame: Frame::Feedback(feedback),
-            newest,
-        } = channel.open(body)?
-        else {
-            return None;
-        };
-        // Feedback that was overtaken, or held back, could undo a later report of loss.
-        if newest {
-            self.stream.on_feedback(now, &feedback);
+        let Opened { frame, newest } = channel.open(body)?;
+        let mtu = self.prober.mtu();
+        match frame {
+            // Feedback that was overtaken, or held back, could undo a later report of loss.
+            Frame::Feedback(_) if !newest => {}
+            Frame::Feedback(feedback) => {
+                self.stream.on_feedback(now, &feedback);
+                let has_losses = !feedback.missing.is_empty();
+                self.prober.on_feedback(now, self.stream.rtt()?, has_losses);
+            }
+            Frame::Accept { padding } => {
+                let size = padding.saturating_add(self.bare_offer());
+                self.prober.on_accept(now, size);
+                self.stream.extend(mtu);
+            }
+            _ => return None,
+        }
+        if self.prober.mtu() != mtu {
+            log::debug!(
+                "packets to {} are now up to {} bytes",
+                self.peer,
+                self.prober.mtu()
+            );
+            self.stream.extend(self.prober.mtu());
         }
         self.heard(now);
         Some(())
+    }
+
+    /// Bytes of IP in an offer without padding.
+    fn bare_offer(&self) -> u16 {
+        (envelope(self.peer) + OFFER_HEADER) as u16
     }
 
     fn heard(&mut self, now: Duration) {
@@ -116,9 +141,9 @@ impl Client {
 
     /// When `poll_transmit` must next be called.
     pub fn timeout(&self) -> Duration {
-        self.stream
-            .timeout()
-            .map_or(self.next_hello, |timeout| timeout.min(self.next_hello))
+        let offer = self.prober.timeout().filter(|_| self.channel.is_some());
+        let timers = self.stream.timeout().into_iter().chain(offer);
+        timers.fold(self.next_hello, Duration::min)
     }
 
     /// Appends one packet to `out`, and returns its traffic class.
@@ -132,17 +157,28 @@ impl Client {
             out.extend(hello);
             return Some(0);
         }
-        let transmit = self.stream.poll_transmit(now)?;
-        if self
-            .channel
-            .as_mut()?
-            .seal(&Frame::Data(transmit.data), out)
-            .is_none()
-        {
+        let (frame, class) = self.next_frame(now)?;
+        if self.channel.as_mut()?.seal(&frame, out).is_none() {
             self.disconnect();
             return None;
         }
-        Some(transmit.importance.dscp() << 2 | transmit.ecn as u8)
+        Some(class)
+    }
+
+    fn next_frame(&mut self, now: Duration) -> Option<(Frame, u8)> {
+        if self.channel.is_some()
+            && let Some(size) = self.prober.poll(now)
+        {
+            let (cc, padding) = (self.cc as u8, size.saturating_sub(self.bare_offer()));
+            return Some((Frame::Offer { cc, padding }, 0));
+        }
+        match self.stream.poll_transmit(now) {
+            Some(transmit) => {
+                let class = transmit.importance.dscp() << 2 | transmit.ecn as u8;
+                Some((Frame::Data(transmit.data), class))
+            }
+            None => Some((Frame::GivenUp(self.stream.poll_given_up()?), 0)),
+        }
     }
 
     /// The old session carries on meanwhile. A receiver that still has it ignores the hello, so
@@ -163,7 +199,7 @@ impl Client {
             .map_or(0, Channel::session)
             .to_be_bytes();
         let mut handshake = Handshake::new(self.key.as_ref(), session, true)?;
-        let hello = handshake.write(&[self.cc as u8, a, b, c, d])?;
+        let hello = handshake.write(&[self.cc.in_hello() as u8, a, b, c, d])?;
         self.attempts.truncate(ATTEMPTS - 1);
         self.attempts.push_front((now, handshake));
         Some(hello)

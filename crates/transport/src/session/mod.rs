@@ -5,6 +5,7 @@
 
 mod client;
 mod packet;
+mod prober;
 mod server;
 #[cfg(test)]
 mod tests;

@@ -33,8 +33,6 @@ struct Session {
     route: Route,
     channel: Channel,
     cc: Algorithm,
-    /// The session that the sender says it had before.
-    replaces: u32,
     last_heard: Duration,
 }
 
@@ -90,6 +88,8 @@ impl Server {
                     self.stream
                         .on_data(now, data, packet.len() + ip_and_udp(route.peer), ecn)
                 }
+                Some(Frame::Offer { cc, padding }) => return self.on_offer(cc, padding),
+                Some(Frame::GivenUp(runs)) => self.stream.on_given_up(now, &runs),
                 Some(Frame::Close) => self.close("finished"),
                 _ => self.rejected += 1,
             },
@@ -106,6 +106,19 @@ impl Server {
             ),
         }
         None
+    }
+
+    fn on_offer(&mut self, cc: u8, padding: u16) -> Option<Vec<u8>> {
+        let session = self.current.as_mut()?;
+        if cc == Algorithm::Delay as u8 {
+            session.cc = Algorithm::Delay;
+            self.stream.hasten();
+        }
+        let mut reply = Vec::new();
+        session
+            .channel
+            .seal(&Frame::Accept { padding }, &mut reply)?;
+        Some(reply)
     }
 
     fn on_hello(
@@ -138,7 +151,7 @@ impl Server {
         if self
             .current
             .iter()
-            .any(|current| known(current, replaces) || known(current, session))
+            .any(|current| current.channel.session() == replaces || known(current, session))
             || self
                 .candidates
                 .iter()
@@ -148,7 +161,7 @@ impl Server {
             return None;
         }
 
-        if !self.is_free_for(now, route, replaces) {
+        if !self.is_free_for(now, route) {
             return handshake.write(&[BUSY]);
         }
         let welcome = handshake.write(&[ACCEPTED])?;
@@ -157,25 +170,29 @@ impl Server {
             route,
             channel: handshake.finish()?,
             cc,
-            replaces,
             last_heard: now,
         });
         Some(welcome)
     }
 
-    fn is_free_for(&self, now: Duration, route: Route, replaces: u32) -> bool {
+    fn is_free_for(&self, now: Duration, route: Route) -> bool {
         self.current.as_ref().is_none_or(|current| {
-            now.saturating_sub(current.last_heard) >= SUSPECT
-                || current.route.peer == route.peer
-                || current.channel.session() == replaces
+            now.saturating_sub(current.last_heard) >= SUSPECT || current.route.peer == route.peer
         })
     }
 
     fn open(&mut self, now: Duration, route: Route, id: u32, body: &[u8]) -> Option<Frame> {
         let matches =
             |session: &Session| session.channel.session() == id && session.route.peer == route.peer;
-        if let Some(current) = self.current.as_mut().filter(|current| matches(current)) {
+        if let Some(current) = &mut self.current
+            && current.channel.session() == id
+        {
             let opened = current.channel.open(body)?;
+            // The sender may move. A copy from elsewhere must outrun the original, and then diverts
+            // reports only until the next packet.
+            if opened.newest {
+                current.route = route;
+            }
             current.last_heard = now;
             return Some(opened.frame);
         }
@@ -183,9 +200,7 @@ impl Server {
         let index = self.candidates.iter().position(matches)?;
         let opened = self.candidates[index].channel.open(body)?;
         let session = self.candidates.remove(index)?;
-        if !self.is_free_for(now, route, session.replaces)
-            || now.saturating_sub(session.last_heard) >= DEAD
-        {
+        if !self.is_free_for(now, route) || now.saturating_sub(session.last_heard) >= DEAD {
             return None;
         }
         self.close("was replaced");

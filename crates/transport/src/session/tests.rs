@@ -45,6 +45,8 @@ struct Pair {
     route: Route,
     /// Gives the traffic class that a packet arrives with, or drops it.
     path: Box<dyn FnMut(u8) -> Option<u8>>,
+    /// Longer IP packets vanish.
+    mtu: usize,
     forward: VecDeque<(Duration, u8, Vec<u8>)>,
     back: VecDeque<(Duration, Vec<u8>)>,
     /// Every packet that went each way.
@@ -62,6 +64,7 @@ impl Pair {
             server: Server::new(now, key(1)),
             route: route(1),
             path: Box::new(Some),
+            mtu: 1500,
             forward: VecDeque::new(),
             back: VecDeque::new(),
             taps: Default::default(),
@@ -100,8 +103,9 @@ impl Pair {
         }
         let mut packet = Vec::new();
         while let Some(class) = self.client.poll_transmit(now, &mut packet) {
+            let class = (self.path)(class).filter(|_| packet.len() + 28 <= self.mtu);
             self.forward
-                .extend((self.path)(class).map(|class| (now + DELAY, class, packet.clone())));
+                .extend(class.map(|class| (now + DELAY, class, packet.clone())));
             self.taps[0].push(std::mem::take(&mut packet));
         }
         assert!(self.client.timeout() > now, "the sender would spin");
@@ -245,6 +249,57 @@ fn either_end_may_restart() {
 }
 
 #[test]
+fn a_sender_that_moves_keeps_its_session_and_a_replay_moves_nothing() {
+    let mut pair = Pair::new(Algorithm::Delay);
+    pair.stream(1);
+    pair.route = route(2);
+    pair.stream(1);
+    pair.idle(100);
+    for packet in &pair.taps[0][..50] {
+        pair.server
+            .on_packet(pair.now, route(3), Ecn::NotEct, packet);
+    }
+    assert_eq!(pair.server.stats(pair.now).peer, Some(route(2).peer));
+    assert_eq!(pair.delivered, pair.offered);
+    assert_eq!(pair.server.stats(pair.now).sessions, 1);
+}
+
+#[test]
+fn the_mtu_of_a_black_hole_is_found_and_followed() {
+    let mut pair = Pair::new(Algorithm::Delay);
+    // The second is found when losses begin, and the third when a larger size is tried again.
+    for (mtu, seconds) in [(1350, 5), (700, 12), (1420, 31)] {
+        pair.mtu = mtu;
+        pair.stream(seconds.min(12));
+        pair.idle(1000 * (seconds as u64).saturating_sub(12));
+        let (sent, before) = (pair.taps[0].len(), pair.client.stats().lost_packets);
+        for len in mtu - 100..mtu - 70 {
+            (pair.client.stream).push(pair.now, vec![0; len].into(), Label::default());
+            pair.idle(40);
+        }
+        let longest = pair.taps[0][sent..].iter().map(|packet| packet.len() + 28);
+        let longest = longest.filter(|&len| len <= mtu).max().unwrap();
+        assert!(longest >= mtu - 8, "{longest} of {mtu}");
+        assert_eq!(pair.client.stats().lost_packets, before, "{mtu}");
+    }
+}
+
+#[test]
+fn a_ceiling_holds_until_it_is_lifted() {
+    let mut pair = Pair::new(Algorithm::Delay);
+    pair.stream(1);
+    pair.client.stream.set_ceiling(Some(100_000));
+    let before = pair.client.stats().sent_bytes;
+    pair.stream(2);
+    let stats = pair.client.stats();
+    assert!((22_000..28_000).contains(&(stats.sent_bytes - before)));
+    assert!(stats.allowed_bps < 100_000);
+    pair.client.stream.set_ceiling(None);
+    pair.stream(1);
+    assert!(pair.stream(1) >= 49);
+}
+
+#[test]
 fn a_second_sender_cannot_take_over_a_live_stream() {
     let mut pair = Pair::new(Algorithm::Tfrc);
     pair.stream(1);
@@ -335,7 +390,7 @@ proptest! {
     #![proptest_config(ProptestConfig { cases: 64, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
     #[test]
-    fn any_bytes_decode_to_what_they_encode_or_to_nothing(kind in 0..5_u8, rest in prop::collection::vec(0..3_u8, 0..64)) {
+    fn any_bytes_decode_to_what_they_encode_or_to_nothing(kind in 0..9_u8, rest in prop::collection::vec(0..3_u8, 0..64)) {
         let bytes = [&[kind][..], &rest].concat();
         if let Some(frame) = Frame::decode(&bytes) {
             let mut again = Vec::new();
@@ -346,7 +401,7 @@ proptest! {
 
     /// A peer that has the key can still send nonsense.
     #[test]
-    fn nonsense_from_the_peer_breaks_neither_end(cc in 1..=9_u8, steps in prop::collection::vec(prop::array::uniform8(edgy()), 100)) {
+    fn nonsense_from_the_peer_breaks_neither_end(cc in 1..=10_u8, steps in prop::collection::vec(prop::array::uniform8(edgy()), 100)) {
         let (cc, mut now) = (Algorithm::from_wire(cc).unwrap(), Duration::ZERO);
         let mut outbound = Outbound::new(now, Options { cc, max_bps: Some(8_000_000), ..Options::default() }, 55);
         let mut inbound = Inbound::default();
@@ -370,7 +425,7 @@ proptest! {
 
             let total = (b as u16).max(1);
             let piece = Piece { datagram: a, offset: c as u16 % total, total, hold: rtt, bytes: "x".into() };
-            inbound.on_data(now, Data { connection, seq, sent_us: time, rtt, piece: Some(piece) }, 81, Ecn::from_traffic_class(c as u8));
+            inbound.on_data(now, Data { connection, seq, sent_us: time, rtt, piece: Some(piece), parity: None }, 81, Ecn::from_traffic_class(c as u8));
             while let Some(feedback) = inbound.poll_feedback(now) {
                 prop_assert!((0.0..=1.0).contains(&feedback.loss_event_rate));
             }

@@ -6,9 +6,11 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::Ecn;
+use super::fec::Restorer;
+use super::playout::Playout;
 use super::reassembly::Reassembly;
 use crate::cc::{Classifier, MAX_CONNECTIONS, Monitor};
-use crate::wire::{Data, Feedback, Totals};
+use crate::wire::{Data, Feedback, Run, Totals};
 use crate::{NetworkState, ReceiverStats};
 
 const RATE_WINDOW: Duration = Duration::from_secs(1);
@@ -19,6 +21,10 @@ type MakeClassifier = Box<dyn FnMut() -> Box<dyn Classifier> + Send>;
 struct Link {
     make_classifier: MakeClassifier,
     connections: Vec<Monitor>,
+    /// The sender wants prompt reports, and may send parity.
+    eager: bool,
+    restorer: Restorer,
+    playout: Playout,
     reassembly: Reassembly,
     totals: Totals,
     /// The start of the window for `received_bps`, and the bytes delivered before it.
@@ -39,6 +45,9 @@ impl Inbound {
         self.link = Some(Link {
             make_classifier,
             connections: Vec::new(),
+            eager: false,
+            restorer: Restorer::default(),
+            playout: Playout::default(),
             reassembly: Reassembly::default(),
             totals: Totals::default(),
             window: (now, self.stats.delivered_bytes),
@@ -58,34 +67,57 @@ impl Inbound {
         ) = (0, 0.0, 0.0);
     }
 
+    /// Serves a sender that has said that it runs `delay`.
+    pub fn hasten(&mut self) {
+        if let Some(link) = &mut self.link {
+            link.eager = true;
+        }
+    }
+
+    pub fn on_given_up(&mut self, now: Duration, runs: &[Run]) {
+        if let Some(link) = &mut self.link {
+            for &run in runs {
+                link.reassembly.give_up(now, run);
+            }
+        }
+    }
+
     /// `size` is that of the IP packet.
     pub fn on_data(&mut self, now: Duration, data: Data, size: usize, ecn: Ecn) {
         let Some(link) = &mut self.link else {
             return;
         };
-        let marked = ecn == Ecn::Ce;
+        let (marked, eager) = (ecn == Ecn::Ce, link.eager);
         let lost = link
             .connection(data.connection)
-            .on_data(now, &data, size, marked);
-        let delivered = data
-            .piece
-            .and_then(|piece| link.reassembly.insert(now, piece));
+            .on_data(now, &data, size, marked, eager);
+        let mut restored = None;
+        match data.parity {
+            Some(parity) => restored = link.restorer.on_parity(data.seq, parity),
+            None if eager => link.restorer.on_packet(data.seq, data.piece.clone()),
+            None => {}
+        }
+        let (mut datagrams, mut delivered) = (0, 0);
+        for piece in data.piece.into_iter().chain(restored.into_iter().flatten()) {
+            let due = link.playout.schedule(now, data.sent_us, piece.hold);
+            if let Some(len) = link.reassembly.insert(now, due, piece) {
+                (datagrams, delivered) = (datagrams + 1, delivered + len);
+            }
+        }
 
         let totals = &mut link.totals;
         totals.lost = totals.lost.wrapping_add(lost as u32);
         totals.ect = totals.ect.wrapping_add((ecn != Ecn::NotEct).into());
         totals.ce = totals.ce.wrapping_add(marked.into());
-        totals.delivered_bytes = totals
-            .delivered_bytes
-            .wrapping_add(delivered.unwrap_or(0) as u32);
+        totals.delivered_bytes = totals.delivered_bytes.wrapping_add(delivered as u32);
 
         let stats = &mut self.stats;
         stats.rtt_ms = data.rtt.as_secs_f64() * 1e3;
         stats.received_packets += 1;
         stats.lost_packets += lost;
         stats.marked_packets += u64::from(marked);
-        stats.delivered_datagrams += u64::from(delivered.is_some());
-        stats.delivered_bytes += delivered.unwrap_or(0) as u64;
+        stats.delivered_datagrams += datagrams;
+        stats.delivered_bytes += delivered as u64;
         stats.skipped_datagrams += link.reassembly.release(Some(now), &mut self.ready);
 
         let (since, before) = link.window;

@@ -1,7 +1,14 @@
 //! How much each datagram matters, from the same parser that FairCast runs in the kernel.
 
+use bytes::Bytes;
+use faircast_base::ts::{self, CELL};
 use faircast_common::media::{self, Content, Inspector, Rank, Role, Unit};
 use serde::Deserialize;
+
+/// Pictures after which a group is taken to have ended, so that a cut does too: in a stream that has
+/// shown no key frame, and in one that has.
+const KEYLESS_GROUP: u32 = 50;
+const LONGEST_GROUP: u32 = 1000;
 
 /// What a stream's datagrams hold.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -46,22 +53,130 @@ impl Importance {
     }
 }
 
+/// Where a picture stands among those that it may be predicted from.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Picture {
+    pub track: u8,
+    /// Both rise, over all tracks. Group 0 lasts until the first key frame that is seen.
+    pub group: u64,
+    pub frame: u64,
+    /// As [`Rank`].
+    pub rank: u8,
+}
+
+impl Picture {
+    /// Stands for all that came before the format was recognised.
+    pub(super) const UNREAD: Self = Self {
+        track: 0,
+        group: 0,
+        frame: 0,
+        rank: Rank::KEY.0,
+    };
+
+    pub(super) fn is_reference(self) -> bool {
+        Rank(self.rank).is_reference()
+    }
+
+    /// Whether all the rest of its group needs it.
+    pub(super) fn is_base(self) -> bool {
+        self.rank <= Rank::REFERENCE.0
+    }
+
+    /// Whether it is `other`, or may be predicted from it.
+    pub(super) fn needs(self, other: Self) -> bool {
+        let follows = self.group == other.group && self.frame > other.frame;
+        self.frame == other.frame || follows && other.is_reference() && self.rank >= other.rank
+    }
+
+    pub(super) fn supersedes(self, other: Self) -> bool {
+        self.track == other.track && self.group > other.group
+    }
+}
+
+/// Where the video lies in a datagram of whole MPEG-TS cells, which may hold audio too.
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct Cells {
+    pid: u16,
+    /// The picture that ends in it, and the number of that one's cells.
+    ending: Option<(Picture, usize)>,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Label {
     pub importance: Importance,
-    /// Within one importance, the highest rank goes first.
-    pub rank: u8,
-    /// Datagrams of one frame are dropped together.
-    pub frame: Option<u64>,
+    /// The last that it holds a part of.
+    pub picture: Option<Picture>,
+    cells: Option<Cells>,
+}
+
+impl From<Picture> for Label {
+    fn from(picture: Picture) -> Self {
+        Self {
+            importance: match Rank(picture.rank) {
+                Rank::ESSENTIAL | Rank::KEY => Importance::Essential,
+                Rank::REFERENCE => Importance::Reference,
+                _ => Importance::Disposable,
+            },
+            picture: Some(picture),
+            cells: None,
+        }
+    }
+}
+
+impl Label {
+    fn ending(&self) -> Option<(Picture, usize)> {
+        self.cells?.ending
+    }
+
+    pub(super) fn pictures(&self) -> impl Iterator<Item = Picture> {
+        let ending = self.ending().map(|(picture, _)| picture);
+        ending.into_iter().chain(self.picture)
+    }
+
+    /// Takes the pictures that are cut out of the datagram. False if nothing is left.
+    pub(super) fn strip(&mut self, bytes: &mut Bytes, is_cut: impl Fn(Picture) -> bool) -> bool {
+        if !self.pictures().any(&is_cut) {
+            return true;
+        }
+        let Some(Cells { pid, ending }) = self.cells else {
+            return false;
+        };
+        let own = self.picture.filter(|&picture| !is_cut(picture));
+        let kept_ending = ending.filter(|&(picture, _)| !is_cut(picture));
+        let (header, cells) = bytes.as_rchunks::<CELL>();
+        let (mut kept, mut video) = (header.to_vec(), 0);
+        for cell in cells.iter().filter(|cell| !ts::is_stuffing(cell)) {
+            video += usize::from(ts::pid(cell) == pid);
+            let stays = match ending {
+                _ if ts::pid(cell) != pid => true,
+                Some((_, count)) if video <= count => kept_ending.is_some(),
+                _ => own.is_some(),
+            };
+            kept.extend(cell.iter().filter(|_| stays));
+        }
+        self.picture = own.or(kept_ending.map(|(picture, _)| picture));
+        self.cells = Some(Cells { pid, ending: None });
+        if self.picture.is_none() {
+            self.importance = Importance::Essential;
+        }
+        *bytes = kept.into();
+        bytes.len() >= CELL
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Track {
+    picture: Option<Picture>,
+    has_keys: bool,
+    in_group: u32,
 }
 
 pub struct Labeller {
     format: media::Format,
     inspector: Inspector,
-    /// The number of each stream's latest frame, and of all.
-    frame: [u64; media::TRACKS],
+    video: ts::Video,
+    tracks: [Track; media::TRACKS],
     frames: u64,
-    last_rank: Rank,
 }
 
 impl Labeller {
@@ -75,39 +190,76 @@ impl Labeller {
         Self {
             format,
             inspector: Inspector::default(),
-            frame: [0; media::TRACKS],
+            video: ts::Video::default(),
+            tracks: Default::default(),
             frames: 0,
-            last_rank: Rank::ESSENTIAL,
         }
     }
 
     pub fn label(&mut self, datagram: &[u8]) -> Label {
         let unit = self.inspector.inspect(self.format, 0, datagram);
-        if matches!(unit.role, Role::MARKED | Role::BLIND) {
-            return Label::default();
+        let mut label = Label::default();
+        if !matches!(unit.role, Role::MARKED | Role::BLIND) {
+            label.importance = match unit.layer() {
+                0 => Importance::Essential,
+                1 => Importance::Reference,
+                _ => Importance::Disposable,
+            };
         }
-        // A hole in MPEG-TS damages all up to the next key picture, so those count as one frame.
-        let cells = self.inspector.content() == Content::MpegTs;
-        let rank = unit.rank;
-        let frame = &mut self.frame[usize::from(unit.track)];
-        if unit.has(Unit::FIRST) {
-            let last = std::mem::replace(&mut self.last_rank, rank);
-            if !cells || rank == Rank::KEY || last != rank {
-                self.frames += 1;
-                *frame = self.frames;
+        // An RTP header may come before the cells.
+        let header = datagram.len() % CELL;
+        let is_bare = header == 0 && self.format != media::Format::Opaque;
+        let is_ts = is_bare || self.inspector.content() == Content::MpegTs;
+        let cells = ts::cells(&datagram[header..]);
+        if let Some(cells) = cells.filter(|cells| is_ts && !cells.is_empty()) {
+            self.read_cells(cells, &mut label);
+        } else if unit.role == Role::PICTURE {
+            if unit.has(Unit::FIRST) {
+                self.begin(unit);
+            }
+            let picture = self.tracks[usize::from(unit.track)].picture;
+            label.picture = picture.filter(|_| !unit.has(Unit::MIXED));
+        }
+        label
+    }
+
+    fn read_cells(&mut self, cells: &[ts::Cell], label: &mut Label) {
+        let (mut ending, mut count) = (None, 0);
+        for cell in cells {
+            if let Some(mut unit) = self.video.begins(cell) {
+                ending = label.picture.map(|picture| (picture, count));
+                unit.track = 0;
+                self.begin(unit);
+            }
+            if self.video.holds(cell) {
+                let pid = ts::pid(cell);
+                (label.picture, label.cells) =
+                    (self.tracks[0].picture, Some(Cells { pid, ending }));
+                count += 1;
             }
         }
-        let mixed = unit.has(Unit::MIXED);
-        let importance = match unit.layer() {
-            0 => Importance::Essential,
-            1 => Importance::Reference,
-            _ => Importance::Disposable,
+    }
+
+    fn begin(&mut self, unit: Unit) {
+        let track = &mut self.tracks[usize::from(unit.track)];
+        let is_key = unit.begins_group() || unit.has(Unit::RECOVERS);
+        self.frames += 1;
+        track.has_keys |= is_key;
+        track.in_group += 1;
+        let longest = match track.has_keys {
+            true => LONGEST_GROUP,
+            false => KEYLESS_GROUP,
         };
-        Label {
-            importance,
-            rank: if mixed { 0 } else { rank.0 },
-            frame: (unit.role == Role::PICTURE && !mixed).then_some(*frame),
+        let mut group = track.picture.map_or(0, |picture| picture.group);
+        if is_key || track.in_group >= longest {
+            (group, track.in_group) = (self.frames, 0);
         }
+        track.picture = Some(Picture {
+            track: unit.track,
+            group,
+            frame: self.frames,
+            rank: unit.rank.0,
+        });
     }
 }
 
@@ -139,9 +291,43 @@ mod tests {
             [34, 34, 34, 36, 38, 38]
         );
         assert_eq!(
-            labels.map(|label| label.frame),
+            labels.map(|label| Some(label.picture?.frame)),
             [None, Some(1), Some(1), Some(2), Some(3), Some(4)]
         );
+    }
+
+    /// A cell of audio, or of video that begins with `nal` if that is not 0.
+    fn cell(pid: u8, nal: u8) -> Vec<u8> {
+        let mut cell = vec![0x47, 1 | u8::from(nal != 0) << 6, pid, 0x10];
+        if nal != 0 {
+            cell.extend([0, 0, 1, 0xe0, 0, 0, 0x80, 0, 0]);
+            cell.extend([0, 0, 0, 1, 9, 0xf0, 0, 0, 0, 1, nal, 0x88, 0x84]);
+        }
+        cell.resize(CELL, 0xaa);
+        cell
+    }
+
+    #[test]
+    fn a_cut_in_mpeg_ts_keeps_the_audio_and_the_pictures_on_either_side() {
+        let [key, next, more, audio] = [cell(0, 0x65), cell(0, 0x41), cell(0, 0), cell(1, 0)];
+        let rows: [(&[&[u8]], &[&[u8]]); 5] = [
+            (&[&key, &more], &[&key, &more]),
+            (&[&more, &next, &audio, &more], &[&more, &audio]),
+            (&[&more, &next], &[]),
+            (&[&more, &audio], &[&audio]),
+            (&[&more, &key, &more], &[&key, &more]),
+        ];
+        let (mut labeller, mut cut) = (Labeller::new(Format::Auto), None);
+        for (given, expected) in rows {
+            let mut bytes = Bytes::from(given.concat());
+            let mut label = labeller.label(&bytes);
+            cut = cut.or(label.picture.filter(|picture| picture.frame == 2));
+            let left = label.strip(&mut bytes, |p| cut.is_some_and(|cut| p.needs(cut)));
+            assert_eq!(
+                (left, bytes),
+                (!expected.is_empty(), expected.concat().into())
+            );
+        }
     }
 
     #[test]

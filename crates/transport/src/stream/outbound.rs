@@ -6,12 +6,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use faircast_base::Pacer;
 
+use super::cut::cut;
 use super::ecn::{Ecn, Validator};
+use super::fec::{self, Protector};
 use super::queue::Queue;
 use super::repair::{Part, Repairs};
 use super::{Importance, Label};
-use crate::cc::{ALPHA, Controller, Departure, Size, round};
-use crate::wire::{DATA_HEADER, Data, Feedback, Piece, Totals};
+use crate::cc::{ALPHA, Controller, Departure, Outlook, round};
+use crate::wire::{DATA_HEADER, Data, Feedback, PARITY_HEADER, Piece, Run, Totals};
 use crate::{NetworkState, Options, SenderStats};
 
 /// Unused time is saved up for at most one RTT, within these bounds. The lower one covers a late
@@ -24,6 +26,14 @@ const KEEPALIVE: Duration = Duration::from_millis(500);
 const SHED_INTERVAL: Duration = Duration::from_millis(10);
 /// The time constant of the published rate.
 const SMOOTHING: Duration = Duration::from_millis(500);
+/// Bytes over which the share of new payload is averaged.
+const EFFICIENCY_MEMORY: f64 = 400e3;
+/// With fewer round trips than this in the latency, retransmission needs the help of parity.
+const FEC_ROUND_TRIPS: u32 = 3;
+/// A path that loses a smaller share of its packets is not worth any redundancy.
+const LOSSY: f64 = 0.002;
+/// On a lossy path, a probe follows the last packet of a burst after this long.
+const TAIL_PROBE: Duration = Duration::from_millis(4);
 
 pub struct Transmit {
     pub data: Data,
@@ -39,6 +49,11 @@ struct Link {
     pacer: Pacer,
     ecn: Validator,
     repairs: Repairs,
+    protector: Protector,
+    /// The receiver knows the frames that release 0.1.0 lacks.
+    extended: bool,
+    /// The largest IP packet that the path is thought to carry.
+    mtu: u16,
     /// Parts that are cut to size and go next.
     cut: VecDeque<Part>,
     /// Their mean length, which sets the pace. If a small packet left a shorter pause than a large
@@ -54,14 +69,37 @@ struct Link {
     /// The last packet held data that no feedback has covered. If it is lost, only a later
     /// packet can show the gap.
     open_tail: Option<(u16, u32)>,
+    /// No probe has followed that packet yet.
+    bare_tail: bool,
     totals: Totals,
     last_feedback: Duration,
     /// The smoothed rate, in bytes per second.
     published: f64,
 }
 
+impl Link {
+    /// The path, if it loses enough for redundancy to pay.
+    fn lossy(&self) -> Option<Outlook> {
+        self.controller.outlook().filter(|path| path.loss > LOSSY)
+    }
+
+    fn wants_parity(&self, latency: Duration) -> bool {
+        let is_far = |path: Outlook| latency < FEC_ROUND_TRIPS * path.rtt;
+        self.extended && self.lossy().is_some_and(is_far)
+    }
+}
+
+enum Load {
+    Probe,
+    Part(Part),
+    /// Of this many bytes.
+    Parity(usize),
+}
+
 pub struct Outbound {
     options: Options,
+    /// A limit in bits per second that may change, beside that of the options.
+    ceiling: Option<u64>,
     /// Bytes in a data packet besides its payload.
     overhead: usize,
     queue: Queue,
@@ -76,6 +114,7 @@ impl Outbound {
     /// `envelope` is what IP, UDP and the session add to a frame.
     pub fn new(now: Duration, options: Options, envelope: usize) -> Self {
         Self {
+            ceiling: None,
             overhead: envelope + DATA_HEADER,
             queue: Queue::new(options.latency),
             next_shed: now,
@@ -98,11 +137,15 @@ impl Outbound {
             .controller(now, rtt, &self.options.discounts);
         self.link = Some(Link {
             last_feedback: now,
-            published: controller.rate(),
+            published: controller.sustainable_rate(),
             controller,
             pacer: Pacer::new(now),
             ecn: Validator::new(now),
             repairs: Repairs::default(),
+            protector: Protector::default(),
+            extended: false,
+            mtu: self.options.mtu,
+            bare_tail: false,
             cut: VecDeque::new(),
             mean_cut: 0,
             next_datagram: 0,
@@ -117,6 +160,24 @@ impl Outbound {
 
     pub fn close(&mut self) {
         self.link = None;
+    }
+
+    /// The receiver has accepted an offer, and the path carries IP packets of `mtu` bytes.
+    pub fn extend(&mut self, mtu: u16) {
+        if let Some(link) = &mut self.link {
+            (link.extended, link.mtu) = (true, mtu);
+        }
+    }
+
+    /// In bits of IP per second.
+    pub fn set_ceiling(&mut self, ceiling: Option<u64>) {
+        self.ceiling = ceiling;
+    }
+
+    /// Datagrams that the receiver need not wait for.
+    pub fn poll_given_up(&mut self) -> Option<Vec<Run>> {
+        let link = self.link.as_mut()?;
+        link.repairs.take_given_up().filter(|_| link.extended)
     }
 
     /// `bytes` must be no longer than `u16::MAX`.
@@ -146,16 +207,14 @@ impl Outbound {
 
     fn has_backlog(&self) -> bool {
         !self.queue.is_empty()
-            || self
-                .link
-                .as_ref()
-                .is_some_and(|link| !link.cut.is_empty() || !link.repairs.is_empty())
+            || self.link.as_ref().is_some_and(|link| {
+                !link.cut.is_empty() || !link.repairs.is_empty() || link.protector.has_parity()
+            })
     }
 
     fn max_rate(&self) -> f64 {
-        self.options
-            .max_bps
-            .map_or(f64::INFINITY, |bits| bits as f64 / 8.0)
+        let limits = self.options.max_bps.into_iter().chain(self.ceiling);
+        limits.min().map_or(f64::INFINITY, |bits| bits as f64 / 8.0)
     }
 
     /// Bytes of IP per second.
@@ -193,15 +252,25 @@ impl Outbound {
 
         let elapsed = now.saturating_sub(std::mem::replace(&mut link.last_feedback, now));
         let gain = elapsed.div_duration_f64(SMOOTHING).min(1.0);
-        link.published += gain * (link.controller.rate().min(max_rate) - link.published);
+        link.published +=
+            gain * (link.controller.sustainable_rate().min(max_rate) - link.published);
+        if let Some(path) = link.controller.outlook() {
+            let queueing = link.controller.status().rtt.saturating_sub(path.rtt);
+            let repair = link.lossy().map_or(Duration::ZERO, |path| path.rtt);
+            self.queue.reserve = (queueing + repair).min(self.options.latency / 2);
+        }
     }
 
     /// When `poll_transmit` must next be called.
     pub fn timeout(&self) -> Option<Duration> {
-        let timers = self
-            .link
-            .as_ref()
-            .map(|link| [link.controller.timeout(), self.data_due(), self.probe_due()]);
+        let timers = self.link.as_ref().map(|link| {
+            [
+                link.controller.timeout(),
+                link.protector.timeout(),
+                self.data_due(),
+                self.probe_due(),
+            ]
+        });
         timers
             .into_iter()
             .flatten()
@@ -213,7 +282,7 @@ impl Outbound {
     fn data_due(&self) -> Option<Duration> {
         self.link
             .as_ref()
-            .filter(|_| self.has_backlog())?
+            .filter(|link| self.has_backlog() && !link.controller.is_blocked())?
             .pacer
             .next(self.rate())
     }
@@ -223,8 +292,12 @@ impl Outbound {
         let rtt = link.controller.status().rtt;
         let interval = match link.controller.probe_interval() {
             Some(interval) => interval,
-            None if link.open_tail.is_some() && !self.has_backlog() => 3 * round(rtt) / 2,
-            None => KEEPALIVE,
+            None if link.open_tail.is_none() || self.data_due().is_some() => KEEPALIVE,
+            None => match link.lossy() {
+                Some(_) if link.bare_tail => TAIL_PROBE,
+                Some(_) => round(rtt / 2),
+                None => 3 * round(rtt) / 2,
+            },
         };
         // Under a blackhole for ECT, data leaves and nothing comes back. Only a probe gets through.
         let keepalive =
@@ -250,19 +323,26 @@ impl Outbound {
             }
         }
 
+        let link = self.link.as_mut()?;
+        let loss = link.lossy().map_or(0.0, |path| path.loss);
+        link.protector.close(now, loss);
+        let parity = link.protector.next_len();
+
         if self.probe_due()? <= now {
-            return self.transmit(now, None);
+            return self.transmit(now, Load::Probe);
         }
         if self.data_due()? > now {
             return None;
         }
-        let part = self.next_part(now)?;
-        self.transmit(now, Some(part))
+        let load = match parity {
+            Some(len) => Load::Parity(len),
+            None => Load::Part(self.next_part(now)?),
+        };
+        self.transmit(now, load)
     }
 
     fn next_part(&mut self, now: Duration) -> Option<Part> {
         let link = self.link.as_mut()?;
-        while link.cut.pop_front_if(|part| part.deadline <= now).is_some() {}
         if link.cut.is_empty() {
             // While new data is being held up, a frame that nothing depends on gets one chance.
             let pressed = self
@@ -287,33 +367,43 @@ impl Outbound {
                     resent: false,
                 })
             })?;
-            let len = whole.bytes.len();
-            cut(
-                whole,
-                self.options.mtu.into(),
-                self.overhead,
-                link.controller.next_size(),
-                &mut link.cut,
-            );
+            let guarded = link.wants_parity(self.options.latency);
+            let mtu = usize::from(link.mtu) - if guarded { fec::EXTRA } else { 0 };
+            let path = link
+                .lossy()
+                .filter(|_| whole.resent && !guarded && !pressed);
+            let copies = path.map_or(1, |path| whole.copies(now, path));
+            let (len, first) = (whole.bytes.len(), link.controller.next_size());
+            cut(whole, mtu, self.overhead, first, &mut link.cut);
             link.mean_cut = len.div_ceil(link.cut.len());
+            for index in 0..(copies - 1) * link.cut.len() {
+                link.cut.push_back(link.cut[index].clone());
+            }
         }
         link.cut.pop_front()
     }
 
-    fn transmit(&mut self, now: Duration, part: Option<Part>) -> Option<Transmit> {
+    fn transmit(&mut self, now: Duration, load: Load) -> Option<Transmit> {
         let (rate, backlogged) = (self.rate(), self.has_backlog());
         let link = self.link.as_mut()?;
-        let size = self.overhead + part.as_ref().map_or(0, |part| part.bytes.len());
-        let mean = self.overhead + link.mean_cut;
+        let (size, mean) = match &load {
+            Load::Probe => (self.overhead, self.overhead + link.mean_cut),
+            Load::Part(part) => (
+                self.overhead + part.bytes.len(),
+                self.overhead + link.mean_cut,
+            ),
+            Load::Parity(len) => [self.overhead - DATA_HEADER + PARITY_HEADER + len; 2].into(),
+        };
+        let probe = matches!(load, Load::Probe);
         // The equation is per packet, so cutting a datagram in two would halve the stream's share
         // beside TCP. `s` stays the datagram's size, up to the mean of a pair that fills the MTU.
         let segment = match link.controller.next_size() {
-            Some(_) => (2 * mean).min(usize::from(self.options.mtu) * (ALPHA + 1) / (2 * ALPHA)),
+            Some(_) => (2 * mean).min(usize::from(link.mtu) * (ALPHA + 1) / (2 * ALPHA)),
             None => mean,
         };
         let departure = Departure {
             size: segment,
-            probe: part.is_none(),
+            probe,
             backlogged,
         };
         let ticket = link.controller.on_send(now, departure);
@@ -328,6 +418,7 @@ impl Outbound {
             sent_us,
             rtt: ticket.rtt,
             piece: None,
+            parity: None,
         };
         let mut transmit = Transmit {
             data,
@@ -335,34 +426,8 @@ impl Outbound {
             importance: Importance::Unknown,
             ecn: Ecn::NotEct,
         };
-        if let Some(part) = &part {
-            let burst = ticket.rtt.clamp(MIN_BURST, MAX_BURST);
-            link.pacer.on_send(now, mean, rate, burst);
-            link.open_tail = Some((ticket.connection, ticket.seq));
-            let fresh = if part.resent {
-                0.0
-            } else {
-                part.bytes.len() as f64
-            };
-            self.efficiency += (fresh / size as f64 - self.efficiency) / 128.0;
-            self.stats.retransmitted_packets += u64::from(part.resent);
-
-            // With no retransmission to wait for, the receiver need only wait out reordering.
-            let longest = if self.options.retransmit {
-                Duration::MAX
-            } else {
-                round(ticket.rtt)
-            };
-            transmit.data.piece = Some(Piece {
-                datagram: part.datagram as u32,
-                offset: part.offset,
-                total: part.total,
-                hold: part.deadline.saturating_sub(now).min(longest),
-                bytes: part.bytes.clone(),
-            });
-            (transmit.importance, link.importance) = (part.importance, part.importance);
-            transmit.ecn = link.ecn.on_data();
-        } else {
+        link.bare_tail = !probe;
+        if probe {
             link.last_contact = now;
             if link.importance != Importance::Unknown {
                 // A probe in a slower Wi-Fi queue than the data would read as reordering.
@@ -371,11 +436,51 @@ impl Outbound {
             let silent =
                 now.saturating_sub(link.last_feedback) >= KEEPALIVE + 2 * round(ticket.rtt);
             transmit.ecn = link.ecn.on_probe(now, silent);
+        } else {
+            let burst = ticket.rtt.clamp(MIN_BURST, MAX_BURST);
+            link.pacer.on_send(now, mean, rate, burst);
+            link.open_tail = Some((ticket.connection, ticket.seq));
+            let fresh = match &load {
+                Load::Part(part) if !part.resent => part.bytes.len(),
+                _ => 0,
+            };
+            self.efficiency += (fresh as f64 - self.efficiency * size as f64) / EFFICIENCY_MEMORY;
+            (transmit.importance, transmit.ecn) = (link.importance, link.ecn.on_data());
+        }
+
+        let guarded = link.wants_parity(self.options.latency);
+        let mut sent = None;
+        match load {
+            Load::Probe => link.protector.on_send(now, ticket.seq, None, guarded),
+            Load::Parity(_) => transmit.data.parity = link.protector.pop(now, ticket.seq),
+            Load::Part(part) => {
+                self.stats.retransmitted_packets += u64::from(part.resent);
+                // With no repair to wait for, the receiver need only wait out reordering.
+                let longest = match self.options.retransmit || guarded {
+                    true => Duration::MAX,
+                    false => round(ticket.rtt),
+                };
+                let piece = transmit.data.piece.insert(Piece {
+                    datagram: part.datagram as u32,
+                    offset: part.offset,
+                    total: part.total,
+                    hold: part.deadline.saturating_sub(now).min(longest),
+                    bytes: part.bytes.clone(),
+                });
+                link.protector
+                    .on_send(now, ticket.seq, Some(piece), guarded);
+                (transmit.importance, link.importance) = (part.importance, part.importance);
+                sent = Some(part);
+            }
         }
         if self.options.retransmit {
-            link.repairs.on_send(ticket.connection, ticket.seq, part);
+            link.repairs.on_send(ticket.connection, ticket.seq, sent);
         }
         Some(transmit)
+    }
+
+    pub fn rtt(&self) -> Option<Duration> {
+        Some(self.link.as_ref()?.controller.status().rtt)
     }
 
     pub fn stats(&self) -> SenderStats {
@@ -400,75 +505,5 @@ impl Outbound {
             stats.ecn = link.ecn.is_capable();
         }
         stats
-    }
-}
-
-/// Cuts `whole` into as few packets as fit `mtu`, all of one size. For WMPLD it cuts pairs of a
-/// large and a small packet, beginning with `first`. No padding is sent, so below three times the
-/// overhead the two differ by less than `ALPHA`.
-fn cut(
-    mut whole: Part,
-    mtu: usize,
-    overhead: usize,
-    first: Option<Size>,
-    out: &mut VecDeque<Part>,
-) {
-    let room = match first {
-        Some(_) => mtu - overhead + (mtu / ALPHA - overhead),
-        None => mtu - overhead,
-    };
-    for remaining in (1..=whole.bytes.len().div_ceil(room).max(1)).rev() {
-        let mut unit = whole.split_to(whole.bytes.len().div_ceil(remaining));
-        let len = unit.bytes.len();
-        let small = (len + 2 * overhead)
-            .div_ceil(ALPHA + 1)
-            .saturating_sub(overhead);
-        match first {
-            Some(Size::Large) => out.push_back(unit.split_to(len - small)),
-            Some(Size::Small) => out.push_back(unit.split_to(small)),
-            None => {}
-        }
-        out.push_back(unit);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn packet_sizes(len: usize, first: Option<Size>) -> Vec<usize> {
-        let whole = Part {
-            datagram: 0,
-            offset: 0,
-            total: len as u16,
-            bytes: vec![0; len].into(),
-            importance: Importance::Unknown,
-            deadline: Duration::ZERO,
-            resent: false,
-        };
-        let mut parts = VecDeque::new();
-        cut(whole, 1420, 80, first, &mut parts);
-        parts.iter().map(|part| part.bytes.len() + 80).collect()
-    }
-
-    #[test]
-    fn cuts_evenly_or_in_the_pairs_of_wmpld() {
-        assert_eq!(packet_sizes(0, None), [80]);
-        assert_eq!(packet_sizes(1340, None), [1420]);
-        assert_eq!(packet_sizes(1472, None), [816, 816]);
-        assert_eq!(packet_sizes(1364, Some(Size::Large)), [1016, 508]);
-        assert_eq!(
-            packet_sizes(2728, Some(Size::Small)),
-            [508, 1016, 508, 1016]
-        );
-        assert_eq!(packet_sizes(10, Some(Size::Large)), [90, 80]);
-        for len in (1900..2000).chain([65_535]) {
-            assert!(
-                packet_sizes(len, Some(Size::Large))
-                    .iter()
-                    .all(|&size| size <= 1420),
-                "{len}"
-            );
-        }
     }
 }

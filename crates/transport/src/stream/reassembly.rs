@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::wire::{Piece, widen};
+use crate::wire::{Piece, Run, widen};
 
 const MAX_BYTES: usize = 16 << 20;
 /// Each datagram is charged at least this, which bounds their number.
@@ -44,13 +44,26 @@ impl Partial {
     }
 }
 
+struct Held {
+    /// When it is to be released, and when to stop waiting for those before it.
+    due: Duration,
+    deadline: Duration,
+    /// `None` if the sender has given it up.
+    bytes: Option<Bytes>,
+}
+
+impl Held {
+    fn charge(&self) -> usize {
+        charge(self.bytes.as_ref().map_or(0, Bytes::len))
+    }
+}
+
 #[derive(Default)]
 pub struct Reassembly {
     /// The first datagram that is neither released nor given up on.
     next: u64,
     partial: BTreeMap<u64, Partial>,
-    /// Whole datagrams behind a missing one, and when to stop waiting for it.
-    held: BTreeMap<u64, (Duration, Bytes)>,
+    held: BTreeMap<u64, Held>,
     charged: usize,
 }
 
@@ -59,8 +72,8 @@ fn charge(len: usize) -> usize {
 }
 
 impl Reassembly {
-    /// Returns the datagram's length if this piece completes it.
-    pub fn insert(&mut self, now: Duration, piece: Piece) -> Option<usize> {
+    /// Returns the datagram's length if this piece completes it. It is then released at `due`.
+    pub fn insert(&mut self, now: Duration, due: Duration, piece: Piece) -> Option<usize> {
         let id = widen(piece.datagram, self.next)
             .filter(|id| *id >= self.next && !self.held.contains_key(id))?;
         let total = usize::from(piece.total);
@@ -81,33 +94,57 @@ impl Reassembly {
             }
             self.partial.remove(&id)?.bytes.into()
         };
-        self.held
-            .insert(id, (now + piece.hold.min(MAX_HOLD), bytes));
+        let deadline = now + piece.hold.min(MAX_HOLD);
+        let (due, bytes) = (due.min(deadline), Some(bytes));
+        self.held.insert(
+            id,
+            Held {
+                due,
+                deadline,
+                bytes,
+            },
+        );
         Some(total)
     }
 
+    /// Nothing need wait for these datagrams.
+    pub fn give_up(&mut self, now: Duration, run: Run) {
+        let first = widen(run.first, self.next).unwrap_or(0);
+        for id in first.max(self.next)..first + u64::from(run.count) {
+            if self.charged >= MAX_BYTES {
+                return;
+            }
+            self.held.entry(id).or_insert_with(|| {
+                self.charged += charge(0);
+                Held {
+                    due: now,
+                    deadline: now,
+                    bytes: None,
+                }
+            });
+        }
+    }
+
     pub fn timeout(&self) -> Option<Duration> {
-        self.held
-            .first_key_value()
-            .map(|(_, &(deadline, _))| deadline)
+        let (&id, first) = self.held.first_key_value()?;
+        if id == self.next {
+            return Some(first.due);
+        }
+        let waiting = self.held.values().find(|held| held.bytes.is_some());
+        waiting.map(|held| held.deadline)
     }
 
     /// Moves what is due to `out`, or everything if `now` is `None`. Returns how many datagrams
     /// it gave up on.
     pub fn release(&mut self, now: Option<Duration>, out: &mut VecDeque<Bytes>) -> u64 {
         let mut skipped = 0;
-        while let Some(first) = self.held.first_entry() {
-            let id = *first.key();
-            if id != self.next
-                && now.is_some_and(|now| now < first.get().0)
-                && self.charged <= MAX_BYTES
-            {
-                break;
-            }
-            let (_, bytes) = first.remove();
-            self.charged -= charge(bytes.len());
-            out.push_back(bytes);
-            skipped += id - self.next;
+        while (self.charged > MAX_BYTES
+            || now.is_none_or(|now| self.timeout().is_some_and(|due| due <= now)))
+            && let Some((id, held)) = self.held.pop_first()
+        {
+            self.charged -= held.charge();
+            skipped += id - self.next + u64::from(held.bytes.is_none());
+            out.extend(held.bytes);
             self.next = id + 1;
         }
         while let Some(first) = self.partial.first_entry()
@@ -146,7 +183,7 @@ mod tests {
             piece(0, 0, 5, "he"),
         ];
         for piece in pieces.iter().chain(&pieces) {
-            reassembly.insert(now, piece.clone());
+            reassembly.insert(now, now, piece.clone());
             assert_eq!(reassembly.release(Some(now), &mut out), 0);
         }
         assert_eq!(out, ["hello", ""]);
@@ -157,19 +194,36 @@ mod tests {
     fn gives_up_on_a_missing_datagram_at_the_deadline() {
         let (now, mut reassembly, mut out) =
             (Duration::ZERO, Reassembly::default(), VecDeque::new());
-        reassembly.insert(now, piece(0, 0, 2, "a"));
-        reassembly.insert(now, piece(1, 0, 1, "c"));
+        reassembly.insert(now, now, piece(0, 0, 2, "a"));
+        reassembly.insert(now, now, piece(1, 0, 1, "c"));
         assert_eq!(reassembly.release(Some(now + HOLD / 2), &mut out), 0);
         assert_eq!(reassembly.release(reassembly.timeout(), &mut out), 1);
-        assert_eq!(reassembly.insert(now + HOLD, piece(0, 1, 2, "b")), None);
+        assert_eq!(
+            reassembly.insert(now + HOLD, now, piece(0, 1, 2, "b")),
+            None
+        );
         assert_eq!(out, ["c"]);
+    }
+
+    #[test]
+    fn waits_for_a_datagrams_time_but_not_for_one_that_was_given_up() {
+        let (now, mut reassembly, mut out) =
+            (Duration::ZERO, Reassembly::default(), VecDeque::new());
+        reassembly.insert(now, HOLD / 4, piece(2, 0, 1, "c"));
+        reassembly.give_up(now, Run { first: 1, count: 1 });
+        assert_eq!(reassembly.timeout(), Some(HOLD));
+        reassembly.give_up(now, Run { first: 0, count: 3 });
+        assert_eq!(reassembly.release(Some(now), &mut out), 2);
+        assert_eq!((out.len(), reassembly.timeout()), (0, Some(HOLD / 4)));
+        reassembly.release(Some(HOLD / 4), &mut out);
+        assert_eq!((out.len(), reassembly.charged), (1, 0));
     }
 
     #[test]
     fn memory_is_bounded() {
         let (now, mut reassembly) = (Duration::ZERO, Reassembly::default());
         for id in 0..1000 {
-            reassembly.insert(now, piece(id, 0, u16::MAX, "x"));
+            reassembly.insert(now, now, piece(id, 0, u16::MAX, "x"));
             reassembly.release(Some(now), &mut VecDeque::new());
         }
         assert!(reassembly.partial.len() * usize::from(u16::MAX) <= MAX_BYTES);

@@ -7,10 +7,16 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::Importance;
-use crate::wire::Run;
+use crate::cc::Outlook;
+use crate::wire::{MAX_MISSING, Run};
 
 /// Bounds what is kept for retransmission, per connection.
-const MAX_PACKETS: usize = 4096;
+const MAX_PACKETS: usize = 16_384;
+/// The share of repairs that may fail for good, and the most copies of one that are sent at a time.
+const FAILURE: f64 = 0.001;
+const MAX_COPIES: usize = 3;
+/// What an attempt takes beyond the round trip, for the gap to show and the pacer to allow it.
+const TURNAROUND: Duration = Duration::from_millis(15);
 
 /// A range of a datagram.
 #[derive(Clone)]
@@ -25,6 +31,13 @@ pub struct Part {
 }
 
 impl Part {
+    /// How often to send this repair now. The fewer attempts there is time for, the surer each must be.
+    pub fn copies(&self, now: Duration, path: Outlook) -> usize {
+        let left = self.deadline.saturating_sub(now);
+        let attempts = 1.0 + left.div_duration_f64(path.rtt + TURNAROUND).floor();
+        ((FAILURE.log(path.loss) / attempts).round() as usize).clamp(1, MAX_COPIES)
+    }
+
     /// Removes the first `len` bytes, as a part of their own.
     pub fn split_to(&mut self, len: usize) -> Self {
         let front = Self {
@@ -48,6 +61,8 @@ pub struct Repairs {
     logs: BTreeMap<u16, Log>,
     /// Parts to send again, by datagram and offset: the earliest deadline comes first.
     wanted: BTreeMap<(u64, u16), Part>,
+    /// Datagrams that will stay incomplete, and that the receiver has yet to hear of.
+    given_up: Vec<Run>,
 }
 
 impl Repairs {
@@ -89,9 +104,24 @@ impl Repairs {
 
     /// The next part worth sending again. One that matters less than `floor` is not.
     pub fn pop(&mut self, now: Duration, floor: Importance) -> Option<Part> {
-        std::iter::from_fn(|| self.wanted.pop_first())
-            .map(|(_, part)| part)
-            .find(|part| part.deadline > now && part.importance >= floor)
+        while let Some((_, part)) = self.wanted.pop_first() {
+            if part.deadline > now && part.importance >= floor {
+                return Some(part);
+            }
+            let (first, room) = (part.datagram as u32, self.given_up.len() < MAX_MISSING);
+            match self.given_up.last_mut() {
+                Some(run) if first.wrapping_sub(run.first) == u32::from(run.count) => {
+                    run.count = run.count.saturating_add(1);
+                }
+                _ if room => self.given_up.push(Run { first, count: 1 }),
+                _ => {}
+            }
+        }
+        None
+    }
+
+    pub fn take_given_up(&mut self) -> Option<Vec<Run>> {
+        (!self.given_up.is_empty()).then(|| std::mem::take(&mut self.given_up))
     }
 
     pub fn expire(&mut self, now: Duration) {
@@ -146,5 +176,9 @@ mod tests {
                 std::iter::from_fn(|| Some(repairs.pop(now, Importance::Reference)?.datagram));
             assert_eq!(resent.collect::<Vec<_>>(), expected);
         }
+        assert_eq!(
+            repairs.take_given_up().unwrap(),
+            [Run { first: 0, count: 2 }]
+        );
     }
 }
