@@ -1,8 +1,10 @@
 //! `cargo xtask cc`: compares the rate controllers on real sockets.
 
+mod carrier;
 mod path;
 mod sockets;
 mod video;
+mod wire;
 
 use anyhow::Result;
 use faircast_base::table::{Table, percent};
@@ -13,8 +15,17 @@ use crate::workspace;
 pub struct Args {
     study: Study,
     /// How long each stream runs
-    #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(1..))]
     seconds: u32,
+    /// For `video`: only these paths
+    #[arg(long, value_name = "PATH,...", value_delimiter = ',')]
+    only: Vec<String>,
+    /// For `video`: draws the losses
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// For `video`: FairCast alone, in virtual time, which needs neither root nor a quiet machine
+    #[arg(long)]
+    simulated: bool,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -23,18 +34,23 @@ enum Study {
     Lossy,
     /// Sharing a bottleneck with Linux TCP
     Tcp,
-    /// The stream of ffmpeg, beside SRT
+    /// H.264 over six paths, beside SRT and RIST, and then `cost`
     Video,
+    /// Processor time at 100 Mbit/s, beside SRT and RIST
+    Cost,
     /// Top speed, beside iperf3
     Loopback,
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    faircast_tests::binaries::take_from(workspace::build_release()?);
+    if !args.simulated && std::env::var_os("FAIRCAST_BIN_DIR").is_none() {
+        faircast_tests::binaries::take_from(workspace::build_release()?);
+    }
     match args.study {
         Study::Lossy => sockets::lossy(args.seconds),
         Study::Tcp => sockets::tcp(args.seconds),
-        Study::Video => video::compare(args.seconds),
+        Study::Video => video::compare(args),
+        Study::Cost => video::cost(),
         Study::Loopback => sockets::loopback(),
     }
 }

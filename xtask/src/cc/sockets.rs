@@ -1,14 +1,14 @@
 //! `faircast perf` on real sockets.
 
 use anyhow::Result;
-use faircast::transport::Algorithm::{self, Adtfrc, Multfrc, MultfrcLerd, Tfrc, Wmpld};
+use faircast::transport::Algorithm::{self, Adtfrc, Delay, Multfrc, MultfrcLerd, Tfrc, Wmpld};
 use faircast_tests::cell::{Cell, MOBILE};
 use faircast_tests::process::side_by_side;
 
 use super::path::{self, number};
 use super::{Table, percent};
 
-const ALGORITHMS: [Algorithm; 5] = [Tfrc, Adtfrc, Multfrc, MultfrcLerd, Wmpld];
+const ALGORITHMS: [Algorithm; 6] = [Delay, Tfrc, Adtfrc, Multfrc, MultfrcLerd, Wmpld];
 const IPERF_RATE: &str = "/end/sum_received/bits_per_second";
 
 fn perf(path: &Cell, cc: Algorithm, seconds: u32) -> Result<serde_json::Value> {
