@@ -12,6 +12,7 @@ use faircast_common::flow::Flow;
 use faircast_common::header::UDP;
 use faircast_common::report::kind;
 use faircast_common::share::Share;
+use faircast_common::stamp::{self, Be16};
 use faircast_common::tuple::{self, Tuple};
 
 use super::*;
@@ -163,11 +164,14 @@ impl Mesh {
     /// Sends a camera along a chain.
     fn with_camera(mut self) -> Self {
         for (number, node) in self.nodes.iter_mut().enumerate() {
-            let mut flow = Flow::default();
-            flow.tuple = Tuple {
+            let tuple = Tuple {
                 src: tuple::words(CAMERA),
                 protocol: UDP,
                 ..Tuple::default()
+            };
+            let mut flow = Flow {
+                tuple,
+                ..Flow::default()
             };
             (flow.tx.port, flow.tx.next_hop) = (1, mac(number + 1));
             if number > 0 {
@@ -367,4 +371,28 @@ fn a_flow_is_named_by_id_or_by_an_end() {
     for text in ["", "camera", "5004", "+0c0ffee", "10.0.0.1:"] {
         assert!(text.parse::<Selector>().is_err(), "{text}");
     }
+}
+
+#[test]
+fn a_flow_is_late_by_what_its_path_has_added_until_the_path_changes() {
+    let mut mesh = Mesh::new(1, [2, 1], &[], 0.0).with_camera();
+    let (node, mut now, mut lateness) = (&mut mesh.nodes[1], mesh.now, Lateness::default());
+    let mut flow = node.flow.unwrap();
+    let mut after = |epochs, run, behind_ms: u64| {
+        for _ in 0..epochs {
+            now += EPOCH;
+            let clock = |behind_ms| stamp::time(now.as_nanos() as u64 - behind_ms * 1_000_000);
+            let sample = &mut flow.rx.sample;
+            (sample.stamp.version_run, sample.time) = (stamp::VERSION << 4 | run, clock(0));
+            sample.stamp.origin_time = Be16::new(clock(behind_ms));
+            node.router.read(now, flow.tuple.id(), &flow);
+            lateness.update(&node.router);
+        }
+        (10.0 * lateness.of(flow.tuple.id()).unwrap()).round()
+    };
+    // The clocks differ by 700 ms.
+    assert_eq!(
+        [after(8, 0, 700), after(24, 0, 1700), after(4, 1, 1700)],
+        [0.0, 10.0, 0.0]
+    );
 }

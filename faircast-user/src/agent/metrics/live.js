@@ -75,7 +75,7 @@ function drawGraph() {
   const [xs, ys] = [0, 1].map(axis => [...points.values()].map(point => point[axis]));
   const [left, top] = [xs, ys].map(all => Math.min(...all));
   const [wide, tall] = [Math.max(...xs) - left, Math.max(...ys) - top];
-  const scale = Math.min(upright ? 100 : 190, (width - 2 * margin) / wide, 420 / tall);
+  const scale = Math.min(upright ? 100 : 190, (width - 2 * margin) / wide, 380 / tall);
   graph.setAttribute("height", tall * scale + 1.5 * margin);
   const place = id => {
     const [x, y] = points.get(id);
@@ -93,7 +93,8 @@ function drawGraph() {
     const figures = `${percent(loss)}, ${millis(delay_ms)}`;
     under.push(line(source, target, `link ${health}`, svg("title", {}, figures)));
     const [[x1, y1], [x2, y2]] = [source, target].map(place);
-    if (roomy && HEALTHS.indexOf(health) < 2) over.push(label((x1 + x2) / 2, (y1 + y2) / 2 - 12, "", figures));
+    const [dx, dy] = Math.abs(y2 - y1) > Math.abs(x2 - x1) ? [58, 8] : [0, -20];
+    if (roomy && HEALTHS.indexOf(health) < 2) over.push(label((x1 + x2) / 2 + dx, (y1 + y2) / 2 + dy, "", figures));
   }
   for (const { id, label: name, properties: { answered, differs, suffering } } of mesh.nodes) {
     const [cx, cy] = place(id), kind = id == mesh.router_id ? "own" : answered ? "" : "silent";
