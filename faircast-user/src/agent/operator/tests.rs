@@ -176,6 +176,8 @@ fn no_reply_can_upset_the_asker() {
                 .iter()
                 .all(|link| is_node(&link.source) && is_node(&link.target))
         );
-        assert!(trace(&atlas, CAMERA).is_ok_and(|trace| !trace.hops.is_empty()));
+        let is_seen = routers.iter().flat_map(|r| &r.flows).any(|f| f.wanted);
+        let has_path = trace(&atlas, CAMERA).is_ok_and(|trace| !trace.hops.is_empty());
+        assert_eq!(has_path, is_seen);
     }
 }
