@@ -80,6 +80,11 @@ pub struct Sample {
 }
 
 impl Sample {
+    /// For the agent: the kernel has no floats.
+    pub fn seconds_after(&self, earlier: &Self) -> f32 {
+        f32::from(self.time.wrapping_sub(earlier.time)) * (1 << stamp::TIME_SHIFT) as f32 * 1e-9
+    }
+
     /// [`Self::taken`] for the sample after this one. A forged stamp cannot hide what real ones say.
     #[inline(always)]
     pub fn taken_with(&self, stamp: &Stamp, epoch: u16) -> [u8; 2] {

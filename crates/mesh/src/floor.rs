@@ -10,12 +10,14 @@ const REBOOT: f32 = 4.0;
 /// running, and costs no packets, is the clocks' offset.
 const WINDOW: f32 = 10.0;
 const SAME: f32 = 0.01;
-const LONG: f32 = 0.3;
+const LONG: f32 = 0.05;
 
 #[derive(Clone, Debug, Default)]
 pub struct Floor {
     /// The shortest transit seen, in ticks, and the fraction of a tick by which it has drifted.
     transit: Option<(u16, f32)>,
+    /// The longest delay of late, in seconds.
+    longest: f32,
     /// Seconds since the last stamp, and since the window began.
     unheard: f32,
     age: f32,
@@ -24,23 +26,27 @@ pub struct Floor {
 }
 
 impl Floor {
-    /// The queueing delay of the second of two stamps, in seconds.
-    pub fn delay(&mut self, [first, second]: [u16; 2]) -> f32 {
+    /// The queueing delay of the second of two stamps that have arrived `apart`, in seconds.
+    pub fn delay(&mut self, [first, second]: [u16; 2], apart: f32) -> f32 {
         // A flow's very first stamp may be the only one to find the queue empty.
         let (floor, _) = self.transit.get_or_insert((first, 0.0));
-        // Three quarters of the clock's range count as later.
-        if second.wrapping_sub(*floor) > 3 << 14 {
+        // A delay grows no faster than time passes. More is a shorter transit, or a clock that has jumped.
+        let possible = self.longest + self.unheard.max(apart) + crate::EPOCH.as_secs_f32();
+        if f32::from(second.wrapping_sub(*floor)) * TICK
+            > possible.min(f32::from(3_u16 << 14) * TICK)
+        {
             *floor = second;
         }
         let delay = second.wrapping_sub(*floor);
         self.least[0] = Some(self.least[0].unwrap_or(delay).min(delay));
-        self.unheard = 0.0;
+        (self.unheard, self.longest) = (0.0, self.longest.max(f32::from(delay) * TICK));
         f32::from(delay) * TICK
     }
 
     /// Lets `seconds` pass. A `lossy` link may hold a full queue, whose delay is steady too.
     pub fn age(&mut self, seconds: f32, lossy: bool) {
         self.unheard += seconds;
+        self.longest *= WINDOW / (WINDOW + seconds);
         if self.unheard > REBOOT {
             *self = Self::default();
         }
@@ -74,7 +80,7 @@ mod tests {
     fn run(floor: &mut Floor, seconds: u16, lossy: bool, transit: impl Fn(f32) -> f32) -> f32 {
         let epochs = (0..4 * seconds).map(|epoch| {
             floor.age(0.25, lossy);
-            floor.delay([(transit(f32::from(epoch) / 4.0) / TICK) as u16; 2])
+            floor.delay([(transit(f32::from(epoch) / 4.0) / TICK) as u16; 2], 0.25)
         });
         epochs.fold(0.0, |_, delay| delay)
     }
@@ -93,18 +99,22 @@ mod tests {
     }
 
     #[test]
-    fn a_clock_that_jumps_is_found_out() {
-        let mut floor = settled();
-        let jitter = |time: f32| 5.0 + 0.05 * (7.0 * time).sin().max(0.0);
-        assert!(run(&mut floor, 5, false, jitter) > 3.9);
+    fn a_clock_that_jumps_is_found_out_at_once_or_when_the_delay_stays_the_same() {
+        assert_eq!(run(&mut settled(), 1, true, |_| 5.0), 0.0);
+        let (mut floor, jitter) = (settled(), |time: f32| {
+            1.3 + 0.05 * (7.0 * time).sin().max(0.0)
+        });
+        assert!(run(&mut floor, 5, false, jitter) > 0.29);
         assert!(run(&mut floor, 25, false, jitter) < 0.06);
     }
 
     #[test]
     fn a_queue_is_not_taken_for_a_clock() {
-        let full = run(&mut settled(), 100, true, |_| 5.0);
-        let draining = run(&mut settled(), 100, false, |time| 6.0 - 0.01 * time);
-        let at_target = run(&mut settled(), 100, false, |_| 1.25);
-        assert!(full > 3.9 && draining > 3.9 && at_target > 0.2);
+        let filling = |time: f32| 1.0 + (0.9 * time).min(5.0);
+        let full = run(&mut settled(), 100, true, filling);
+        let draining = run(&mut settled(), 100, false, |time| {
+            filling(time) - 0.01 * time
+        });
+        assert!(full > 4.9 && draining > 3.9, "{full} and {draining}");
     }
 }

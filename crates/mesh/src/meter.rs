@@ -48,6 +48,12 @@ impl Losses {
         self.lost *= kept;
     }
 
+    /// Whether more than `share` is lost, by more than chance.
+    pub fn exceeds(&self, share: f32) -> bool {
+        let expected = share * self.sent;
+        self.lost > expected + 2.0 * expected.sqrt() + 2.0
+    }
+
     pub fn share(&self) -> Option<f32> {
         (self.sent >= 1.0).then(|| (self.lost / self.sent).clamp(0.0, 1.0))
     }
@@ -62,6 +68,8 @@ pub fn smooth(mean: &mut f32, value: f32, seconds: f32, memory: f32) {
 #[derive(Clone, Copy, Debug)]
 pub struct Interval {
     pub from: NeighborKey,
+    /// Between the stamps' arrivals.
+    pub seconds: f32,
     /// After de-duplication, so another relay's copies can make it negative.
     pub hop: Losses,
     /// The share of the flow that FairCast has let through so far.
@@ -282,12 +290,16 @@ impl Meter {
         self.involuntary.add(losses(let_through - received as f32));
         let responsive = new.stamp.lambda == Stamp::RESPONSIVE;
         let unresponsive = self.hop.sent > 30.0 && self.hop.share() > Some(0.25);
+        let seconds = new.seconds_after(&old);
         Some(Interval {
             from,
+            seconds,
             hop,
             survival: Share::from_byte(new.stamp.survival).to_f32(),
-            path_delay: (self.path_floor)
-                .delay([old, new].map(|s| s.time.wrapping_sub(s.stamp.origin_time.get()))),
+            path_delay: (self.path_floor).delay(
+                [old, new].map(|s| s.time.wrapping_sub(s.stamp.origin_time.get())),
+                seconds,
+            ),
             waiting,
             is_blind: new != self.stamped && self.is_multicast(),
             is_marked: self.marked > Some(then),

@@ -11,10 +11,10 @@ const GRACE: f32 = 6.0;
 const LEAST: f32 = 4000.0;
 /// Seconds of its due that a flow may make up. A window below one segment stops it for a while.
 const OWED: f32 = 2.0;
-/// An epoch's greatest step of the window's cap, and its step until it has any effect: a receiver
-/// may offer a hundred times what its sender uses.
-const STEP: f32 = 1.3;
-const SEARCH: f32 = 0.45;
+/// The share of the rate's error that the window's cap makes up in an epoch. It answers two late.
+const GAIN: f32 = 0.3;
+/// The cap's step until it has any effect: a receiver may offer a hundred times what its sender uses.
+const SEARCH: f32 = 0.35;
 
 /// What the neighbourhood asks of responsive flows.
 #[derive(Clone, Copy, Debug)]
@@ -118,10 +118,8 @@ impl Limiter {
             self.bound += seconds;
         }
         let step = match self.bound > 0.0 {
-            true => (wanted / rate.max(1.0))
-                .clamp(0.5, 2.0)
-                .powf(crate::law::level::params::P.g),
-            false if rate > wanted => crate::law::level::params::P.h,
+            true => (wanted / rate.max(1.0)).clamp(0.5, 2.0).powf(GAIN),
+            false if rate > wanted => SEARCH,
             false => return,
         };
         let current = if self.window > 0.0 {

@@ -7,6 +7,7 @@
 #[path = "../zeroed.rs"]
 mod zeroed;
 
+use core::ffi::c_void;
 use core::mem::MaybeUninit;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
@@ -87,35 +88,56 @@ pub fn scatter(ctx: TcContext) -> i32 {
 /// The least that routes IPv4 in XDP.
 #[xdp]
 pub fn forward(ctx: XdpContext) -> u32 {
+    let frame = [ctx.data(), ctx.data_end()];
+    route(ctx.ctx.cast(), frame, ctx.ingress_ifindex() as u32)
+        .map_or(XDP_PASS, |action| action as u32)
+}
+
+/// The same in TC.
+#[classifier]
+pub fn forward_tc(ctx: TcContext) -> i32 {
+    // SAFETY: the context is valid for the whole run.
+    let ifindex = unsafe { (*ctx.skb.skb).ifindex };
+    route(ctx.skb.skb.cast(), [ctx.data(), ctx.data_end()], ifindex).unwrap_or(TC_ACT_UNSPEC)
+}
+
+/// The least that relays: a copy goes back out of the same interface.
+#[classifier]
+pub fn copy(ctx: TcContext) -> i32 {
+    // SAFETY: the context is valid for the whole run, and the helper checks its arguments.
+    unsafe { helpers::bpf_clone_redirect(ctx.skb.skb, (*ctx.skb.skb).ifindex, 0) };
+    TC_ACT_UNSPEC
+}
+
+#[inline(always)]
+fn route(context: *mut c_void, [start, end]: [usize; 2], ifindex: u32) -> Option<i32> {
     const AF_INET: u8 = 2;
-    let (Some(ip), Some(macs)) = (ipv4(&ctx), at::<[Mac; 2]>(ctx.data(), ctx.data_end(), 0)) else {
-        return XDP_PASS;
-    };
+    let (ip, macs) = (ipv4(start, end)?, at::<[Mac; 2]>(start, end, 0)?);
     let mut route = MaybeUninit::<bpf_fib_lookup>::uninit();
     let route = zeroed::zeroed(&mut route);
     route.family = AF_INET;
     route.l4_protocol = ip.protocol;
-    route.ifindex = ctx.ingress_ifindex() as u32;
+    route.ifindex = ifindex;
     route.__bindgen_anon_1.tot_len = ip.len.get();
     route.__bindgen_anon_2.tos = ip.tos;
     route.__bindgen_anon_3.ipv4_src = ip.src;
     route.__bindgen_anon_4.ipv4_dst = ip.dst;
     let size = size_of::<bpf_fib_lookup>() as i32;
     // SAFETY: `route` is initialised and of that size.
-    let found = unsafe { helpers::bpf_fib_lookup(ctx.ctx.cast(), route, size, 0) };
+    let found = unsafe { helpers::bpf_fib_lookup(context, route, size, 0) };
     if ip.ttl <= 1 || found != BPF_FIB_LKUP_RET_SUCCESS.into() {
-        return XDP_PASS;
+        return None;
     }
     ip.set_ttl(ip.ttl - 1);
     *macs = [route.dmac, route.smac];
     // SAFETY: the helper checks its arguments.
-    unsafe { helpers::bpf_redirect(route.ifindex, 0) as u32 }
+    Some(unsafe { helpers::bpf_redirect(route.ifindex, 0) as i32 })
 }
 
 /// Counts UDP over IPv4, and drops it.
 #[xdp]
 pub fn sink(ctx: XdpContext) -> u32 {
-    match (ipv4(&ctx), value(SUNK.get_ptr_mut(0))) {
+    match (ipv4(ctx.data(), ctx.data_end()), value(SUNK.get_ptr_mut(0))) {
         (Some(Ipv4 { protocol: UDP, .. }), Some(sunk)) => {
             *sunk += 1;
             XDP_DROP
@@ -125,9 +147,9 @@ pub fn sink(ctx: XdpContext) -> u32 {
 }
 
 #[inline(always)]
-fn ipv4<'a>(ctx: &XdpContext) -> Option<&'a mut Ipv4> {
-    let ethertype: &u16 = at(ctx.data(), ctx.data_end(), ETHERTYPE)?;
-    at(ctx.data(), ctx.data_end(), IP).filter(|_| *ethertype == Ipv4::ETHERTYPE.to_be())
+fn ipv4<'a>(start: usize, end: usize) -> Option<&'a mut Ipv4> {
+    let ethertype: &u16 = at(start, end, ETHERTYPE)?;
+    at(start, end, IP).filter(|_| *ethertype == Ipv4::ETHERTYPE.to_be())
 }
 
 #[panic_handler]

@@ -43,7 +43,7 @@ fn the_fast_path_forwards_and_stamps() -> Result<()> {
     let flows = Udp::both(&line)?;
     deliver_everything(&line, &flows)?;
 
-    // From here on only XDP can forward.
+    // From here on only the fast path can forward.
     line.router.nft(
         "table inet wall { chain forward { type filter hook forward priority 0; policy drop; }; }",
     )?;
@@ -64,12 +64,12 @@ fn the_fast_path_loses_nothing_that_it_cannot_deliver() -> Result<()> {
     let line = Line::new()?;
     let router = start(&line.router, FAST_ROUTER)?;
     let flows = Udp::both(&line)?;
-    // A veth whose peer has no GRO discards what native XDP redirects to it. Before Linux 6.3 the
-    // daemon cannot ask, and so uses generic XDP, which can send anywhere.
+    // A veth whose peer has no GRO discards what native XDP redirects to it, so TC forwards.
     offload(&line, "off", "on")?;
     deliver_everything(&line, &flows)?;
-    let generic = router.query("status")?["interfaces"][0]["hooks"][1] == "xdp (generic)";
-    assert_eq!(router.counter("fast_forwarded")? > 0, generic);
+    wait_until("TC has forwarded", || {
+        Ok(router.counter("fast_forwarded")? > 0)
+    })?;
 
     // A redirect would leave these checksums unfinished for good.
     sh(&line.sink, "ethtool -K eth0 gro on")?;
@@ -89,9 +89,23 @@ fn the_fast_path_works_without_a_native_driver() -> Result<()> {
     let [_source, router, _sink] =
         start_all(&line, "--iface radio --iface east --fast-path", false)?;
     deliver_everything(&line, &Udp::both(&line)?)?;
-    wait_until("XDP has forwarded", || {
+    wait_until("TC has forwarded", || {
         Ok(router.counter("fast_forwarded")? > 100)
     })?;
     assert!(router.counter("stamped")? > 0 && router.counter("stripped")? > 0);
+    Ok(())
+}
+
+#[test]
+fn the_fast_path_forgets_a_route_that_has_gone() -> Result<()> {
+    let line = Line::new()?;
+    offload(&line, "off", "on")?;
+    let (router, flows) = (start(&line.router, FAST_ROUTER)?, Udp::both(&line)?);
+    deliver_everything(&line, &flows)?;
+    line.router.ip("rule add priority 1 blackhole")?;
+    // The daemon has read the news once it has answered twice.
+    router.query("status")?;
+    router.query("status")?;
+    assert!(deliver_everything(&line, &flows).is_err());
     Ok(())
 }

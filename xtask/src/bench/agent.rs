@@ -1,12 +1,15 @@
 //! The real daemon with its defaults, on a router between two others that run it too.
 
 use std::fs;
-use std::net::UdpSocket;
+use std::io;
+use std::net::{Ipv4Addr, UdpSocket};
 use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use faircast::mesh::{Cause, Complaint};
+use faircast_common::report::{Header, PORT, kind};
 use faircast_tests::daemon::Daemon;
 use faircast_tests::line::{self, Line};
 use faircast_tests::packet::Family;
@@ -14,17 +17,27 @@ use faircast_tests::packet::Family;
 use super::table::{Table, Target};
 
 const WARM_UP: Duration = Duration::from_secs(3);
-const WINDOW: Duration = Duration::from_secs(10);
+const WINDOW: Duration = Duration::from_secs(8);
 /// Each flow sends this often, so every epoch has a new stamp for every flow.
 const INTERVAL: Duration = Duration::from_millis(200);
 
-pub fn run(faircastd: &Path) -> Result<Vec<Table>> {
+pub fn run(faircastd: &Path, released: Option<&Path>) -> Result<Vec<Table>> {
     let mut table = Table::new("The agent, with a stamp arriving for every flow in every epoch");
-    let (mut loads, mut maps) = (Vec::new(), 0.0);
+    let start = time_to_start(faircastd)?;
+    table.row("start", "processor time", start, " s", Target::None);
+    if let Some(released) = released {
+        let ratio = start / time_to_start(released)?;
+        table.row(
+            "start",
+            "to the released daemon's",
+            ratio,
+            "x",
+            Target::AtMost(0.2),
+        );
+    }
     for (flows, processor, memory) in [
-        (100, Target::AtMost(1.0), Target::AtMost(8.0)),
-        (1000, Target::None, Target::None),
-        (10_000, Target::AtMost(5.0), Target::AtMost(32.0)),
+        (100, Target::AtMost(0.2), Target::AtMost(4.0)),
+        (10_000, Target::AtMost(3.0), Target::AtMost(20.0)),
     ] {
         let line = Line::new()?;
         line.sink.nft("table ip sink { chain input { type filter hook input priority 0; udp sport 40000 drop; }; }")?;
@@ -35,51 +48,96 @@ pub fn run(faircastd: &Path) -> Result<Vec<Table>> {
             .source
             .enter(|| Ok(UdpSocket::bind("0.0.0.0:40000")?))?;
         let pid = router.process.id();
+        let neighbor = line
+            .sink
+            .enter(|| Ok(UdpSocket::bind((line::sink(Family::V4), 0))?))?;
+        neighbor.set_broadcast(true)?;
+        let (is_congested, mut sequence) = (flows > 100, 0);
+        let mut complain = || {
+            sequence += 1;
+            is_congested
+                .then(|| neighbor.send_to(&complaint(sequence), (Ipv4Addr::BROADCAST, PORT)))
+                .transpose()
+        };
 
-        keep_active(&socket, flows, WARM_UP)?;
+        keep_active(&socket, flows, WARM_UP, &mut complain)?;
         let (start, before) = (Instant::now(), busy(pid)?);
-        keep_active(&socket, flows, WINDOW)?;
+        keep_active(&socket, flows, WINDOW, &mut complain)?;
         let load = 100.0 * (busy(pid)? - before).as_secs_f64() / start.elapsed().as_secs_f64();
         let resident = field(
             &fs::read_to_string(format!("/proc/{pid}/status"))?,
             "VmRSS:",
         );
         let resident = resident.context("no VmRSS")? as f64 * 1024.0 / 1e6;
-        let seen = router.query("status")?["flow_count"].as_u64();
+        let status = router.query("status")?;
+        ensure!(
+            (status["level"].as_f64() > Some(0.0)) == is_congested,
+            "the level is off"
+        );
+        let seen = status["flow_count"].as_u64();
         ensure!(
             seen == Some(flows.into()),
             "the agent follows {seen:?} flows"
         );
         ensure!(
-            router.counter("stripped")? > 30 * u64::from(flows),
+            router.counter("stripped")? > 20 * u64::from(flows),
             "too few stamps arrived"
         );
 
-        let name = format!("{flows} flows");
+        let name = format!(
+            "{flows} flows{}",
+            if is_congested { ", thinned" } else { "" }
+        );
         table.row(&name, "of a core", load, "%", processor);
         table.row(&name, "resident", resident, " MB", memory);
-        loads.push(load / f64::from(flows));
-        maps = map_bytes(pid)? as f64 / 1e6;
+        let maps = map_bytes(pid)? as f64 / 1e6;
+        let target = if is_congested {
+            Target::None
+        } else {
+            Target::AtMost(1.0)
+        };
+        table.row(&name, "kernel maps", maps, " MB", target);
     }
-    let growth = loads[2] / loads[1];
-    table.row(
-        "time for each flow",
-        "at 10000, to 1000",
-        growth,
-        "x",
-        Target::AtMost(1.0),
-    );
-    table.row(
-        "kernel maps",
-        "at their default size",
-        maps,
-        " MB",
-        Target::AtMost(4.0),
-    );
     Ok(vec![table])
 }
 
-fn keep_active(socket: &UdpSocket, flows: u16, duration: Duration) -> Result<()> {
+/// The least of three starts, in seconds of processor time.
+fn time_to_start(faircastd: &Path) -> Result<f64> {
+    let once = |_| {
+        let line = Line::new()?;
+        let daemon = Daemon::start(faircastd, &line.router, "--iface west")?;
+        anyhow::Ok(busy(daemon.process.id())?.as_secs_f64())
+    };
+    (0..3)
+        .map(once)
+        .try_fold(f64::MAX, |least, time| Ok(least.min(time?)))
+}
+
+/// A neighbour's report that asks for a tenth.
+fn complaint(sequence: u8) -> Vec<u8> {
+    let mac = [2, 0, 0, 0, 9, 9];
+    let blank = Complaint::blank(Cause::Queue, mac, None);
+    let body = Complaint {
+        hops_left: 1,
+        sequence,
+        lambda: 0.1,
+        ..blank
+    }
+    .encode();
+    [
+        &Header { mac, mtu: 1500 }.to_bytes()[..],
+        &[kind::COMPLAINT, body.len() as u8],
+        &body,
+    ]
+    .concat()
+}
+
+fn keep_active<T>(
+    socket: &UdpSocket,
+    flows: u16,
+    duration: Duration,
+    mut each_round: impl FnMut() -> io::Result<T>,
+) -> Result<()> {
     let (start, sink) = (Instant::now(), line::sink(Family::V4));
     for sent in 0_u32.. {
         let due = INTERVAL * sent / u32::from(flows);
@@ -88,6 +146,9 @@ fn keep_active(socket: &UdpSocket, flows: u16, duration: Duration) -> Result<()>
         }
         if let Some(early) = due.checked_sub(start.elapsed()) {
             thread::sleep(early.max(Duration::from_millis(1)));
+        }
+        if sent.is_multiple_of(flows.into()) {
+            each_round()?;
         }
         let port = 10_000 + (sent % u32::from(flows)) as u16;
         socket.send_to(&[0x55; 64], (sink, port))?;

@@ -38,19 +38,17 @@ impl Baselines {
         Ok(program.take_link(link)?)
     }
 
-    /// The empty TC program, in the calling thread's namespace.
-    pub fn attach_empty(
+    pub fn attach_tc(
         &mut self,
+        name: &str,
         interface: &str,
         side: TcAttachType,
     ) -> Result<SchedClassifierLink> {
-        let program: &mut SchedClassifier = self
-            .0
-            .program_mut("empty")
-            .context("no program")?
-            .try_into()?;
-        let link = program.attach(interface, side)?;
-        Ok(program.take_link(link)?)
+        attach_tc(
+            self.0.program_mut(name).context("no program")?,
+            interface,
+            side,
+        )
     }
 
     /// The packets that `sink` has counted.
@@ -58,4 +56,15 @@ impl Baselines {
         let counts = PerCpuArray::<_, u64>::try_from(self.map("SUNK")?)?;
         Ok(counts.get(&0, 0)?.iter().sum())
     }
+}
+
+/// In the calling thread's namespace.
+pub fn attach_tc(
+    program: &mut Program,
+    interface: &str,
+    side: TcAttachType,
+) -> Result<SchedClassifierLink> {
+    let program: &mut SchedClassifier = program.try_into()?;
+    let link = program.attach(interface, side)?;
+    Ok(program.take_link(link)?)
 }

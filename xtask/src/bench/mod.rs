@@ -24,6 +24,9 @@ pub struct Args {
     /// Take faircastd from here, and build nothing
     #[arg(long, value_name = "DIR")]
     bin_dir: Option<PathBuf>,
+    /// An earlier faircastd, to compare the start with
+    #[arg(long, value_name = "FILE")]
+    released: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -65,7 +68,7 @@ pub fn run(args: &Args) -> Result<()> {
             Part::Packet => packet::common(),
             Part::Flows => packet::flows(),
             Part::Rare => packet::rare(),
-            Part::Agent => agent::run(&bin_dir.join("faircastd")),
+            Part::Agent => agent::run(&bin_dir.join("faircastd"), args.released.as_deref()),
         }?;
         tables.iter().try_for_each(Table::print)?;
     }

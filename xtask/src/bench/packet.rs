@@ -197,13 +197,13 @@ fn each_in_turn(flows: u32, rig: &mut Rig, baselines: &mut Baselines) -> Result<
 }
 
 pub fn rare() -> Result<Vec<Table>> {
-    with_rig(|rig, _| {
+    with_rig(|rig, baselines| {
         let mut costs =
             Table::new("Rarer work, one run at a time, to a common packet timed the same way");
         for family in Family::BOTH {
-            rewrites(rig, family, &mut costs)?;
+            rewrites(rig, baselines, family, &mut costs)?;
         }
-        let mut verifier = Table::new("Instructions that the verifier walks, of its million");
+        let mut verifier = Table::new("Instructions that the verifier walks, of 40,000");
         for name in PROGRAMS {
             let info = rig.plane.program(name)?.info()?;
             let walked = info.verified_instruction_count().unwrap_or(0);
@@ -211,14 +211,21 @@ pub fn rare() -> Result<Vec<Table>> {
                 "{walked} walked, {} long",
                 info.size_translated().unwrap_or(0) / 8
             );
-            verifier.row(name, &detail, f64::from(walked) / 1e4, "%", Target::None);
+            verifier.row(
+                name,
+                &detail,
+                f64::from(walked) / 400.0,
+                "%",
+                Target::AtMost(100.0),
+            );
         }
         Ok(vec![costs, verifier])
     })
 }
 
 /// A rewritten packet cannot be run again, so the kernel's clock times single runs.
-fn rewrites(rig: &mut Rig, family: Family, table: &mut Table) -> Result<()> {
+fn rewrites(rig: &mut Rig, baselines: &Baselines, family: Family, table: &mut Table) -> Result<()> {
+    const BARE: &str = "a bare copy into a veth";
     type Prepare = fn(&mut Rig) -> Result<()>;
     let (arriving, leaving) = (rig::arriving(family), rig::leaving(family));
     let stamped = arriving.stamped(Stamp {
@@ -236,7 +243,7 @@ fn rewrites(rig: &mut Rig, family: Family, table: &mut Table) -> Result<()> {
         .set_group(tuple::words(relayed.addresses[1]), Some(1 << EAST))?;
     rig.east_peer(None)?;
     let nothing: Prepare = |_| Ok(());
-    let cases: [(&str, Hook, &Packet, Prepare); 6] = [
+    let cases: [(&str, Hook, &Packet, Prepare); 7] = [
         ("a common packet", Hook::Out, &leaving, nothing),
         ("first of an epoch", Hook::Out, &leaving, |rig| {
             rig.east_peer(None)
@@ -257,14 +264,24 @@ fn rewrites(rig: &mut Rig, family: Family, table: &mut Table) -> Result<()> {
             &relayed,
             nothing,
         ),
+        (BARE, Hook::In(EAST), &relayed, nothing),
     ];
     let (before, mut serial) = (rig.plane.counters()?, 0_u16);
-    let nanos = contest(&cases, TURNS, |&(_, hook, packet, prepare)| {
+    let nanos = contest(&cases, TURNS, |&(name, hook, packet, prepare)| {
         let run = |_| {
             serial = serial.wrapping_add(1);
             let frame = packet.with(|p| p.id = serial).frame();
             prepare(rig)?;
-            Ok(rig.run(hook, &frame, 1)?.duration.as_nanos() as f64)
+            let outcome = match name {
+                BARE => rig::test_run(
+                    baselines.program("copy")?,
+                    &rig.context(hook, &frame),
+                    &frame,
+                    1,
+                ),
+                _ => rig.run(hook, &frame, 1),
+            };
+            Ok(outcome?.duration.as_nanos() as f64)
         };
         (0..20).map(run).collect()
     })?;
@@ -283,5 +300,12 @@ fn rewrites(rig: &mut Rig, family: Family, table: &mut Table) -> Result<()> {
             Target::None,
         );
     }
+    table.row(
+        "relayed, to a bare copy",
+        "",
+        nanos[5] / nanos[6],
+        "x",
+        Target::AtMost(1.3),
+    );
     Ok(())
 }

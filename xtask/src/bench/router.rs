@@ -9,7 +9,7 @@ use faircast::plane::Role;
 use faircast_tests::line::Line;
 use faircast_tests::rig::Rig;
 
-use super::baselines::Baselines;
+use super::baselines::{Baselines, attach_tc};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -19,6 +19,9 @@ pub enum Kind {
     /// What the two hooks cost, with programs that only return.
     EmptyTc,
     Tc,
+    BareTc,
+    /// `--fast-path` where the driver has no XDP.
+    FastTc,
     BareXdp,
     FastPath,
 }
@@ -53,8 +56,17 @@ impl Router {
                 Kind::Absent => vec![Box::new(baselines.attach("sink", "west")?)],
                 Kind::BareXdp => vec![Box::new(baselines.attach("forward", "west")?)],
                 Kind::EmptyTc => vec![
-                    Box::new(baselines.attach_empty("west", Ingress)?),
-                    Box::new(baselines.attach_empty("east", Egress)?),
+                    Box::new(baselines.attach_tc("empty", "west", Ingress)?),
+                    Box::new(baselines.attach_tc("empty", "east", Egress)?),
+                ],
+                Kind::BareTc => vec![Box::new(baselines.attach_tc(
+                    "forward_tc",
+                    "west",
+                    Ingress,
+                )?)],
+                Kind::FastTc => vec![
+                    Box::new(attach_tc(plane.program("faircast_fast")?, "west", Ingress)?),
+                    Box::new(attach_tc(plane.program("faircast_out")?, "east", Egress)?),
                 ],
                 Kind::Tc | Kind::FastPath => vec![
                     Box::new(plane.attach("west", Role::Ethernet)?),

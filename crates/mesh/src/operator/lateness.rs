@@ -41,7 +41,9 @@ impl Lateness {
                 // Another path may begin at another router, with another clock.
                 (path.floor, path.delay) = (Floor::default(), None);
             } else if old != new {
-                let delay = path.floor.delay([&old, &new].map(transit));
+                let delay = path
+                    .floor
+                    .delay([&old, &new].map(transit), new.seconds_after(&old));
                 let mean = path.delay.get_or_insert(delay);
                 smooth(mean, delay, EPOCH.as_secs_f32(), MEMORY);
             }

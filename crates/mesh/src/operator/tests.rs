@@ -391,8 +391,12 @@ fn a_flow_is_late_by_what_its_path_has_added_until_the_path_changes() {
         (10.0 * lateness.of(flow.tuple.id()).unwrap()).round()
     };
     // The clocks differ by 700 ms.
+    let before = after(8, 0, 700);
+    (900..1700)
+        .step_by(200)
+        .for_each(|behind| _ = after(1, 0, behind));
     assert_eq!(
-        [after(8, 0, 700), after(24, 0, 1700), after(4, 1, 1700)],
+        [before, after(24, 0, 1700), after(4, 1, 1700)],
         [0.0, 10.0, 0.0]
     );
 }

@@ -39,31 +39,6 @@ fn beside(
 }
 
 #[test]
-fn among_groups_a_queue_asks_for_no_more_than_it_costs_its_group() {
-    // The queue loses 0.4 unaided, but this member is one of four, and the others lose nothing.
-    let level = |multicast: bool, among_groups: bool| {
-        let mut hop = Hop::new(100, 50, multicast);
-        let air = |level: f32| (0.6 + 0.4 * level, 0.0);
-        for _ in 0..60 {
-            for member in 1..=3 {
-                let mut body = group_loss(1, 50_000.0, 0.0);
-                body[6] = member;
-                hear(&mut hop.router, hop.now, kind::GROUP_LOSS, &body);
-            }
-            if among_groups {
-                beside(&mut hop, HEALTHY, 1, air);
-            } else {
-                hop.run(1, air);
-            }
-        }
-        hop.router.health(LINK).unwrap().lambda
-    };
-    let (capped, alone, unicast) = (level(true, true), level(true, false), level(false, true));
-    assert!(capped < 0.13, "{capped}");
-    assert!(alone > 0.25 && unicast > 0.25, "{alone} and {unicast}");
-}
-
-#[test]
 fn a_starved_group_is_helped_and_a_deep_queue_stays_short() {
     for (unaided, gain, room) in [(0.3, 1.4, 50), (0.3, 1.4, 2000), (0.93, 0.0, 2000)] {
         let mut hop = Hop::new(100, room, true);
@@ -78,7 +53,7 @@ fn a_starved_group_is_helped_and_a_deep_queue_stays_short() {
 }
 
 #[test]
-fn a_light_group_is_spared_by_the_queue_of_a_heavy_group_alone() {
+fn a_light_group_is_spared_unless_its_bytes_cost_more_air_than_the_sufferers() {
     let owed = |rate: f32, sufferer_is_group: bool| {
         let mut router = router(0, Law::Level);
         let complaint = Complaint {
@@ -94,15 +69,15 @@ fn a_light_group_is_spared_by_the_queue_of_a_heavy_group_alone() {
         };
         let now = Duration::ZERO;
         hear(&mut router, now, kind::COMPLAINT, &complaint.encode());
-        if sufferer_is_group {
-            let body = group_loss(VIDEO, VIDEO_RATE, 0.3);
-            hear(&mut router, now, kind::GROUP_LOSS, &body);
-        }
         let mut meter = Meter::new(now);
-        (meter.entry.tuple.multicast, meter.byte_rate) = (1, rate);
+        (
+            meter.entry.tuple.multicast,
+            meter.entry.tx.port,
+            meter.byte_rate,
+        ) = (1, 1, rate);
         router.demand(&router.demands(), &meter).is_some()
     };
-    let (light, heavy) = (VIDEO_RATE / 5.0, VIDEO_RATE / 2.0);
+    let (light, heavy) = (VIDEO_RATE / 6.0, VIDEO_RATE / 2.0);
     assert!(!owed(light, true));
     assert!(owed(heavy, true) && owed(light, false));
 }

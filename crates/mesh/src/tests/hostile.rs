@@ -245,5 +245,6 @@ fn a_flood_of_reports_meets_the_quotas_and_fills_no_table_past_its_size() {
     assert_eq!(router.peers().count(), MAX_NEIGHBORS as usize);
     assert_eq!(router.complaints().count(), 256);
     assert!(router.complaints().all(|complaint| complaint.hops_left < 4));
-    assert!(router.counts().reports_over_limit >= 3400);
+    let counts = router.counts();
+    assert!(counts.reports_over_limit + counts.reports_without_room >= 3400);
 }

@@ -21,6 +21,7 @@ fn complaint(sequence: u8) -> Complaint {
         hops_left: 4,
         sequence,
         lambda: 0.5,
+        ports: 1,
         ..Complaint::blank(Cause::Queue, SENDER, None)
     }
 }

@@ -112,12 +112,8 @@ impl Hop {
                     .filter(|c| causes.contains(&c.cause));
                 asked.map(|c| c.lambda).fold(0.0, f32::max)
             };
-            // As in `Router::gone`, what a group loses anyway counts towards a queue's level.
-            let meter = &self.router.meters[&1];
-            let lost = meter.involuntary.share().filter(|_| meter.is_multicast());
-            let owed = 1.0 - (1.0 - of([Cause::Queue; 2])) / (1.0 - lost.unwrap_or(0.0));
             let asked = (
-                owed.max(of([Cause::Link; 2])),
+                of([Cause::Queue, Cause::Link]),
                 of([Cause::Queue, Cause::Collision]),
             );
             self.asked.push_back(asked);
@@ -165,7 +161,7 @@ impl Hop {
 }
 
 fn complaint() -> impl Strategy<Value = Complaint> {
-    let body = prop::collection::vec(any::<u8>(), 19);
+    let body = prop::collection::vec(any::<u8>(), 22);
     (0..6_u8, body).prop_map(|(cause, mut body)| {
         body[0] = cause << 4 | body[0] & 0x0f;
         Complaint::decode(&body).unwrap()
@@ -188,7 +184,9 @@ proptest! {
         hop.run(30, air);
         let (delivery, level) = hop.run(30, air);
         prop_assert!(delivery.min(1.0 - level) > 0.92 * fair, "{delivery} and {level}, not {fair}");
-        hop.run(9, |_| (3.0, 0.0));
+        hop.run(14, |_| (3.0, 0.0));
+        prop_assert!(hop.run(1, |_| (3.0, 0.0)).0 > 0.99);
+        hop.run(30, |_| (3.0, 0.0));
         prop_assert_eq!(hop.router.complaints().count(), 0);
     }
 
@@ -222,7 +220,7 @@ proptest! {
     fn records_survive_the_wire_and_a_longer_future(complaint in complaint(), tally: [u8; 26], extra: [u8; 3]) {
         let mut body = complaint.encode();
         prop_assert_eq!(Complaint::decode(&body), Some(complaint));
-        body.resize(19, 0);
+        body.resize(22, 0);
         prop_assert_eq!(Complaint::decode(&[&body[..], &extra].concat()), Some(complaint));
         prop_assert_eq!(Tally::decode(&[&tally[..], &extra].concat()).unwrap().encode(), tally);
         prop_assert_eq!(Tally::decode(&tally[..25]), None);
@@ -244,7 +242,7 @@ proptest! {
         for epoch in 1..32 {
             router.close_epoch(EPOCH * epoch);
             // Six complaints, and four group losses of up to 39 bytes.
-            prop_assert!(router.reports(EPOCH * epoch).iter().all(|report| report.bytes.len() < 150 + 4 * 39));
+            prop_assert!(router.reports(EPOCH * epoch).iter().all(|report| report.bytes.len() < 160 + 4 * 39));
         }
         prop_assert_eq!(router.close_epoch(EPOCH * 32).levels[0], Share::NONE);
     }

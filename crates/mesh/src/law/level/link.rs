@@ -13,7 +13,7 @@ struct Sample {
     own: f32,
     path: f32,
     /// What the flow's class allows.
-    late: Option<f32>,
+    late: f32,
     /// The level under which it was sent, and the share of the flow that this let through.
     level: f32,
     survival: f32,
@@ -39,7 +39,7 @@ pub struct Reading {
     /// The share of the source's packets that cross. Without a backlog, the link could do more.
     pub service: f32,
     pub level: f32,
-    /// Whether loss, marks or steady growth bear the delay out. Alone it may be a clock's doing.
+    /// Whether loss, marks or growth bear the delay out. Alone it may be a clock's doing.
     pub is_confirmed: bool,
 }
 
@@ -58,6 +58,8 @@ pub struct Link {
     /// Means of the samples' `own` and `path`.
     pub delay: f32,
     path: f32,
+    /// The delay that has built up step by step, as a queue's does and a clock's does not.
+    grown: f32,
     pub loss: Losses,
     /// Loss without a backlog, which no thinning cures.
     pub noise: Losses,
@@ -74,21 +76,20 @@ impl Link {
     /// Under fq_codel a light flow may find no queue beside a long one, so only the `heaviest` can
     /// show that all is well. A responsive flow's queue is of its own making.
     pub fn add(&mut self, interval: &Interval, late: Option<f32>, heaviest: bool) {
-        let own = self.floor.delay(interval.transits) + interval.waiting;
+        let own = self.floor.delay(interval.transits, interval.seconds) + interval.waiting;
         if interval.responsive {
             return;
         }
         let new = Sample {
             own,
             path: interval.path_delay.max(own),
-            late,
+            late: late.unwrap_or(P.late),
             level: interval.lambda,
             survival: interval.survival,
             is_blind: interval.is_blind,
             ..Sample::default()
         };
-        let lateness =
-            |sample: &Sample| sample.path / sample.late.unwrap_or(P.late * self.beat().powf(P.f));
+        let lateness = |sample: &Sample| sample.path / sample.late;
         let counts = heaviest || lateness(&new) > 1.0;
         if counts && self.open.is_none_or(|old| lateness(&new) > lateness(&old)) {
             self.open = Some(new);
@@ -121,6 +122,8 @@ impl Link {
         );
         smooth(&mut self.delay, new.own, new.seconds, 1.0);
         smooth(&mut self.path, new.path, new.seconds, 1.0);
+        let rise = self.window.front().map_or(0.0, |last| new.own - last.own);
+        self.grown = (self.grown + rise.min(P.knee * new.late)).clamp(0.0, new.own);
         self.window.push_front(new);
         let (beat, mut span) = (self.beat(), 0.0);
         self.window.retain(|sample| {
@@ -131,52 +134,45 @@ impl Link {
     }
 
     fn judge(&mut self, new: Sample) -> Reading {
-        let (beat, gap) = (
-            self.beat(),
-            1.0 / self.rate.max(P.packets / P.slowest / 2.0),
-        );
-        let standing = P.standing + P.waiting * gap;
+        let (beat, late) = (self.beat(), new.late);
+        let standing = P.standing + self.rate.recip().min(2.0 * P.slowest / P.packets);
         // Viewers feel the whole path's delay. A hop with little of it leaves that to others.
         let blame = (P.blame * self.delay / self.path.max(f32::EPSILON)).min(1.0);
-        let delays = || (self.window.iter()).map(|sample| sample.own.max(blame * sample.path));
-        let (least, most) = (
-            delays().fold(f32::MAX, f32::min),
-            delays().fold(0.0, f32::max),
-        );
+        let delay = |sample: &Sample| sample.own.max(blame * sample.path);
         let oldest = self.window[self.window.len() - 1];
         let span = self.window.iter().map(|sample| sample.seconds).sum::<f32>() - oldest.seconds;
+        let least =
+            self.window.iter().map(delay).fold(f32::MAX, f32::min) * f32::from(span > beat / 2.0);
+        let most = self.window.iter().map(delay).fold(0.0, f32::max);
+        let excess = (delay(&new) - P.knee * late).max(0.0) / beat;
         let growth = (new.path - oldest.path) / span.max(beat / 2.0);
-        let mut pairs = self.window.iter().zip(self.window.iter().skip(1));
-        let is_growing = self.window.len() > 2 && pairs.all(|(new, old)| new.own > old.own + gap);
-
+        let has_backlog = self.window.iter().any(|sample| sample.own > standing / 2.0);
         let mut recent = Losses::default();
         (self.window.iter()).for_each(|sample| recent.add(sample.hop));
-        let has_backlog = self.delay.max(new.own) > standing / 2.0;
-        let expected = self.noise.share().unwrap_or(0.0) * recent.sent;
-        let chance = 3.0 * (expected + 0.5).sqrt();
-        let lost = (recent.lost - expected)
-            * f32::from(has_backlog && recent.lost > expected + chance)
-            / recent.sent.max(1.0);
-        self.wants_stamps = new.is_blind && recent.lost > expected + chance;
-        if !has_backlog && !self.wants_stamps || recent.lost < expected {
-            self.noise.fade(new.seconds, P.memory);
-            self.noise.add(new.hop);
-        }
-
-        let late = new.late.unwrap_or(P.late * beat.powf(P.f));
-        let least = least * f32::from(span > beat / 2.0);
+        let lost = self.overflow(new, recent, has_backlog);
         let crossing = (1.0 - lost) * (1.0 - growth).max(0.0);
         Reading {
             beats: (new.seconds / beat).min(1.0),
             harm: (least / standing).max(most / late).max(lost / P.overflow),
-            excess: (new.own.max(blame * new.path) - P.knee * late).max(0.0) / beat,
+            excess,
             shortfall: 1.0 - crossing,
-            service: new.survival * crossing,
-            level: new.level,
+            service: new.survival * (1.0 - recent.share().unwrap_or(0.0)) * (1.0 - growth).max(0.0),
+            level: new.level.min(oldest.level),
             is_confirmed: std::mem::take(&mut self.marked)
-                || lost > 0.0
-                || is_growing
-                || least > P.onset * late,
+                || lost > 0.0 && span > 0.0
+                || self.grown > late,
         }
+    }
+
+    /// The share that the queue has lost: what noise does not explain, by three standard deviations.
+    fn overflow(&mut self, new: Sample, recent: Losses, has_backlog: bool) -> f32 {
+        let expected = self.noise.share().unwrap_or(0.0) * recent.sent;
+        let is_more = recent.lost > expected + 3.0 * (expected + 0.5).sqrt();
+        self.wants_stamps = new.is_blind && is_more;
+        if !has_backlog && !self.wants_stamps || recent.lost < expected {
+            self.noise.fade(new.seconds, P.memory);
+            self.noise.add(new.hop);
+        }
+        (recent.lost - expected) * f32::from(has_backlog && is_more) / recent.sent.max(1.0)
     }
 }

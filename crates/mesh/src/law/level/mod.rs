@@ -3,7 +3,7 @@
 
 mod collisions;
 mod link;
-pub mod params;
+mod params;
 mod queue;
 mod reach;
 mod trial;
@@ -23,17 +23,15 @@ use crate::Ports;
 use crate::floor::Floor;
 use crate::gossip::Gossip;
 use crate::group_loss::GroupLosses;
+use crate::meter::Meter;
 use crate::records::{self, Cause, Complaint, Load, MAX_HOPS};
 
-/// Seconds without a stamp after which a link is forgotten.
-const FORGET: f32 = 600.0;
 const MAX_WATCHED: usize = 256;
-/// The least share of the sufferer's air that makes a flow its rival.
-const RIVAL: f32 = 0.75;
 
 /// The heaviest flow on a link, in whose name the link complains.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Sufferer {
+    key: u64,
     pub id: u32,
     pub load: Load,
     /// From its source: all of it, and the part that FairCast did not cause.
@@ -73,6 +71,13 @@ fn bounded<K: Ord, V: Default>(map: &mut BTreeMap<K, V>, key: K) -> Option<&mut 
 }
 
 impl Sufferer {
+    /// A starved flow may lose every stamp.
+    fn is_arriving(&self, epoch: &Epoch, within: f32) -> bool {
+        let is_recent =
+            |meter: &Meter| epoch.now.saturating_sub(meter.last_received).as_secs_f32() < within;
+        self.id != 0 && epoch.meters.get(&self.key).is_some_and(is_recent)
+    }
+
     fn complaint(&self, cause: Cause, lambda: f32, blank: Complaint) -> Complaint {
         Complaint {
             cause,
@@ -87,22 +92,23 @@ impl Sufferer {
 impl Watch {
     fn close_epoch(&mut self, from: NeighborKey, epoch: &Epoch) -> Option<Complaint> {
         let (blank, queue) = (epoch.blank(from.port), &mut self.queue);
-        let in_force = |cause| epoch.gossip.level(cause, blank.ports);
+        if self.link.silent > P.steady * P.slowest {
+            *queue = Queue::default();
+        }
         if let Some(reading) = self.link.take(epoch.seconds) {
             if !queue.is_asking {
                 self.reach = Reach::new(&reading);
             }
-            if in_force(Cause::Relief) > 0.0 {
+            if epoch.gossip.level(Cause::Relief, blank.ports) > 0.0 {
                 queue.relieve();
             }
             queue.update(&reading);
             self.reach.update(&reading);
             self.sufferer.load.rate *= 1.0 - reading.beats / P.memory;
-        } else if self.link.silent > self.link.beat() + self.link.delay {
+        } else if self.link.silent > self.link.beat()
+            && !self.sufferer.is_arriving(epoch, self.link.beat())
+        {
             // The flow may be gone, or only cut until its next key frame.
-            if self.link.silent > P.steady * P.slowest {
-                *queue = Queue::default();
-            }
             self.sufferer.id = 0;
             return None;
         }
@@ -120,14 +126,11 @@ impl Watch {
         };
         if !queue.is_asking {
             // Any complaint has the sender stamp its groups.
-            return self.link.wants_stamps.then_some(Complaint {
-                headroom: P.free,
-                ..own
-            });
+            return self.link.wants_stamps.then_some(own);
         }
         Some(match self.reach.ring {
             Ring::Near => Complaint {
-                spare_hops: MAX_HOPS - P.near as u8,
+                spare_hops: MAX_HOPS - P.near,
                 ..complaint
             },
             Ring::Far => complaint,
@@ -140,6 +143,7 @@ impl ControlLaw for Level {
     fn observe(&mut self, hop: &Observation) {
         let (meter, interval) = (hop.meter, hop.interval);
         let flow = Sufferer {
+            key: hop.id,
             id: records::short_id(hop.id),
             load: hop.load,
             path_loss: meter.path.share().unwrap_or(0.0),
@@ -164,8 +168,8 @@ impl ControlLaw for Level {
 
     fn close_epoch(&mut self, epoch: &Epoch) -> Vec<Complaint> {
         self.groups.expire(epoch.now);
-        self.links.retain(|_, watch| watch.link.silent < FORGET);
-        self.collisions.retain(|_, watch| watch.silent < FORGET);
+        self.links.retain(|_, watch| watch.link.silent < P.verdict);
+        self.collisions.retain(|_, watch| watch.silent < P.verdict);
         let queues = (self.links.iter_mut()).map(|(from, watch)| watch.close_epoch(*from, epoch));
         let groups = self.collisions.values_mut();
         let collisions = groups.map(|watch| watch.close_epoch(epoch, &mut self.groups));
@@ -189,13 +193,13 @@ impl ControlLaw for Level {
         let air = flow.load.over(complaint.load);
         match complaint.cause {
             // A group's other branches keep everything.
-            Cause::Queue if group && complaint.hops_left < MAX_HOPS - P.near as u8 => None,
+            Cause::Queue if group && complaint.hops_left < MAX_HOPS - P.near => None,
             // A light flow would lose much, and free little air.
             Cause::Queue if is_subject => Some(lambda),
             Cause::Queue => Some(lambda.min(1.0 - P.light * (1.0 - lambda) / air)),
             Cause::Link => (group || towards).then_some(lambda),
             Cause::Downstream => (is_subject && towards).then_some(lambda),
-            Cause::Collision => (!is_subject && air > RIVAL).then_some(lambda),
+            Cause::Collision => (!is_subject && air > 1.0 - P.light).then_some(lambda),
             _ => None,
         }
     }

@@ -40,20 +40,26 @@ impl Reach {
     }
 
     pub fn update(&mut self, reading: &Reading) {
-        smooth(&mut self.service, reading.service, reading.beats, 1.0);
+        smooth(
+            &mut self.service,
+            reading.service,
+            reading.beats,
+            P.steady / 2.0,
+        );
         self.best = self.best.max(self.service);
         self.age += reading.beats;
         // Without a backlog, the service is only what the link was offered.
         let is_full = reading.harm > 1.0;
-        if is_full && self.best < self.unaided + P.margin && self.ring != Ring::Own {
-            self.unaided = self.unaided.min(self.service);
+        if is_full && reading.level < P.margin && self.ring == Ring::Near {
+            (self.unaided, self.service) = (reading.service, reading.service);
+            (self.age, self.best) = (0.0, 0.0);
         }
         let is_in_vain = self.age > P.trial && self.best < self.unaided + P.margin;
         let is_worse = is_full && self.service < self.unaided - 2.0 * P.margin;
         self.ring = match self.ring {
             Ring::Near if is_in_vain => Ring::Far,
             Ring::Far if is_in_vain => Ring::Own,
-            Ring::Own if is_worse || self.age > 4.0 * P.memory => {
+            Ring::Own if is_worse || self.age > P.verdict => {
                 self.unaided = self.service;
                 Ring::Near
             }

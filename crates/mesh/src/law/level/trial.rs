@@ -4,23 +4,8 @@
 //! neighbours yield and while they do not, and weighs "collisions, which fall with the neighbours'
 //! load" against "noise, which does not" in a sequential likelihood-ratio test.
 
+use super::params::P;
 use crate::meter::Losses;
-
-/// Seconds over which the counts fade, so that a verdict is tested again in time.
-const MEMORY: f32 = 300.0;
-/// Seconds that a change of level takes to show.
-const SETTLE: f32 = 0.7;
-/// The first and the longest wait, in seconds, before tolerated loss is tested again.
-const BACKOFF: [f32; 2] = [120.0, 1920.0];
-/// A flow that has lost less than this, from its source, asks for nothing.
-const NEGLIGIBLE: f32 = 0.05;
-/// The evidence that decides for collisions, and against.
-const ACCEPT: f32 = 1.0;
-const REJECT: f32 = 1.5;
-/// Rivals that yield less than this change too little to judge by.
-const TELLING: f32 = 0.12;
-/// Packets counted with yielding for each one without, at which a rest begins, and ends.
-const IMBALANCE: [f32; 2] = [3.0, 1.5];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ask {
@@ -50,10 +35,6 @@ pub struct Trial {
 }
 
 impl Trial {
-    pub fn is_tolerating(&self) -> bool {
-        self.tolerating > 0.0
-    }
-
     /// The natural logarithm of the odds that the counts give to collisions over noise.
     fn evidence(&self) -> f32 {
         if self.without.sent < 1.0 || self.with.sent < 1.0 {
@@ -73,59 +54,56 @@ impl Trial {
         likelihood(without, full) + likelihood(with, load * full) - likelihood(all, hazard(all))
     }
 
-    /// Whether the loss without yielding is above `threshold` by more than chance.
-    fn is_lossy(&self, threshold: f32) -> bool {
-        let expected = threshold * self.without.sent;
-        self.without.lost > expected + 2.0 * expected.sqrt() + 2.0
-    }
-
     fn count(&mut self, seconds: f32, hop: Losses, in_force: f32) {
+        // The counts fade, so that a verdict is tested again in time.
+        let memory = 10.0 * P.memory;
         self.recent.fade(seconds, 2.0);
         self.recent.add(hop);
         // Until there is something to compare, old calm must not hide new loss.
-        self.without
-            .fade(seconds, if self.with.sent < 1.0 { 10.0 } else { MEMORY });
-        self.with.fade(seconds, MEMORY);
-        self.level_sum *= MEMORY / (MEMORY + seconds);
-        let yielding = in_force > NEGLIGIBLE;
+        self.without.fade(
+            seconds,
+            if self.with.sent < 1.0 {
+                P.memory / 3.0
+            } else {
+                memory
+            },
+        );
+        self.with.fade(seconds, memory);
+        self.level_sum *= memory / (memory + seconds);
+        let yielding = in_force > P.margin;
         self.steady = if yielding == self.yielding {
             self.steady + seconds
         } else {
             0.0
         };
         self.yielding = yielding;
-        if !yielding && (self.steady > SETTLE || self.with.sent == 0.0) {
+        // A change of level takes up to a second to show, and a small one shows nothing.
+        let is_felt = self.steady > 0.7;
+        if !yielding && (is_felt || self.with.sent == 0.0) {
             self.without.add(hop);
-        } else if self.steady > SETTLE && in_force > TELLING {
+        } else if is_felt && in_force > P.telling {
             self.with.add(hop);
             self.level_sum += in_force * hop.sent;
         }
     }
 
-    /// `hop` is this epoch's loss, `path` the flow's loss from its source, `in_force` the share that
-    /// its rivals are giving up, and `threshold` the least loss on the hop that is worth a trial.
-    pub fn update(
-        &mut self,
-        seconds: f32,
-        hop: Losses,
-        path: f32,
-        in_force: f32,
-        threshold: f32,
-    ) -> Ask {
-        if self.is_tolerating() {
+    /// `hop` is this epoch's loss, `path` the flow's loss from its source, and `in_force` the share
+    /// that its rivals are giving up.
+    pub fn update(&mut self, seconds: f32, hop: Losses, path: f32, in_force: f32) -> Ask {
+        if self.tolerating > 0.0 {
             self.tolerating -= seconds;
             return Ask::Nothing;
         }
         self.count(seconds, hop, in_force);
-        if !self.is_lossy(threshold) {
+        if !self.without.exceeds(P.group_loss) {
             if !self.yielding {
                 (self.with, self.level_sum) = (Losses::default(), 0.0);
             }
             return Ask::Nothing;
         }
         let evidence = self.evidence();
-        if evidence < -REJECT {
-            let backoff = (2.0 * self.backoff).clamp(BACKOFF[0], BACKOFF[1]);
+        if evidence < -P.odds[1] {
+            let backoff = (2.0 * self.backoff).clamp(P.verdict, 16.0 * P.verdict);
             *self = Self {
                 tolerating: backoff,
                 backoff,
@@ -133,10 +111,10 @@ impl Trial {
             };
             return Ask::Nothing;
         }
-        let helps = evidence > ACCEPT;
+        let helps = evidence > P.odds[0];
         let imbalance = self.with.sent / self.without.sent.max(1.0);
-        self.resting = !helps && imbalance > IMBALANCE[usize::from(self.resting)];
-        let cured = path < NEGLIGIBLE || self.recent.share() < Some(0.01);
+        self.resting = !helps && imbalance > 3.0 / (1.0 + f32::from(self.resting));
+        let cured = path < P.margin || self.recent.share() < Some(P.overflow);
         match (self.resting || cured, helps) {
             (true, _) => Ask::Nothing,
             (_, true) => Ask::Yield,
