@@ -33,7 +33,9 @@ fn an_unknown_name_lists_the_studies() {
     let error = String::from_utf8(output.stderr).unwrap();
     assert!(!output.status.success());
     assert!(
-        error.ends_with("overview, delay, adtfrc, multfrc, wmpld, grca, gateway\n"),
+        error.ends_with(
+            "overview, delay, adtfrc, manet, multfrc, wmpld, wmpld-assumptions, grca, gateway\n"
+        ),
         "{error}"
     );
 }

@@ -9,6 +9,7 @@ mod grca;
 mod judge;
 mod link;
 mod low_delay;
+mod manet;
 mod outcome;
 mod plot;
 mod reno;

@@ -16,12 +16,14 @@ use super::scenario::{Scenario, Source};
 
 pub type Study = fn(&mut Report) -> io::Result<()>;
 
-pub const STUDIES: [(&str, Study); 7] = [
+pub const STUDIES: [(&str, Study); 9] = [
     ("overview", overview),
     ("delay", super::low_delay::study),
     ("adtfrc", adtfrc),
+    ("manet", super::manet::study),
     ("multfrc", multfrc),
     ("wmpld", wmpld),
+    ("wmpld-assumptions", wmpld_assumptions),
     ("grca", super::grca::paper),
     ("gateway", super::grca::beyond),
 ];
@@ -220,6 +222,40 @@ fn wmpld(report: &mut Report) -> io::Result<()> {
             .join(" / ")
         });
         table.row(format_args!("{} | {}", contender.name, cells.join(" | ")));
+    }
+    table.print()
+}
+
+/// Table 1 at K = 5, over what the paper leaves open.
+fn wmpld_assumptions(report: &mut Report) -> io::Result<()> {
+    const THRESHOLDS: [f64; 4] = [0.9, 0.7, 0.5, 0.3];
+    let names = THRESHOLDS.map(|threshold| format!("threshold {threshold}"));
+    let mut table = Table::new(&format!(
+        "bad state lasts | one-way delay | {}",
+        names.join(" | ")
+    ))
+    .titled("Throughput / congestion loss");
+    for (bad, delay) in [10.0, 0.1].map(|bad| [(bad, 0.03), (bad, 0.005)]).concat() {
+        let mut scenario = table_1();
+        scenario.shared.delay = delay;
+        if let Some(gilbert) = &mut scenario.shared.channel.gilbert {
+            (gilbert.good, gilbert.bad) = (2.3 * bad, bad);
+        }
+        let cells = THRESHOLDS.map(|threshold| {
+            let classifier = move || machine::Wmpld::default().with_threshold(threshold);
+            let contender = Contender {
+                classifier: Arc::new(move || Some(Box::new(classifier()))),
+                ..Contender::new(Wmpld)
+            };
+            let outcome = report.measure(&scenario, &contender);
+            let shares = [outcome.throughput() / 260e3, outcome.congestion_loss()];
+            shares.map(percent).join(" / ")
+        });
+        table.row(format_args!(
+            "{bad} s | {} ms | {}",
+            delay * 1e3,
+            cells.join(" | ")
+        ));
     }
     table.print()
 }

@@ -137,7 +137,8 @@ pub struct RtpClient {
 
 #[derive(Args)]
 pub struct Sim {
-    /// A TOML file, or a built-in study: overview, delay, adtfrc, multfrc, wmpld, grca or gateway
+    /// A TOML file, or a built-in study: overview, delay, adtfrc, manet, multfrc, wmpld,
+    /// wmpld-assumptions, grca or gateway
     pub scenario: PathBuf,
     /// The seed of the first run
     #[arg(long, value_name = "N", default_value_t = 0)]

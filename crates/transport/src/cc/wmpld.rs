@@ -32,6 +32,7 @@ pub struct Wmpld {
     /// The sizes of the last packets lost.
     queue: VecDeque<Size>,
     update_factor: u32,
+    threshold: f64,
     /// Packets received since the last entry.
     run: u32,
 }
@@ -49,8 +50,13 @@ impl Wmpld {
         Self {
             queue: (0..QUEUE as u64).map(size_of).collect(),
             update_factor,
+            threshold: THRESHOLD,
             run: 0,
         }
+    }
+
+    pub fn with_threshold(self, threshold: f64) -> Self {
+        Self { threshold, ..self }
     }
 
     fn push(&mut self, size: Size) {
@@ -84,7 +90,7 @@ impl Classifier for Wmpld {
     fn classify(&mut self, packet: &Arrival) -> Cause {
         (packet.seq - packet.gap.min(QUEUE as u64)..packet.seq)
             .for_each(|seq| self.push(size_of(seq)));
-        if self.congestion_share() > THRESHOLD {
+        if self.congestion_share() > self.threshold {
             Cause::Congestion
         } else {
             Cause::Channel

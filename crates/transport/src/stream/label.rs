@@ -309,8 +309,9 @@ mod tests {
 
     #[test]
     fn a_cut_in_mpeg_ts_keeps_the_audio_and_the_pictures_on_either_side() {
+        type Cells<'a> = &'a [&'a [u8]];
         let [key, next, more, audio] = [cell(0, 0x65), cell(0, 0x41), cell(0, 0), cell(1, 0)];
-        let rows: [(&[&[u8]], &[&[u8]]); 5] = [
+        let rows: [(Cells, Cells); 5] = [
             (&[&key, &more], &[&key, &more]),
             (&[&more, &next, &audio, &more], &[&more, &audio]),
             (&[&more, &next], &[]),

@@ -169,10 +169,10 @@ impl Queue {
                 };
                 let cut = self.items[first].label.picture;
                 cuts.extend(cut);
-                for member in first..=cut.map_or(first, |_| index) {
-                    let Queued { bytes, label, .. } = &self.items[member];
+                let members = self.items.range(first..=cut.map_or(first, |_| index));
+                for (Queued { bytes, label, .. }, victim) in members.zip(&mut victims[first..]) {
                     let goes = cut.is_none_or(|cut| label.picture.is_some_and(|p| p.needs(cut)));
-                    if goes && !std::mem::replace(&mut victims[member], true) {
+                    if goes && !std::mem::replace(victim, true) {
                         ahead -= bytes.len() + overhead;
                     }
                 }
