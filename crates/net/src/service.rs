@@ -76,7 +76,9 @@ pub async fn converge<S: Service>(running: &mut Vec<S>, wanted: &[S::Plan]) -> i
     let mut rest = std::mem::take(running);
     for plan in if result.is_ok() { wanted } else { &previous } {
         if let Some(index) = rest.iter().position(|service| service.serves(plan)) {
-            running.push_mut(rest.remove(index)).update(plan);
+            let mut service = rest.remove(index);
+            service.update(plan);
+            running.push(service);
         }
     }
     for service in rest {

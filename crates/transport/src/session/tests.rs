@@ -78,12 +78,11 @@ impl Pair {
         let before = self.delivered.len();
         for _ in 0..50 * seconds {
             let n = self.offered.len();
-            let datagram = self
-                .offered
-                .push_mut(format!("secret {n:3}").repeat(n * 37 % 201).into());
+            let datagram = Bytes::from(format!("secret {n:3}").repeat(n * 37 % 201));
+            self.offered.push(datagram.clone());
             self.client
                 .stream
-                .push(self.now, datagram.clone(), Label::default());
+                .push(self.now, datagram, Label::default());
             self.idle(20);
         }
         self.delivered.len() - before

@@ -173,7 +173,9 @@ impl Link {
             self.connections.sort_by_key(Monitor::last_heard);
             self.connections.remove(0);
         }
+        let index = self.connections.len();
         self.connections
-            .push_mut(Monitor::new(id, (self.make_classifier)()))
+            .push(Monitor::new(id, (self.make_classifier)()));
+        &mut self.connections[index]
     }
 }
