@@ -111,6 +111,18 @@ fn running(status: &Status) -> Vec<Opinion> {
         opinions.push(Verdict::Warn.says(detail));
     }
     opinions.extend(crate::ctl::views::blind(status).map(|detail| Verdict::Warn.says(detail)));
+    opinions.extend(
+        status
+            .tables
+            .iter()
+            .filter(|table| table.full)
+            .map(|table| {
+                Verdict::Warn.says(format!(
+                    "the table `{}` is full: {}",
+                    table.name, table.effect
+                ))
+            }),
+    );
     let counters = &status.counters;
     let worries = [
         (

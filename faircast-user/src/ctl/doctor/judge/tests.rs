@@ -2,7 +2,7 @@
 
 use aya::util::KernelVersion;
 
-use crate::agent::snapshot::{Neighbor, Status};
+use crate::agent::snapshot::{Neighbor, Status, Table};
 use crate::ctl::doctor::Verdict::{self, Fail, Unknown, Warn};
 use crate::ctl::doctor::gather::firewall::Firewall;
 use crate::ctl::doctor::gather::hooks::{Hooks, Place, Program};
@@ -205,6 +205,20 @@ fn what_the_daemon_knows() {
         Warn,
         "raise max_flows",
         daemon(|s, _| s.counters.untracked = 5),
+    );
+    let one_is_full = daemon(|s, _| {
+        let table = |(name, full): (&str, bool)| Table {
+            name: name.into(),
+            full,
+            effect: "more are not relayed".into(),
+        };
+        s.tables = [("flows", false), ("groups", true)].map(table).into();
+    });
+    expect(
+        "daemon",
+        Warn,
+        "`groups` is full: more are not",
+        one_is_full,
     );
     expect(
         "daemon",
