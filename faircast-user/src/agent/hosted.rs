@@ -33,29 +33,16 @@ pub struct Hosted {
 impl Hosted {
     /// The thread runs `prepare` before all else.
     pub fn start(prepare: impl FnOnce() + Send + 'static) -> io::Result<Self> {
-        let (jobs, mut queue) = mpsc::channel::<Job>(1);
+        let (jobs, queue) = mpsc::channel::<Job>(1);
         let stats = Arc::<Mutex<Stats>>::default();
         let shared = stats.clone();
-        let serve = async move {
-            let (mut streams, mut gateways) = (Relays::default(), Gateways::default());
-            while let Some((config, reply)) = queue.recv().await {
-                let apply = async {
-                    let (true, Some(config)) = (BUILT_IN, config) else {
-                        return Ok(());
-                    };
-                    streams.apply(&config.send, &config.recv).await?;
-                    gateways.apply(&config.gateway).await
-                };
-                let result = apply.await;
-                // Gathered first, since the law's thread takes this lock too.
-                let stats = (streams.stats(), gateways.stats());
-                *lock(&shared) = stats;
-                _ = reply.send(result);
-            }
-        };
         thread::Builder::new().name("hosted".into()).spawn(|| {
             prepare();
-            faircast_net::block_on(serve)
+            // Chosen here: within one future, the compiler would keep both.
+            match BUILT_IN {
+                true => faircast_net::block_on(serve(queue, shared)),
+                false => faircast_net::block_on(idle(queue)),
+            }
         })?;
         Ok(Self { jobs, stats })
     }
@@ -95,6 +82,28 @@ impl Hosted {
             }
         });
         (sender, receiver)
+    }
+}
+
+async fn serve(mut queue: mpsc::Receiver<Job>, shared: Arc<Mutex<Stats>>) {
+    let (mut streams, mut gateways) = (Relays::default(), Gateways::default());
+    while let Some((config, reply)) = queue.recv().await {
+        let apply = async {
+            let Some(config) = config else { return Ok(()) };
+            streams.apply(&config.send, &config.recv).await?;
+            gateways.apply(&config.gateway).await
+        };
+        let result = apply.await;
+        // Gathered first, since the law's thread takes this lock too.
+        let stats = (streams.stats(), gateways.stats());
+        *lock(&shared) = stats;
+        _ = reply.send(result);
+    }
+}
+
+async fn idle(mut queue: mpsc::Receiver<Job>) {
+    while let Some((_, reply)) = queue.recv().await {
+        _ = reply.send(Ok(()));
     }
 }
 

@@ -24,7 +24,11 @@ for word; do
     *) set -- "$@" "$word" ;;
     esac
 done
-exec zig cc -target"#;
+exec zig cc ${LINK_SCRIPT:+"-Wl,-T,$LINK_SCRIPT"} -target"#;
+
+/// The tables for unwinding and for MIPS debuggers, which are a tenth of a program that aborts.
+const DISCARD: &str =
+    "SECTIONS { /DISCARD/ : { *(.eh_frame .eh_frame_hdr .pdr) } } INSERT AFTER .bss\n";
 
 /// Rust's name for the target, and Zig's. The 32-bit ones use no FPU, since many routers have none.
 pub fn triples(arch: Arch) -> (&'static str, &'static str) {
@@ -49,7 +53,9 @@ pub fn triples(arch: Arch) -> (&'static str, &'static str) {
 /// Returns the directory of the [`PROGRAMS`].
 pub fn programs(arch: Arch) -> Result<PathBuf> {
     let mut cargo = cargo("build", arch)?;
+    linkers().write("discard.ld", DISCARD)?;
     cargo
+        .env("LINK_SCRIPT", linkers().0.join("discard.ld"))
         .args(["-Zbuild-std=std,panic_abort", "--profile", "router"])
         .args([
             "--package",
@@ -74,7 +80,7 @@ pub fn object(arch: Arch) -> (PathBuf, String) {
 pub fn cargo(command: &str, arch: Arch) -> Result<Command> {
     find(Path::new("zig"))?;
     let (target, zig) = triples(arch);
-    let linkers = Tree(workspace::target().join("linkers"));
+    let linkers = linkers();
     linkers.put(target, format!("{LINKER} {zig} \"$@\"\n").as_bytes(), 0o755)?;
     let linker = linkers.0.join(target);
     let flags = [
@@ -94,6 +100,10 @@ pub fn cargo(command: &str, arch: Arch) -> Result<Command> {
         // The default ones print backtraces, which a stripped program cannot use.
         .arg("-Zbuild-std-features=panic-unwind");
     Ok(cargo)
+}
+
+fn linkers() -> Tree {
+    Tree(workspace::target().join("linkers"))
 }
 
 /// The `bin` of a Rust that has the source of its standard library.

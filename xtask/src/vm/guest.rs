@@ -112,14 +112,17 @@ impl Guest {
         qemu.args(machine.split(' '))
             .args("-accel tcg -nodefaults -nic none -display none".split(' '))
             .args(["-serial", "stdio", "-no-reboot"])
-            // The guest's clock counts instructions, one a nanosecond, and skips idle time. So it is
-            // a steady 1 GHz router however busy the host is, and waiting costs nothing.
-            .args(["-icount", "shift=0,sleep=off"])
             .args(["-append", &format!("console={console} {KERNEL_OPTIONS}")])
             .arg("-kernel")
             .arg(&self.kernel.image)
             .arg("-initrd")
             .arg(self.directory.join("initrd"));
+        // The guest's clock counts instructions, one a nanosecond, and skips idle time. So it is a
+        // steady 1 GHz router however busy the host is, and waiting costs nothing. Linux on the
+        // Malta board measures its timer against the real-time clock, and cannot boot so.
+        if self.arch != Arch::Mipsel {
+            qemu.args(["-icount", "shift=0,sleep=off"]);
+        }
         process::die_with_parent(&mut qemu);
         Ok(qemu)
     }

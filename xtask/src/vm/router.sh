@@ -3,6 +3,7 @@
 #
 #     source  eth0 --- west  router  east --- eth0  sink
 [ "$(cat /proc/1/comm)" = init ] && [ -f /debian.tar ] || exit 1
+mount -o remount,size=90% /
 tar -xf /debian.tar -C /
 rm /debian.tar
 ln -s faircastd /usr/bin/faircastctl

@@ -41,7 +41,10 @@ fn at_most(most: usize, count: usize, path: &str, what: &str) -> Result<(), Faul
 
 /// Runs `check` on a list of tables, and blames the first that spoils it.
 fn tables<T>(name: &str, list: &[T], check: impl Fn(&[T]) -> io::Result<()>) -> Result<(), Fault> {
-    if !hosted::BUILT_IN && !list.is_empty() {
+    if list.is_empty() {
+        return Ok(());
+    }
+    if !hosted::BUILT_IN {
         let message = format!(
             "this build for small routers hosts no [[{name}]]; run `faircast {name}`, from the package faircast-streams"
         );
