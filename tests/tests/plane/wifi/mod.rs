@@ -2,5 +2,6 @@
 
 mod air;
 mod doctor;
+mod readings;
 mod routed;
 mod sharing;
