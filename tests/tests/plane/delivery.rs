@@ -106,6 +106,6 @@ fn the_fast_path_forgets_a_route_that_has_gone() -> Result<()> {
     // The daemon has read the news once it has answered twice.
     router.query("status")?;
     router.query("status")?;
-    assert!(deliver_everything(&line, &flows).is_err());
+    assert!(flows[0].deliver(100).is_err());
     Ok(())
 }

@@ -5,6 +5,7 @@ mod faults;
 mod interfaces;
 mod partial;
 mod platform;
+mod soak;
 mod surroundings;
 mod tun;
 mod wifi;

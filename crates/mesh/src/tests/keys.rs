@@ -146,7 +146,11 @@ fn a_recording_is_never_believed_whoever_restarts() {
 #[test]
 fn a_report_that_was_overtaken_counts_once() {
     let mut chain = keyed(2, Law::Level);
-    let reports = Vec::from_iter((0..200).map(|_| chain.routers[0].goodbyes().remove(0).bytes));
+    let reports = Vec::from_iter(
+        (0..100)
+            .flat_map(|_| chain.routers[0].goodbyes())
+            .map(|report| report.bytes),
+    );
     let believed = [199, 100, 100, 72, 71, 199].map(|index| chain.send(1, &reports[index]));
     assert_eq!(believed, [true, true, false, true, false, false]);
 }

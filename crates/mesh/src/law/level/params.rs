@@ -71,14 +71,14 @@ pub const P: Params = Params {
     margin: 0.05,
 
     standing: 0.014,
-    late: 0.27,
+    late: 0.22,
     overflow: 0.01,
     onset: 2.0,
     blame: 6.0,
 
     start: 0.5,
     rise: 0.04,
-    fall: 0.006,
+    fall: 0.005,
     drain: 0.3,
     knee: 0.4,
     most_drain: 0.25,
