@@ -54,7 +54,7 @@ impl Reach {
             (self.unaided, self.service) = (reading.service, reading.service);
             (self.age, self.best) = (0.0, 0.0);
         }
-        let is_in_vain = self.age > P.trial && self.best < self.unaided + P.margin;
+        let is_in_vain = self.age > P.trial && self.best < (self.unaided + P.margin).min(1.0 - P.margin);
         let is_worse = is_full && self.service < self.unaided - 2.0 * P.margin;
         self.ring = match self.ring {
             Ring::Near if is_in_vain => Ring::Far,
