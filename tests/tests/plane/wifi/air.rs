@@ -83,16 +83,8 @@ impl Air {
         self.path(net)
     }
 
-    /// From the first node to the last in network `net`, once that works.
     pub fn path(&self, net: u8) -> Result<Path<'_>> {
-        let ends = [0, self.nodes.len() - 1];
-        let [v4, v6] = Family::BOTH.map(|family| ends.map(|node| address(family, net, node)));
-        for sink in [v4[1], v6[1]] {
-            let ping = format!("ping -c 1 -W 2 {sink}");
-            wait_until(&ping, || Ok(sh(&self.nodes[0], &ping).is_ok()))?;
-        }
-        let ends = ends.map(|node| &self.nodes[node]);
-        Ok(Path { ends, v4, v6 })
+        path(&self.nodes, net)
     }
 
     /// A daemon on every node. Returns once each knows the nodes next to it, and no others.
@@ -118,4 +110,16 @@ pub fn address(family: Family, net: u8, node: usize) -> IpAddr {
         &format!("10.{net}.0.{host}"),
         &format!("fd00:{net}::{host}"),
     )
+}
+
+/// From the first node to the last in network `net`, once that works.
+pub fn path(nodes: &[Netns], net: u8) -> Result<Path<'_>> {
+    let ends = [0, nodes.len() - 1];
+    let [v4, v6] = Family::BOTH.map(|family| ends.map(|node| address(family, net, node)));
+    for sink in [v4[1], v6[1]] {
+        let ping = format!("ping -c 1 -W 2 {sink}");
+        wait_until(&ping, || Ok(sh(&nodes[0], &ping).is_ok()))?;
+    }
+    let ends = ends.map(|node| &nodes[node]);
+    Ok(Path { ends, v4, v6 })
 }
