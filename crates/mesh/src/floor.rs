@@ -16,6 +16,8 @@ const LONG: f32 = 0.05;
 pub struct Floor {
     /// The shortest transit seen, in ticks, and the fraction of a tick by which it has drifted.
     transit: Option<(u16, f32)>,
+    /// Seconds by which stamps have lowered it: so long a queue had stood unseen.
+    pub lowered: f32,
     /// The longest delay of late, in seconds.
     longest: f32,
     /// Seconds since the last stamp, and since the window began.
@@ -30,6 +32,8 @@ impl Floor {
     pub fn delay(&mut self, [first, second]: [u16; 2], apart: f32) -> f32 {
         // A flow's very first stamp may be the only one to find the queue empty.
         let (floor, _) = self.transit.get_or_insert((first, 0.0));
+        let below = f32::from(floor.wrapping_sub(second)) * TICK;
+        self.lowered += below * f32::from(below < REBOOT);
         // A delay grows no faster than time passes. More is a shorter transit, or a clock that has jumped.
         let possible = self.longest + self.unheard.max(apart) + crate::EPOCH.as_secs_f32();
         if f32::from(second.wrapping_sub(*floor)) * TICK

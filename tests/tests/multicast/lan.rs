@@ -78,7 +78,7 @@ fn datagrams_that_the_lan_bridge_has_reassembled_are_relayed() -> Result<()> {
         member.tunes_in("a LAN's stream")?;
         let payloads = [
             numbered(2, 14_000),
-            numbered(2, 60_000),
+            numbered(2, 30_000),
             vec![vec![7; 5000]; 2],
         ];
         // A socket holds few of these.

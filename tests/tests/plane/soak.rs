@@ -34,7 +34,7 @@ fn no_fault_makes_a_healthy_mesh_drop_a_packet() -> Result<()> {
     let (faircastd, both) = (binaries::path("faircastd")?, format!("{HOST} --iface past"));
     let mut command = line.router.command(&faircastd);
     let mut router = Daemon::launch(&faircastd, command.args(ROUTER.split(' ')))?;
-    let ends = [start(&line.source, &both)?, start(&line.sink, &both)?];
+    let mut ends = [start(&line.source, &both)?, start(&line.sink, &both)?];
     router.wait_for_neighbors(2)?;
 
     // Each delivery fails if its packet is lost. Those of the longer size get tallies.
@@ -60,7 +60,11 @@ fn no_fault_makes_a_healthy_mesh_drop_a_packet() -> Result<()> {
             router.kill()?;
             router.restart(&mut command)?;
         } else {
-            let stalled = [&router, &ends[1]][round as usize % 3];
+            let stalled = if round % 3 == 0 {
+                &mut router
+            } else {
+                &mut ends[1]
+            };
             stalled.process.signal(libc::SIGSTOP);
             let delivered = traffic(STALL);
             stalled.process.signal(libc::SIGCONT);

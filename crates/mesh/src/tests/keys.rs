@@ -65,7 +65,7 @@ fn routers_with_the_key_meet_and_then_only_say_hello() {
         chain
             .recorded
             .iter()
-            .all(|(_, report)| report.len() == Header::LEN + 18)
+            .all(|(_, report)| report.len() == Header::LEN + 20)
     );
 }
 

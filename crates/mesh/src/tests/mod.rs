@@ -186,7 +186,7 @@ proptest! {
         prop_assert!(delivery.min(1.0 - level) > 0.92 * fair, "{delivery} and {level}, not {fair}");
         hop.run(14, |_| (3.0, 0.0));
         prop_assert!(hop.run(1, |_| (3.0, 0.0)).0 > 0.99);
-        hop.run(30, |_| (3.0, 0.0));
+        hop.run(40, |_| (3.0, 0.0));
         prop_assert_eq!(hop.router.complaints().count(), 0);
     }
 

@@ -29,6 +29,7 @@ struct Sample {
 pub struct Reading {
     /// The time since the reading before.
     pub beats: f32,
+    pub seconds: f32,
     /// The worst of three harms, each over what is acceptable: a queue that never empties, one that
     /// makes packets late, and one that loses them.
     pub harm: f32,
@@ -36,6 +37,8 @@ pub struct Reading {
     pub excess: f32,
     /// The share of the packets sent that have not crossed: lost, or added to the queue.
     pub shortfall: f32,
+    /// The part of that which the queue has lost.
+    pub lost: f32,
     /// The share of the source's packets that cross. Without a backlog, the link could do more.
     pub service: f32,
     pub level: f32,
@@ -147,21 +150,37 @@ impl Link {
         let excess = (delay(&new) - P.knee * late).max(0.0) / beat;
         let growth = (new.path - oldest.path) / span.max(beat / 2.0);
         let has_backlog = self.window.iter().any(|sample| sample.own > standing / 2.0);
+        // What passed for noise came with a queue after all.
+        if std::mem::take(&mut self.floor.lowered) > standing {
+            self.noise = Losses::default();
+        }
         let mut recent = Losses::default();
         (self.window.iter()).for_each(|sample| recent.add(sample.hop));
         let lost = self.overflow(new, recent, has_backlog);
         let crossing = (1.0 - lost) * (1.0 - growth).max(0.0);
         Reading {
             beats: (new.seconds / beat).min(1.0),
+            seconds: new.seconds.min(beat),
             harm: (least / standing).max(most / late).max(lost / P.overflow),
             excess,
+            lost,
             shortfall: 1.0 - crossing,
-            service: new.survival * (1.0 - recent.share().unwrap_or(0.0)) * (1.0 - growth).max(0.0),
+            service: self.service(growth),
             level: new.level.min(oldest.level),
             is_confirmed: std::mem::take(&mut self.marked)
                 || lost > 0.0 && span > 0.0
                 || self.grown > late,
         }
+    }
+
+    /// Over the samples that `growth` spans.
+    fn service(&self, growth: f32) -> f32 {
+        let samples = || self.window.iter().take((self.window.len() - 1).max(1));
+        let offered: f32 = samples()
+            .map(|s| s.hop.sent / s.survival.max(1.0 - P.most))
+            .sum();
+        let crossed: f32 = samples().map(|s| s.hop.sent - s.hop.lost).sum();
+        crossed / offered * (1.0 - growth).max(0.0)
     }
 
     /// The share that the queue has lost: what noise does not explain, by three standard deviations.

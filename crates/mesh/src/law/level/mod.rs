@@ -45,6 +45,9 @@ struct Watch {
     queue: Queue,
     reach: Reach,
     sufferer: Sufferer,
+    /// The share that [`Self::look_for_queue`] takes, and the beats until it may again.
+    pause: f32,
+    next_pause: f32,
 }
 
 /// How an incoming link is doing.
@@ -90,52 +93,76 @@ impl Sufferer {
 }
 
 impl Watch {
-    fn close_epoch(&mut self, from: NeighborKey, epoch: &Epoch) -> Option<Complaint> {
-        let (blank, queue) = (epoch.blank(from.port), &mut self.queue);
-        if self.link.silent > P.steady * P.slowest {
-            *queue = Queue::default();
+    /// A queue that was full before its first stamp shows no delay, and its loss passes for noise.
+    /// So a link that loses much thins its own flows for a moment, which would empty such a queue.
+    fn look_for_queue(&mut self, beats: f32) {
+        self.next_pause -= beats;
+        if self.next_pause < P.verdict - P.steady {
+            self.pause = 0.0;
         }
+        let (noise, suspect) = (
+            self.link.noise,
+            if self.queue.is_asking {
+                P.margin
+            } else {
+                P.light
+            },
+        );
+        if self.next_pause < 0.0 && noise.exceeds(suspect) && !self.sufferer.load.is_group {
+            let crossing = (1.0 - self.queue.lambda()) * (1.0 - noise.share().unwrap_or(0.0));
+            (self.pause, self.next_pause) = (1.0 - crossing * (1.0 - P.telling), P.verdict);
+        }
+    }
+
+    /// Returns what it asks of the neighbours, and of the link's own flows.
+    fn close_epoch(&mut self, from: NeighborKey, epoch: &Epoch) -> [Option<Complaint>; 2] {
+        let blank = epoch.blank(from.port);
+        if self.link.silent > P.steady * P.slowest {
+            self.queue = Queue::default();
+        }
+        let beat = self.link.beat();
         if let Some(reading) = self.link.take(epoch.seconds) {
-            if !queue.is_asking {
+            if !self.queue.is_asking {
                 self.reach = Reach::new(&reading);
             }
             if epoch.gossip.level(Cause::Relief, blank.ports) > 0.0 {
-                queue.relieve();
+                self.queue.relieve();
             }
-            queue.update(&reading);
+            self.queue.update(&reading);
             self.reach.update(&reading);
+            self.look_for_queue(reading.beats);
             self.sufferer.load.rate *= 1.0 - reading.beats / P.memory;
-        } else if self.link.silent > self.link.beat()
-            && !self.sufferer.is_arriving(epoch, self.link.beat())
-        {
+        } else if self.link.silent > beat && !self.sufferer.is_arriving(epoch, beat) {
             // The flow may be gone, or only cut until its next key frame.
             self.sufferer.id = 0;
-            return None;
+            return [None; 2];
         }
-        let lambda = queue.lambda().max(Complaint::LEAST);
-        let complaint = Complaint {
+        let (queue, ring) = (&self.queue, self.reach.ring);
+        let others = Complaint {
             hops_left: MAX_HOPS,
+            spare_hops: if ring == Ring::Near {
+                MAX_HOPS - P.near
+            } else {
+                0
+            },
             headroom: queue.headroom(),
-            ..self.sufferer.complaint(Cause::Queue, lambda, blank)
+            ..(self.sufferer).complaint(Cause::Queue, queue.lambda().max(Complaint::LEAST), blank)
         };
         let own = Complaint {
             cause: Cause::Link,
+            lambda: others.lambda.max(self.pause),
             subject: records::short_mac(from.mac),
             hops_left: 1,
-            ..complaint
+            spare_hops: 0,
+            ..others
         };
-        if !queue.is_asking {
-            // Any complaint has the sender stamp its groups.
-            return self.link.wants_stamps.then_some(own);
-        }
-        Some(match self.reach.ring {
-            Ring::Near => Complaint {
-                spare_hops: MAX_HOPS - P.near,
-                ..complaint
-            },
-            Ring::Far => complaint,
-            Ring::Own => own,
-        })
+        let is_alone = queue.is_asking && ring == Ring::Own;
+        // Any complaint has the sender stamp its groups.
+        let wants_stamps = self.link.wants_stamps && !queue.is_asking;
+        [
+            (queue.is_asking && !is_alone).then_some(others),
+            (is_alone || wants_stamps || self.pause > 0.0).then_some(own),
+        ]
     }
 }
 
@@ -170,7 +197,8 @@ impl ControlLaw for Level {
         self.groups.expire(epoch.now);
         self.links.retain(|_, watch| watch.link.silent < P.verdict);
         self.collisions.retain(|_, watch| watch.silent < P.verdict);
-        let queues = (self.links.iter_mut()).map(|(from, watch)| watch.close_epoch(*from, epoch));
+        let queues =
+            (self.links.iter_mut()).flat_map(|(from, watch)| watch.close_epoch(*from, epoch));
         let groups = self.collisions.values_mut();
         let collisions = groups.map(|watch| watch.close_epoch(epoch, &mut self.groups));
         queues.chain(collisions).flatten().collect()

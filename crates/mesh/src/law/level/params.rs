@@ -30,11 +30,15 @@ pub struct Params {
     /// by which harm is absent. Starving comes as a cliff, so it falls slowly near it (`n-cameras`).
     pub rise: f32,
     pub fall: f32,
+    /// How many times faster it falls at first, when the trouble may have been a passing one (`n-quiet`).
+    pub haste: f32,
     /// The level that is added for each beat of delay over `knee` times `late`, and at most (`n-fast`).
     pub drain: f32,
     pub knee: f32,
     pub most_drain: f32,
-    /// The level's fall in a beat when a rival has gone (`n-relief`).
+    /// The highest level. Only a class that tolerates more than the default feels it.
+    pub most: f32,
+    /// The level's fall in a second when a rival has gone (`n-relief`).
     pub relief: f32,
     /// The e-folds by which downloads may outgrow the sufferer for each unit of level below zero,
     /// and the level at which they are free (`n-downloads`).
@@ -46,7 +50,7 @@ pub struct Params {
     /// How long a ring of neighbours has to show that it helps (`a_link_that_is_just_slow`).
     pub trial: f32,
     /// A flow with less than this share of the sufferer's air is light. It yields less, and if a
-    /// group, may take a second path (`n-command-post`).
+    /// group, may take a second path (`n-command-post`). A link that loses more may hide a queue.
     pub light: f32,
 
     /// A group's loss, and the gap between two groups' losses, that are worth acting on (`random-5`).
@@ -79,9 +83,11 @@ pub const P: Params = Params {
     start: 0.5,
     rise: 0.04,
     fall: 0.005,
+    haste: 4.0,
     drain: 0.3,
     knee: 0.4,
     most_drain: 0.25,
+    most: 0.85,
     relief: 0.25,
     lend: 2.0,
     free: -1.4,

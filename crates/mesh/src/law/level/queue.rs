@@ -23,13 +23,17 @@ pub struct Queue {
     drain: f32,
     /// The level that has been in force all along of late, whoever asked for it.
     felt: f32,
-    /// Beats for which the level falls fast, unless the queue objects.
+    /// The error that has held of late, if below zero. One empty moment says little.
+    calm: f32,
+    /// A factor on the fall. It halves each time that the harm returns.
+    haste: f32,
+    /// Seconds for which the level falls fast, unless the queue objects.
     relief: f32,
 }
 
 impl Queue {
     pub fn lambda(&self) -> f32 {
-        (self.base + self.drain).max(0.0)
+        (self.base + self.drain).clamp(0.0, P.most)
     }
 
     /// How many times the sufferer's air a download may take.
@@ -45,6 +49,7 @@ impl Queue {
     pub fn update(&mut self, reading: &Reading) {
         let Reading {
             beats,
+            seconds,
             level,
             shortfall,
             harm,
@@ -58,18 +63,31 @@ impl Queue {
             }
             // A running start, unless the neighbours are yielding already.
             let start = P.start * shortfall.clamp(0.0, 2.0 / 3.0);
+            self.haste = P.haste;
             (self.base, self.is_asking) = (start * f32::from(level < P.margin), true);
         }
         let error = harm.ln().clamp(ERROR[0], ERROR[1]);
         self.drain = (P.drain * reading.excess).min(P.most_drain);
-        self.relief = (self.relief - beats) * f32::from(error < 0.0 && self.base > 0.0);
+        if error > 0.0 && self.calm < 0.1 * ERROR[0] {
+            self.haste = (self.haste / 2.0).max(1.0);
+        }
+        smooth(&mut self.calm, error, seconds, P.steady);
+        self.calm = self.calm.clamp(error.min(0.0), 0.0);
+        // A queue that has long been quite empty says as much as news that a rival has gone.
+        if self.calm < 0.9 * ERROR[0] {
+            self.relieve();
+        }
+        self.relief = (self.relief - seconds) * f32::from(error < 0.0 && self.base > 0.0);
         if error < 0.0 {
-            self.base -= beats * (P.fall * error * error + P.relief * f32::from(self.relief > 0.0));
+            let relief = seconds * P.relief * f32::from(self.relief > 0.0);
+            self.base -= beats * P.fall * self.haste * self.calm * self.calm + relief;
         } else {
             self.take_back(error);
             // A queue that drains, or whose packets were sent under a lower level, needs no more.
             if shortfall > -P.margin && level > self.base - P.margin {
-                self.base += beats * (P.rise * error + self.drain * shortfall.max(0.0) / P.steady);
+                self.base += beats
+                    * (P.rise * error
+                        + (self.drain / P.steady + reading.lost) * shortfall.max(0.0));
             }
         }
         self.base = self.base.min(Terms::DEFAULT.tolerance.to_f32());

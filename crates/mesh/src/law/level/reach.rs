@@ -46,19 +46,35 @@ impl Reach {
             reading.beats,
             P.steady / 2.0,
         );
-        self.best = self.best.max(self.service);
+        self.best = self.best.max(self.service.midpoint(reading.service));
         self.age += reading.beats;
         // Without a backlog, the service is only what the link was offered.
         let is_full = reading.harm > 1.0;
         if is_full && reading.level < P.margin && self.ring == Ring::Near {
-            (self.unaided, self.service) = (reading.service, reading.service);
+            let known = if self.unaided > 0.0 {
+                self.unaided
+            } else {
+                1.0
+            };
+            (self.unaided, self.service) = (known.min(reading.service), reading.service);
             (self.age, self.best) = (0.0, 0.0);
         }
-        let is_in_vain = self.age > P.trial && self.best < (self.unaided + P.margin).min(1.0 - P.margin);
+        // The best of many readings is above their mean by chance alone.
+        let is_in_vain =
+            self.age > P.trial && self.best < (self.unaided + 2.0 * P.margin).min(1.0 - P.margin);
         let is_worse = is_full && self.service < self.unaided - 2.0 * P.margin;
         self.ring = match self.ring {
             Ring::Near if is_in_vain => Ring::Far,
             Ring::Far if is_in_vain => Ring::Own,
+            // The neighbours were helping after all.
+            Ring::Own
+                if self.age < P.trial
+                    && reading.excess > P.late
+                    && reading.shortfall > P.margin =>
+            {
+                self.unaided = 0.0;
+                Ring::Near
+            }
             Ring::Own if is_worse || self.age > P.verdict => {
                 self.unaided = self.service;
                 Ring::Near

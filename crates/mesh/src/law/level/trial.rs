@@ -113,7 +113,9 @@ impl Trial {
         }
         let helps = evidence > P.odds[0];
         let imbalance = self.with.sent / self.without.sent.max(1.0);
-        self.resting = !helps && imbalance > 3.0 / (1.0 + f32::from(self.resting));
+        // Until it is beyond doubt, it goes on learning how things are without.
+        self.resting =
+            evidence < P.odds[0] + P.odds[1] && imbalance > 3.0 / (1.0 + f32::from(self.resting));
         let cured = path < P.margin || self.recent.share() < Some(P.overflow);
         match (self.resting || cured, helps) {
             (true, _) => Ask::Nothing,
