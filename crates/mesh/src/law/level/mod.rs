@@ -100,16 +100,10 @@ impl Watch {
         if self.next_pause < P.verdict - P.steady {
             self.pause = 0.0;
         }
-        let (noise, suspect) = (
-            self.link.noise,
-            if self.queue.is_asking {
-                P.margin
-            } else {
-                P.light
-            },
-        );
-        if self.next_pause < 0.0 && noise.exceeds(suspect) && !self.sufferer.load.is_group {
-            let crossing = (1.0 - self.queue.lambda()) * (1.0 - noise.share().unwrap_or(0.0));
+        let noise = self.link.noise;
+        let is_suspect = !self.queue.is_asking && noise.exceeds(P.light);
+        if self.next_pause < 0.0 && is_suspect && !self.sufferer.load.is_group {
+            let crossing = 1.0 - noise.share().unwrap_or(0.0);
             (self.pause, self.next_pause) = (1.0 - crossing * (1.0 - P.telling), P.verdict);
         }
     }

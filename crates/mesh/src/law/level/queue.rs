@@ -25,7 +25,7 @@ pub struct Queue {
     felt: f32,
     /// The error that has held of late, if below zero. One empty moment says little.
     calm: f32,
-    /// A factor on the fall. It halves each time that the harm returns.
+    /// A factor on the fall. It is 1 once the harm has returned.
     haste: f32,
     /// Seconds for which the level falls fast, unless the queue objects.
     relief: f32,
@@ -68,8 +68,8 @@ impl Queue {
         }
         let error = harm.ln().clamp(ERROR[0], ERROR[1]);
         self.drain = (P.drain * reading.excess).min(P.most_drain);
-        if error > 0.0 && self.calm < 0.1 * ERROR[0] {
-            self.haste = (self.haste / 2.0).max(1.0);
+        if harm > P.onset && self.calm < 0.0 {
+            self.haste = 1.0;
         }
         smooth(&mut self.calm, error, seconds, P.steady);
         self.calm = self.calm.clamp(error.min(0.0), 0.0);

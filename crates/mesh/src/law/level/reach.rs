@@ -66,15 +66,6 @@ impl Reach {
         self.ring = match self.ring {
             Ring::Near if is_in_vain => Ring::Far,
             Ring::Far if is_in_vain => Ring::Own,
-            // The neighbours were helping after all.
-            Ring::Own
-                if self.age < P.trial
-                    && reading.excess > P.late
-                    && reading.shortfall > P.margin =>
-            {
-                self.unaided = 0.0;
-                Ring::Near
-            }
             Ring::Own if is_worse || self.age > P.verdict => {
                 self.unaided = self.service;
                 Ring::Near
