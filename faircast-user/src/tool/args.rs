@@ -209,12 +209,12 @@ impl Tuning {
     }
 }
 
-fn parse_rate(text: &str) -> Result<u64, &'static str> {
+pub(crate) fn parse_rate(text: &str) -> Result<u64, &'static str> {
     let units = [("k", 1e3), ("K", 1e3), ("M", 1e6), ("G", 1e9), ("", 1.0)];
     let rate = units
         .iter()
         .find_map(|(suffix, unit)| Some(text.strip_suffix(suffix)?.parse::<f64>().ok()? * unit));
-    rate.filter(|rate| rate.is_finite() && *rate > 0.0)
-        .map(|rate| rate as u64)
+    rate.filter(|rate| rate.is_finite() && *rate >= 1.0)
+        .map(|rate| rate.round() as u64)
         .ok_or("write bits per second, such as 64000, 800k or 2.5M")
 }

@@ -1,6 +1,6 @@
 //! The `faircast` command.
 
-mod args;
+pub(crate) mod args;
 mod gateway;
 mod perf;
 mod relay;

@@ -35,6 +35,7 @@ pub struct Facts {
 
 pub enum Daemon {
     Absent,
+    Starting,
     /// Its socket is closed to this user.
     Private,
     Broken(String),
@@ -63,6 +64,7 @@ pub struct Port {
 impl Daemon {
     fn ask(socket: &Path, links: &[Link]) -> Self {
         match control::connect(socket).map_err(|error| error.kind()) {
+            _ if control::is_starting(socket) => return Self::Starting,
             Err(ErrorKind::NotFound | ErrorKind::ConnectionRefused) => return Self::Absent,
             Err(ErrorKind::PermissionDenied) => return Self::Private,
             _ => {}

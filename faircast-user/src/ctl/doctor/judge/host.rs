@@ -91,6 +91,7 @@ pub fn daemon(facts: &Facts) -> Vec<Opinion> {
             let opinion = Verdict::Warn.says("faircastd is not running");
             opinion.fix(flags.map(|flags| format!("faircastd{flags}")))
         }
+        Daemon::Starting => Verdict::Unknown.says("faircastd is starting; try again in a moment"),
         Daemon::Private => Verdict::Unknown.says("cannot ask faircastd: that takes root"),
         Daemon::Broken(why) => Verdict::Fail.says(why),
         Daemon::Elsewhere => Verdict::Unknown
