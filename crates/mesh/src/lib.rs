@@ -386,6 +386,7 @@ impl Router {
         let mut complaints = self.laws.run(self.law, |law| law.close_epoch(&epoch));
         complaints.extend(self.push_back(now));
         complaints.extend(self.relief(now));
+        complaints.extend(self.losing_calls(now));
         complaints.retain(|complaint| self.ports.has(complaint.origin));
         if self.mode == Mode::Observe {
             complaints.clear();

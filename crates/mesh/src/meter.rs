@@ -130,6 +130,8 @@ pub struct Meter {
     pub tallied: bool,
     tally_epoch: u16,
     pub limiter: Limiter,
+    /// Until when a call goes without priority.
+    pub demoted: Duration,
     /// The kernel's sample as last read.
     stamped: Sample,
     upstreams: Vec<(Sample, Duration)>,
@@ -198,6 +200,11 @@ impl Meter {
             self.entry.rx.sample.taken = [0, 1].map(|i| told[i].max(rx.sample.taken[i]));
         }
         self.compare(now, rx.sample)
+    }
+
+    /// Whether what it lost in its first moments has faded from [`Self::hop`].
+    pub fn is_settled(&self) -> bool {
+        self.age > 1.5 * LOSS_MEMORY
     }
 
     pub fn note_marks(&mut self, now: Duration, marks: u16) {

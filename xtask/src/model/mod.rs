@@ -243,6 +243,12 @@ mod tests {
     }
 
     #[test]
+    fn a_call_that_collides_gives_up_its_priority() {
+        let shares = deliveries("n-hidden-call", 40);
+        assert!(shares.iter().all(|&share| share > 0.85), "{shares:?}");
+    }
+
+    #[test]
     fn the_quick_radio_agrees_with_ns_3() {
         let [slow, quick] =
             ["", " --quick"].map(|flag| deliveries(&format!("random-64 --mode observe{flag}"), 24));

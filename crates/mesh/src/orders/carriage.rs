@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use faircast_common::carriage::Carriage;
 use faircast_common::control::{MAX_PORTS, NeighborKey};
+use faircast_common::share::Share;
 
-use super::{Demands, responds};
+use super::{Demands, MAX_PUSHED_BACK, level, responds};
 use crate::meter::Meter;
+use crate::records::{self, Cause, Complaint};
 use crate::{Mode, Router};
 
 /// How long after the last complaint a port's media stay ECN-capable. Trouble tends to return, and
@@ -18,6 +20,10 @@ const LINGER: Duration = Duration::from_secs(60);
 /// goes before all else: eight calls, or 1 Mbit/s.
 const VOICE_PACKETS: f32 = 400.0;
 const VOICE_BYTES: f32 = 125_000.0;
+/// Packets a second of the densest call, which sends every 10 ms.
+const DENSEST_CALL: f32 = 100.0;
+/// The share that a call loses with priority in a crowd, which is no reason to give it up (`n-cameras`).
+const CALL_LOSS: f32 = 0.03;
 
 impl Router {
     /// A port is in trouble when its air is complained of, or its own radio's queue overflows.
@@ -32,6 +38,50 @@ impl Router {
         }
     }
 
+    /// Names to the hop before the flows that may be calls, and lose packets on it while air is short.
+    /// A router that only receives a flow cannot tell more than its rate.
+    pub(crate) fn losing_calls(&self, now: Duration) -> Vec<Complaint> {
+        let is_troubled = |port: u16| self.troubled.get(usize::from(port)) > Some(&now);
+        if !(0..MAX_PORTS as u16).any(is_troubled) || !self.control_law().is_level() {
+            return Vec::new();
+        }
+        let losing = self.meters.values().filter(|meter| {
+            meter.hop.exceeds(CALL_LOSS)
+                && meter.is_settled()
+                && !responds(meter)
+                && meter.rx_rate <= DENSEST_CALL
+                && !meter.is_multicast()
+        });
+        let name = |meter: &Meter| {
+            let port = meter.upstream()?.port;
+            is_troubled(port).then(|| Complaint {
+                cause: Cause::Downstream,
+                hops_left: 1,
+                lambda: Complaint::LEAST,
+                subject: records::short_id(meter.entry.tuple.id()),
+                ports: 1 << port,
+                ..self.ports.blank(port)
+            })
+        };
+        losing.filter_map(name).take(MAX_PUSHED_BACK).collect()
+    }
+
+    /// The quick queues hardly back off. Beside a hidden terminal a call then collides until it runs
+    /// out of tries, and ruins what it collides with. So one that loses packets gives up its priority
+    /// (`n-hidden-call`).
+    pub(super) fn demote_calls(&mut self, now: Duration, demands: &Demands) {
+        let names = |c: Complaint| c.cause == Cause::Downstream && level(c.lambda) == Share::NONE;
+        let is_named = |meter| self.addressing(demands, meter).any(names);
+        let named = self
+            .unusual()
+            .filter(|(_, meter)| meter.is_call() && is_named(meter));
+        for key in named.map(|(key, _)| *key).collect::<Vec<_>>() {
+            self.meters
+                .entry(key)
+                .and_modify(|meter| meter.demoted = now + LINGER);
+        }
+    }
+
     pub(crate) fn is_urgent(&self, meter: &Meter) -> bool {
         self.terms(meter).urgent != 0
     }
@@ -43,7 +93,8 @@ impl Router {
             let slot = meter
                 .slot()
                 .filter(|_| meter.is_sending(now) && !meter.is_multicast())?;
-            (self.is_urgent(meter) || meter.is_call()).then_some((*key, slot, meter))
+            (self.is_urgent(meter) || meter.is_call() && now >= meter.demoted)
+                .then_some((*key, slot, meter))
         });
         let mut wanting: Vec<_> = wanting.collect();
         wanting.sort_by_key(|(key, _, meter)| {

@@ -205,6 +205,7 @@ impl Router {
         });
         self.update_advice(now, seconds, &demands);
         self.note_trouble(now, &demands);
+        self.demote_calls(now, &demands);
         let voices = self.voices(now);
 
         let mut wanted = Vec::new();

@@ -122,7 +122,7 @@ impl Watch {
             if epoch.gossip.level(Cause::Relief, blank.ports) > 0.0 {
                 self.queue.relieve();
             }
-            self.queue.update(&reading);
+            self.queue.update(&reading, self.pause);
             self.reach.update(&reading);
             self.look_for_queue(reading.beats);
             self.sufferer.load.rate *= 1.0 - reading.beats / P.memory;

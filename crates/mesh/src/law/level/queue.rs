@@ -46,7 +46,8 @@ impl Queue {
         (-P.lend * level.min(0.0)).exp()
     }
 
-    pub fn update(&mut self, reading: &Reading) {
+    /// `pause` is what the link takes from its own flows, and so no longer falls short by.
+    pub fn update(&mut self, reading: &Reading, pause: f32) {
         let Reading {
             beats,
             seconds,
@@ -62,9 +63,9 @@ impl Queue {
                 return;
             }
             // A running start, unless the neighbours are yielding already.
-            let start = P.start * shortfall.clamp(0.0, 2.0 / 3.0);
+            let start = P.start * shortfall.max(pause).clamp(0.0, 2.0 / 3.0);
             self.haste = P.haste;
-            (self.base, self.is_asking) = (start * f32::from(level < P.margin), true);
+            (self.base, self.is_asking) = (start * f32::from(level < pause + P.margin), true);
         }
         let error = harm.ln().clamp(ERROR[0], ERROR[1]);
         self.drain = (P.drain * reading.excess).min(P.most_drain);
