@@ -22,8 +22,8 @@ use clap::ValueEnum;
 use crate::vm::debian::Arch;
 use crate::workspace;
 
-/// In bytes. A router has little flash.
-const LARGEST_DAEMON: u64 = 4_000_000;
+/// In bytes, for Debian, so that growth is noticed. OpenWrt's package has a limit of its own.
+const LARGEST_DAEMON: u64 = 4_500_000;
 
 #[derive(clap::Args)]
 pub struct Args {
