@@ -281,6 +281,12 @@ impl Meter {
         if hop.sent <= 0.0 || path.sent <= 0.0 || queued_over > 3 << 14 || received > 1 << 30 {
             return None;
         }
+        // A sender that starts anew may draw its old run again. Its counts then jump by more than
+        // the flow sends in the longest gap, even at twice its rate.
+        let most = 2.0 * self.hop.sent / LOSS_MEMORY * MAX_GAP.as_secs_f32();
+        if self.is_settled() && self.hop.sent > CALL && hop.lost > most.max(received as f32) {
+            return None;
+        }
         let mut waiting = 0.0;
         if new != self.stamped && self.marked.is_some_and(|at| now < at + MARK_LIFE) {
             // fq_codel serves a tally before the packets that it counts, and loses none that it can

@@ -249,6 +249,15 @@ proptest! {
 }
 
 #[test]
+fn counts_that_jump_are_not_taken_for_loss() {
+    let mut hop = Hop::new(48, 50, false);
+    hop.run(12, |_| (2.0, 0.0));
+    hop.counts = hop.counts.map(|count| count.wrapping_add(26_000));
+    hop.run(1, |_| (2.0, 0.0));
+    assert_eq!(hop.router.meters()[&1].hop.share(), Some(0.0));
+}
+
+#[test]
 fn a_complaint_travels_as_far_as_its_hops_and_no_further() {
     let mut chain: Vec<_> = (0..5).map(|number| router(number, Law::Level)).collect();
     let complaint = Complaint {
