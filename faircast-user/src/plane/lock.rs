@@ -38,6 +38,10 @@ pub fn claimed() -> BTreeSet<u32> {
     locks.into_iter().map(|(ifindex, _)| ifindex).collect()
 }
 
+pub fn is_claimed(ifindex: u32) -> bool {
+    claimed().contains(&ifindex)
+}
+
 /// The interface and inode of each. A set, since a line may repeat if the list changes meanwhile.
 fn locks() -> io::Result<BTreeSet<(u32, String)>> {
     let protocol = format!("{PROTOCOL:04x}");

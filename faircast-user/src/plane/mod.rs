@@ -29,7 +29,7 @@ use faircast_common::table::{Hints, MAX_FLOWS};
 
 pub use self::attach::{Attachment, Hook, Role};
 pub use self::gro::UdpGro;
-pub use self::lock::{claimed, link_address};
+pub use self::lock::{claimed, is_claimed, link_address};
 pub use self::sys::{monotonic_nanos, tcx_programs};
 use self::table::Table;
 
