@@ -228,9 +228,8 @@ impl ControlLaw for Level {
 
     fn amend(&self, flow: &Departure, owed: Option<Complaint>, directive: &mut Directive) {
         let cause = owed.map(|complaint| complaint.cause);
-        let is_subject = owed.is_some_and(|complaint| complaint.subject == flow.subject);
         if cause == Some(Cause::Collision)
-            || cause == Some(Cause::Queue) && flow.meter.is_multicast() && !is_subject
+            || cause == Some(Cause::Queue) && flow.meter.is_multicast()
         {
             // Here the air takes packets that no thinning saves, and they count towards the level.
             let mean = self.groups.loss(flow.subject);
