@@ -187,7 +187,7 @@ pub struct Tuning {
     #[arg(long)]
     pub no_retransmit: bool,
     /// Never send faster than this, such as 800k or 2.5M
-    #[arg(long, value_name = "RATE", value_parser = parse_rate)]
+    #[arg(long, value_name = "RATE", value_parser = faircast_net::parse_rate)]
     pub max_bps: Option<u64>,
     /// The largest IP packet; longer datagrams are split
     #[arg(long, value_name = "BYTES", default_value_t = Options::default().mtu)]
@@ -207,14 +207,4 @@ impl Tuning {
         options.discounts = self.discounts;
         options
     }
-}
-
-pub(crate) fn parse_rate(text: &str) -> Result<u64, &'static str> {
-    let units = [("k", 1e3), ("K", 1e3), ("M", 1e6), ("G", 1e9), ("", 1.0)];
-    let rate = units
-        .iter()
-        .find_map(|(suffix, unit)| Some(text.strip_suffix(suffix)?.parse::<f64>().ok()? * unit));
-    rate.filter(|rate| rate.is_finite() && *rate >= 1.0)
-        .map(|rate| rate.round() as u64)
-        .ok_or("write bits per second, such as 64000, 800k or 2.5M")
 }

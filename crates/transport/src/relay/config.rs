@@ -33,6 +33,7 @@ pub struct SendConfig {
     pub latency_ms: Option<u64>,
     #[doc(hidden)]
     pub retransmit: Option<bool>,
+    #[serde(default, deserialize_with = "faircast_net::deserialize_rate")]
     #[doc(hidden)]
     pub max_bps: Option<u64>,
     #[doc(hidden)]

@@ -4,7 +4,6 @@ mod blame;
 mod check;
 mod class;
 mod keys;
-mod rates;
 mod text;
 
 use std::collections::BTreeSet;
@@ -167,7 +166,7 @@ impl Config {
     }
 
     fn parse(bytes: &[u8], amend: impl FnOnce(&mut Self)) -> Result<Self> {
-        let text = rates::spell_out(&text::decode(bytes)?)?;
+        let text = text::decode(bytes)?;
         let parsed = toml::from_str(&text);
         let mut config: Self = parsed.map_err(|error| blame::explain(&text, &error, is_setting))?;
         amend(&mut config);
