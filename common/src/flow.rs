@@ -194,13 +194,19 @@ impl Tx {
     #[inline(always)]
     fn picks(&mut self, unit: &Unit, bytes: u32) -> bool {
         if unit.role != Role::MARKED {
-            self.thinner.observe(unit, bytes);
             // A signal is for the sender, which learns nothing from a cut until it is over.
             if !self.has(Self::SIGNAL) {
-                return self.drop != Share::NONE && self.thinner.cuts(unit, bytes, self.drop);
+                return self.cuts(unit, bytes);
             }
+            self.thinner.observe(unit, bytes);
         }
         self.thinner.picks(unit.rank, bytes, self.drop)
+    }
+
+    #[inline(always)]
+    fn cuts(&mut self, unit: &Unit, bytes: u32) -> bool {
+        self.thinner.observe(unit, bytes);
+        self.drop != Share::NONE && self.thinner.cuts(unit, bytes, self.drop)
     }
 
     /// Counts a packet of `layer`, which goes or is marked if it was `picked`.
@@ -391,6 +397,14 @@ impl Flow {
         if !self.tx.has(Tx::INSPECT) {
             return self.inspector.skip(dscp);
         }
+        if self.inspector.expects_more() {
+            let [first, second] = [0, 8].map(|offset| payload.word(offset));
+            let header = [first >> 32, first, second >> 32].map(|word| word as u32);
+            if self.inspector.continues(dscp, payload.size(), header) {
+                return;
+            }
+        }
+        settle(self);
         let format = Format::from_byte(self.tx.terms.format);
         self.inspector.read(format, dscp, payload);
         self.tx.set(Tx::INSPECT, !self.inspector.is_bored());
@@ -411,6 +425,19 @@ impl Flow {
             tx.picks(unit, offer.bytes)
         };
         tx.count(offer, unit.layer(), picked && leased())
+    }
+
+    /// The same for one that [`Inspector::continues`] a picture, in a flow that is not signalled.
+    #[inline(always)]
+    pub fn admit_sequel(&mut self, offer: Offer, leased: impl Fn() -> bool) -> Verdict {
+        // Spelt out, so that the compiler leaves out all that other packets need.
+        let unit = Unit {
+            role: Role::PICTURE,
+            flags: 0,
+            ..self.inspector.unit
+        };
+        let picked = self.tx.cuts(&unit, offer.bytes);
+        self.tx.count(offer, unit.layer(), picked && leased())
     }
 
     /// The same for a packet that has not been read.

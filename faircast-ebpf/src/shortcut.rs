@@ -124,6 +124,14 @@ fn known<H: Header, const LINK: u32>(frame: Skb) -> Option<Action> {
             Skb::DROP
         });
     }
+    if is_sequel::<H, LINK>(frame, flow, len, tos) {
+        return Some(
+            match flow.admit_sequel(offer(frame, len), maps::is_leased) {
+                Verdict::Drop => Skb::DROP,
+                _ => Skb::PASS,
+            },
+        );
+    }
     let packet = Packet::current()?;
     (packet.way, packet.flags, packet.slot) = (Way::OUT, 0, slot);
     (packet.ifindex, packet.ethernet.dst) = (frame.ifindex(), next_hop);
@@ -136,18 +144,40 @@ fn known<H: Header, const LINK: u32>(frame: Skb) -> Option<Action> {
 /// Whether [`thin`] is all that a departing packet of a current flow needs.
 #[inline(always)]
 pub fn is_routine(tx: &Tx, len: u32) -> bool {
-    tx.flags & (Tx::INSPECT | Tx::SIGNAL) | tx.carriage.0 == 0 && len > tx.stamp_room.into()
+    !tx.has(Tx::INSPECT) && leaves_unchanged(tx, len)
+}
+
+#[inline(always)]
+fn leaves_unchanged(tx: &Tx, len: u32) -> bool {
+    tx.flags & Tx::SIGNAL | tx.carriage.0 == 0 && len > tx.stamp_room.into()
+}
+
+/// Takes in a packet that only continues a picture, and leaves unchanged or not at all.
+#[inline(always)]
+fn is_sequel<H: Header, const LINK: u32>(frame: Skb, flow: &mut Flow, len: u32, tos: u8) -> bool {
+    if !flow.inspector.expects_more() || !leaves_unchanged(&flow.tx, len) || frame.is_aggregate() {
+        return false;
+    }
+    let at = LINK + H::LEN + 8;
+    let in_place = frame.at::<[u32; 3]>(at).filter(|_| LINK == ETHERNET);
+    let header = maps::value(in_place).copied().or_else(|| frame.load(at));
+    let size = len - H::LEN - 8;
+    header.is_some_and(|words| (flow.inspector).continues(tos >> 2, size, words.map(u32::from_be)))
+}
+
+#[inline(always)]
+fn offer(frame: impl Frame, len: u32) -> Offer {
+    Offer {
+        packets: frame.segments(),
+        bytes: len,
+        ecn_capable: false,
+    }
 }
 
 /// False to drop the packet.
 #[inline(always)]
 pub fn thin(frame: impl Frame, flow: &mut Flow, len: u32, tos: u8) -> bool {
-    let offer = Offer {
-        packets: frame.segments(),
-        bytes: len,
-        ecn_capable: false,
-    };
-    flow.admit_unread(offer, tos >> 2, maps::is_leased) != Verdict::Drop
+    flow.admit_unread(offer(frame, len), tos >> 2, maps::is_leased) != Verdict::Drop
 }
 
 /// Only a group's packets from a LAN are of any concern.

@@ -1,6 +1,8 @@
 //! Which codec an RTP stream holds. Its payload type does not say, so every reader tries each
 //! packet until one of them keeps making sense of them.
 
+use core::hint::black_box;
+
 use super::nal::Reader;
 use super::{Payload, SMALL, Signs, av1, vpx};
 use crate::settle::settle;
@@ -60,6 +62,15 @@ impl Belief {
     /// Whether it is H.264 or H.265, or has given no reason yet to doubt one of them.
     pub fn may_have_nal_units(&self) -> bool {
         self.codec.has_nal_units() || self.doubts[0].min(self.doubts[1]) <= 0
+    }
+
+    /// Whether a codec is beyond doubt, or all are ruled out.
+    #[inline(always)]
+    pub fn is_firm(&self) -> bool {
+        match self.codec {
+            Codec::UNKNOWN => self.doubts.iter().fold(0, |any, doubt| any | doubt ^ MOST) == 0,
+            Codec(number) => self.doubts[usize::from(black_box(number - 1)).min(4)] == -PROBATION,
+        }
     }
 
     /// Leaves in `reader` what the codec that is believed, if any, finds in the payload.

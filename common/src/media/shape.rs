@@ -47,11 +47,17 @@ impl Shape {
             self.lead[0] = self.lead[0].saturating_add(len as u16);
             return Signs::NONE;
         }
-        self.bytes = self.bytes.wrapping_add(len) & (u32::MAX >> 8);
+        self.grow(len);
         let key = self.is_announced() && self.trust != 0 || self.is_due();
         // An intra refresh is announced in the same way, but is no larger than other frames.
         Signs::picture(if key { Rank::KEY } else { Rank::REFERENCE })
             | Signs::SEQUENCE.when(self.is_announced() && self.bytes == len)
+    }
+
+    /// Adds `len` bytes to the frame under way.
+    #[inline(always)]
+    pub fn grow(&mut self, len: u32) {
+        self.bytes = self.bytes.wrapping_add(len) & (u32::MAX >> 8);
     }
 
     #[inline(always)]

@@ -50,6 +50,9 @@ impl Track {
     const IN_ORDER: u8 = 16;
     /// It has had a large packet, or a class has named its codec.
     const LARGE: u8 = 32;
+    /// Its timestamp has been seen to move.
+    const TICKS: u8 = 64;
+    const LASTING: u8 = Self::FRAGMENTED | Self::LARGE | Self::TICKS;
 
     /// For the stream that begins with `envelope`.
     #[inline(always)]
@@ -109,12 +112,12 @@ impl Track {
         let moved = envelope.time != self.time;
         let fragmented = !moved & (step <= 1) & (size > SMALL) & envelope.has(Envelope::RTP);
         let flag = |flag: u8, on: bool| flag * u8::from(on);
-        self.flags = self.flags & (Self::FRAGMENTED | Self::LARGE)
+        self.flags = self.flags & Self::LASTING
             | flag(Self::LARGE, size > SMALL)
             | flag(Self::FRAGMENTED, fragmented)
             | flag(Self::MARKED, envelope.has(Envelope::MARKER))
             | flag(Self::AFTER_MARKER, self.has(Self::MARKED))
-            | flag(Self::MOVED, moved)
+            | flag(Self::MOVED | Self::TICKS, moved)
             | flag(Self::IN_ORDER, step <= 1);
         (self.time, self.sequence) = (envelope.time, envelope.sequence);
         self.payload_type = envelope.payload_type;
@@ -122,6 +125,23 @@ impl Track {
         self.life = (self.life.saturating_add((size > SMALL).into())).min(MAX_LIFE);
         let begins = self.has(Self::IN_ORDER) && self.has(Self::MOVED | Self::AFTER_MARKER);
         Place::new(envelope.start, begins)
+    }
+
+    /// Whether timestamps tell its frames apart, and reading more could change no belief.
+    #[inline(always)]
+    pub fn is_predictable(&self) -> bool {
+        self.has(Self::TICKS) && self.repeats == 0 && self.belief.is_firm()
+    }
+
+    /// Takes in the next packet of the picture under way, unread. It holds `len` bytes of that.
+    #[inline(always)]
+    pub fn extend(&mut self, sequence: u16, len: u32, ends: bool) {
+        self.flags = self.flags & Self::LASTING | Self::IN_ORDER | (Self::MARKED * u8::from(ends));
+        self.sequence = sequence;
+        self.life += u8::from(self.life < MAX_LIFE);
+        if self.belief.codec == Codec::UNKNOWN {
+            self.shape.grow(len);
+        }
     }
 
     /// Says in `unit` what the packet just followed is. `signs` holds what the codec's reader found.

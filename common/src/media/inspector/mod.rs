@@ -1,5 +1,7 @@
 //! Follows one flow, and says what each of its packets is.
 
+mod sequel;
+
 use core::hint::black_box;
 
 use super::codec::{Codec, Place};
@@ -90,7 +92,8 @@ pub struct Inspector {
     /// The last byte of the latest packet, and one bit for each of eight: it differed from the last.
     tail: u8,
     noise: u8,
-    _pad: u8,
+    /// 1 while the picture under way is likely to go on.
+    expects: u8,
 }
 
 impl Inspector {
@@ -123,12 +126,15 @@ impl Inspector {
         self.claim(dscp);
         settle(self);
         self.conclude(format as u8, dscp);
+        settle(self);
+        self.predict();
     }
 
     /// Leaves in [`Self::unit`] what a packet is that is not read.
     #[inline(always)]
     pub fn skip(&mut self, dscp: u8) {
         let size = self.unit.size;
+        self.expects = 0;
         self.unit = Unit {
             size,
             ..Unit::marked(dscp)
@@ -138,7 +144,7 @@ impl Inspector {
     /// Has the next packets read in full, after [`Self::is_bored`].
     #[inline(always)]
     pub fn wake(&mut self) {
-        self.bored = 0;
+        (self.bored, self.expects) = (0, 0);
     }
 
     /// Whether [`Unit::marked`] will do for now.
