@@ -56,6 +56,11 @@ pub fn empty(_: TcContext) -> i32 {
     TC_ACT_UNSPEC
 }
 
+#[classifier]
+pub fn discard(_: TcContext) -> i32 {
+    TC_ACT_SHOT
+}
+
 /// One hash lookup and a counter. It parses nothing, and its counter is not atomic.
 #[classifier]
 pub fn lookup(ctx: TcContext) -> i32 {

@@ -3,7 +3,9 @@
 
 mod agent;
 mod baselines;
+mod load;
 mod packet;
+mod rivals;
 mod router;
 mod table;
 mod tcp;
@@ -27,6 +29,8 @@ pub struct Args {
     /// An earlier faircastd, to compare the start with
     #[arg(long, value_name = "FILE")]
     released: Option<PathBuf>,
+    #[arg(long, hide = true)]
+    in_guest: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -43,9 +47,14 @@ enum Part {
     Rare,
     /// The daemon's processor time and memory, and its maps
     Agent,
+    /// Beside CAKE and nftables' flow offload, in an emulator
+    Rivals,
 }
 
 pub fn run(args: &Args) -> Result<()> {
+    if args.in_guest {
+        return Ok(rivals::measure()?.print()?);
+    }
     let parts = match args.parts.as_slice() {
         [] => <Part as clap::ValueEnum>::value_variants(),
         parts => parts,
@@ -69,6 +78,8 @@ pub fn run(args: &Args) -> Result<()> {
             Part::Flows => packet::flows(),
             Part::Rare => packet::rare(),
             Part::Agent => agent::run(&bin_dir.join("faircastd"), args.released.as_deref()),
+            // The guest prints its own table.
+            Part::Rivals => rivals::boot().map(|()| Vec::new()),
         }?;
         tables.iter().try_for_each(Table::print)?;
     }

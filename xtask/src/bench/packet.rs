@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use aya::maps::{Array, HashMap, ProgramArray};
-use aya::programs::Program;
+use aya::programs::{Program, TcAttachType};
 use faircast::plane::PROGRAMS;
 use faircast_common::tuple;
 use faircast_tests::packet::{Family, Packet, Stamp};
@@ -200,6 +200,8 @@ pub fn rare() -> Result<Vec<Table>> {
     with_rig(|rig, baselines| {
         let mut costs =
             Table::new("Rarer work, one run at a time, to a common packet timed the same way");
+        // Else the far end would route the relay's copies, which are addressed to it, and not the bare ones.
+        let _sink = baselines.attach_tc("discard", "east-far", TcAttachType::Ingress)?;
         for family in Family::BOTH {
             rewrites(rig, baselines, family, &mut costs)?;
         }
