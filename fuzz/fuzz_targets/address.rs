@@ -1,4 +1,5 @@
-//! Addresses, groups and rates, as people write them in flags and files.
+//! Addresses, groups and rates, as people write them in flags and files, and programs in questions
+//! for advice.
 
 #![no_main]
 
@@ -7,18 +8,21 @@ use std::str::FromStr;
 
 use clap::Parser;
 use faircast::agent::config::Group;
+use faircast::mesh::operator::Selector;
 use faircast::multicast::is_routed_group;
 use faircast::tool::Command;
 use faircast::transport::Algorithm;
 use faircast::transport::machine::{HostPort, UdpUrl};
+use faircast_net::advice::{Ends, MAX_LEN};
 
-const SEEDS: [&str; 6] = [
+const SEEDS: [&str; 7] = [
     "udp://[::1]:5",
     "udp://localhost:5",
     "node7:70",
     "ff15::1",
     "2.5M",
     "tfrc",
+    "0.0.0.0:4000 [::ffff:10.0.0.2]:5004",
 ];
 
 faircast_fuzz::target!(SEEDS, check);
@@ -28,6 +32,11 @@ fn check(input: &[u8]) {
     round_trip::<UdpUrl>(&text);
     round_trip::<HostPort>(&text);
     round_trip::<Algorithm>(&text);
+    round_trip::<Selector>(&text);
+    if let Some(ends) = Ends::parse(input) {
+        assert_eq!(Ends::parse(ends.to_string().as_bytes()), Some(ends));
+        assert!(ends.answer(Some(u64::MAX)).len() <= MAX_LEN);
+    }
     if let Ok(Group(group)) = text.parse() {
         assert!(is_routed_group(group));
     }

@@ -1,16 +1,23 @@
-//! The media parser, which the kernel programs, the streams and the gateway share.
+//! The media parser, which the kernel programs, the streams and the gateway share, and the thinning
+//! that follows it in the kernel.
 
 #![no_main]
 
+use faircast_common::class::Terms;
+use faircast_common::control::{Directive, EPOCH_MILLIS};
+use faircast_common::flow::{Flow, Offer, Route, Verdict};
+use faircast_common::header::UDP;
 use faircast_common::media::{self, Format, Inspector, Role};
-use faircast_fuzz::{rtp, step, steps};
+use faircast_common::share::Share;
+use faircast_common::tunnel;
+use faircast_fuzz::{Step, rtp, step, steps};
 
 faircast_fuzz::target!(seeds(), check);
 
 const RTP_HEADER: usize = 12;
 
 fn seeds() -> [Vec<u8>; 3] {
-    rtp::streams().map(|stream| stream.iter().flat_map(|p| step(0, 0, p)).collect())
+    rtp::streams().map(|stream| stream.iter().flat_map(|p| step(80, 6, p)).collect())
 }
 
 fn check(script: &[u8]) {
@@ -30,5 +37,38 @@ fn check(script: &[u8]) {
             assert!(format != Format::Opaque || matches!(unit.role, Role::MARKED | Role::BLIND));
             inspector.content();
         }
+    }
+    thin(script);
+}
+
+/// A step's action is the level.
+fn thin(script: &[u8]) {
+    let mut flow = Flow::default();
+    (flow.tuple.protocol, flow.tx.terms) = (UDP, Terms::DEFAULT);
+    for Step { action, at, bytes } in steps(script) {
+        let epoch = (at.as_millis() as u64 / EPOCH_MILLIS) as u16 | 0x8000;
+        if epoch != flow.tx.epoch {
+            let level = Share::from_byte(action);
+            let route = Route {
+                epoch,
+                port: 0,
+                next_hop: [2; 6],
+                peer_mtu: 0,
+                upstream: Share::ALL,
+                directive: Directive::fallback(level, &flow),
+            };
+            tunnel::is_tunnel(&flow.tuple, bytes);
+            flow.refresh(&route, 16);
+        }
+        flow.inspect(0, bytes);
+        let offer = Offer {
+            packets: 1,
+            bytes: 28 + bytes.len() as u32,
+            ecn_capable: false,
+        };
+        let verdict = flow.admit(offer, || true);
+        assert!(verdict == Verdict::Pass || flow.tx.drop != Share::NONE);
+        let dropped: u32 = flow.tx.dropped.iter().sum();
+        assert_eq!(flow.tx.offered, flow.tx.sent + dropped);
     }
 }

@@ -1,9 +1,10 @@
-//! IP headers, fragments, and the stamp going into and out of a header.
+//! The headers of IP and batman-adv, fragments, and the stamp going into and out of a header.
 
 #![no_main]
 
 use std::fmt::Debug;
 
+use faircast_common::batman;
 use faircast_common::fragment::{Assembly, Fragment};
 use faircast_common::header::{Header, Ipv4, Ipv6, UDP, pseudo_sum};
 use faircast_common::stamp::{Be16, Stamp};
@@ -18,6 +19,11 @@ fn check(input: &[u8]) {
     let bytes = [input, &[0; 56]].concat();
     family::<Ipv4>(&bytes);
     family::<Ipv6>(&bytes);
+    let carrier = batman::Header(*bytes.first_chunk().unwrap());
+    let mut relayed = carrier;
+    relayed.0[2] = carrier.ttl().wrapping_sub(1);
+    assert_eq!(relayed.name(), carrier.name());
+    assert!(carrier.data_offset() <= Some(size_of_val(&carrier) as u32));
 }
 
 fn family<H: Header + Debug + PartialEq>(bytes: &[u8]) {

@@ -5,6 +5,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use faircast::agent::operator::Desk;
 use faircast::mesh::{Cause, Complaint, Interface, Law, Load, Mode, Router, Tally};
 use faircast::multicast::odmrp::advert::{Advert, Route, TreeId};
 use faircast::transport::Key;
@@ -111,6 +112,10 @@ fn seeds() -> Vec<Vec<u8>> {
                 ),
                 advert.encode(),
                 (
+                    kind::TERMS,
+                    [&flow.to_be_bytes()[..], b"\x80\0\x02\0\0\0\0\x03cam"].concat(),
+                ),
+                (
                     kind::GROUP_LOSS,
                     [&(flow as u32).to_be_bytes()[..], &[120, 0, 1, 90, 0x60]].concat(),
                 ),
@@ -125,6 +130,11 @@ fn seeds() -> Vec<Vec<u8>> {
                 report.extend([&[kind, body.len() as u8], &body[..]].concat());
             }
             script.extend(step(0, 16, &report));
+            // Prefer the flows of 0.0.0.0 for nine seconds.
+            let question = [0, 0, 0, n, 8, 2, 1, 0, 0, 0, 0, 0, 1, 0x80, 4, 1, 9];
+            report.truncate(Header::LEN);
+            report.extend([&[kind::QUESTION, question.len() as u8], &question[..]].concat());
+            script.extend(step(0, 0, &report));
             for report in peer.reports(START + Duration::from_secs(n.into())) {
                 script.extend(step(0, 16, &report.bytes));
             }
@@ -137,6 +147,7 @@ fn seeds() -> Vec<Vec<u8>> {
 fn check(input: &[u8]) -> Option<()> {
     let (&settings, script) = input.split_first()?;
     let (mut router, mut flow) = (router(settings, OURS), flow(settings));
+    let mut desk = Desk::new(1);
     for Step { action, at, bytes } in steps(script) {
         let now = START + at;
         if action == STAMP {
@@ -145,8 +156,13 @@ fn check(input: &[u8]) -> Option<()> {
             round_trip(bytes);
             let from = IpAddr::from([10, 0, 0, 2]);
             let _ = router.receive(now, 0, from, bytes, |_| Some(flow.rx));
+            desk.hear(now, &mut router);
+        }
+        while let Some((survey, ..)) = desk.take_question(now, &router) {
+            desk.reply(now, survey, b"an account");
         }
         router.read(now, flow.tuple.id(), &flow);
+        desk.epoch(now, &mut router);
         let orders = router.close_epoch(now);
         (flow.rx.epoch, flow.tx.epoch) = (orders.epoch, orders.epoch);
 
@@ -158,7 +174,7 @@ fn check(input: &[u8]) -> Option<()> {
         if settings & (KEYED | LENIENT) == KEYED {
             assert_eq!(router.counts().reports_received, 0);
         }
-        for sent in router.reports(now) {
+        for sent in [router.reports(now), desk.poll(now, &mut router)].concat() {
             assert!(report::parse(&sent.bytes).is_ok() && sent.bytes.len() <= 1500 - 28);
         }
     }
