@@ -4,11 +4,15 @@
 //! router renumbers a packet whose digest it has sent before, so digests are unique downstream even
 //! when a stream repeats itself.
 
+use core::hint::black_box;
+
 use crate::header::Header;
 use crate::tuple::mix;
 
-/// Digests remembered. The oldest make way.
+/// The latest digests that can be counted on: nineteen in twenty are still there after so many more.
 pub const CAPACITY: u32 = 4096;
+/// Of the table, which has room for twice as many.
+pub const SETS: u32 = 2 * CAPACITY / Set::WAYS as u32;
 
 /// How long a digest counts, in units of 2^20 ns: longer than a packet waits in a queue.
 pub const MEMORY: u32 = 8000;
@@ -68,6 +72,48 @@ impl Sighting {
     }
 }
 
+/// The sightings of a few digests. The kernel's LRU map takes over twice the memory, and most of
+/// the time that a relay spends on a packet. Two copies that reach two cores within nanoseconds may
+/// both count as the first.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Set {
+    digests: [u64; Self::WAYS],
+    sightings: [Sighting; Self::WAYS],
+}
+
+impl Set {
+    const WAYS: usize = 8;
+
+    /// Which of the [`SETS`] a digest belongs to.
+    pub const fn of(digest: u64) -> u32 {
+        (digest >> 32) as u32 % SETS
+    }
+
+    #[inline(always)]
+    pub fn get(&mut self, digest: u64) -> Option<&mut Sighting> {
+        let way = self.digests.iter().position(|known| *known == digest)?;
+        Some(&mut self.sightings[black_box(way) % Self::WAYS])
+    }
+
+    /// For a digest that is not there. The oldest makes way.
+    #[inline(always)]
+    pub fn add(&mut self, digest: u64, new: &Sighting) {
+        let ages = (0..).zip(&self.sightings);
+        let ages = ages.map(|(way, old)| u64::from(new.time.wrapping_sub(old.time)) << 8 | way);
+        let way = black_box(ages.fold(0, u64::max)) as usize % Self::WAYS;
+        (self.sightings[way], self.digests[way]) = (*new, digest);
+    }
+
+    #[inline(always)]
+    pub fn put(&mut self, digest: u64, new: &Sighting) {
+        match self.get(digest) {
+            Some(old) => *old = *new,
+            None => self.add(digest, new),
+        }
+    }
+}
+
 /// How fast digests are being pushed out.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
@@ -100,6 +146,27 @@ impl Turnover {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_digest_outlasts_the_capacity_nearly_always_and_a_tenth_of_it_always() {
+        let mut sets = [Set::default(); SETS as usize];
+        let (digest, mut forgotten) = (|n: u32| digest(mix(0, n.into()), 0), [0; 2]);
+        for time in 1..=100 * CAPACITY {
+            let new = Sighting {
+                time,
+                ..Sighting::default()
+            };
+            sets[Set::of(digest(time)) as usize].add(digest(time), &new);
+            for (count, age) in forgotten.iter_mut().zip([CAPACITY / 10, CAPACITY]) {
+                let old = digest(time.saturating_sub(age).max(1));
+                *count += u32::from(sets[Set::of(old) as usize].get(old).is_none());
+            }
+        }
+        assert!(
+            forgotten[0] == 0 && forgotten[1] < 6 * CAPACITY,
+            "{forgotten:?}"
+        );
+    }
 
     #[test]
     fn an_overrun_outlasts_the_flood() {

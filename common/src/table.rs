@@ -33,7 +33,7 @@ impl Page {
 }
 
 /// The slots in each array.
-pub const CHUNK: u32 = 8 * Page::FLOWS;
+pub const CHUNK: u32 = 4 * Page::FLOWS;
 
 const _: () = {
     assert!(size_of::<Flow>().is_multiple_of(LINE));

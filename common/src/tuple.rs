@@ -27,11 +27,14 @@ pub struct Tuple {
     pub listener: u32,
 }
 
-/// 1 for AFx2 and 2 for AFx3 (RFC 2597), else 0. Without a branch, since every packet asks.
+/// 1 for AFx2 and 2 for AFx3 (RFC 2597), else 0.
 pub const fn extra_precedence(dscp: u8) -> u8 {
     // One bit for each code point.
     const AFX2: u64 = 0x10_1010_1000;
     const AFX3: u64 = AFX2 << 2;
+    if dscp == 0 {
+        return 0;
+    }
     let dscp = dscp & 63;
     (AFX2 >> dscp & 1 | AFX3 << 1 >> dscp & 2) as u8
 }

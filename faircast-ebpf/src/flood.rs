@@ -1,13 +1,12 @@
 //! batman-adv's broadcasts. Each router sends one three times, and hears it from every neighbour,
 //! but it is counted and decided once.
 
-use aya_ebpf::bindings::BPF_ANY;
 use faircast_common::dedup::{self, MEMORY, Sighting};
 use faircast_common::stage::Stage;
 use faircast_common::tuple::mix;
 
 use crate::frame::{Action, Frame, Skb};
-use crate::maps::{self, SEEN};
+use crate::maps;
 use crate::packet::Packet;
 use crate::table;
 
@@ -19,7 +18,8 @@ pub fn sift(frame: Skb, packet: &Packet) -> Action {
         false => packet.carrier,
     };
     let now = dedup::clock(maps::coarse_nanos());
-    match maps::value(SEEN.get_ptr_mut(key)).filter(|first| now.wrapping_sub(first.time) < MEMORY) {
+    let first = maps::seen(key).and_then(|set| set.get(key));
+    match first.filter(|first| now.wrapping_sub(first.time) < MEMORY) {
         None => {
             // This router's own comes back from its neighbours too.
             note(packet.carrier, 1);
@@ -45,7 +45,7 @@ fn departure(packet: &Packet) -> u64 {
     mix(packet.carrier, packet.ifindex.into())
 }
 
-/// A `ttl` of 0 says that it went no further. Without room in the table, each copy is a packet.
+/// A `ttl` of 0 says that it went no further.
 #[inline(always)]
 fn note(key: u64, ttl: u16) {
     let sighting = Sighting {
@@ -53,5 +53,7 @@ fn note(key: u64, ttl: u16) {
         from: [0; 3],
         ttl,
     };
-    let _ = SEEN.insert(key, sighting, BPF_ANY.into());
+    if let Some(set) = maps::seen(key) {
+        set.put(key, &sighting);
+    }
 }

@@ -7,7 +7,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray, ProgramArray};
 use faircast_common::class::Classes;
 use faircast_common::control::{self, Control, Counters, Directive, NeighborKey, Port};
-use faircast_common::dedup::{self, Sighting, Turnover};
+use faircast_common::dedup::{self, Set, Turnover};
 use faircast_common::fragment::{self, Assembly};
 use faircast_common::stage::Stage;
 
@@ -48,7 +48,7 @@ pub static ASSEMBLIES: LruHashMap<u64, Assembly> =
     LruHashMap::with_max_entries(fragment::CAPACITY, 0);
 
 #[map]
-pub static SEEN: LruHashMap<u64, Sighting> = LruHashMap::with_max_entries(dedup::CAPACITY, 0);
+static SEEN: Array<Set> = Array::with_max_entries(dedup::SETS, 0);
 
 #[map]
 pub static TURNOVER: Array<Turnover> = Array::with_max_entries(1, 0);
@@ -81,6 +81,12 @@ pub fn value<'a, T>(pointer: Option<*mut T>) -> Option<&'a mut T> {
 #[inline(always)]
 pub fn lookup<K, V: Copy>(map: &HashMap<K, V>, key: &K) -> Option<V> {
     value(map.get_ptr_mut(key)).copied()
+}
+
+/// Where a digest is remembered, if it is.
+#[inline(always)]
+pub fn seen(digest: u64) -> Option<&'static mut Set> {
+    value(SEEN.get_ptr_mut(Set::of(digest)))
 }
 
 #[inline(always)]

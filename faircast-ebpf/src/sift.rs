@@ -2,14 +2,14 @@
 
 use core::mem::MaybeUninit;
 
-use aya_ebpf::bindings::{BPF_ANY, BPF_NOEXIST};
+use aya_ebpf::bindings::BPF_NOEXIST;
 use faircast_common::dedup::{self, Excerpt, MEMORY, Sighting};
 use faircast_common::header::{Header, UDP};
 use faircast_common::settle::settle;
 use faircast_common::stage::Stage;
 
 use crate::frame::{Action, ETHERNET, Frame, Skb};
-use crate::maps::{self, GROUPS, SEEN, SOURCES, TURNOVER};
+use crate::maps::{self, GROUPS, SOURCES, TURNOVER};
 use crate::packet::{Packet, Way, by_family};
 use crate::zeroed::zeroed;
 use crate::{flood, fragments, table};
@@ -94,12 +94,14 @@ fn sighting(packet: &Packet, from: [u16; 3]) -> Sighting {
     }
 }
 
-/// Remembers a packet, and returns the earlier one with the same digest if there is one. The
-/// insertion is atomic, so of two copies on two cores only one is first.
+/// Remembers a packet, and returns the earlier one with the same digest if there is one.
 #[inline(always)]
 fn remember(digest: u64, sighting: &Sighting) -> Option<&'static mut Sighting> {
-    SEEN.insert(digest, sighting, BPF_NOEXIST.into()).err()?;
-    maps::value(SEEN.get_ptr_mut(digest))
+    let first = maps::seen(digest)?.get(digest);
+    if first.is_none() {
+        maps::seen(digest)?.add(digest, sighting);
+    }
+    first
 }
 
 #[inline(always)]
@@ -140,11 +142,14 @@ fn is_detour(packet: &Packet, copy: &Sighting) -> bool {
     if !maps::value(TURNOVER.get_ptr_mut(0)).is_some_and(|t| t.is_overrun(copy.time)) {
         return false;
     }
-    let detour = maps::value(SEEN.get_ptr_mut(packet.stream))
+    let Some(set) = maps::seen(packet.stream) else {
+        return false;
+    };
+    let detour = (set.get(packet.stream))
         .is_some_and(|best| copy.ttl < best.ttl && copy.time.wrapping_sub(best.time) < MEMORY);
     if !detour {
-        // Without room the next packet counts as the shortest path, and the TTL still ends a loop.
-        let _ = SEEN.insert(packet.stream, copy, BPF_ANY.into());
+        settle(set);
+        set.put(packet.stream, copy);
     }
     detour
 }
@@ -157,7 +162,7 @@ fn enter(frame: Skb, packet: &mut Packet) {
     let ports = ports_for(packet) | (maps::control().lan_default * u8::from(is_lan));
     // A stream that stays on its LAN must not push the mesh's digests out.
     let is_new = match is_lan && ports == 0 {
-        true => SEEN.get_ptr(digest(packet)).is_none(),
+        true => maps::seen(digest(packet)).is_none_or(|set| set.get(digest(packet)).is_none()),
         false => originate(frame, packet),
     };
     if is_new {
