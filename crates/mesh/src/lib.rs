@@ -21,16 +21,17 @@ mod responsive;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
 use faircast_base::Key;
 use faircast_common::Mac;
 use faircast_common::class::{Classes, Terms};
-use faircast_common::control::{EPOCH_MILLIS, MAX_PORTS, NeighborKey};
+use faircast_common::control::{EPOCH_MILLIS, MAX_DIRECTIVES, MAX_PORTS, NeighborKey};
 use faircast_common::flow::Flow;
 use faircast_common::tuple;
+use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 use self::auth::Auth;
@@ -58,6 +59,10 @@ pub const EPOCH: Duration = Duration::from_millis(EPOCH_MILLIS);
 pub const LEASE: Duration = Duration::from_secs(2);
 /// A flow's entry is freed after this long without a packet.
 const FLOW_LIFE: Duration = Duration::from_secs(10);
+/// Among more flows than can have a directive each, those that only trickle rest.
+const CROWD: usize = MAX_DIRECTIVES as usize / 2;
+/// Epochs from one reading of a flow that rests to the next: well within the 2 s that make it idle.
+pub const REST: u32 = 4;
 /// Groups are stamped until this long after the last complaint.
 const GROUP_STAMPS: Duration = Duration::from_secs(60);
 
@@ -88,7 +93,8 @@ pub struct Counts {
     pub reports_without_room: u64,
 }
 
-type Meters = HashMap<u64, Meter, foldhash::fast::RandomState>;
+/// Dense, so that it takes no memory for room that it does not use.
+type Meters = IndexMap<u64, Meter, foldhash::fast::RandomState>;
 
 pub struct Router {
     law: Law,
@@ -106,7 +112,9 @@ pub struct Router {
     /// By the key of the kernel's entry.
     meters: Meters,
     /// Keys noted while this epoch's entries were read, which spares passes over a large table: the
-    /// flows that need attention even when nobody complains, and those that have ended.
+    /// flows that do not rest, those of them that need attention even when nobody complains, and
+    /// those that have ended.
+    awake: Vec<u64>,
     unusual: Vec<u64>,
     expired: Vec<u64>,
     /// The groups that this router has been sending lately.
@@ -130,6 +138,10 @@ pub struct Router {
     stamp_groups_until: Duration,
 }
 
+fn seconds_between(then: Duration, now: Duration) -> f32 {
+    now.saturating_sub(then).as_secs_f32().max(1e-3)
+}
+
 impl Router {
     /// Times are `CLOCK_MONOTONIC`, which the kernel's stamps share. With a mesh key, `seed` must be
     /// random.
@@ -145,6 +157,7 @@ impl Router {
             members: BTreeSet::new(),
             sources: BTreeSet::new(),
             meters: Meters::default(),
+            awake: Vec::new(),
             unusual: Vec::new(),
             expired: Vec::new(),
             carried: BTreeSet::new(),
@@ -222,41 +235,44 @@ impl Router {
         self.sources.insert(group);
     }
 
-    fn seconds_open(&self, now: Duration) -> f32 {
-        now.saturating_sub(self.closed).as_secs_f32().max(1e-3)
-    }
-
     /// Whether an epoch has been missed. Reports may then have waited to be read, and the clock may
     /// have jumped, so nothing is measured across it.
     fn has_stalled(&self, now: Duration) -> bool {
         now > self.closed + 2 * EPOCH
     }
 
-    /// Takes in one entry of the flow table. Every entry is read before each [`Self::close_epoch`].
+    /// Takes in one entry of the flow table. Every entry is read before each [`Self::close_epoch`],
+    /// but one that [`Self::rests`] only before one in [`REST`].
     pub fn read(&mut self, now: Duration, key: u64, entry: &Flow) {
         // The kernel is still filling it in.
         if entry.tuple.protocol == 0 {
             return;
         }
-        let seconds = self.seconds_open(now);
+        let is_crowded = self.meters.len() > CROWD;
         let meter = self.meters.entry(key).or_insert_with(|| Meter::new(now));
+        let since = if meter.rests {
+            meter.last_read
+        } else {
+            self.closed
+        };
         let before = meter.totals;
-        let interval = meter.read(now, seconds, entry);
+        let interval = meter.read(now, seconds_between(since, now), entry);
         self.counts.dropped += meter.totals.all_dropped() - before.all_dropped();
         self.counts.marked += meter.totals.marked - before.marked;
-        if meter.idle_for(now) > FLOW_LIFE {
-            self.expired.push(key);
-        } else if meter.is_multicast()
-            || meter.tallied
+        let is_special = meter.is_multicast()
             || self.overrides.contains_key(&key)
             || self.advice.contains_key(&key)
             || meter.limiter.is_on()
-            || meter.slot().is_some_and(|slot| {
-                meter.entry.tx.terms.urgent != 0 || meter.is_call() || now < self.troubled[slot]
-            })
-            || meter.needs_tally(now)
-        {
-            self.unusual.push(key);
+            || meter.slot().is_some() && (meter.entry.tx.terms.urgent != 0 || meter.is_call());
+        meter.rests = is_crowded && !is_special && meter.is_trickle();
+        if meter.idle_for(now) > FLOW_LIFE {
+            self.expired.push(key);
+        } else if !meter.rests {
+            self.awake.push(key);
+            let is_troubled = meter.slot().is_some_and(|slot| now < self.troubled[slot]);
+            if is_special || is_troubled || meter.tallied || meter.needs_tally(now) {
+                self.unusual.push(key);
+            }
         }
         if let Some(interval) =
             interval.filter(|i| self.auth.trusts(i.from) && !self.has_stalled(now))
@@ -264,6 +280,11 @@ impl Router {
             self.neighbors.refresh(interval.from, now);
             self.observe(key, &interval);
         }
+    }
+
+    /// Whether the flow just read is left to the kernel's fallback, and gets no orders of its own.
+    pub fn rests(&self, key: u64) -> bool {
+        self.meters.get(&key).is_some_and(|meter| meter.rests)
     }
 
     fn enforces(&self, law: Law) -> bool {
@@ -315,7 +336,7 @@ impl Router {
 
     /// Runs the law, once every [`EPOCH`].
     pub fn close_epoch(&mut self, now: Duration) -> Orders {
-        let seconds = self.seconds_open(now);
+        let seconds = seconds_between(self.closed, now);
         if self.has_stalled(now) {
             self.laws.level.forget_clocks(|_| true);
         }
@@ -325,7 +346,7 @@ impl Router {
         self.neighbors.expire(now, |key| self.auth.trusts(key));
         let expired = std::mem::take(&mut self.expired);
         for key in &expired {
-            self.meters.remove(key);
+            self.meters.swap_remove(key);
         }
         let branches = self
             .unusual()
@@ -343,14 +364,21 @@ impl Router {
         self.prepare_reports(now);
         self.epoch = self.epoch.checked_add(1).unwrap_or(1);
         let orders = self.orders(now, seconds, expired);
+        self.awake.clear();
         self.unusual.clear();
         orders
     }
 
+    fn awake(&self) -> impl Iterator<Item = (&u64, &Meter)> {
+        self.some(&self.awake)
+    }
+
     fn unusual(&self) -> impl Iterator<Item = (&u64, &Meter)> {
-        self.unusual
-            .iter()
-            .filter_map(|key| self.meters.get_key_value(key))
+        self.some(&self.unusual)
+    }
+
+    fn some<'a>(&'a self, keys: &'a [u64]) -> impl Iterator<Item = (&'a u64, &'a Meter)> {
+        keys.iter().filter_map(|key| self.meters.get_key_value(key))
     }
 
     fn update_odmrp(&mut self, now: Duration) {

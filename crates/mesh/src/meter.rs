@@ -23,6 +23,8 @@ const MAX_GAP: Duration = Duration::from_secs(8);
 const MARK_LIFE: Duration = Duration::from_secs(60);
 /// Packets a second of the sparsest call.
 const CALL: f32 = 10.0;
+/// Bytes a second, which a call exceeds by its headers alone.
+pub const TRICKLE: f32 = 1000.0;
 /// Epochs for which a tally outlasts stamps, and for which stamps count as coming.
 const TALLY_LIFE: u16 = 8;
 const STAMP_LIFE: u16 = 3;
@@ -124,6 +126,12 @@ pub struct Meter {
     pub path: Losses,
     /// The same without them.
     pub involuntary: Losses,
+    /// Seconds of queueing from the flow's first router to this one, smoothed so that one key frame
+    /// does not make it late.
+    pub path_delay: Option<f32>,
+    /// As [`crate::Router::rests`] says.
+    pub(crate) rests: bool,
+    pub(crate) last_read: Duration,
     pub last_received: Duration,
     pub last_sent: Duration,
     /// The sample draws on a tally, which the kernel knows nothing of.
@@ -146,6 +154,7 @@ pub struct Meter {
 impl Meter {
     pub fn new(now: Duration) -> Self {
         Self {
+            last_read: now,
             last_received: now,
             last_sent: now,
             ..Self::default()
@@ -154,18 +163,19 @@ impl Meter {
 
     /// Takes in the entry as it is `seconds` after the last reading.
     pub fn read(&mut self, now: Duration, seconds: f32, entry: &Flow) -> Option<Interval> {
-        let old = std::mem::replace(&mut self.entry, *entry);
+        let (old_rx, old_tx) = (self.entry.rx, self.entry.tx);
+        (self.entry, self.last_read) = (*entry, now);
         let grow = |total: &mut u64, new: u32, old: u32| {
             *total += u64::from(new.wrapping_sub(old));
             new.wrapping_sub(old) as f32
         };
         let (totals, rx, tx) = (&mut self.totals, &entry.rx, &entry.tx);
-        let received = grow(&mut totals.received, rx.packets, old.rx.packets);
-        let duplicates = grow(&mut totals.duplicates, rx.duplicates, old.rx.duplicates);
-        let offered = grow(&mut totals.offered, tx.offered, old.tx.offered);
-        totals.marked += u64::from(tx.marked.wrapping_sub(old.tx.marked));
+        let received = grow(&mut totals.received, rx.packets, old_rx.packets);
+        let duplicates = grow(&mut totals.duplicates, rx.duplicates, old_rx.duplicates);
+        let offered = grow(&mut totals.offered, tx.offered, old_tx.offered);
+        totals.marked += u64::from(tx.marked.wrapping_sub(old_tx.marked));
         for (layer, total) in totals.dropped.iter_mut().enumerate() {
-            grow(total, tx.dropped[layer], old.tx.dropped[layer]);
+            grow(total, tx.dropped[layer], old_tx.dropped[layer]);
         }
         if received + duplicates > 0.0 {
             self.last_received = now;
@@ -179,7 +189,7 @@ impl Meter {
         // A young flow's rate is its mean so far.
         let memory = self.age.min(RATE_MEMORY);
         self.age += seconds;
-        self.latest_byte_rate = tx.bytes.wrapping_sub(old.tx.bytes) as f32 / seconds;
+        self.latest_byte_rate = tx.bytes.wrapping_sub(old_tx.bytes) as f32 / seconds;
         smooth(&mut self.rx_rate, received / seconds, seconds, memory);
         smooth(&mut self.tx_rate, offered / seconds, seconds, memory);
         smooth(&mut self.byte_rate, self.latest_byte_rate, seconds, memory);
@@ -188,7 +198,7 @@ impl Meter {
         self.involuntary.fade(seconds, LOSS_MEMORY);
 
         if rx.sample == self.stamped {
-            self.entry.rx.sample = old.rx.sample;
+            self.entry.rx.sample = old_rx.sample;
             return None;
         }
         self.stamped = rx.sample;
@@ -196,7 +206,7 @@ impl Meter {
         self.tallied &=
             !self.is_multicast() && rx.sample.epoch.wrapping_sub(self.tally_epoch) < TALLY_LIFE;
         if self.tallied {
-            let told = old.rx.sample.taken_with(&rx.sample.stamp, rx.sample.epoch);
+            let told = old_rx.sample.taken_with(&rx.sample.stamp, rx.sample.epoch);
             self.entry.rx.sample.taken = [0, 1].map(|i| told[i].max(rx.sample.taken[i]));
         }
         self.compare(now, rx.sample)
@@ -261,7 +271,8 @@ impl Meter {
         self.upstreams.reserve_exact(1);
         self.upstreams.insert(0, (new, now));
         if self.upstreams.len() == 1 && old.is_none() {
-            self.path_floor = Floor::default();
+            // Another path may begin at another router, with another clock.
+            (self.path_floor, self.path_delay) = (Floor::default(), None);
         }
         let (old, then) = old?;
 
@@ -304,15 +315,16 @@ impl Meter {
         let responsive = new.stamp.lambda == Stamp::RESPONSIVE;
         let unresponsive = self.hop.sent > 30.0 && self.hop.share() > Some(0.25);
         let seconds = new.seconds_after(&old);
+        let transits = [old, new].map(|s| s.time.wrapping_sub(s.stamp.origin_time.get()));
+        let path_delay = self.path_floor.delay(transits, seconds);
+        let mean = self.path_delay.get_or_insert(path_delay);
+        smooth(mean, path_delay, seconds, RATE_MEMORY);
         Some(Interval {
             from,
             seconds,
             hop,
             survival: Share::from_byte(new.stamp.survival).to_f32(),
-            path_delay: (self.path_floor).delay(
-                [old, new].map(|s| s.time.wrapping_sub(s.stamp.origin_time.get())),
-                seconds,
-            ),
+            path_delay,
             waiting,
             is_blind: new != self.stamped && self.is_multicast(),
             is_marked: self.marked > Some(then),
@@ -356,6 +368,12 @@ impl Meter {
     pub fn has_just_stopped(&self, now: Duration) -> bool {
         let silence = now.saturating_sub(self.last_sent).as_secs_f32();
         self.is_sending(now) && silence > 0.4 && !self.is_young() && self.tx_rate * silence > 3.0
+    }
+
+    /// Too light to fill a queue, or to free any air.
+    pub fn is_trickle(&self) -> bool {
+        self.byte_rate.max(self.latest_byte_rate) <= TRICKLE
+            && self.rx_rate * f32::from(self.entry.rx.len) <= TRICKLE
     }
 
     /// Too new to have shown the rate that it would take.

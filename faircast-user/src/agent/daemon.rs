@@ -29,7 +29,7 @@ use super::reports::Heard;
 use super::services::Services;
 use super::tables::Tables;
 use super::{metrics, snapshot, supervisor};
-use crate::mesh::{EPOCH, LEASE, Orders, Outgoing, Router};
+use crate::mesh::{EPOCH, LEASE, Orders, Outgoing, REST, Router};
 use crate::plane::{self, Plane};
 
 /// How often the programs are checked for having been removed, which raises no event.
@@ -343,7 +343,10 @@ impl Daemon {
     fn try_epoch(&mut self) -> Result<()> {
         let now = now();
         let plane = &mut self.kernel.plane;
-        plane.for_each_flow(|key, flow| self.router.read(now, key, flow))?;
+        plane.for_each_due_flow(REST, |key, flow| {
+            self.router.read(now, key, flow);
+            self.router.rests(key)
+        })?;
         let entered =
             plane.take_sources(|group| self.multicast.is_requested(tuple::address(group)))?;
         let entered = entered.into_iter().map(tuple::address);

@@ -278,7 +278,7 @@ impl View<'_> {
             (class.name, class.terms) = (self.config.class_name(tx.terms.number), tx.terms);
         }
         let path_loss = trunk.path.share();
-        let path_delay_ms = (self.desk.lateness.of(tuple.id())).map(|delay| round(1000.0 * delay));
+        let path_delay_ms = trunk.path_delay.map(|delay| round(1000.0 * delay));
         let limit_ms = match u16::from(class.terms.max_delay) * Terms::DELAY_UNIT_MILLIS {
             0 => LATE_MS,
             own => own.into(),

@@ -240,10 +240,25 @@ impl Plane {
             .context("cannot read the flow table")
     }
 
+    /// The same, but a flow for which `rests` returns true is visited only once in `turns` calls.
+    pub fn for_each_due_flow(
+        &mut self,
+        turns: u32,
+        rests: impl FnMut(u64, &Flow) -> bool,
+    ) -> Result<()> {
+        let visited = self.flows.for_each_due(turns, rests);
+        visited.context("cannot read the flow table")
+    }
+
     /// Makes room for so many flows, as far as `max_flows` allows.
     pub fn reserve_flows(&mut self, flows: usize) -> Result<()> {
         let reserved = self.flows.reserve(flows);
         reserved.map_err(|error| explain(error, "cannot enlarge the flow table"))
+    }
+
+    /// Whether the flow table is still smaller than `max_flows`.
+    pub fn can_hold_more_flows(&self) -> bool {
+        self.flows.can_grow()
     }
 
     /// Keys that are not there are skipped. A flow that is still sending gets a new entry, at the

@@ -1,6 +1,7 @@
 //! The agent's side of the flow table, which [`faircast_common::table`] describes.
 
 use std::io;
+use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
 
 use anyhow::{Context, Result};
@@ -20,6 +21,9 @@ pub struct Table {
     chunks: Vec<Chunk>,
     slots: HashMap<MapData, u64, u32>,
     free: Stack<MapData, u32>,
+    /// By slot: its flow can wait for its page's turn.
+    resting: Vec<bool>,
+    turn: u32,
 }
 
 fn descriptor(map: &MapData) -> RawFd {
@@ -70,6 +74,8 @@ impl Table {
             chunks: Vec::new(),
             slots: take(ebpf, "SLOTS")?,
             free: take(ebpf, "FREE")?,
+            resting: Vec::new(),
+            turn: 0,
         };
         let first = new_chunk()?;
         make_directory(table.directory.map(), &first, table.directory.len())?;
@@ -84,10 +90,16 @@ impl Table {
         (self.chunks.len()..wanted).try_for_each(|_| self.add(new_chunk()?))
     }
 
+    pub fn can_grow(&self) -> bool {
+        self.chunks.len() < self.directory.len() as usize
+    }
+
     fn add(&mut self, chunk: Chunk) -> Result<()> {
         let index = self.chunks.len() as u32;
         (self.directory).set(index, descriptor(chunk.map()).cast_unsigned(), 0)?;
         self.chunks.push(chunk);
+        self.resting
+            .resize(self.chunks.len() * CHUNK as usize, false);
         // The lowest on top, so that a few flows lie in a few pages.
         for slot in (index * CHUNK..self.free.capacity().min((index + 1) * CHUNK)).rev() {
             self.free.push(slot, 0)?;
@@ -95,26 +107,74 @@ impl Table {
         Ok(())
     }
 
-    fn page(&self, slot: u32) -> Result<Page> {
-        let chunk = self
-            .chunks
-            .get((slot / CHUNK) as usize)
-            .context("no such slot")?;
-        Ok(chunk.get(&(slot % CHUNK / Page::FLOWS), 0)?)
+    /// Reads the page that holds `slot`. aya would copy it twice more.
+    fn read_page<'a>(&self, slot: u32, page: &'a mut MaybeUninit<Page>) -> Result<&'a Page> {
+        const BPF_MAP_LOOKUP_ELEM: libc::c_int = 1;
+
+        #[repr(C)]
+        struct Lookup {
+            map: [u32; 2],
+            key: u64,
+            value: u64,
+        }
+
+        let chunk = self.chunks.get((slot / CHUNK) as usize);
+        let index = slot % CHUNK / Page::FLOWS;
+        let mut lookup = Lookup {
+            map: [
+                descriptor(chunk.context("no such slot")?.map()).cast_unsigned(),
+                0,
+            ],
+            key: &raw const index as u64,
+            value: page.as_mut_ptr() as u64,
+        };
+        // SAFETY: a chunk's keys are `u32` and its values pages, which are plain integers. The call
+        // fills all of one.
+        unsafe {
+            sys::bpf(BPF_MAP_LOOKUP_ELEM, &mut lookup)?;
+            Ok(page.assume_init_ref())
+        }
     }
 
     pub fn get(&self, key: u64) -> Option<Flow> {
-        let slot = self.slots.get(&key, 0).ok()?;
-        Some(self.page(slot).ok()?.flows[(slot % Page::FLOWS) as usize])
+        let (slot, mut page) = (self.slots.get(&key, 0).ok()?, MaybeUninit::uninit());
+        Some(self.read_page(slot, &mut page).ok()?.flows[(slot % Page::FLOWS) as usize])
     }
 
     pub fn for_each(&self, mut visit: impl FnMut(u64, &Flow)) -> Result<()> {
-        let mut taken = self.taken()?;
+        self.visit(self.taken(|_| true)?, |_, key, flow| visit(key, flow))
+    }
+
+    /// A flow for which `rests` returns true is left out of all but one in `turns` of these calls.
+    pub fn for_each_due(
+        &mut self,
+        turns: u32,
+        mut rests: impl FnMut(u64, &Flow) -> bool,
+    ) -> Result<()> {
+        self.turn = (self.turn + 1) % turns;
+        let due = self.taken(|slot| {
+            slot / Page::FLOWS % turns == self.turn
+                || self.resting.get(slot as usize) != Some(&true)
+        })?;
+        let mut resting = std::mem::take(&mut self.resting);
+        let visited = self.visit(due, |slot, key, flow| {
+            resting[slot as usize] = rests(key, flow);
+        });
+        self.resting = resting;
+        visited
+    }
+
+    fn visit(
+        &self,
+        mut taken: Vec<(u32, u64)>,
+        mut visit: impl FnMut(u32, u64, &Flow),
+    ) -> Result<()> {
         taken.sort_unstable_by_key(|(slot, _)| *slot);
+        let mut page = MaybeUninit::uninit();
         for neighbors in taken.chunk_by(|(a, _), (b, _)| a / Page::FLOWS == b / Page::FLOWS) {
-            let page = self.page(neighbors[0].0)?;
-            for (slot, key) in neighbors {
-                visit(*key, &page.flows[(slot % Page::FLOWS) as usize]);
+            let page = self.read_page(neighbors[0].0, &mut page)?;
+            for &(slot, key) in neighbors {
+                visit(slot, key, &page.flows[(slot % Page::FLOWS) as usize]);
             }
         }
         Ok(())
@@ -123,13 +183,14 @@ impl Table {
     pub fn remove(&mut self, key: u64) -> Result<()> {
         if let Ok(slot) = self.slots.get(&key, 0) {
             self.slots.remove(&key)?;
+            self.resting[slot as usize] = false;
             self.free.push(slot, 0)?;
         }
         Ok(())
     }
 
-    /// Every slot in use and its key, read many to a system call.
-    fn taken(&self) -> io::Result<Vec<(u32, u64)>> {
+    /// The slots in use that are `wanted`, and their keys, read many to a system call.
+    fn taken(&self, wanted: impl Fn(u32) -> bool) -> io::Result<Vec<(u32, u64)>> {
         const BPF_MAP_LOOKUP_BATCH: libc::c_int = 24;
         const BATCH: usize = 1024;
 
@@ -166,7 +227,11 @@ impl Table {
                 Err(error) => return Err(error),
             };
             let entries = slots.iter().copied().zip(keys.iter().copied());
-            taken.extend(entries.take(batch.count as usize));
+            taken.extend(
+                entries
+                    .take(batch.count as usize)
+                    .filter(|(slot, _)| wanted(*slot)),
+            );
             if finished {
                 return Ok(taken);
             }

@@ -80,3 +80,27 @@ fn two_cores_that_meet_a_new_flow_together_take_one_slot() -> Result<()> {
         Ok(())
     })
 }
+
+#[test]
+fn a_flow_that_rests_is_read_once_in_a_round_and_its_successor_at_once() -> Result<()> {
+    Rig::with(FLOWS, |rig| {
+        (0..FLOWS).try_for_each(|n| rig.send(Hook::Out, &nth(n)).map(drop))?;
+        let busy = rig::key(&nth(0));
+        let read = |rig: &mut Rig, calls| {
+            let mut keys = Vec::new();
+            for _ in 0..calls {
+                rig.plane.for_each_due_flow(4, |key, _| {
+                    keys.push(key);
+                    key != busy
+                })?;
+            }
+            anyhow::Ok(keys)
+        };
+        assert_eq!(read(rig, 1)?.len(), FLOWS as usize);
+        assert_eq!(read(rig, 4)?.len(), FLOWS as usize - 1 + 4);
+        rig.plane.remove_flows(&[rig::key(&nth(1))]);
+        rig.send(Hook::Out, &nth(FLOWS))?;
+        assert!(read(rig, 1)?.contains(&rig::key(&nth(FLOWS))));
+        Ok(())
+    })
+}

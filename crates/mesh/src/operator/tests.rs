@@ -376,7 +376,7 @@ fn a_flow_is_named_by_id_or_by_an_end() {
 #[test]
 fn a_flow_is_late_by_what_its_path_has_added_until_the_path_changes() {
     let mut mesh = Mesh::new(1, [2, 1], &[], 0.0).with_camera();
-    let (node, mut now, mut lateness) = (&mut mesh.nodes[1], mesh.now, Lateness::default());
+    let (node, mut now) = (&mut mesh.nodes[1], mesh.now);
     let mut flow = node.flow.unwrap();
     let mut after = |epochs, run, behind_ms: u64| {
         for _ in 0..epochs {
@@ -384,11 +384,13 @@ fn a_flow_is_late_by_what_its_path_has_added_until_the_path_changes() {
             let clock = |behind_ms| stamp::time(now.as_nanos() as u64 - behind_ms * 1_000_000);
             let sample = &mut flow.rx.sample;
             (sample.stamp.version_run, sample.time) = (stamp::VERSION << 4 | run, clock(0));
+            sample.packets += 10;
+            sample.stamp.sent = Be16::new(sample.packets as u16);
+            (sample.stamp.offered, sample.stamp.time) = (sample.stamp.sent, Be16::new(clock(0)));
             sample.stamp.origin_time = Be16::new(clock(behind_ms));
             node.router.read(now, flow.tuple.id(), &flow);
-            lateness.update(&node.router);
         }
-        (10.0 * lateness.of(flow.tuple.id()).unwrap()).round()
+        (10.0 * node.router.meters()[&flow.tuple.id()].path_delay.unwrap()).round()
     };
     // The clocks differ by 700 ms.
     let before = after(8, 0, 700);

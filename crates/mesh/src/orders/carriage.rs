@@ -10,7 +10,7 @@ use faircast_common::share::Share;
 
 use super::{Demands, MAX_PUSHED_BACK, level, responds};
 use crate::meter::Meter;
-use crate::records::{self, Cause, Complaint};
+use crate::records::{Cause, Complaint};
 use crate::{Mode, Router};
 
 /// How long after the last complaint a port's media stay ECN-capable. Trouble tends to return, and
@@ -45,7 +45,7 @@ impl Router {
         if !(0..MAX_PORTS as u16).any(is_troubled) || !self.control_law().is_level() {
             return Vec::new();
         }
-        let losing = self.meters.values().filter(|meter| {
+        let losing = self.awake().map(|(_, meter)| meter).filter(|meter| {
             meter.hop.exceeds(CALL_LOSS)
                 && meter.is_settled()
                 && !responds(meter)
@@ -54,14 +54,7 @@ impl Router {
         });
         let name = |meter: &Meter| {
             let port = meter.upstream()?.port;
-            is_troubled(port).then(|| Complaint {
-                cause: Cause::Downstream,
-                hops_left: 1,
-                lambda: Complaint::LEAST,
-                subject: records::short_id(meter.entry.tuple.id()),
-                ports: 1 << port,
-                ..self.ports.blank(port)
-            })
+            is_troubled(port).then(|| self.to_hop_before(meter, port, Complaint::LEAST))
         };
         losing.filter_map(name).take(MAX_PUSHED_BACK).collect()
     }

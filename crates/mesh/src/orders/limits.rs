@@ -9,11 +9,8 @@ use faircast_common::share::Share;
 
 use super::Demands;
 use crate::Router;
-use crate::meter::Meter;
+use crate::meter::{Meter, TRICKLE};
 use crate::responsive::{Pace, Pressure};
-
-/// A responsive flow slower than this, in bytes a second, is not counted when air is shared out.
-const TRICKLE: f32 = 1000.0;
 
 impl Router {
     pub(super) fn limit_responsive(&mut self, now: Duration, seconds: f32, demands: &Demands) {

@@ -138,19 +138,14 @@ impl Router {
             // While a complaint travels that way, the hop before hears it for itself.
             let unheard = !owed.travels() || owed.ports >> (port % 8) & 1 == 0;
             let behind = owed.lambda > Share::from_byte(sample.stamp.lambda).to_f32() + BEHIND;
-            (unheard && (behind || asked(subject))).then_some(Complaint {
-                cause: Cause::Downstream,
-                hops_left: 1,
-                lambda: owed.lambda,
+            (unheard && (behind || asked(subject))).then(|| Complaint {
                 load: self.departure(meter).load,
-                subject,
-                ports: 1 << (port % 8),
-                ..self.ports.blank(port)
+                ..self.to_hop_before(meter, port, owed.lambda)
             })
         };
         let media = self
-            .meters
-            .values()
+            .awake()
+            .map(|(_, meter)| meter)
             .filter(|m| !m.is_multicast() && !responds(m) && m.is_sending(now));
         let mut requests: Vec<_> = media.filter_map(ask).collect();
         requests.sort_by(|a, b| b.load.rate.total_cmp(&a.load.rate));
@@ -158,11 +153,23 @@ impl Router {
         requests
     }
 
+    /// Names one flow to the neighbour on `port` that sends it.
+    fn to_hop_before(&self, meter: &Meter, port: u16, lambda: f32) -> Complaint {
+        Complaint {
+            cause: Cause::Downstream,
+            hops_left: 1,
+            lambda,
+            subject: records::short_id(meter.entry.tuple.id()),
+            ports: 1 << (port % 8),
+            ..self.ports.blank(port)
+        }
+    }
+
     /// Tells that a flow which was being held back here has just stopped. A flow that is thinned
     /// further up may only have been cut.
     pub(super) fn relief(&self, now: Duration) -> Option<Complaint> {
         self.gossip.in_force().next()?;
-        let stopped = self.meters.values().find(|meter| {
+        let (_, stopped) = self.awake().find(|(_, meter)| {
             let is_held = meter.thinned() != Share::NONE || meter.limiter.is_on();
             let is_whole = self.trunk(meter).entry.rx.survival(self.epoch) == Share::ALL;
             is_held && is_whole && meter.has_just_stopped(now) || meter.limiter.has_just_yielded()
@@ -187,12 +194,9 @@ impl Router {
     }
 
     /// The flows whose treatment may differ from the kernel's fallback.
-    fn concerned(&self, demands: &Demands) -> Box<dyn Iterator<Item = (&u64, &Meter)> + '_> {
-        if demands.complaints.is_empty() && self.control_law().is_level() {
-            Box::new(self.unusual())
-        } else {
-            Box::new(self.meters.iter())
-        }
+    fn concerned(&self, demands: &Demands) -> impl Iterator<Item = (&u64, &Meter)> {
+        let is_calm = demands.complaints.is_empty() && self.control_law().is_level();
+        self.some(if is_calm { &self.unusual } else { &self.awake })
     }
 
     pub(super) fn orders(&mut self, now: Duration, seconds: f32, expired: Vec<u64>) -> Orders {

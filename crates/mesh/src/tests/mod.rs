@@ -1,6 +1,7 @@
 //! The law on a fluid model of one hop, and on arbitrary reports. `cargo xtask model` has the radio.
 
 mod chain;
+mod crowd;
 mod groups;
 mod hostile;
 mod keys;

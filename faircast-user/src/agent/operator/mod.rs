@@ -20,7 +20,7 @@ use self::atlas::Atlas;
 use self::history::History;
 use super::control::{Reply, render};
 use crate::mesh::mail::Letter;
-use crate::mesh::operator::{Inheritance, Lateness, PATIENCE, Preference, Surveys};
+use crate::mesh::operator::{Inheritance, PATIENCE, Preference, Surveys};
 use crate::mesh::{Outgoing, Router};
 
 /// How often the replies so far are looked at.
@@ -41,7 +41,6 @@ struct Inquiry {
 
 pub struct Desk {
     pub inheritance: Inheritance,
-    pub lateness: Lateness,
     pub history: History,
     surveys: Surveys,
     inquiries: Vec<Inquiry>,
@@ -56,7 +55,6 @@ impl Desk {
     pub fn new(seed: u64) -> Self {
         Self {
             inheritance: Inheritance::default(),
-            lateness: Lateness::default(),
             history: History::default(),
             surveys: Surveys::new(seed),
             inquiries: Vec::new(),
@@ -68,7 +66,6 @@ impl Desk {
 
     /// Between reading the flows and closing the epoch.
     pub fn epoch(&mut self, now: Duration, router: &mut Router) {
-        self.lateness.update(router);
         self.history.update(now, router);
         self.letters.extend(self.inheritance.update(now, router));
         router.set_overrides(self.inheritance.overrides().clone());

@@ -1,0 +1,45 @@
+//! A router with more flows than it can give orders to one by one.
+
+use super::*;
+
+/// Bytes an epoch: 400 and 400,000 a second.
+const LIGHT: u32 = 100;
+const HEAVY: u32 = 100_000;
+
+/// Reads the flows as the daemon does, for 4 s. Returns the readings of the last second.
+fn run(router: &mut Router, flows: &mut [Flow], bytes: impl Fn(usize) -> u32) -> usize {
+    let mut readings = 0;
+    for epoch in 0..4 * REST {
+        let now = router.closed + EPOCH;
+        for (key, flow) in (0..).zip(&mut *flows) {
+            (flow.tuple.protocol, flow.tx.port) = (UDP, 1);
+            flow.tx.offered += 1;
+            flow.tx.bytes += bytes(key as usize);
+            if !router.rests(key) || key as u32 % REST == epoch % REST {
+                router.read(now, key, flow);
+                readings += usize::from(epoch >= 3 * REST);
+            }
+        }
+        router.close_epoch(now);
+    }
+    readings
+}
+
+#[test]
+fn trickles_rest_only_in_a_crowd_keep_their_rate_and_wake_when_they_grow() {
+    let (mut router, mut flows) = (router(0, Law::Level), vec![Flow::default(); 2 * CROWD]);
+    let each_epoch = REST as usize;
+    assert_eq!(
+        run(&mut router, &mut flows[..CROWD], |_| LIGHT),
+        each_epoch * CROWD
+    );
+    assert_eq!(run(&mut router, &mut flows, |_| LIGHT), flows.len());
+    let mut rates = router.meters().values().map(|meter| meter.byte_rate);
+    assert!(rates.all(|rate| (rate - 400.0).abs() < 1.0));
+
+    let readings = run(&mut router, &mut flows, |key| {
+        if key == 7 { HEAVY } else { LIGHT }
+    });
+    assert_eq!(readings, flows.len() - 1 + each_epoch);
+    assert!(router.meters()[&7].byte_rate > 3.7 * HEAVY as f32);
+}
