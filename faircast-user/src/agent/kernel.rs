@@ -100,10 +100,12 @@ impl Kernel {
         multicast: &Groups,
     ) -> Result<()> {
         let neighbors = self.write_neighbors(router, ports);
+        let counted = self.count();
         let (routes, plane) = (self.next_routes(), &mut self.plane);
         plane.remove_flows(&orders.expired);
         let written = [
             neighbors,
+            counted,
             plane.reserve_flows(2 * router.meters().len()),
             (self.directives).sync(&orders.directives, |k, v| plane.set_directive(k, v)),
             (self.groups).sync(&multicast.entries(), |k, v| plane.set_group(k, v)),
@@ -126,7 +128,6 @@ impl Kernel {
         }
         self.control = control;
         plane.set_control(&control)?;
-        self.count()?;
         written.into_iter().collect()
     }
 
@@ -149,6 +150,10 @@ impl Kernel {
     fn count(&mut self) -> Result<()> {
         let new = self.plane.counters()?;
         let old = std::mem::replace(&mut self.counted, new);
+        if self.plane.can_hold_more_flows() {
+            let untracked = new.untracked.wrapping_sub(old.untracked);
+            self.totals.untracked_while_growing += u64::from(untracked);
+        }
         macro_rules! accumulate {
             ($($counter:ident),*) => {
                 $(self.totals.$counter += u64::from(new.$counter.wrapping_sub(old.$counter));)*

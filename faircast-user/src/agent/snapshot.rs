@@ -156,6 +156,9 @@ pub struct Counters {
     pub too_big: u64,
     pub duplicates: u64,
     pub untracked: u64,
+    /// Those of them that came while the table could still grow, and so only for a moment.
+    #[serde(default)]
+    pub untracked_while_growing: u64,
     pub errors: u64,
     pub reports_sent: u64,
     pub reports_received: u64,
@@ -169,6 +172,13 @@ pub struct Counters {
     /// From new neighbours, while their table was full.
     #[serde(default)]
     pub reports_without_room: u64,
+}
+
+impl Counters {
+    /// The packets that a higher `max_flows` would have found room for.
+    pub fn beyond_max_flows(&self) -> u64 {
+        self.untracked.saturating_sub(self.untracked_while_growing)
+    }
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]

@@ -37,7 +37,7 @@ impl Tables {
     /// Runs once an epoch, and logs each table that has filled up.
     pub fn updated(mut self, view: &View, orders: &Orders) -> Self {
         let (now, router, classes) = (view.now, view.router, &view.desk.inheritance);
-        let untracked = view.kernel.totals.untracked;
+        let untracked = view.kernel.totals.beyond_max_flows();
         let full = [
             std::mem::replace(&mut self.untracked, untracked) != untracked,
             router.peers().count() >= MAX_NEIGHBORS as usize,

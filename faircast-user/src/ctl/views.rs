@@ -84,12 +84,12 @@ pub fn status(status: &Status) -> String {
         counters.dropped, counters.marked, counters.stamped, counters.stripped
     );
     let rarer = [
-        (counters.fast_forwarded, "forwarded in XDP"),
+        (counters.fast_forwarded, "forwarded by the fast path"),
         (counters.relayed, "relayed"),
         (counters.too_big, "too big to relay (raise the MTU)"),
         (counters.duplicates, "duplicates suppressed"),
         (counters.disregarded, "stamps disregarded"),
-        (counters.untracked, "untracked (raise max_flows)"),
+        (counters.beyond_max_flows(), "untracked (raise max_flows)"),
         (counters.errors, "rewrites refused"),
     ];
     let reports = format!(

@@ -73,17 +73,18 @@ fn counters(page: &mut Page, counters: &Counters) {
     // Taken apart, so that a new counter cannot be forgotten here.
     let Counters {
         dropped, marked, stamped, stripped, disregarded, fast_forwarded, relayed, duplicates,
-        too_big, untracked, errors, reports_sent, reports_received, reports_rejected,
-        reports_unauthenticated, reports_over_limit, reports_without_room,
+        too_big, untracked, untracked_while_growing, errors, reports_sent, reports_received,
+        reports_rejected, reports_unauthenticated, reports_over_limit, reports_without_room,
     } = *counters;
     page.with(&[])
         .add("dropped_packets_total", "Packets dropped to yield.", dropped)
         .add("marked_packets_total", "Packets marked CE.", marked)
-        .add("fast_forwarded_packets_total", "Packets forwarded in XDP.", fast_forwarded)
+        .add("fast_forwarded_packets_total", "Packets forwarded by the fast path.", fast_forwarded)
         .add("relayed_packets_total", "Multicast packets relayed.", relayed)
         .add("too_big_packets_total", "Multicast packets too big for the next link.", too_big)
         .add("duplicate_packets_total", "Multicast duplicates suppressed.", duplicates)
         .add("untracked_packets_total", "Packets that found the flow table full.", untracked)
+        .add("untracked_while_growing_packets_total", "Those that came while it could still grow.", untracked_while_growing)
         .add("rewrite_errors_total", "Rewrites that the kernel refused.", errors)
         .add("stamps_added_total", "Stamps added.", stamped)
         .add("stamps_stripped_total", "Stamps removed.", stripped)

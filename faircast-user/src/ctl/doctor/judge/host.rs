@@ -127,7 +127,7 @@ fn running(status: &Status) -> Vec<Opinion> {
     let counters = &status.counters;
     let worries = [
         (
-            counters.untracked,
+            counters.beyond_max_flows(),
             "packets found the flow table full; raise max_flows",
         ),
         (
