@@ -1,7 +1,7 @@
 //! The programs of `faircast-ebpf/src/bin/baselines.rs`.
 
 use anyhow::{Context, Result};
-use aya::maps::{Map, PerCpuArray};
+use aya::maps::{HashMap, Map, PerCpuArray};
 use aya::programs::tc::SchedClassifierLink;
 use aya::programs::xdp::XdpLink;
 use aya::programs::{Program, SchedClassifier, TcAttachType, Xdp, XdpMode};
@@ -49,6 +49,12 @@ impl Baselines {
             interface,
             side,
         )
+    }
+
+    /// Gives `lookup` an entry for the flow with these four bytes of ports.
+    pub fn introduce(&mut self, ports: &[u8]) -> Result<()> {
+        let key = u64::from(u32::from_ne_bytes(ports.try_into()?));
+        Ok(HashMap::<_, u64, u64>::try_from(self.map("PACKETS")?)?.insert(key, 0, 0)?)
     }
 
     /// The packets that `sink` has counted.

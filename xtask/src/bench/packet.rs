@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use aya::maps::{Array, HashMap, ProgramArray};
+use aya::maps::{Array, ProgramArray};
 use aya::programs::{Program, TcAttachType};
 use faircast::plane::PROGRAMS;
 use faircast_common::tuple;
@@ -83,8 +83,7 @@ fn with_rig(
 
 /// Gives the frame's flow an entry in both tables.
 fn introduce(rig: &mut Rig, baselines: &mut Baselines, frame: &[u8]) -> Result<()> {
-    let key = u32::from_ne_bytes(frame[34..38].try_into()?);
-    HashMap::<_, u64, u64>::try_from(baselines.map("PACKETS")?)?.insert(u64::from(key), 0, 0)?;
+    baselines.introduce(&frame[34..38])?;
     rig.run(Hook::In(WEST), frame, 1).map(drop)
 }
 

@@ -10,6 +10,7 @@ use faircast_tests::line::Line;
 use faircast_tests::rig::Rig;
 
 use super::baselines::{Baselines, attach_tc};
+use super::load::Setup;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -18,6 +19,8 @@ pub enum Kind {
     Plain,
     /// What the two hooks cost, with programs that only return.
     EmptyTc,
+    /// The least that counts flows: on each hook one hash lookup, with no parsing.
+    CountingTc,
     Tc,
     BareTc,
     /// `--fast-path` where the driver has no XDP.
@@ -59,6 +62,14 @@ impl Router {
                     Box::new(baselines.attach_tc("empty", "west", Ingress)?),
                     Box::new(baselines.attach_tc("empty", "east", Egress)?),
                 ],
+                Kind::CountingTc => {
+                    let ports = [Setup::SOURCE_PORT, Setup::SINK_PORT].map(u16::to_be_bytes);
+                    baselines.introduce(ports.as_flattened())?;
+                    vec![
+                        Box::new(baselines.attach_tc("lookup", "west", Ingress)?),
+                        Box::new(baselines.attach_tc("lookup", "east", Egress)?),
+                    ]
+                }
                 Kind::BareTc => vec![Box::new(baselines.attach_tc(
                     "forward_tc",
                     "west",

@@ -40,14 +40,14 @@ fn cost_of_looking(plain: &mut Setup, elsewhere: &mut Router) -> Result<f64> {
 }
 
 pub fn run() -> Result<Vec<Table>> {
-    use Kind::{Absent, BareTc, BareXdp, EmptyTc, FastPath, FastTc, Plain, Tc};
+    use Kind::{Absent, BareTc, BareXdp, CountingTc, EmptyTc, FastPath, FastTc, Plain, Tc};
     let looking = cost_of_looking(
         &mut Setup::new(Plain, Traffic::Small)?,
         &mut Router::new(false)?,
     )?;
 
     let kinds = [
-        Absent, Plain, EmptyTc, Tc, BareTc, FastTc, BareXdp, FastPath,
+        Absent, Plain, EmptyTc, CountingTc, Tc, BareTc, FastTc, BareXdp, FastPath,
     ];
     let mut setups: Vec<_> = kinds
         .into_iter()
@@ -58,8 +58,17 @@ pub fn run() -> Result<Vec<Table>> {
             setups[kind as usize].turn(cores, turn)
         })
     };
-    let [alone, hooked, empty, tc, bare_tc, fast_tc, bare, fast] =
-        race(&kinds.map(|kind| (kind, 1)), TURNS, SHORT)?[..]
+    let [
+        alone,
+        hooked,
+        empty,
+        counting,
+        tc,
+        bare_tc,
+        fast_tc,
+        bare,
+        fast,
+    ] = race(&kinds.map(|kind| (kind, 1)), TURNS, SHORT)?[..]
     else {
         unreachable!("one for each contender");
     };
@@ -79,6 +88,12 @@ pub fn run() -> Result<Vec<Table>> {
         ("plain kernel", plain, plain, Target::None),
         ("TC in use elsewhere, to plain", hooked, plain, Target::None),
         ("empty TC programs, to plain", empty, plain, Target::None),
+        (
+            "a lookup each, to empty programs",
+            counting,
+            empty,
+            Target::None,
+        ),
         ("TC, to plain", tc, plain, Target::None),
         ("TC, to empty programs", tc, empty, Target::AtLeast(0.98)),
         ("bare TC forwarder, to plain", bare_tc, plain, Target::None),
