@@ -18,6 +18,8 @@ const ASKED_FOR: usize = 6;
 const HEAVIEST: usize = 4;
 /// Milliseconds of queueing that make a queue the cause of a hop's loss.
 const QUEUED: f32 = 20.0;
+/// No share, and no delay in milliseconds, that a router can measure comes near this.
+const LARGEST: f32 = 1e6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -111,6 +113,18 @@ enum Item {
     Flow(Seen),
 }
 
+impl Item {
+    /// Whether its figures can be added up and written as JSON, which has no infinity and no NaN.
+    fn is_plausible(&self) -> bool {
+        let figures = match self {
+            Self::Head(head) => [Some(head.level), None, None, None],
+            Self::Link(link) => [link.loss, link.delay_ms, None, None],
+            Self::Flow(flow) => [flow.loss, flow.delay_ms, flow.path_loss, Some(flow.taken)],
+        };
+        (figures.into_iter().flatten()).all(|figure| figure.abs() <= LARGEST)
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Account {
     pub head: Head,
@@ -126,6 +140,7 @@ impl Account {
             let (item, rest) = rest.split_at_checked(len.into())?;
             bytes = rest;
             match postcard::from_bytes(item) {
+                Ok(item) if !Item::is_plausible(&item) => {}
                 Ok(Item::Head(head)) => account.head = head,
                 Ok(Item::Link(link)) => account.links.push(link),
                 Ok(Item::Flow(flow)) => account.flows.push(flow),

@@ -181,3 +181,15 @@ fn no_reply_can_upset_the_asker() {
         assert_eq!(has_path, is_seen);
     }
 }
+
+#[test]
+fn a_figure_that_json_cannot_hold_costs_its_item_and_no_more() {
+    for figure in [f32::NAN, f32::INFINITY, f32::MAX] {
+        let mut account = chain()[1].clone();
+        account.links[0].delay_ms = Some(figure);
+        account.flows[0].taken = figure;
+        let read = Account::decode(&account.encode()).unwrap();
+        assert_eq!(read.links.len(), account.links.len() - 1);
+        assert_eq!(read.flows.len(), account.flows.len() - 1);
+    }
+}
