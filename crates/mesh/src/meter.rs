@@ -28,6 +28,8 @@ pub const TRICKLE: f32 = 1000.0;
 /// Epochs for which a tally outlasts stamps, and for which stamps count as coming.
 const TALLY_LIFE: u16 = 8;
 const STAMP_LIFE: u16 = 3;
+/// Seconds that a tally may wait for an agent: less than any queue that the law minds.
+const PROMPT: f32 = 0.01;
 /// Relays of one group whose stamps are followed at once.
 const MAX_UPSTREAMS: usize = 4;
 
@@ -235,6 +237,9 @@ impl Meter {
             return None;
         }
         (self.tallied, self.tally_epoch) = (true, sample.epoch);
+        if self.is_overtaken(now, &sample) {
+            return None;
+        }
         if !self.is_multicast() {
             let last = &mut self.entry.rx.sample;
             sample.taken = last.taken_with(&sample.stamp, sample.epoch);
@@ -248,6 +253,24 @@ impl Meter {
         }
         self.entry.rx.sample = sample;
         self.compare(now, sample)
+    }
+
+    /// Whether a tally is late because an agent was, in sending or in reading it. A queue holds the
+    /// packets behind a tally back too, and a slow agent lets them pass.
+    fn is_overtaken(&self, now: Duration, new: &Sample) -> bool {
+        // What other relays send of a group is counted too.
+        let [(old, then)] = &self.upstreams[..] else {
+            return false;
+        };
+        if old.from != new.from || old.stamp.run() != new.stamp.run() || now >= *then + MAX_GAP {
+            return false;
+        }
+        let sent = new.stamp.sent.get().wrapping_sub(old.stamp.sent.get());
+        let surplus = (new.packets.wrapping_sub(old.packets) as u16).wrapping_sub(sent) as i16;
+        let apart = f32::from(new.stamp.time.get().wrapping_sub(old.stamp.time.get())) * TICK;
+        let later = new.seconds_after(old) - apart;
+        // A quarter, because packets come in bursts, and some are lost.
+        later > PROMPT && 4.0 * f32::from(surplus) * apart > later * f32::from(sent)
     }
 
     fn compare(&mut self, now: Duration, new: Sample) -> Option<Interval> {

@@ -8,6 +8,7 @@ use anyhow::Result;
 use faircast_tests::binaries;
 use faircast_tests::daemon::{Daemon, start};
 use faircast_tests::line::Line;
+use faircast_tests::packet::Family;
 use faircast_tests::traffic::Udp;
 
 use crate::{HOST, ROUTER};
@@ -76,5 +77,34 @@ fn no_fault_makes_a_healthy_mesh_drop_a_packet() -> Result<()> {
         assert_eq!(daemon.counter("dropped")?, 0);
     }
     assert!(ends[1].counter("stripped")? > 0);
+    Ok(())
+}
+
+#[test]
+fn an_agent_that_keeps_stalling_invents_no_queue() -> Result<()> {
+    let line = Line::new()?;
+    let source = start(&line.source, HOST)?;
+    let mut router = start(&line.router, ROUTER)?;
+    router.wait_for_neighbors(1)?;
+
+    // It has no room for a stamp, so the router's agent times its tallies.
+    let flow = Udp::open(&line, Family::V4)?;
+    let traffic = |time: Duration| {
+        let end = Instant::now() + time;
+        while Instant::now() < end {
+            flow.deliver(1472)?;
+            sleep(Duration::from_millis(2));
+        }
+        anyhow::Ok(())
+    };
+    traffic(Duration::from_secs(4))?;
+    for _ in 0..ROUNDS {
+        router.process.signal(libc::SIGSTOP);
+        let delivered = traffic(Duration::from_millis(500));
+        router.process.signal(libc::SIGCONT);
+        delivered?;
+        traffic(Duration::from_millis(400))?;
+    }
+    assert_eq!(source.counter("dropped")? + router.counter("dropped")?, 0);
     Ok(())
 }

@@ -171,7 +171,10 @@ impl Host {
         if now < self.resumes {
             return Ok(Vec::new());
         }
-        for (from, report) in std::mem::take(&mut self.inbox) {
+        // After a stall, a daemon's timer may fire between any two of the reports that have waited.
+        let mut waiting = std::mem::take(&mut self.inbox);
+        let last = waiting.split_off(waiting.len() / 2);
+        for (from, report) in waiting {
             self.hear(now, from, &report)?;
         }
         if now >= self.next_epoch {
@@ -180,6 +183,9 @@ impl Host {
             }
             self.close_epoch(now + self.skew);
             self.next_epoch = now + EPOCH;
+        }
+        for (from, report) in last {
+            self.hear(now, from, &report)?;
         }
         let reports = self.router.reports(now + self.skew).into_iter();
         let addressed = reports.map(|Outgoing { to, bytes, .. }| (to.map(node_of), bytes));

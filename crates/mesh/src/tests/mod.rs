@@ -6,6 +6,7 @@ mod groups;
 mod hostile;
 mod keys;
 mod priority;
+mod tallies;
 
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
