@@ -389,16 +389,17 @@ fn a_flow_is_late_by_what_its_path_has_added_until_the_path_changes() {
             (sample.stamp.offered, sample.stamp.time) = (sample.stamp.sent, Be16::new(clock(0)));
             sample.stamp.origin_time = Be16::new(clock(behind_ms));
             node.router.read(now, flow.tuple.id(), &flow);
+            node.router.close_epoch(now);
         }
         (10.0 * node.router.meters()[&flow.tuple.id()].path_delay.unwrap()).round()
     };
-    // The clocks differ by 700 ms.
-    let before = after(8, 0, 700);
+    // A new run, from a router whose clock differs by 700 ms.
+    let before = after(8, 1, 700);
     (900..1700)
         .step_by(200)
-        .for_each(|behind| _ = after(1, 0, behind));
+        .for_each(|behind| _ = after(1, 1, behind));
     assert_eq!(
-        [before, after(24, 0, 1700), after(4, 1, 1700)],
+        [before, after(24, 1, 1700), after(4, 2, 1700)],
         [0.0, 10.0, 0.0]
     );
 }
