@@ -6,6 +6,7 @@
 
 use core::hint::black_box;
 
+use crate::control::MAX_GROUPS;
 use crate::header::Header;
 use crate::tuple::mix;
 
@@ -13,6 +14,9 @@ use crate::tuple::mix;
 pub const CAPACITY: u32 = 4096;
 /// Of the table, which has room for twice as many.
 pub const SETS: u32 = 2 * CAPACITY / Set::WAYS as u32;
+/// Of the table of each stream's shortest path, which a flood of digests must not push out. It has
+/// room for four streams of every group that can be relayed.
+pub const PATH_SETS: u32 = 4 * MAX_GROUPS / Set::WAYS as u32;
 
 /// How long a digest counts, in units of 2^20 ns: longer than a packet waits in a queue.
 pub const MEMORY: u32 = 8000;
@@ -85,9 +89,9 @@ pub struct Set {
 impl Set {
     const WAYS: usize = 8;
 
-    /// Which of the [`SETS`] a digest belongs to.
-    pub const fn of(digest: u64) -> u32 {
-        (digest >> 32) as u32 % SETS
+    /// Which of so many sets a digest belongs to.
+    pub const fn of(digest: u64, sets: u32) -> u32 {
+        (digest >> 32) as u32 % sets
     }
 
     #[inline(always)]
@@ -156,10 +160,10 @@ mod tests {
                 time,
                 ..Sighting::default()
             };
-            sets[Set::of(digest(time)) as usize].add(digest(time), &new);
+            sets[Set::of(digest(time), SETS) as usize].add(digest(time), &new);
             for (count, age) in forgotten.iter_mut().zip([CAPACITY / 10, CAPACITY]) {
                 let old = digest(time.saturating_sub(age).max(1));
-                *count += u32::from(sets[Set::of(old) as usize].get(old).is_none());
+                *count += u32::from(sets[Set::of(old, SETS) as usize].get(old).is_none());
             }
         }
         assert!(

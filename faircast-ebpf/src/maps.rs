@@ -51,6 +51,9 @@ pub static ASSEMBLIES: LruHashMap<u64, Assembly> =
 static SEEN: Array<Set> = Array::with_max_entries(dedup::SETS, 0);
 
 #[map]
+static PATHS: Array<Set> = Array::with_max_entries(dedup::PATH_SETS, 0);
+
+#[map]
 pub static TURNOVER: Array<Turnover> = Array::with_max_entries(1, 0);
 
 #[map]
@@ -86,7 +89,13 @@ pub fn lookup<K, V: Copy>(map: &HashMap<K, V>, key: &K) -> Option<V> {
 /// Where a digest is remembered, if it is.
 #[inline(always)]
 pub fn seen(digest: u64) -> Option<&'static mut Set> {
-    value(SEEN.get_ptr_mut(Set::of(digest)))
+    value(SEEN.get_ptr_mut(Set::of(digest, dedup::SETS)))
+}
+
+/// The same for a stream's shortest path.
+#[inline(always)]
+pub fn paths(stream: u64) -> Option<&'static mut Set> {
+    value(PATHS.get_ptr_mut(Set::of(stream, dedup::PATH_SETS)))
 }
 
 #[inline(always)]

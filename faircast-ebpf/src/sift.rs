@@ -142,7 +142,7 @@ fn is_detour(packet: &Packet, copy: &Sighting) -> bool {
     if !maps::value(TURNOVER.get_ptr_mut(0)).is_some_and(|t| t.is_overrun(copy.time)) {
         return false;
     }
-    let Some(set) = maps::seen(packet.stream) else {
+    let Some(set) = maps::paths(packet.stream) else {
         return false;
     };
     let detour = (set.get(packet.stream))

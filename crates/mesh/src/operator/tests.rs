@@ -388,6 +388,7 @@ fn a_flow_is_late_by_what_its_path_has_added_until_the_path_changes() {
             sample.stamp.sent = Be16::new(sample.packets as u16);
             (sample.stamp.offered, sample.stamp.time) = (sample.stamp.sent, Be16::new(clock(0)));
             sample.stamp.origin_time = Be16::new(clock(behind_ms));
+            flow.rx.packets = flow.rx.sample.packets;
             node.router.read(now, flow.tuple.id(), &flow);
             node.router.close_epoch(now);
         }
