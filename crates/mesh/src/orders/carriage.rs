@@ -25,10 +25,16 @@ const DENSEST_CALL: f32 = 100.0;
 /// The share that a call loses with priority in a crowd, which is no reason to give it up (`n-cameras`).
 const CALL_LOSS: f32 = 0.03;
 
+/// Whether it is from [`Router::losing_calls`], and asks for no air.
+fn names_a_call(complaint: &Complaint) -> bool {
+    complaint.cause == Cause::Downstream && level(complaint.lambda) == Share::NONE
+}
+
 impl Router {
     /// A port is in trouble when its air is complained of, or its own radio's queue overflows.
     pub(super) fn note_trouble(&mut self, now: Duration, demands: &Demands) {
-        let ports = demands.complaints.iter().fold(0, |all, c| all | c.ports);
+        let of_air = demands.complaints.iter().filter(|c| !names_a_call(c));
+        let ports = of_air.fold(0, |all, c| all | c.ports);
         for (slot, until) in (0..).zip(&mut self.troubled) {
             let mut queues = self.radios.queues(slot);
             if ports >> slot & 1 == 1 || queues.any(|(_, queue)| queue.dropped + queue.marked > 0.0)
@@ -63,8 +69,7 @@ impl Router {
     /// out of tries, and ruins what it collides with. So one that loses packets gives up its priority
     /// (`n-hidden-call`).
     pub(super) fn demote_calls(&mut self, now: Duration, demands: &Demands) {
-        let names = |c: Complaint| c.cause == Cause::Downstream && level(c.lambda) == Share::NONE;
-        let is_named = |meter| self.addressing(demands, meter).any(names);
+        let is_named = |meter| self.addressing(demands, meter).any(|c| names_a_call(&c));
         let named = self
             .unusual()
             .filter(|(_, meter)| meter.is_call() && is_named(meter));
