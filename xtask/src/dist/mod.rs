@@ -75,6 +75,10 @@ fn openwrt(arch: Arch) -> Result<()> {
         fs::copy(programs.join(name), out.join(name))?;
         files.push(out.join(name));
     }
+    let ctl = out.join("faircastctl");
+    if !ctl.is_symlink() {
+        std::os::unix::fs::symlink(musl::PROGRAMS[0], ctl)?;
+    }
     files
         .iter()
         .chain(&packages)
