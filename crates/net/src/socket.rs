@@ -73,7 +73,8 @@ impl Socket {
         let buffer = options.buffer_size.unwrap_or(0).max(RECEIVE_BUFFER);
         SockRef::from(&socket).set_recv_buffer_size(buffer)?;
         setsockopt(&socket, sockopt::IpRecvTos, &true)?;
-        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+        // Without these, as under qemu-user, a packet is timed when it is read.
+        _ = setsockopt(&socket, sockopt::ReceiveTimestampns, &true);
         if at.is_ipv6() {
             setsockopt(&socket, sockopt::Ipv6RecvTClass, &true)?;
             setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
