@@ -1,7 +1,7 @@
 //! A packet that is recognised by its RTP header alone gets the same reading as in full.
 
 use faircast_common::flow::{Flow, Tx};
-use faircast_common::media::{Format, Inspector};
+use faircast_common::media::{Format, Inspector, Role, Unit};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::{RngAlgorithm, RngSeed, TestRng};
@@ -52,6 +52,14 @@ fn stream(payloads: Payloads, sizes: &[usize], ssrc: u8) -> Vec<Vec<u8>> {
     packets
 }
 
+/// Predicted packets do not count towards the guess whether a stray that cannot be read is video.
+fn reading(mut unit: Unit) -> Unit {
+    if unit.role == Role::BLIND {
+        unit.role = Role::MARKED;
+    }
+    unit
+}
+
 proptest! {
     #![proptest_config(ProptestConfig {
         cases: 40,
@@ -83,7 +91,7 @@ proptest! {
             flow.tx.set(Tx::INSPECT, true);
             flow.inspect(0, &packet[..]);
             let unit = in_full.inspect(Format::Auto, 0, &packet[..]);
-            prop_assert_eq!(flow.inspector.unit, unit, "packet {}", number);
+            prop_assert_eq!(reading(flow.inspector.unit), reading(unit), "packet {}", number);
         }
         prop_assert!(predicted > packets.len() / 2, "{predicted} of {}", packets.len());
     }

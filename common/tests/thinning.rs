@@ -165,8 +165,9 @@ proptest! {
     fn drops_never_lock_onto_a_period(
         level in prop_oneof![prop::sample::select(&[10_u16, 20, 25, 50, 75]), 5..=95_u16],
         seed: u32,
-        period in 2..=20_usize,
+        period in 2..=20_u64,
     ) {
+        let period = period as usize;
         let mut hop = Hop::new(level, seed);
         let mut lost = vec![0; period];
         for n in 0..period * 2000 {

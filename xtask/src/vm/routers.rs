@@ -11,7 +11,7 @@ use super::kernel::SERIES;
 use crate::dist::musl;
 
 /// The crates that read and write what goes on the wire, or what the kernel shares.
-const CRATES: [&str; 5] = ["base", "common", "gateway", "mesh", "transport"];
+const CRATES: [&str; 6] = ["base", "common", "gateway", "mesh", "net", "transport"];
 
 pub fn run(arches: &[Arch]) -> Result<()> {
     let mut failures = Vec::new();
@@ -42,21 +42,22 @@ fn boot(arch: Arch) -> Result<()> {
 
 /// Debian has no such kernel, so the tests run as processes of this one.
 fn test_big_endian() -> Result<()> {
-    let mut cargo = musl::cargo("test", Arch::Mips)?;
-    cargo
-        .env(
-            "CARGO_TARGET_MIPS_UNKNOWN_LINUX_MUSL_RUNNER",
-            find(Path::new("qemu-mips"))?,
-        )
-        .args([
-            "-Zbuild-std",
-            "--profile",
-            "emulated",
-            "--tests",
-            "--no-fail-fast",
-        ])
-        .args(CRATES.map(|name| format!("--package=faircast-{name}")));
-    let status = cargo.status().context("cannot run cargo")?;
-    ensure!(status.success(), "the tests failed");
+    let crates = CRATES.map(|name| format!("--package=faircast-{name} "));
+    // The agent's other tests start its programs, which would take an emulator each.
+    for selection in [
+        &(crates.concat() + "--tests"),
+        "--package=faircast-user --lib",
+    ] {
+        let mut cargo = musl::cargo("test", Arch::Mips)?;
+        cargo
+            .env(
+                "CARGO_TARGET_MIPS_UNKNOWN_LINUX_MUSL_RUNNER",
+                find(Path::new("qemu-mips"))?,
+            )
+            .args(["-Zbuild-std", "--profile", "emulated", "--no-fail-fast"])
+            .args(selection.split(' '));
+        let status = cargo.status().context("cannot run cargo")?;
+        ensure!(status.success(), "the tests failed");
+    }
     Ok(())
 }

@@ -178,9 +178,9 @@ proptest! {
         unaided in 0.1_f32..0.7,
         gain in 0.7_f32..2.0,
         quarter_rate in 6_u32..100,
-        room in 8_usize..200,
+        room in 8_u64..200,
     ) {
-        let mut hop = Hop::new(4 * quarter_rate, room, false);
+        let mut hop = Hop::new(4 * quarter_rate, room as usize, false);
         let air = |level: f32| (unaided + gain * level, 0.0);
         let fair = 1.0 - (1.0 - unaided) / (1.0 + gain);
         hop.run(30, air);
