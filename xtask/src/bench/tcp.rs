@@ -42,12 +42,18 @@ pub fn run() -> Result<Vec<Table>> {
         Ok(written)
     };
     let nanos = contest(&[Kind::Plain, Kind::Tc], TURNS, |&kind| {
-        let _installed = router.install(kind)?;
+        let installed = router.install(kind)?;
         router.rig.next_epoch()?;
         let per_bit = |r: Round| (r.end - r.start).as_nanos() as f64 / (8 * r.count) as f64;
-        (0..ROUNDS)
+        let timings = (0..ROUNDS)
             .map(|_| Round::run(ROUND, &mut transfer).map(per_bit))
-            .collect()
+            .collect();
+        // The ingress program has no link, and is detached by its interface's index.
+        router.line.router.enter(|| {
+            drop(installed);
+            Ok(())
+        })?;
+        timings
     })?;
     let mut flows = 0;
     router
