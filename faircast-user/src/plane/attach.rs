@@ -3,7 +3,6 @@
 use anyhow::{Context, Result};
 use aya::programs::tc::{SchedClassifierLink, TcAttachOptions};
 use aya::programs::{LinkOrder, SchedClassifier, TcAttachType};
-use socket2::Socket;
 
 use super::survivor::Survivor;
 use super::xdp::FastPath;
@@ -46,7 +45,7 @@ pub struct Attachment {
     xdp: Option<FastPath>,
     filters: Vec<Filter>,
     /// Last, so that it is released after the rest.
-    _claim: Socket,
+    _claim: lock::Claim,
 }
 
 struct Filter {

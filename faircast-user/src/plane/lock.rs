@@ -14,9 +14,21 @@ use socket2::{Domain, SockAddr, Socket, Type};
 const PROTOCOL: u16 = 0x05fc;
 const SOCKETS: &str = "/proc/thread-self/net/packet";
 
+pub struct Claim {
+    socket: Socket,
+    ifindex: u32,
+}
+
+impl Drop for Claim {
+    /// Closing would not release it while a child that has yet to `exec` shares the socket.
+    fn drop(&mut self) {
+        _ = self.socket.bind(&link_address(self.ifindex, PROTOCOL + 1));
+    }
+}
+
 /// The lock comes first and the look second, so of two that race, at most one wins.
-pub fn claim(name: &str, ifindex: u32) -> Result<Socket> {
-    let lock = Socket::new(Domain::PACKET, Type::DGRAM, None)
+pub fn claim(name: &str, ifindex: u32) -> Result<Claim> {
+    let socket = Socket::new(Domain::PACKET, Type::DGRAM, None)
         .and_then(|lock| lock.bind(&link_address(ifindex, PROTOCOL)).map(|()| lock))
         .map_err(|error| match error.kind() {
             io::ErrorKind::PermissionDenied => {
@@ -29,7 +41,7 @@ pub fn claim(name: &str, ifindex: u32) -> Result<Socket> {
         locks.iter().filter(|(on, _)| *on == ifindex).count() <= 1,
         "another faircastd is running on {name}; stop it first (`ss -0ap` names it)"
     );
-    Ok(lock)
+    Ok(Claim { socket, ifindex })
 }
 
 /// The interfaces that some daemon runs on. Any user may ask.
