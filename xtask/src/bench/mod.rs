@@ -14,9 +14,9 @@ mod udp;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use faircast_testbed::privilege;
 
 use self::table::Table;
-use crate::lab::privilege;
 use crate::workspace;
 
 #[derive(clap::Args)]

@@ -1,0 +1,182 @@
+//! A stand-in for one node's eBPF programs: the same entries and decisions, without the headers.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use faircast_common::Mac;
+use faircast_common::carriage;
+use faircast_common::class::Classes;
+use faircast_common::control::Directive;
+use faircast_common::flow::{self, Flow, Offer, Route, Tx, Verdict};
+use faircast_common::header::{Header, Ipv4};
+use faircast_common::stamp::Stamp;
+use faircast_common::tuple::Tuple;
+use faircast_mesh::{Orders, Router};
+
+use super::tcp::Segment;
+
+pub const MTU: u16 = 1500;
+/// The same in IPv6.
+pub const STAMP_LEN: u16 = Ipv4::STAMP_LEN as u16;
+const IFINDEX: u32 = 2;
+/// The ECN field of a packet that has met congestion.
+pub const CE: u8 = 3;
+
+#[derive(Clone, Copy)]
+pub enum Content {
+    /// UDP, and its place in the schedule.
+    Scheduled(usize),
+    Tcp(Segment),
+}
+
+#[derive(Clone, Copy)]
+pub struct Packet {
+    /// An index into the scene's flows.
+    pub flow: usize,
+    pub content: Content,
+    pub tuple: Tuple,
+    /// The radio picks its queue by the DSCP, and may mark a packet whose ECN field is not 0.
+    pub dscp: u8,
+    pub ecn: u8,
+    /// IP bytes, without the stamp.
+    pub len: u16,
+    pub stamp: Option<Stamp>,
+}
+
+impl Packet {
+    pub fn tos(&self) -> u8 {
+        self.dscp << 2 | self.ecn
+    }
+
+    /// Undoes a rewrite. True if a queue had marked the packet meanwhile.
+    pub fn restore(&mut self) -> bool {
+        let carried = self.tos();
+        let original = carriage::original(carried);
+        original.map(|tos| self.set_tos(tos)).is_some() && carriage::is_marked(carried)
+    }
+
+    fn set_tos(&mut self, tos: u8) {
+        (self.dscp, self.ecn) = (tos >> 2, tos & CE);
+    }
+}
+
+pub struct Kernel {
+    pub flows: BTreeMap<u64, Flow>,
+    pub orders: Orders,
+    pub lease: Duration,
+    classes: Classes,
+    rng: fastrand::Rng,
+}
+
+impl Kernel {
+    pub fn new(classes: Classes, seed: u64) -> Self {
+        Self {
+            flows: BTreeMap::new(),
+            orders: Orders::default(),
+            lease: Duration::ZERO,
+            classes,
+            rng: fastrand::Rng::with_seed(seed),
+        }
+    }
+
+    fn entry(&mut self, key: u64, tuple: Tuple) -> &mut Flow {
+        self.flows.entry(key).or_insert_with(|| {
+            let mut flow = Flow {
+                tuple,
+                ..Flow::default()
+            };
+            flow.tx.terms = self.classes.terms(&tuple);
+            flow.seed(self.rng.u32(..));
+            flow
+        })
+    }
+
+    /// A group's packet has come a second time.
+    pub fn count_duplicate(&mut self, packet: &Packet) {
+        self.entry(packet.tuple.id(), packet.tuple).rx.duplicates += 1;
+    }
+
+    /// Leaves the packet as the host's stack sees it.
+    pub fn arrive(&mut self, now: Duration, packet: &mut Packet, from: Mac) {
+        let is_marked = packet.restore();
+        let (id, epoch) = (packet.tuple.id(), self.orders.epoch);
+        let cap = self.orders.directives.get(&id).map_or(0, |d| d.window);
+        let flow = self.entry(id, packet.tuple);
+        flow.rx.packets += 1;
+        flow.rx.marked = flow.rx.marked.wrapping_add(is_marked.into());
+        if flow.rx.epoch != epoch {
+            flow.rx.begin(epoch);
+            (flow.rx.port, flow.rx.len) = (1, packet.len);
+            if let Content::Tcp(segment) = &packet.content {
+                (flow.rx.window, flow.rx.window_cap) = (segment.window(), cap);
+            }
+        }
+        if let Some(stamp) = packet.stamp {
+            flow.sample(stamp, from, now.as_nanos() as u64, epoch);
+        }
+        if let Content::Tcp(segment) = &mut packet.content
+            && flow.rx.window_cap != 0
+        {
+            segment.cap_window(flow.rx.window_cap);
+        }
+    }
+
+    /// The packet as it goes on the air, unless it is dropped. `payload` is what follows its UDP header.
+    pub fn depart(
+        &mut self,
+        now: Duration,
+        mut packet: Packet,
+        payload: &[u8],
+        next_hop: Mac,
+        router: &Router,
+    ) -> Option<Packet> {
+        let (id, epoch, level) = (packet.tuple.id(), self.orders.epoch, self.orders.levels[0]);
+        let is_group = packet.tuple.multicast != 0;
+        let key = match is_group {
+            true => flow::branch_key(id, IFINDEX),
+            false => id,
+        };
+        let is_leased = now < self.lease;
+        let rx = self.flows.get(&id).map(|flow| flow.rx).unwrap_or_default();
+        let directive = self.orders.directives.get(&key).copied();
+        let flow = self.entry(key, packet.tuple);
+        if flow.tx.epoch != epoch || flow.tx.next_hop != next_hop {
+            flow.tx.set(Tx::ECN, packet.ecn != 0);
+            let peer_mtu = if is_group {
+                router.multicast_mtu(0)
+            } else {
+                let peer = router.peers().find(|(key, _)| key.mac == next_hop);
+                peer.map_or(0, |(_, mtu)| mtu)
+            };
+            let route = Route {
+                epoch,
+                port: 0,
+                next_hop,
+                peer_mtu,
+                upstream: rx.survival(epoch),
+                directive: directive.unwrap_or(Directive::fallback(level, flow)),
+            };
+            flow.refresh(&route, STAMP_LEN);
+        }
+        flow.inspect(packet.dscp, payload);
+        let offer = Offer {
+            packets: 1,
+            bytes: packet.len.into(),
+            ecn_capable: packet.ecn != 0,
+        };
+        match flow.admit(offer, || is_leased) {
+            Verdict::Pass => {}
+            Verdict::Mark => packet.ecn = CE,
+            Verdict::Drop => return None,
+        }
+        if is_leased {
+            packet.set_tos(flow.tx.carriage.rewrite(packet.tos()));
+        }
+        let due = is_leased && flow.is_stamp_due(packet.len.into());
+        packet.stamp = due.then(|| flow.stamp(&rx, 0, now.as_nanos() as u64));
+        if due {
+            flow.stamped();
+        }
+        Some(packet)
+    }
+}

@@ -1,0 +1,448 @@
+//! One run of a scene in virtual time: under plain Linux, under fixed thinning, or under FairCast.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::Result;
+use faircast_common::header::{TCP, UDP};
+use faircast_common::tuple::{self, Tuple};
+
+use super::encoder::Encoder;
+use super::faults::{self, Fault};
+use super::host::{Agents, Host};
+use super::kernel::{CE, Content, Packet, STAMP_LEN};
+use super::motion::Motion;
+use super::routes::Routes;
+use super::tcp::{Download, Segment};
+use super::thinning::{Cut, Thinning};
+use super::timers::{Timer, Timers};
+use crate::delivery::{Delivery, Window};
+use crate::radio::{self, Air, Airtime, Received};
+use crate::scene::{Node, Route, Scene, Traffic};
+use crate::schedule::Schedule;
+use crate::tally::Tally;
+
+/// The routers meet before the traffic starts. The radio's clock is this far ahead of the scene's.
+const WARM_UP: Duration = Duration::from_secs(3);
+/// On 802.11n, how long the load stays on after the window: twice the delay of a starved flow.
+const N_DRAIN: Duration = Duration::from_secs(5);
+/// Between two positions of a moving node.
+const STEP: Duration = Duration::from_millis(250);
+/// The agent sends its reports as CS6.
+const REPORT_TOS: u8 = 48 << 2;
+const REPORT_HEADERS: usize = 28;
+/// Flow N comes from this port plus N.
+const SOURCE_PORT: u16 = 40_000;
+
+#[derive(Clone, Copy)]
+pub enum Control<'a> {
+    Fixed(&'a [Cut]),
+    FairCast(Agents),
+}
+
+impl Control<'_> {
+    pub const PLAIN: Self = Self::Fixed(&[]);
+}
+
+/// All that decides a run, but for its seed. A seed gives the same traffic, fading and motion
+/// under every control.
+#[derive(Clone, Copy)]
+pub struct Trial<'a> {
+    pub scene: &'a Scene,
+    pub control: Control<'a>,
+    /// See [`radio::in_virtual_time`].
+    pub quick: bool,
+    pub window: Window,
+}
+
+pub struct Outcome {
+    pub flows: Vec<Delivery>,
+    /// By flow, of the downloads that have no rate to be held against.
+    pub goodput_kbps: BTreeMap<usize, f64>,
+    /// By flow, the least, mean and greatest share of its rate that an encoder was told to send.
+    pub advice: BTreeMap<usize, [f64; 3]>,
+    /// Within the window.
+    pub airtime: Airtime,
+    /// When FairCast last dropped a packet.
+    pub last_drop: Option<Duration>,
+}
+
+enum Frame {
+    Data(Packet),
+    Report(Vec<u8>),
+}
+
+struct Run<'a> {
+    scene: &'a Scene,
+    schedule: &'a Schedule,
+    radio: Box<dyn Air>,
+    tally: Tally<'a>,
+    timers: Timers,
+    motion: Motion,
+    routes: Routes<'a>,
+    thinning: Thinning,
+    /// Empty without FairCast.
+    hosts: Vec<Host>,
+    /// By flow, as are the next three.
+    downloads: BTreeMap<usize, Download>,
+    encoders: BTreeMap<usize, Encoder>,
+    tuples: Vec<Tuple>,
+    /// Of groups: by sequence number and node, whether the packet has been there.
+    seen: Vec<Vec<bool>>,
+    /// Indexed by the radio's tag; and the tags of unicast that has arrived, which are used again.
+    frames: Vec<Frame>,
+    free: Vec<usize>,
+    /// Of the packet at hand.
+    payload: Vec<u8>,
+    last_drop: Option<Duration>,
+    rng: fastrand::Rng,
+}
+
+impl Trial<'_> {
+    pub fn run(&self, seed: u64) -> Result<Outcome> {
+        let Self { scene, window, .. } = *self;
+        let deadline = match scene.radio.is_n() {
+            true => window.end() + N_DRAIN,
+            false => window.deadline(),
+        };
+        let schedule = Schedule::new(scene, seed, deadline)?;
+        let mut run = Run::new(self, &schedule, seed, deadline)?;
+        let mut ids = (0..schedule.packets.len()).peekable();
+        let mut run_until = |run: &mut Run, time: Duration| {
+            while let Some(id) = ids.next_if(|&id| schedule.packets[id].at < time) {
+                run.advance(WARM_UP + schedule.packets[id].at)?;
+                run.originate(id)?;
+            }
+            run.advance(WARM_UP + time)
+        };
+        run_until(&mut run, window.start())?;
+        run.radio.take_airtime()?;
+        run_until(&mut run, window.end())?;
+        let airtime = run.radio.take_airtime()?;
+        while run.now() < deadline && !run.tally.is_final(run.now()) {
+            let next = run.now() + STEP;
+            run_until(&mut run, next)?;
+        }
+        Ok(run.finish(window, airtime))
+    }
+}
+
+fn tuple_of(scene: &Scene, index: usize) -> Tuple {
+    let (flow, destination) = (&scene.flows[index], scene.destination(index));
+    let is_tcp = matches!(flow.traffic, Traffic::Tcp { .. });
+    Tuple {
+        src: tuple::words(scene.address(flow.source())),
+        dst: tuple::words(destination.ip()),
+        src_port: SOURCE_PORT + index as u16,
+        dst_port: destination.port(),
+        protocol: if is_tcp { TCP } else { UDP },
+        dscp: tuple::dscp_class(flow.dscp),
+        multicast: destination.ip().is_multicast().into(),
+        ..Tuple::default()
+    }
+}
+
+impl<'a> Run<'a> {
+    fn new(trial: &Trial<'a>, schedule: &'a Schedule, seed: u64, end: Duration) -> Result<Self> {
+        let scene = trial.scene;
+        let mut rng = fastrand::Rng::with_seed(!seed);
+        let mut run = Self {
+            scene,
+            schedule,
+            radio: radio::in_virtual_time(scene, seed, trial.quick)?,
+            tally: Tally::new(scene, &schedule.packets, trial.window),
+            timers: Timers::default(),
+            motion: Motion::new(scene, rng.fork()),
+            routes: Routes::new(scene),
+            thinning: Thinning::new(match trial.control {
+                Control::Fixed(cuts) => cuts,
+                Control::FairCast(_) => &[],
+            }),
+            hosts: Vec::new(),
+            downloads: BTreeMap::new(),
+            encoders: BTreeMap::new(),
+            tuples: Vec::from_iter((0..scene.flows.len()).map(|index| tuple_of(scene, index))),
+            seen: vec![Vec::new(); scene.flows.len()],
+            frames: Vec::new(),
+            free: Vec::new(),
+            payload: Vec::new(),
+            last_drop: None,
+            rng: fastrand::Rng::with_seed(seed).fork(),
+        };
+        for (index, flow) in scene.flows.iter().enumerate() {
+            if let Traffic::Tcp { kbps } = flow.traffic {
+                let pace = kbps.and_then(|kbps| run.thinning.pace(index, kbps));
+                let active = flow.start..flow.stop.unwrap_or(end);
+                (run.downloads).insert(index, Download::new(active, pace, rng.u32(7..=10)));
+                run.timers.set(Timer::Download(index), WARM_UP);
+            }
+        }
+        if let Control::FairCast(agents) = trial.control {
+            for node in 0..scene.nodes.len() {
+                run.hosts.push(Host::new(scene, node, agents, &mut rng)?);
+                run.timers.set(Timer::Host(node), Duration::ZERO);
+            }
+            for (index, _) in scene.scheduled().filter(|(_, flow)| flow.advised) {
+                (run.encoders).insert(index, Encoder::new(scene, schedule, index, trial.window));
+            }
+            if agents.faults {
+                run.timers.set(Timer::Fault, WARM_UP);
+            }
+        }
+        if scene.speed > 0.0 {
+            run.timers.set(Timer::Step, WARM_UP);
+        }
+        Ok(run)
+    }
+
+    fn finish(self, window: Window, airtime: Airtime) -> Outcome {
+        let (mut flows, mut goodput_kbps) = (self.tally.deliveries(), BTreeMap::new());
+        for (&index, download) in &self.downloads {
+            let flow = &self.scene.flows[index];
+            let active = flow.start..flow.stop.unwrap_or(window.end());
+            let against =
+                |kbps| Delivery::of_download(index, kbps, window, active, download.reads());
+            match flow.traffic {
+                Traffic::Tcp { kbps: Some(kbps) } => flows.push(against(kbps)),
+                _ => goodput_kbps.extend([(index, against(1).overall.share().unwrap_or(0.0))]),
+            }
+        }
+        flows.sort_by_key(|flow| flow.flow);
+        Outcome {
+            flows,
+            goodput_kbps,
+            advice: (self.encoders.iter())
+                .map(|(flow, encoder)| (*flow, encoder.range()))
+                .collect(),
+            airtime,
+            last_drop: self.last_drop,
+        }
+    }
+
+    /// By the scene's clock.
+    fn now(&self) -> Duration {
+        self.radio.now().saturating_sub(WARM_UP)
+    }
+
+    fn advance(&mut self, until: Duration) -> Result<()> {
+        loop {
+            let due = self.timers.earliest();
+            match self.radio.advance(due.min(until))? {
+                Some(received) => self.receive(received)?,
+                None if due > until => return Ok(()),
+                None => match self.timers.pop() {
+                    Some(Timer::Step) => self.step()?,
+                    Some(Timer::Fault) => self.strike()?,
+                    Some(Timer::Host(node)) => self.wake(node)?,
+                    Some(Timer::Download(flow)) => self.pump(flow)?,
+                    None => {}
+                },
+            }
+        }
+    }
+
+    fn step(&mut self) -> Result<()> {
+        self.motion.step(STEP);
+        self.routes.follow(self.now(), &self.motion.places);
+        self.timers.set(Timer::Step, self.radio.now() + STEP);
+        self.radio.move_to(&self.motion.places)
+    }
+
+    fn strike(&mut self) -> Result<()> {
+        let (now, (fault, node, gap)) = (
+            self.radio.now(),
+            faults::draw(&mut self.rng, self.hosts.len()),
+        );
+        self.timers.set(Timer::Fault, now + gap);
+        if let Fault::Detour = fault {
+            self.routes.avoid(node);
+        }
+        self.hosts[node].suffer(now, fault, self.scene, &mut self.rng)
+    }
+
+    fn wake(&mut self, node: Node) -> Result<()> {
+        let bps = |from, to| self.radio.bps(from, to);
+        for (to, report) in self.hosts[node].wake(self.radio.now(), bps)? {
+            let frame = radio::Frame {
+                to,
+                len: REPORT_HEADERS + report.len(),
+                tos: REPORT_TOS,
+                control: true,
+                tag: self.keep(Frame::Report(report)),
+                ..radio::Frame::default()
+            };
+            self.radio.send(node, frame)?;
+        }
+        (self.timers).set(Timer::Host(node), self.hosts[node].deadline());
+        Ok(())
+    }
+
+    /// Returns the tag that the radio carries in its place.
+    fn keep(&mut self, frame: Frame) -> u64 {
+        let tag = self.free.pop().unwrap_or(self.frames.len());
+        match self.frames.get_mut(tag) {
+            Some(used) => *used = frame,
+            None => self.frames.push(frame),
+        }
+        tag as u64
+    }
+
+    fn receive(&mut self, received: Received) -> Result<()> {
+        let Received {
+            time,
+            node,
+            from,
+            tag,
+            marked,
+        } = received;
+        let mut packet = match &self.frames[tag as usize] {
+            Frame::Data(packet) => *packet,
+            Frame::Report(report) => {
+                self.hosts[node].hear(time, from, report)?;
+                (self.timers).set(Timer::Host(node), self.hosts[node].deadline());
+                return Ok(());
+            }
+        };
+        if packet.tuple.multicast == 0 {
+            self.free.push(tag as usize);
+        }
+        if marked {
+            packet.ecn = CE;
+        }
+        let is_new = self.is_new(&packet, node);
+        if let Some(host) = self.hosts.get_mut(node) {
+            host.arrive(time, &mut packet, from, is_new);
+        }
+        let now = self.now();
+        match packet.content {
+            _ if !is_new => return Ok(()),
+            Content::Scheduled(id) => self.tally.record(id, node, now),
+            Content::Tcp(segment) if node == self.ends(packet.flow, &segment)[1] => {
+                self.download(packet.flow).receive(now, segment);
+                return self.pump(packet.flow);
+            }
+            Content::Tcp(_) => {}
+        }
+        self.forward(node, packet)
+    }
+
+    /// Notes that the packet has been at `node`. Only a group's can come twice.
+    fn is_new(&mut self, packet: &Packet, node: Node) -> bool {
+        let (Content::Scheduled(id), 1) = (packet.content, packet.tuple.multicast) else {
+            return true;
+        };
+        let seen = &mut self.seen[packet.flow];
+        let place = self.schedule.packets[id].seq * self.scene.nodes.len() + node;
+        seen.resize(seen.len().max(place + 1), false);
+        !std::mem::replace(&mut seen[place], true)
+    }
+
+    fn originate(&mut self, id: usize) -> Result<()> {
+        let scheduled = &self.schedule.packets[id];
+        let packet = Packet {
+            flow: scheduled.flow,
+            content: Content::Scheduled(id),
+            tuple: Tuple {
+                dscp: tuple::dscp_class(scheduled.dscp),
+                ..self.tuples[scheduled.flow]
+            },
+            dscp: scheduled.dscp,
+            ecn: 0,
+            len: self.scene.ip_len(scheduled.bytes) as u16,
+            stamp: None,
+        };
+        let source = self.scene.flows[packet.flow].source();
+        let (flow, now) = (&self.scene.flows[packet.flow], self.radio.now());
+        if let Some(preference) = flow.prefer.filter(|p| scheduled.at.as_secs() >= p.at) {
+            let on_path =
+                (self.hosts.iter_mut().zip(0..)).filter(|(_, node)| flow.next_hop(*node).is_some());
+            on_path.for_each(|(host, _)| host.prefer(packet.tuple.id(), preference.weight));
+        }
+        if let Some(encoder) = self.encoders.get_mut(&packet.flow)
+            && !encoder.makes(scheduled, || {
+                self.hosts[source].advise(now, packet.tuple.id())
+            })
+        {
+            (flow.receivers().iter()).for_each(|node| self.tally.record(id, *node, scheduled.at));
+            return Ok(());
+        }
+        self.is_new(&packet, source);
+        self.forward(source, packet)
+    }
+
+    fn download(&mut self, flow: usize) -> &mut Download {
+        self.downloads.get_mut(&flow).expect("a flow of TCP")
+    }
+
+    /// Where a segment comes from, and where it goes.
+    fn ends(&self, flow: usize, segment: &Segment) -> [Node; 2] {
+        let flow = &self.scene.flows[flow];
+        match segment {
+            Segment::Data { .. } => [flow.source(), flow.receivers()[0]],
+            Segment::Ack(_) => [flow.receivers()[0], flow.source()],
+        }
+    }
+
+    /// Sends what either end of a download has ready.
+    fn pump(&mut self, flow: usize) -> Result<()> {
+        let now = self.now();
+        while let Some(segment) = self.download(flow).poll(now) {
+            let packet = Packet {
+                flow,
+                content: Content::Tcp(segment),
+                tuple: match segment {
+                    Segment::Data { .. } => self.tuples[flow],
+                    Segment::Ack(_) => self.tuples[flow].reversed(),
+                },
+                dscp: self.scene.flows[flow].dscp,
+                ecn: 0,
+                len: segment.ip_len(),
+                stamp: None,
+            };
+            self.forward(self.ends(flow, &segment)[0], packet)?;
+        }
+        if let Some(due) = self.download(flow).deadline() {
+            self.timers.set(Timer::Download(flow), WARM_UP + due);
+        }
+        Ok(())
+    }
+
+    fn forward(&mut self, node: Node, mut packet: Packet) -> Result<()> {
+        let now = self.radio.now();
+        let back = matches!(packet.content, Content::Tcp(Segment::Ack(_)));
+        let mut hop = self.routes.next_hop(packet.flow, node, back);
+        if let Route::Multicast { group, source, .. } = self.scene.flows[packet.flow].route
+            && let Some(host) = self.hosts.get_mut(node)
+            && let Some(relays) = host.relays(now, group, node == source)
+        {
+            hop = relays.then_some(None);
+        }
+        let Some(to) = hop else {
+            return Ok(());
+        };
+        if let Some(host) = self.hosts.get_mut(node) {
+            match packet.content {
+                Content::Scheduled(id) => self.schedule.write(id, &mut self.payload),
+                Content::Tcp(_) => self.payload.clear(),
+            }
+            let Some(passed) = host.depart(now, packet, &self.payload, to) else {
+                self.last_drop = Some(self.now());
+                return Ok(());
+            };
+            packet = passed;
+        } else if let Content::Scheduled(id) = packet.content
+            && !(self.thinning).keeps(self.scene, &self.schedule.packets[id], node)
+        {
+            return Ok(());
+        }
+        let frame = radio::Frame {
+            to,
+            len: (packet.len + packet.stamp.map_or(0, |_| STAMP_LEN)).into(),
+            flow: packet.tuple.dst_port.into(),
+            tos: packet.dscp << 2 | packet.ecn,
+            tag: self.keep(Frame::Data(packet)),
+            ..radio::Frame::default()
+        };
+        self.radio.send(node, frame)
+    }
+}
