@@ -1,5 +1,5 @@
--- Wireshark dissector for FairCast's stamps and reports. docs/protocol.md and docs/multicast.md
--- have the layouts. Copy this file to ~/.local/lib/wireshark/plugins/, or run
+-- Wireshark dissector for FairCast's stamps and reports. docs/reference/protocol.md
+-- has the layouts. Copy this file to ~/.local/lib/wireshark/plugins/, or run
 --   tshark -X lua_script:faircast.lua -Y 'faircast || faircast_stamp'
 
 local PORT, MAGIC, VERSION, VERSION_WIDE = 6797, 0xfc, 1, 2

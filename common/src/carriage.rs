@@ -2,7 +2,7 @@
 //! marks it where it would have dropped it. The next router gives the packet its own bits back.
 //!
 //! That router keeps no state for it. A rewritten packet is ECN-capable and has an odd DSCP, which
-//! names the DSCP that it came with. `docs/protocol.md` has the table.
+//! names the DSCP that it came with. `docs/reference/protocol.md` has the table.
 
 /// The DSCPs that can cross in the voice queue, which takes them as 49, 51 and so on.
 const ORIGINALS: [u8; 8] = [0, 24, 26, 32, 34, 36, 38, 40];

@@ -1,4 +1,4 @@
-//! The report: what an agent tells its neighbours. `docs/protocol.md` has the layout.
+//! The report: what an agent tells its neighbours. `docs/reference/protocol.md` has the layout.
 //!
 //! A report is a header and a list of records. A reader skips records that it does not know, and
 //! bytes beyond those that it knows in a record, so both can grow within one version.

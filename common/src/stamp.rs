@@ -1,4 +1,5 @@
-//! The stamp: what one hop tells the next about a flow. `docs/protocol.md` has the layout.
+//! The stamp: what one hop tells the next about a flow. `docs/reference/protocol.md` has the
+//! layout.
 
 pub const VERSION: u8 = 1;
 /// The same layout, for a flow that has had fragments or VLAN tags. A router that knows only version

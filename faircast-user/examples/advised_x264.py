@@ -1,5 +1,5 @@
 #!/usr/bin/python3
-"""Streams H.264 over RTP at the rate that FairCast advises. docs/advice.md has the recipe.
+"""Streams H.264 over RTP at the rate that FairCast advises. docs/guide/priorities.md shows how.
 
     faircastctl advise 10.0.3.2:5004 | ./advised_x264.py 10.0.3.2 5004
 """

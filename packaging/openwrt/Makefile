@@ -1,4 +1,4 @@
-# For OpenWrt's SDK or build tree. docs/openwrt.md has the steps.
+# For OpenWrt's SDK or build tree. docs/reference/openwrt.md has the steps.
 
 include $(TOPDIR)/rules.mk
 

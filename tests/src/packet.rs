@@ -1,5 +1,5 @@
-//! Builds frames from the RFCs and `docs/protocol.md`. It shares no code with the programs, and
-//! computes every checksum afresh.
+//! Builds frames from the RFCs and `docs/reference/protocol.md`. It shares no code with the
+//! programs, and computes every checksum afresh.
 
 use std::net::IpAddr;
 

@@ -13,7 +13,7 @@ const SECOND: u16 = (1000 / EPOCH_MILLIS) as u16;
 /// Epochs for which the next key frame is waited for: groups of 10 s, with a margin.
 const MAX_GROUP: u16 = 12 * SECOND;
 /// Epochs from one run to the next. Each costs the viewer up to a group besides, and a longer cycle
-/// a longer freeze. `docs/dropping.md` has what each length keeps.
+/// a longer freeze. `docs/design/dropping.md` has what each length keeps.
 const CYCLE: u16 = 8 * SECOND;
 /// The debt, in steps beyond a whole group's bytes, from which nothing is sacred.
 const LIMIT: i32 = 12;

@@ -1,5 +1,6 @@
-//! One receiver's rate: GRCA's additive increase and multiplicative decrease. docs/gateway.md says
-//! which constants are the paper's, and why the default law adds to it. Times are in seconds.
+//! One receiver's rate: GRCA's additive increase and multiplicative decrease.
+//! docs/design/gateway.md says which constants are the paper's, and why the default law adds to it.
+//! Times are in seconds.
 
 use super::path::Signal;
 

@@ -1,6 +1,6 @@
 //! An RTP gateway that fits streams to the wireless hop, after "GRCA: A Gateway-based Rate Control
 //! Algorithm for the CBR Traffic over the Wireless Link" by Lee, Yi, Won and Choi.
-//! docs/gateway.md is its manual.
+//! docs/reference/gateway.md is its manual.
 //!
 //! [`Gateway`] and [`Client`] are state machines: times are seconds on any steady clock, and rates
 //! are bits of IP per second. Only [`host`] does I/O or reads a clock.

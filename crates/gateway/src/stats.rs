@@ -1,4 +1,4 @@
-//! Snapshots, for `--json` and faircastctl. docs/gateway.md describes each field.
+//! Snapshots, for `--json` and faircastctl. docs/reference/json.md describes each field.
 
 use serde::{Deserialize, Serialize};
 

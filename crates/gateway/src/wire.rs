@@ -1,4 +1,5 @@
-//! Compound RTCP packets, with the profile-specific extensions that docs/gateway.md lays out.
+//! Compound RTCP packets, with the profile-specific extensions that docs/reference/gateway.md lays
+//! out.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 

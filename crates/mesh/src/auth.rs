@@ -1,4 +1,4 @@
-//! The mesh key: which reports to believe. `docs/protocol.md` has the layouts.
+//! The mesh key: which reports to believe. `docs/reference/protocol.md` has the layouts.
 //!
 //! This follows Babel's scheme (RFC 8967, with the window of RFC 9467), and so needs no clocks and
 //! no storage. Two things are merged to save air. A serial that starts at random is both the index

@@ -1,5 +1,6 @@
-//! The bodies of three kinds of record: complaints, tallies and group losses. `docs/protocol.md` has
-//! the layouts. Those of the mesh key are in `auth`, and those of multicast in `odmrp`.
+//! The bodies of three kinds of record: complaints, tallies and group losses.
+//! `docs/reference/protocol.md` has the layouts. Those of the mesh key are in `auth`, and those of
+//! multicast in `odmrp`.
 
 use std::net::Ipv4Addr;
 

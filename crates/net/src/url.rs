@@ -23,7 +23,7 @@ const IGNORED: [&str; 8] = [
     "udplite_coverage",
 ];
 
-/// A UDP source or destination. docs/transport.md lists the forms and the options.
+/// A UDP source or destination. docs/reference/streams.md lists the forms and the options.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct UdpUrl {

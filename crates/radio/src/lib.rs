@@ -2,7 +2,8 @@
 //! come out. A seed always gives the same result, in virtual time or between TAP devices.
 //!
 //! A frame passes mac80211's queue (`fq_codel`), the driver's (`block_ack`), contention (`edca`)
-//! and the air (`channel`). `docs/lab.md` lists the parameters, and compares the result with ns-3.
+//! and the air (`channel`). `docs/design/lab.md` lists the parameters, and compares the result with
+//! ns-3.
 //!
 //! Nothing here is generic, so that the optimisation of this crate also serves unoptimised callers.
 

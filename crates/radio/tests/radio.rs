@@ -102,7 +102,7 @@ fn lanes(settings: Settings, lanes: usize, hops: usize, pps: u32, seed: u64) -> 
     run(radio(settings, &places, seed), &flows, 40)
 }
 
-/// The figures of `docs/lab.md`, which `--nocapture` shows.
+/// The figures of `docs/design/lab.md`, which `--nocapture` shows.
 #[test]
 fn capacity_agrees_with_ns_3_and_a_middle_lane_fares_no_better() {
     for (count, hops, pps, ns_3, below) in [

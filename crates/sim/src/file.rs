@@ -1,4 +1,4 @@
-//! The scenario file. docs/rate-control.md describes its keys.
+//! The scenario file. docs/reference/simulator.md describes its keys.
 
 use std::fs;
 use std::io::Read;

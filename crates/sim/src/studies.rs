@@ -1,4 +1,5 @@
-//! The papers' experiments, in virtual time. docs/rate-control.md says which parameters are theirs.
+//! The papers' experiments, in virtual time. docs/design/rate-control.md says which parameters are
+//! theirs.
 
 use std::io;
 use std::sync::Arc;

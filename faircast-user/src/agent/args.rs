@@ -29,7 +29,7 @@ pub struct Args {
     /// Relay a multicast group; repeat for several
     #[arg(long, value_name = "GROUP")]
     relay: Vec<Group>,
-    /// Forward between mesh interfaces in XDP, past the firewall and the qdisc
+    /// Forward between mesh interfaces in TC, or in XDP where the driver has it, past the firewall
     #[arg(long)]
     fast_path: bool,
     /// Serve Prometheus metrics over HTTP

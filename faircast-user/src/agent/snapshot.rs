@@ -1,5 +1,5 @@
 //! What the daemon shows of itself. These are the JSON that `faircastctl --json` prints, so fields
-//! may be added but never renamed or removed. A test holds `docs/json.md` to them.
+//! may be added but never renamed or removed. A test holds `docs/reference/json.md` to them.
 
 use std::net::{IpAddr, SocketAddr};
 

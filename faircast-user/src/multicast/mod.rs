@@ -1,4 +1,4 @@
-//! Who wants which group, and who relays it. `docs/multicast.md` is the manual.
+//! Who wants which group, and who relays it. `docs/reference/multicast.md` is the manual.
 
 pub mod membership;
 

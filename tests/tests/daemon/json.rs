@@ -31,7 +31,7 @@ fn flatten(path: &str, value: &Value, fields: &mut BTreeMap<String, Value>) {
 fn documented() -> BTreeSet<String> {
     let quoted = |text: &'static str| text.split('`').skip(1).step_by(2);
     let (mut objects, mut fields) = ("", BTreeSet::new());
-    for line in include_str!("../../../docs/json.md").lines() {
+    for line in include_str!("../../../docs/reference/json.md").lines() {
         objects = line.strip_prefix('#').unwrap_or(objects);
         let cell = line.strip_prefix('|').and_then(|row| row.split('|').next());
         for object in quoted(objects) {
@@ -102,6 +102,9 @@ fn it_has_the_fields_of_the_reference_and_of_the_release() -> Result<()> {
     }
     let (printed, documented) = (BTreeSet::from_iter(new.into_keys()), documented());
     let odd = Vec::from_iter(printed.symmetric_difference(&documented));
-    assert!(odd.is_empty(), "docs/json.md is wrong about {odd:?}");
+    assert!(
+        odd.is_empty(),
+        "docs/reference/json.md is wrong about {odd:?}"
+    );
     Ok(())
 }

@@ -16,7 +16,7 @@ use faircast_tests::traffic::Udp;
 
 use crate::{Config, Forger, ROUTER, lone_router, start};
 
-const MANUAL: &str = include_str!("../../../docs/metrics.md");
+const MANUAL: &str = include_str!("../../../docs/reference/metrics.md");
 const ADDRESS: &str = "127.0.0.1:9797";
 
 pub const CONFIG: &str = r#"

@@ -24,7 +24,7 @@ fn video_in_a_tunnel_is_not_ruined() -> Result<()> {
 }
 
 #[test]
-#[ignore = "prints a table in docs/dropping.md"]
+#[ignore = "prints a table in docs/design/dropping.md"]
 fn what_blind_thinning_keeps() -> Result<()> {
     const SECONDS: usize = 240;
     println!("| Group, frames | Taken | Evenly | 2 s | 4 s | 8 s | 16 s | FairCast |");

@@ -232,7 +232,7 @@ fn srt_rist_and_rtx_use_less_air_and_show_more() -> Result<()> {
 }
 
 #[test]
-#[ignore = "takes a minute, and prints the table in docs/dropping.md"]
+#[ignore = "takes a minute, and prints the table in docs/design/dropping.md"]
 fn so_do_their_other_forms() -> Result<()> {
     let all = [
         srt("SRT", ""),

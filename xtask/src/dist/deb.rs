@@ -48,11 +48,8 @@ pub fn build(programs: &Path, arch: Arch, out: &Path, compressor: &str) -> Resul
         let from = format!("packaging/debian/{script}");
         tree.copy(from, &format!("DEBIAN/{script}"), 0o755)?;
     }
-    for page in fs::read_dir(workspace::root().join("docs"))? {
-        let page = page?;
-        let to = format!("{DOC}/docs/{}", page.file_name().display());
-        tree.copy(page.path(), &to, 0o644)?;
-    }
+    add_pages(&tree, "docs")?;
+    tree.copy("CHANGELOG.md", &format!("{DOC}/CHANGELOG.md"), 0o644)?;
     let copyright = [
         tree::read("packaging/debian/copyright")?,
         tree::read("LICENSE-MIT")?,
@@ -72,6 +69,20 @@ pub fn build(programs: &Path, arch: Arch, out: &Path, compressor: &str) -> Resul
     dpkg.args(["--root-owner-group", "-Z", compressor, "--build"]);
     process::output(dpkg.arg(&tree.0).arg(&package))?;
     Ok(package)
+}
+
+/// `folder` is within the checkout, and keeps its layout, so that the pages' links hold.
+fn add_pages(tree: &Tree, folder: &str) -> Result<()> {
+    for entry in fs::read_dir(workspace::root().join(folder))? {
+        let entry = entry?;
+        let path = format!("{folder}/{}", entry.file_name().display());
+        if entry.file_type()?.is_dir() {
+            add_pages(tree, &path)?;
+        } else {
+            tree.copy(&path, &format!("{DOC}/{path}"), 0o644)?;
+        }
+    }
+    Ok(())
 }
 
 fn add_control(tree: &Tree, arch: Arch, release: &Release) -> Result<()> {

@@ -56,7 +56,7 @@ fn add_completions(tree: &Tree, mut command: Command) -> Result<()> {
 
 fn config_page(date: &str) -> Result<String> {
     let read = |name| fs::read_to_string(workspace::root().join("docs").join(name));
-    let (reference, example) = (read("configuration.md")?, read("faircastd.toml")?);
+    let (reference, example) = (read("reference/configuration.md")?, read("faircastd.toml")?);
     let mut roff = Roff::new();
     roff.control("TH", ["faircastd.toml", "5", date, SOURCE])
         .control("SH", ["NAME"])

@@ -37,6 +37,7 @@ fn the_package_installs_upgrades_and_purges() -> Result<()> {
         ("zsh/vendor-completions/_faircastd", "--iface"),
         ("fish/vendor_completions.d/faircast.fish", "perf"),
         ("faircast/faircast.lua", "Proto"),
+        ("doc/faircast/docs/guide/install.md", "# Install"),
         ("doc/faircast/copyright", "Permission is hereby granted"),
         ("doc/faircast/crates.gz", "\naya v"),
     ] {

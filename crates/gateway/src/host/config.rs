@@ -1,4 +1,4 @@
-//! The `[[gateway]]` table. docs/gateway.md describes each key.
+//! The `[[gateway]]` table. docs/reference/gateway.md describes each key.
 
 use std::io;
 use std::net::SocketAddr;

@@ -1,4 +1,4 @@
-//! The control laws. `docs/law.md` gives the reasoning.
+//! The control laws. `docs/design/law.md` gives the reasoning.
 
 pub mod level;
 mod paper;

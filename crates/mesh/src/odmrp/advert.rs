@@ -1,4 +1,4 @@
-//! The body of a join query and of a join reply. `docs/multicast.md` has the layout.
+//! The body of a join query and of a join reply. `docs/reference/protocol.md` has the layout.
 
 use std::net::IpAddr;
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! The RTP gateway in virtual time. docs/gateway.md says which parameters are the paper's.
+//! The RTP gateway in virtual time. docs/design/gateway.md says which parameters are the paper's.
 
 mod ends;
 mod tally;

@@ -117,7 +117,7 @@ impl Classifier for ZigZag {
 }
 
 /// Biaz with the mean spacing of loss-free arrivals in place of the minimum. This is a
-/// reconstruction: see docs/rate-control.md.
+/// reconstruction: see docs/design/rate-control.md.
 #[derive(Default)]
 pub struct Spld {
     spacing: Spacing,

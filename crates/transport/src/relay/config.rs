@@ -1,4 +1,4 @@
-//! The `[[send]]` and `[[recv]]` tables. docs/transport.md describes each key.
+//! The `[[send]]` and `[[recv]]` tables. docs/reference/streams.md describes each key.
 
 use std::io;
 use std::net::SocketAddr;

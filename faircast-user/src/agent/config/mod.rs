@@ -1,4 +1,4 @@
-//! The config file. `docs/configuration.md` describes every key.
+//! The config file. `docs/reference/configuration.md` describes every key.
 
 mod blame;
 mod check;

@@ -1,4 +1,4 @@
-//! The snapshots as Prometheus metrics. `docs/metrics.md` lists them.
+//! The snapshots as Prometheus metrics. `docs/reference/metrics.md` lists them.
 //!
 //! No label is made from a flow, so traffic cannot add series.
 

@@ -1,4 +1,5 @@
-//! What a router is asked in a survey, and what it tells of itself. `docs/protocol.md` has the layout.
+//! What a router is asked in a survey, and what it tells of itself. `docs/reference/protocol.md`
+//! has the layout.
 
 use std::hash::{Hash, Hasher};
 use std::net::{IpAddr, SocketAddr};

@@ -1,5 +1,5 @@
 //! The `level` law. Lambda is a common level of loss: every flow in reach is thinned, once, until
-//! it has lost that much. `docs/law.md` gives the reasoning.
+//! it has lost that much. `docs/design/law.md` gives the reasoning.
 
 mod collisions;
 mod link;
