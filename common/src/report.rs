@@ -69,8 +69,6 @@ pub mod kind {
     pub const PADDING: u8 = 19;
     /// A flow's class, for its next hop.
     pub const TERMS: u8 = 20;
-    #[doc(hidden)]
-    pub const STANDING: u8 = GROUP_LOSS;
 }
 
 #[derive(Clone, Debug)]

@@ -1,24 +1,30 @@
 //! Fair streaming over Wi-Fi meshes.
+//!
+//! [`transport`] is the API. The hidden modules are the programs, and promise nothing.
 
 #[cfg(feature = "router")]
 #[doc(hidden)]
 pub mod agent;
 #[cfg(feature = "router")]
 #[doc(hidden)]
+pub mod config;
+#[cfg(feature = "router")]
+#[doc(hidden)]
+pub mod control;
+#[cfg(feature = "router")]
+#[doc(hidden)]
 pub mod ctl;
-#[cfg(feature = "mesh")]
+#[cfg(feature = "router")]
 #[doc(hidden)]
 pub mod multicast;
 #[cfg(feature = "router")]
 #[doc(hidden)]
 pub mod plane;
+#[cfg(feature = "router")]
+#[doc(hidden)]
+pub mod snapshot;
 #[doc(hidden)]
 pub mod tool;
 
-#[cfg(feature = "mesh")]
-#[doc(hidden)]
-pub use faircast_mesh as mesh;
 #[doc(inline)]
 pub use faircast_transport as transport;
-#[doc(hidden)]
-pub use {faircast_base::text, faircast_gateway as gateway, faircast_sim as sim};

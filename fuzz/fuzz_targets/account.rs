@@ -2,12 +2,13 @@
 
 #![no_main]
 
-use faircast::agent::operator::account::{Account, Harm, Head, Link, Seen};
-use faircast::agent::operator::atlas::Atlas;
+use faircast::agent::operator::account::{Account, Head, Link, Seen};
+use faircast::agent::operator::topology::Topology;
 use faircast::agent::operator::trace;
-use faircast::agent::snapshot::State;
-use faircast::mesh::operator::{MAX_REPLY, Origin, Selector};
+use faircast::snapshot::State;
+use faircast::snapshot::mesh::Harm;
 use faircast_fuzz::{assert_survives_json, step, steps};
+use faircast_mesh::operator::{MAX_REPLY, Origin, Selector};
 
 faircast_fuzz::target!([seed()], check);
 
@@ -60,16 +61,16 @@ fn check(script: &[u8]) {
     for account in &accounts {
         assert!(account.encode().len() <= MAX_REPLY);
     }
-    let atlas = Atlas::new(accounts);
-    if atlas.routers.is_empty() {
+    let topology = Topology::new(accounts);
+    if topology.routers.is_empty() {
         return;
     }
-    atlas.is_whole();
-    assert_survives_json(atlas.graph());
-    if let Ok(trace) = trace::trace(&atlas, Selector::Id(1)) {
+    topology.is_whole();
+    assert_survives_json(topology.graph());
+    if let Ok(trace) = trace::trace(&topology, Selector::Id(1)) {
         assert_survives_json(trace);
     }
-    if let Ok(preferred) = trace::preferred(&atlas, Selector::Id(1), false) {
+    if let Ok(preferred) = trace::preferred(&topology, Selector::Id(1), false) {
         assert_survives_json(preferred);
     }
 }

@@ -7,13 +7,13 @@ use std::fmt::{Debug, Display};
 use std::str::FromStr;
 
 use clap::Parser;
-use faircast::agent::config::Group;
-use faircast::mesh::operator::Selector;
-use faircast::multicast::is_routed_group;
+use faircast::config::Group;
 use faircast::tool::Command;
 use faircast::transport::Algorithm;
-use faircast::transport::machine::{HostPort, UdpUrl};
+use faircast_mesh::odmrp::is_routed_group;
+use faircast_mesh::operator::Selector;
 use faircast_net::advice::{Ends, MAX_LEN};
+use faircast_net::{HostPort, UdpUrl};
 
 const SEEDS: [&str; 7] = [
     "udp://[::1]:5",

@@ -2,9 +2,9 @@
 
 #![no_main]
 
-use faircast::multicast::is_routed_group;
-use faircast::multicast::odmrp::advert::{Advert, MAX_HOPS};
 use faircast_common::report::Record;
+use faircast_mesh::odmrp::advert::{Advert, MAX_HOPS};
+use faircast_mesh::odmrp::is_routed_group;
 
 const REPLY: &[u8] = b"\x04\x0a\x07\x01\x02\xde\xad\xbe\xef\x09\x41\x82\x01\xef\x4d\0\x01abcd";
 

@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use faircast::agent::config::Config;
+use faircast::config::Config;
 
 const EXAMPLE: &str = include_str!("../../docs/faircastd.toml");
 const DENSE: &str = "interfaces = ['w0']\ntolerance = 0.5\nmetrics = '[::1]:9000'

@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use faircast::agent::control::Request;
+use faircast::control::Request;
 
 faircast_fuzz::target!(["\"status\"\n", "\"flows\"", "{\"reload\":null}"], check);
 

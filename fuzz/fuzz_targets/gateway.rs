@@ -2,9 +2,9 @@
 
 #![no_main]
 
-use faircast::gateway::control_address;
 use faircast_fuzz::rtp::{self, RECEIVER, SENDER, STRANGER};
 use faircast_fuzz::{Step, assert_survives_json, drain, steps};
+use faircast_gateway::control_address;
 
 faircast_fuzz::target!(
     rtp::streams().map(|stream| rtp::session(&stream)[0].clone()),

@@ -4,10 +4,10 @@
 
 use std::net::IpAddr;
 
-use faircast::multicast::is_routed_group;
 use faircast::multicast::membership::message::{self, Event};
 use faircast::multicast::membership::querier::Querier;
 use faircast_fuzz::{Step, step, steps};
+use faircast_mesh::odmrp::is_routed_group;
 
 /// The actions. Mutation would seldom get past a checksum, so most messages are given theirs.
 const RAW: u8 = 0;

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use faircast::ctl::doctor::gather::firewall::{Chain, Rule};
 use faircast::ctl::doctor::gather::links::Link;
-use faircast::mesh::{Interface, Law, Mode, Router};
 use faircast::plane::clsact::Filter;
 use faircast::plane::netlink::{self, attribute};
 use faircast::plane::nl80211;
+use faircast_mesh::{Interface, Law, Mode, Router};
 
 faircast_fuzz::target!(seeds(), check);
 

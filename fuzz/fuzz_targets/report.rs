@@ -5,9 +5,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use faircast::agent::operator::Desk;
-use faircast::mesh::{Cause, Complaint, Interface, Law, Load, Mode, Router, Tally};
-use faircast::multicast::odmrp::advert::{Advert, Route, TreeId};
+use faircast::agent::operator::Management;
 use faircast::transport::Key;
 use faircast_common::class::Terms;
 use faircast_common::control::MAX_NEIGHBORS;
@@ -17,6 +15,8 @@ use faircast_common::report::{self, Header, Record, kind};
 use faircast_common::stamp::{self, Stamp};
 use faircast_common::{Mac, tuple};
 use faircast_fuzz::{Step, step, steps};
+use faircast_mesh::odmrp::advert::{Advert, Route, TreeId};
+use faircast_mesh::{Cause, Complaint, Interface, Law, Load, Mode, Router, Tally};
 
 const OURS: Mac = [2, 0, 0, 0, 0, 1];
 const THEIRS: Mac = [2, 0, 0, 0, 0, 2];
@@ -147,7 +147,7 @@ fn seeds() -> Vec<Vec<u8>> {
 fn check(input: &[u8]) -> Option<()> {
     let (&settings, script) = input.split_first()?;
     let (mut router, mut flow) = (router(settings, OURS), flow(settings));
-    let mut desk = Desk::new(1);
+    let mut management = Management::new(1);
     for Step { action, at, bytes } in steps(script) {
         let now = START + at;
         if action == STAMP {
@@ -156,13 +156,13 @@ fn check(input: &[u8]) -> Option<()> {
             round_trip(bytes);
             let from = IpAddr::from([10, 0, 0, 2]);
             let _ = router.receive(now, 0, from, bytes, |_| Some(flow.rx));
-            desk.hear(now, &mut router);
+            management.hear(now, &mut router);
         }
-        while let Some((survey, ..)) = desk.take_question(now, &router) {
-            desk.reply(now, survey, b"an account");
+        while let Some((survey, ..)) = management.take_question(now, &router) {
+            management.reply(now, survey, b"an account");
         }
         router.read(now, flow.tuple.id(), &flow);
-        desk.epoch(now, &mut router);
+        management.epoch(now, &mut router);
         let orders = router.close_epoch(now);
         (flow.rx.epoch, flow.tx.epoch) = (orders.epoch, orders.epoch);
 
@@ -174,7 +174,7 @@ fn check(input: &[u8]) -> Option<()> {
         if settings & (KEYED | LENIENT) == KEYED {
             assert_eq!(router.counts().reports_received, 0);
         }
-        for sent in [router.reports(now), desk.poll(now, &mut router)].concat() {
+        for sent in [router.reports(now), management.poll(now, &mut router)].concat() {
             assert!(report::parse(&sent.bytes).is_ok() && sent.bytes.len() <= 1500 - 28);
         }
     }

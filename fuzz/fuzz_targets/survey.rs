@@ -1,14 +1,14 @@
-//! The letters of surveys, from neighbours with and without the mesh key.
+//! The messages of surveys, from neighbours with and without the mesh key.
 
 #![no_main]
 
 use std::time::Duration;
 
-use faircast::mesh::mail::{self, Delivery};
-use faircast::mesh::operator::{MAX_REPLY, Surveys};
 use faircast_common::control::NeighborKey;
 use faircast_common::report::{self, Header};
 use faircast_fuzz::{Step, step, steps};
+use faircast_mesh::mail::{self, Delivery};
+use faircast_mesh::operator::{MAX_REPLY, Surveys};
 
 faircast_fuzz::target!(seeds(), check);
 
@@ -26,21 +26,21 @@ fn neighbor(action: u8) -> NeighborKey {
     }
 }
 
-/// Answers what has been asked, and returns the records of each letter that is due.
+/// Answers what has been asked, and returns the records of each message that is due.
 fn turn(surveys: &mut Surveys, now: Duration) -> Vec<Vec<u8>> {
     while let Some((id, ..)) = surveys.unanswered() {
         surveys.answer(now, id, &[7; MAX_REPLY]);
     }
-    let letters = surveys.poll(now, || Vec::from_iter((0..4).map(neighbor)));
+    let messages = surveys.poll(now, || Vec::from_iter((0..4).map(neighbor)));
     assert!(surveys.deadline().is_none_or(|due| due > now), "it spins");
-    let encode = |letter: mail::Letter| {
-        assert!(mail::size(&letter.records) <= mail::ROOM);
+    let encode = |message: mail::Message| {
+        assert!(mail::size(&message.records) <= mail::ROOM);
         let record = |(kind, body): (u8, Vec<u8>)| {
             [vec![kind, u8::try_from(body.len()).unwrap()], body].concat()
         };
-        letter.records.into_iter().flat_map(record).collect()
+        message.records.into_iter().flat_map(record).collect()
     };
-    letters.into_iter().map(encode).collect()
+    messages.into_iter().map(encode).collect()
 }
 
 fn hear(surveys: &mut Surveys, now: Duration, action: u8, records: &[u8]) -> Option<()> {
@@ -67,12 +67,12 @@ fn seeds() -> [Vec<u8>; 2] {
         for _ in 0..6 {
             now += Duration::from_millis(16);
             script.extend(step(keyed, 4, &[]));
-            for letter in turn(&mut ours, now) {
-                hear(&mut theirs, now, keyed, &letter);
+            for message in turn(&mut ours, now) {
+                hear(&mut theirs, now, keyed, &message);
             }
-            for letter in turn(&mut theirs, now) {
-                hear(&mut ours, now, keyed, &letter);
-                script.extend(step(keyed, 0, &letter));
+            for message in turn(&mut theirs, now) {
+                hear(&mut ours, now, keyed, &message);
+                script.extend(step(keyed, 0, &message));
             }
         }
         script

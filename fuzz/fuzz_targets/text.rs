@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use faircast::text::{printable, printable_json};
+use faircast_base::text::{printable, printable_json};
 
 faircast_fuzz::target!(["é\x1b[2J\u{9b}\u{202e}\u{e0041}\\\"\n"], check);
 

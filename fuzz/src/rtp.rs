@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use faircast::gateway::{Channel, Client, Gateway, Settings, control_address};
+use faircast_gateway::{Channel, Client, Gateway, Settings, control_address};
 
 use crate::{drain, step};
 

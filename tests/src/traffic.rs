@@ -145,7 +145,7 @@ impl Udp {
     /// Each kind of datagram as the first of an epoch, when a stamp is due, and then many more.
     pub fn deliver_every_kind(flows: &[Self]) -> Result<()> {
         for kind in 0..8 {
-            thread::sleep(faircast::mesh::EPOCH);
+            thread::sleep(faircast_mesh::EPOCH);
             for flow in flows {
                 let full = 1500 - flow.family.header_len() - 8;
                 let stampable = full - STAMP_LEN;

@@ -52,7 +52,6 @@ use self::ports::Ports;
 use self::radio::{Radios, Readings};
 pub use self::records::{Cause, Complaint, Load, Tally, short_id};
 pub use self::reports::Outgoing;
-pub use faircast_base::TokenBucket as Quota;
 
 pub const EPOCH: Duration = Duration::from_millis(EPOCH_MILLIS);
 /// How long the kernel goes on obeying an agent that has fallen silent.

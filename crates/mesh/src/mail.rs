@@ -7,7 +7,7 @@ use faircast_common::report::{Record, Records, kind};
 use super::records::put;
 use super::{Outgoing, Router};
 
-/// Bytes of records in a letter. With the header and the seal it fits the least MTU of IPv6.
+/// Bytes of records in a message. With the header and the seal it fits the least MTU of IPv6.
 pub const ROOM: usize = 1100;
 
 /// The records of [`kind::MAIL`] in one report that was believed.
@@ -21,7 +21,7 @@ pub struct Delivery {
 
 /// Records for one neighbour, or for all on a port. They must fit [`ROOM`].
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Letter {
+pub struct Message {
     pub slot: u8,
     /// `None` is broadcast.
     pub to: Option<Mac>,
@@ -49,16 +49,16 @@ impl Router {
         self.mail.take()
     }
 
-    /// The sealed reports that carry `letters`. One for a port that is down is left out.
-    pub fn post(&mut self, letters: Vec<Letter>) -> Vec<Outgoing> {
-        let wrap = |letter: Letter| {
-            let mut report = self.empty_report(letter.slot, letter.to, true)?;
-            for (kind, body) in &letter.records {
+    /// The sealed reports that carry `messages`. One for a port that is down is left out.
+    pub fn post(&mut self, messages: Vec<Message>) -> Vec<Outgoing> {
+        let wrap = |message: Message| {
+            let mut report = self.empty_report(message.slot, message.to, true)?;
+            for (kind, body) in &message.records {
                 put(&mut report.bytes, *kind, body);
             }
             Some(report)
         };
-        let reports = letters.into_iter().filter_map(wrap).collect();
+        let reports = messages.into_iter().filter_map(wrap).collect();
         self.seal(reports)
     }
 }

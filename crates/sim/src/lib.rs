@@ -25,7 +25,6 @@ use std::ops::Range;
 use std::path::Path;
 
 use comparison::Comparison;
-pub use faircast_base::table::percent;
 pub use file::parse as parse_scenario;
 pub use plot::COLOURS;
 use report::Report;

@@ -117,7 +117,7 @@ fn config(run: &Run) -> Result<toml::Table> {
 
 #[cfg(test)]
 mod tests {
-    use faircast::agent::config::Config;
+    use faircast::config::Config;
     use faircast_common::media::Format;
     use faircast_common::tuple::Tuple;
     use faircast_lab::scene::Scene;

@@ -50,10 +50,6 @@ pub use stream::Format;
 /// The state machines, for the project's simulator. Not part of the stable API.
 #[doc(hidden)]
 pub mod machine {
-    pub use faircast_base::equation::f as tcp_equation;
-    #[cfg(feature = "tokio")]
-    pub use faircast_net::{HostPort, UdpUrl};
-
     pub use super::cc::{Arrival, Cause, Classifier, Wmpld};
     pub use super::session::{Client, Route, Server};
     pub use super::stream::{

@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, ensure};
+use faircast_mesh::{Law, Mode};
 
-use super::config::{Config, Group, Listen};
-use crate::mesh::{Law, Mode};
+use crate::config::{Config, Group, Listen};
 
 /// Shares a Wi-Fi mesh fairly among streams. Run it on every router.
 #[derive(Clone, Debug, clap::Parser)]

@@ -4,16 +4,27 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::Notify;
+use anyhow::Result;
+use faircast_base::text::printable_json;
+use serde::Serialize;
+use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
+use crate::control::TIMEOUT;
+
 /// They cost little, since those that ask the same share one answer.
 const MAX_CLIENTS: usize = 64;
-pub const TIMEOUT: Duration = Duration::from_secs(5);
 /// A client that has had this long gives way to one that is waiting. A full backlog then clears
 /// well within [`TIMEOUT`].
 const TURN: Duration = Duration::from_millis(500);
+
+/// Where an answer goes: what [`render`] gave, or one line about what went wrong.
+pub type Reply = oneshot::Sender<Result<Arc<str>>>;
+
+pub fn render(answer: &impl Serialize) -> Result<Arc<str>> {
+    Ok(printable_json(&serde_json::to_string(answer)?).into())
+}
 
 /// `accept` yields the work for each client. Dropping the future ends them all.
 pub async fn serve<Accepted, Client>(accept: impl Fn() -> Accepted)

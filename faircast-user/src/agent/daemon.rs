@@ -6,31 +6,36 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use faircast_common::{report, tuple};
+use faircast_mesh::{EPOCH, LEASE, Orders, Outgoing, REST, Router};
 use log::{info, warn};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 
 use super::args::Args;
-use super::config::{Config, is_special};
-use super::control::{Call, Request, Server, render};
+use super::clients::render;
 use super::describe::View;
+use super::describe::account::account;
 use super::groups::Groups;
 use super::hosted::Hosted;
 use super::kernel::Kernel;
 use super::links::Links;
 use super::metrics::http::{Exporter, Scrape, Topic};
-use super::operator::advice::{self, Counsel};
-use super::operator::{Desk, account};
+use super::operator::Management;
+use super::operator::advice::{self, AdviceServer};
+use super::os::{now, random};
 use super::ports::{self, Port};
 use super::privileges::Confinement;
 use super::radios::Radios;
 use super::reports::Heard;
+use super::server::{Call, Server};
 use super::services::Services;
 use super::tables::Tables;
-use super::{metrics, snapshot, supervisor};
-use crate::mesh::{EPOCH, LEASE, Orders, Outgoing, REST, Router};
+use super::{metrics, supervisor};
+use crate::config::{Config, is_special};
+use crate::control::Request;
 use crate::plane::{self, Plane};
+use crate::snapshot;
 
 /// How often the programs are checked for having been removed, which raises no event.
 const AUDIT: Duration = Duration::from_secs(2);
@@ -52,8 +57,8 @@ struct Daemon {
     ports: Vec<Port>,
     multicast: Groups,
     services: Services,
-    desk: Desk,
-    counsel: Counsel,
+    management: Management,
+    advice: AdviceServer,
     tables: Tables,
     inbox: mpsc::Sender<Heard>,
     flows: Option<(Duration, Weak<str>)>,
@@ -64,16 +69,6 @@ struct Daemon {
     /// What has gone wrong of late, and when, and the last foreign version: each is logged once.
     troubles: BTreeMap<String, Duration>,
     foreign_version: Option<u8>,
-}
-
-pub fn now() -> Duration {
-    Duration::from_nanos(plane::monotonic_nanos())
-}
-
-/// Waits for entropy, as the standard library's does not: a router that drew the same number at
-/// every boot would believe recordings.
-pub fn random() -> Result<u64> {
-    getrandom::u64().context("no random numbers")
 }
 
 pub async fn run(args: Args, config: Config) -> Result<()> {
@@ -114,7 +109,7 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
             Some(heard) = reports.recv() => daemon.hear(&heard),
             Some(call) = requests.recv() => daemon.answer(call).await,
             Some(scrape) = scrapes.recv() => daemon.show(scrape),
-            (ends, to) = daemon.counsel.asked() => daemon.counsel.answer(&mut daemon.router, ends, &to),
+            (ends, to) = daemon.advice.asked() => daemon.advice.answer(&mut daemon.router, ends, &to),
             () = daemon.links.changed() => daemon.follow_links(),
             () = routes.changed(), if daemon.config.fast_path => {
                 daemon.kernel.forget_routes().unwrap_or_else(|error| daemon.note(&error));
@@ -122,7 +117,7 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
             _ = audits.tick() => {
                 daemon.follow_links();
                 daemon.start_services().await?;
-                daemon.open_counsel();
+                daemon.open_advice();
                 supervisor::notify("WATCHDOG=1");
             }
             _ = hangup.recv() => if let Err(error) = daemon.reload().await {
@@ -133,7 +128,7 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
         }
         let reports = daemon.router.reports(now());
         daemon.send(reports);
-        daemon.serve_desk();
+        daemon.serve_management();
     }
     let goodbyes = daemon.router.goodbyes();
     daemon.send(goodbyes);
@@ -210,8 +205,8 @@ impl Daemon {
             links,
             multicast: Groups::default(),
             services,
-            desk: Desk::new(random()?),
-            counsel: Counsel::default(),
+            management: Management::new(random()?),
+            advice: AdviceServer::default(),
             tables: Tables::default(),
             inbox,
             flows: None,
@@ -249,7 +244,7 @@ impl Daemon {
         self.kernel.set_classes(&config.classes())?;
         self.router.set_classes(config.classes());
         let names = (0..=self.router.classes().len as u8).map(|number| config.class_name(number));
-        self.desk.inheritance.set_names(names.collect());
+        self.management.inheritance.set_names(names.collect());
         self.router.set_policy(config.law, config.mode);
         self.router.set_keys(&config.keys, config.accept_unsigned);
         self.router.set_on_demand(config.multicast.on_demand);
@@ -352,9 +347,10 @@ impl Daemon {
         let entered = entered.into_iter().map(tuple::address);
         self.multicast
             .update(now, &self.config, &self.ports, entered, &mut self.router);
-        self.desk.epoch(now, &mut self.router);
+        self.management.epoch(now, &mut self.router);
         let orders = self.router.close_epoch(now);
-        self.tables = self.tables.updated(&self.view(), &orders);
+        let (router, classes) = (&self.router, &self.management.inheritance);
+        (self.tables).update(now, router, &orders, &self.kernel, &self.multicast, classes);
         self.order(&orders, now + LEASE)
     }
 
@@ -374,7 +370,7 @@ impl Daemon {
                 "{from} sends reports of version {version}, and counts as a plain router; upgrade this one"
             );
         }
-        self.desk.hear(now(), &mut self.router);
+        self.management.hear(now(), &mut self.router);
         // A new neighbour's stamps may come before the epoch ends.
         if self.router.peers().count() != known
             && let Err(error) = self.kernel.write_neighbors(&self.router, &self.ports)
@@ -384,21 +380,23 @@ impl Daemon {
     }
 
     fn deadline(&self) -> Duration {
-        (self.router.deadline()).min(self.desk.deadline().unwrap_or(Duration::MAX))
+        (self.router.deadline()).min(self.management.deadline().unwrap_or(Duration::MAX))
     }
 
-    fn serve_desk(&mut self) {
-        while let Some((survey, question, changed)) = self.desk.take_question(now(), &self.router) {
-            let account = account::tell(&self.view(), question, changed);
-            self.desk.reply(now(), survey, &account.encode());
+    fn serve_management(&mut self) {
+        while let Some((survey, question, changed)) =
+            self.management.take_question(now(), &self.router)
+        {
+            let account = account(&self.view(), question, changed);
+            self.management.reply(now(), survey, &account.encode());
         }
-        let reports = self.desk.poll(now(), &mut self.router);
+        let reports = self.management.poll(now(), &mut self.router);
         self.send(reports);
     }
 
-    fn open_counsel(&mut self) {
+    fn open_advice(&mut self) {
         let failed = "programs get no advice from this daemon, since another has the socket for it";
-        if let Err(error) = self.counsel.open().context(failed) {
+        if let Err(error) = self.advice.open().context(failed) {
             self.note(&error);
         }
     }
@@ -419,7 +417,7 @@ impl Daemon {
             services: &self.services,
             started: self.started,
             kernel: &self.kernel,
-            desk: &self.desk,
+            management: &self.management,
             tables: &self.tables,
         }
     }
@@ -433,7 +431,7 @@ impl Daemon {
                 neighbors: view.neighbors(),
             }),
             Request::Reload => self.reload().await.and_then(|done| render(&done)),
-            Request::Survey(question) => return self.desk.ask(now(), question, false, reply),
+            Request::Survey(question) => return self.management.ask(now(), question, false, reply),
             Request::Advise(flows) => render(&advice::advise(now(), &mut self.router, |tuple| {
                 flows.matches(tuple)
             })),
@@ -458,8 +456,8 @@ impl Daemon {
     fn show(&mut self, (topic, reply): Scrape) {
         let page = match topic {
             Topic::Metrics => Ok(self.metrics()),
-            Topic::History => self.desk.history.json(now()),
-            Topic::Survey(question) => return self.desk.ask(now(), question, true, reply),
+            Topic::History => self.management.history.json(now()),
+            Topic::Survey(question) => return self.management.ask(now(), question, true, reply),
         };
         _ = reply.send(page);
     }

@@ -5,13 +5,13 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use faircast_common::tuple;
+use faircast_mesh::Router;
 
-use super::config::Config;
 use super::ports::Port;
-use super::snapshot;
-use crate::mesh::Router;
+use crate::config::Config;
 use crate::multicast::membership::querier::MAX_GROUPS;
 use crate::multicast::{Link, Listeners, Membership};
+use crate::snapshot;
 
 /// How long after its last packet a group counts as entering the mesh here.
 const SOURCE_LIFE: Duration = Duration::from_secs(2);

@@ -5,16 +5,13 @@ use std::time::Duration;
 use std::{io, thread};
 
 use anyhow::{Context, Result};
+use faircast_gateway::{GatewayStats, Gateways};
 use faircast_net::lock;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
-use super::config::Config;
-use crate::gateway::{GatewayStats, Gateways};
+use crate::config::{Config, HOSTS_STREAMS};
 use crate::transport::{RelayStats, Relays};
-
-/// Without it nothing calls the code of the streams and gateways, and the linker leaves that out.
-pub const BUILT_IN: bool = cfg!(feature = "agent");
 
 /// A busy stream yields within milliseconds, and the lease outlasts this.
 const STALLED: Duration = Duration::from_secs(1);
@@ -39,7 +36,7 @@ impl Hosted {
         thread::Builder::new().name("hosted".into()).spawn(|| {
             prepare();
             // Chosen here: within one future, the compiler would keep both.
-            match BUILT_IN {
+            match HOSTS_STREAMS {
                 true => faircast_net::block_on(serve(queue, shared)),
                 false => faircast_net::block_on(idle(queue)),
             }

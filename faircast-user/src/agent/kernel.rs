@@ -6,15 +6,14 @@ use std::time::Duration;
 use anyhow::Result;
 use faircast_common::class::Classes;
 use faircast_common::control::{Control, Counters, Directive, NeighborKey, Port as KernelPort};
+use faircast_mesh::{Orders, Router};
 
 use super::groups::Groups;
-use super::links::Link;
 use super::mirror::Mirror;
 use super::ports::Port;
-use super::snapshot;
-use crate::mesh::{Orders, Router};
-use crate::plane::links::with_all_below;
+use crate::plane::links::{Link, with_all_below};
 use crate::plane::{self, Plane, UdpGro};
+use crate::snapshot;
 
 pub struct Kernel {
     pub plane: Plane,

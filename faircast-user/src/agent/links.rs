@@ -10,7 +10,7 @@ use nix::sys::socket::{
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-pub use crate::plane::links::{Link, is_ethernet, is_raw_ip};
+use crate::plane::links::Link;
 
 pub struct Links(AsyncFd<OwnedFd>);
 

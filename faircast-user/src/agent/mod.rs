@@ -1,24 +1,23 @@
-//! `faircastd`: the shell of sockets, maps and timers around [`crate::mesh::Router`].
+//! `faircastd`: the shell of sockets, maps and timers around [`faircast_mesh::Router`].
 
 mod args;
 mod clients;
-pub mod config;
-pub mod control;
 mod daemon;
 mod describe;
 mod groups;
 mod hosted;
 mod kernel;
-pub mod links;
+mod links;
 pub mod metrics;
 mod mirror;
 pub mod operator;
+mod os;
 mod ports;
 mod privileges;
 mod radios;
 pub mod reports;
+mod server;
 mod services;
-pub mod snapshot;
 mod supervisor;
 mod tables;
 
@@ -26,9 +25,9 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
+use faircast_base::text;
 
 use self::args::Args;
-use crate::text;
 
 /// Tells a service manager that starting again will not help.
 const EX_CONFIG: u8 = 78;

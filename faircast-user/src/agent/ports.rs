@@ -5,13 +5,13 @@ use std::fs;
 use anyhow::{Context, Result, bail};
 use faircast_common::Mac;
 use faircast_common::control::Port as KernelPort;
+use faircast_mesh::{Interface, Outgoing};
 use log::{info, warn};
 use tokio::sync::mpsc;
 
-use super::config::Config;
-use super::links::Link;
 use super::reports::{Heard, ReportSocket};
-use crate::mesh::{Interface, Outgoing};
+use crate::config::Config;
+use crate::plane::links::Link;
 use crate::plane::{Attachment, Plane, Role};
 
 pub struct Port {
@@ -107,7 +107,7 @@ impl Port {
         let socket = socket
             .transpose()
             .with_context(|| format!("cannot open the report socket on {}", link.name))?;
-        let [a, b, c, d, e, ..] = super::daemon::random()?.to_be_bytes();
+        let [a, b, c, d, e, ..] = super::os::random()?.to_be_bytes();
         Ok(Attached {
             link: link.clone(),
             attachment,

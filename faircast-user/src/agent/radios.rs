@@ -5,11 +5,11 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::Duration;
 
 use faircast_common::control::MAX_PORTS;
+use faircast_mesh::Router;
+use faircast_mesh::radio::Readings;
 
-use super::daemon::now;
+use super::os::now;
 use super::ports::Port;
-use crate::mesh::Router;
-use crate::mesh::radio::Readings;
 use crate::plane::nl80211::Nl80211;
 
 /// Some firmware counts no more often.

@@ -14,15 +14,15 @@ use faircast_base::TokenBucket;
 use faircast_common::Mac;
 use faircast_common::header::{self, Header, Ipv4, UDP};
 use faircast_common::report::PORT;
+use faircast_mesh::Outgoing;
 use socket2::{Domain, Protocol, SockFilter, SockRef, Socket, Type};
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
-use super::daemon::now;
-use super::links::Link;
-use crate::mesh::Outgoing;
+use super::os::now;
 use crate::plane::link_address;
+use crate::plane::links::Link;
 
 const EVERYONE: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::BROADCAST, PORT);
 /// Network control, which Wi-Fi drivers queue ahead of the data that is being complained about.

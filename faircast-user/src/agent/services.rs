@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 
-use super::config::Config;
 use super::hosted::Hosted;
 use super::metrics::http::Exporter;
+use crate::config::Config;
 
 pub struct Services {
     pub exporter: Exporter,

@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use faircast_common::control::{MAX_DIRECTIVES, MAX_GROUPS, MAX_NEIGHBORS};
+use faircast_mesh::operator::{Inheritance, MAX_PREFERENCES};
+use faircast_mesh::{Orders, Router};
 use log::warn;
 
-use super::describe::View;
-use super::snapshot::Table;
-use crate::mesh::Orders;
-use crate::mesh::operator::MAX_PREFERENCES;
+use super::groups::Groups;
+use super::kernel::Kernel;
+use crate::snapshot::Table;
 
 /// A table counts as full this long after it last was, so that a scrape sees it and the log is spared.
 const LINGER: Duration = Duration::from_secs(10);
@@ -27,7 +28,7 @@ const TABLES: [(&str, &str); 9] = [
     ("preferences", "`faircastctl prefer` takes no more; undo some"),
 ];
 
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub struct Tables {
     full_until: [Duration; TABLES.len()],
     untracked: u64,
@@ -35,18 +36,25 @@ pub struct Tables {
 
 impl Tables {
     /// Runs once an epoch, and logs each table that has filled up.
-    pub fn updated(mut self, view: &View, orders: &Orders) -> Self {
-        let (now, router, classes) = (view.now, view.router, &view.desk.inheritance);
-        let untracked = view.kernel.totals.beyond_max_flows();
+    pub fn update(
+        &mut self,
+        now: Duration,
+        router: &Router,
+        orders: &Orders,
+        kernel: &Kernel,
+        multicast: &Groups,
+        classes: &Inheritance,
+    ) {
+        let untracked = kernel.totals.beyond_max_flows();
         let full = [
             std::mem::replace(&mut self.untracked, untracked) != untracked,
             router.peers().count() >= MAX_NEIGHBORS as usize,
             // Half are kept for acknowledgements.
             orders.directives.len() >= MAX_DIRECTIVES as usize / 2,
-            view.multicast.entries().len() >= MAX_GROUPS as usize,
+            multicast.entries().len() >= MAX_GROUPS as usize,
             router.on_demand().is_some_and(|odmrp| odmrp.waiting() > 0),
             router.on_demand().is_some_and(|odmrp| odmrp.is_full(now)),
-            view.multicast.has_a_full_lan(),
+            multicast.has_a_full_lan(),
             classes.is_full(),
             classes.preferences().len() >= MAX_PREFERENCES,
         ];
@@ -55,7 +63,6 @@ impl Tables {
                 warn!("the table `{name}` is full: {effect}");
             }
         }
-        self
     }
 
     pub fn describe(&self, now: Duration) -> Vec<Table> {

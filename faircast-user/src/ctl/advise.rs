@@ -5,11 +5,11 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use faircast_mesh::operator::Selector;
 use faircast_net::{Output, UdpUrl};
 
-use crate::agent::control::Request;
-use crate::agent::operator::views::Advice;
-use crate::mesh::operator::Selector;
+use crate::control::Request;
+use crate::snapshot::mesh::Advice;
 
 /// As often as `faircast send --rate-to` tells its rate.
 const INTERVAL: Duration = Duration::from_millis(200);

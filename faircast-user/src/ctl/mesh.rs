@@ -1,10 +1,11 @@
 //! What the whole mesh has answered, for people.
 
+use faircast_base::text::bitrate;
+use faircast_mesh::operator::{Origin, Selector};
+
 use super::table::{Column, duration, lines, millis, name, or_dash, percent, table};
-use crate::agent::operator::account::Question;
-use crate::agent::operator::views::{Edge, Graph, Hop, MeshFlow, Node, Preferred, Trace};
-use crate::mesh::operator::{Origin, Selector};
-use crate::text::bitrate;
+use crate::control::Question;
+use crate::snapshot::mesh::{Edge, Graph, Hop, MeshFlow, Node, Preferred, Trace};
 
 #[derive(clap::Args)]
 pub struct PreferArgs {

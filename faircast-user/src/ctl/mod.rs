@@ -17,13 +17,13 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser};
+use faircast_base::text::{printable, printable_json};
+use faircast_mesh::operator::Selector;
 use serde::de::DeserializeOwned;
 
-use crate::agent::config::Config;
-use crate::agent::control::{self, DEFAULT_SOCKET, Request};
-use crate::agent::operator::account::Question;
-use crate::mesh::operator::Selector;
-use crate::text::{printable, printable_json};
+use crate::config::Config;
+use crate::control::Question;
+use crate::control::{self, DEFAULT_SOCKET, Request};
 
 /// Shows what faircastd is doing.
 #[derive(Parser)]

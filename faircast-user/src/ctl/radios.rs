@@ -1,10 +1,10 @@
 //! What the Wi-Fi drivers tell, for people. Without a radio there is no table.
 
 use faircast_base::table::Table;
+use faircast_base::text::bitrate;
 
 use super::table::{millis, or_dash, percent};
-use crate::agent::snapshot::{Interface, Neighbor, Queue};
-use crate::text::bitrate;
+use crate::snapshot::{Interface, Neighbor, Queue};
 
 pub fn interfaces(interfaces: &[Interface]) -> Option<String> {
     let rows = interfaces.iter().filter_map(|interface| {

@@ -1,9 +1,9 @@
 //! Aligned tables, and figures with their units.
 
 use faircast_base::table::Table;
+use faircast_base::text::printable;
 
-pub use crate::agent::snapshot::name;
-use crate::text::printable;
+pub use crate::snapshot::name;
 
 /// A heading, as [`Table::new`] takes it, and how an item's cell is made.
 pub type Column<T> = (&'static str, fn(&T) -> String);

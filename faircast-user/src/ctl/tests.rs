@@ -3,8 +3,8 @@
 use serde_json::{Value, from_str, from_value, json};
 
 use super::views;
-use crate::agent::config::Config;
-use crate::agent::snapshot::{Flow, Flows, Neighbor, Neighbors, Status};
+use crate::config::Config;
+use crate::snapshot::{Flow, Flows, Neighbor, Neighbors, Status};
 
 pub const HOSTILE: &str = "a\x1b]0;b\x07\u{9b}2J\u{202e}\nc";
 pub const ESCAPED: &str = r"a\u{1b}]0;b\u{7}\u{9b}2J\u{202e}\nc";
@@ -30,7 +30,7 @@ pub fn neighbor(text: &str) -> Neighbor {
 }
 
 pub fn status(text: &str) -> Status {
-    let counters: Value = json!(crate::agent::snapshot::Counters::default());
+    let counters: Value = json!(crate::snapshot::Counters::default());
     let status = json!({
         "version": text, "uptime_s": 60, "mode": "enforce", "law": "level", "flow_count": 1,
         "max_flows": 100, "level": 0.25, "flows": [flow(1, text)], "streams": [],

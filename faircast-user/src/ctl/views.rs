@@ -1,15 +1,15 @@
 //! The snapshots, for people.
 
 use faircast_base::table::Table;
+use faircast_base::text::bitrate;
+use faircast_gateway::{GatewayStats, ReceiverStats};
 
 use super::radios;
 use super::table::{Column, duration, lines, millis, name, or_dash, percent, table};
-use crate::agent::config::Config;
-use crate::agent::snapshot::{
+use crate::config::Config;
+use crate::snapshot::{
     Flow, Flows, Group, Interface, Neighbor, Neighbors, Preference, Reloaded, Request, Status,
 };
-use crate::gateway::{GatewayStats, ReceiverStats};
-use crate::text::bitrate;
 use crate::transport::{RelayEnd, RelayStats};
 
 /// What the daemon is, and whether the air is short.

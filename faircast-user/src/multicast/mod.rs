@@ -2,5 +2,4 @@
 
 pub mod membership;
 
-pub use faircast_mesh::odmrp::{self, Odmrp, is_routed_group};
 pub use membership::{Link, Listeners, Membership};

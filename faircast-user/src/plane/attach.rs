@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use aya::programs::tc::{SchedClassifierLink, TcAttachOptions};
 use aya::programs::{LinkOrder, SchedClassifier, TcAttachType};
 
-use super::survivor::Survivor;
+use super::persistent::PersistentProgram;
 use super::xdp::FastPath;
 use super::{HOOKS, Plane, clsact, explain, lock, sys};
 
@@ -52,7 +52,7 @@ struct Filter {
     program: u32,
     egress: bool,
     _link: Option<SchedClassifierLink>,
-    _survivor: Option<Survivor>,
+    _persistent: Option<PersistentProgram>,
 }
 
 impl Plane {
@@ -94,18 +94,18 @@ impl Plane {
         for &(program, direction) in role.programs(self.fast_path) {
             let (program, egress) = (self.program(program)?, direction == TcAttachType::Egress);
             let refusal = |error| explain(error, &format!("cannot attach to {name}"));
-            let survivor = match hook == Hook::Tcx && role == Role::Ethernet && !egress {
-                true => Survivor::attach(program, ifindex).map_err(refusal)?,
+            let persistent = match hook == Hook::Tcx && role == Role::Ethernet && !egress {
+                true => PersistentProgram::attach(program, ifindex).map_err(refusal)?,
                 false => None,
             };
             let program: &mut SchedClassifier = program.try_into()?;
-            let link = survivor.is_none().then(|| match hook {
+            let link = persistent.is_none().then(|| match hook {
                 Hook::Tcx => attach_first(program, name, direction),
                 Hook::Clsact => clsact::attach(program, name, direction),
             });
             attachment.filters.push(Filter {
                 _link: link.transpose().map_err(refusal)?,
-                _survivor: survivor,
+                _persistent: persistent,
                 program: program.info()?.id(),
                 egress,
             });

@@ -55,20 +55,6 @@ pub enum Radio {
     Unknown(String),
 }
 
-/// Whether frames on a link of this `ARPHRD_` kind start with an Ethernet header.
-pub fn is_ethernet(hardware: u16) -> bool {
-    matches!(hardware, libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK)
-}
-
-/// Whether its packets start at the IP header: WireGuard, tun, PPP and modems.
-pub fn is_raw_ip(hardware: u16) -> bool {
-    const ARPHRD_RAWIP: u16 = 519;
-    matches!(
-        hardware,
-        libc::ARPHRD_NONE | libc::ARPHRD_PPP | ARPHRD_RAWIP
-    )
-}
-
 impl Link {
     /// From the body of an `RTM_NEWLINK`.
     pub fn parse(message: &[u8]) -> Option<Self> {
@@ -107,12 +93,18 @@ impl Link {
         })
     }
 
+    /// Whether its frames start with an Ethernet header.
     pub fn is_ethernet(&self) -> bool {
-        is_ethernet(self.hardware)
+        matches!(self.hardware, libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK)
     }
 
+    /// Whether its packets start at the IP header: WireGuard, tun, PPP and modems.
     pub fn is_raw_ip(&self) -> bool {
-        is_raw_ip(self.hardware)
+        const ARPHRD_RAWIP: u16 = 519;
+        matches!(
+            self.hardware,
+            libc::ARPHRD_NONE | libc::ARPHRD_PPP | ARPHRD_RAWIP
+        )
     }
 
     pub fn is_in_mesh_mode(&self) -> bool {

@@ -7,7 +7,7 @@ pub mod links;
 mod lock;
 pub mod netlink;
 pub mod nl80211;
-mod survivor;
+mod persistent;
 mod sys;
 mod table;
 mod xdp;

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, value_parser};
+use faircast_gateway as gateway;
 use faircast_net::{HostPort, UdpUrl, parse_listen};
 
-use crate::gateway;
 use crate::transport::{Algorithm, Format, Key, Options};
 
 /// Congestion-controlled streams across lossy links
@@ -26,6 +26,7 @@ pub enum Command {
     /// Report to `faircast gateway`, and hand its stream to a player
     RtpClient(RtpClient),
     /// Compare the algorithms on a modelled path, in virtual time
+    #[cfg(feature = "sim")]
     Sim(Sim),
 }
 
@@ -135,6 +136,7 @@ pub struct RtpClient {
     pub report: Report,
 }
 
+#[cfg(feature = "sim")]
 #[derive(Args)]
 pub struct Sim {
     /// A TOML file, or a built-in study: overview, delay, adtfrc, manet, multfrc, wmpld,

@@ -2,10 +2,11 @@
 
 use std::io;
 
+use faircast_gateway::host::HostedClient;
+use faircast_gateway::{ClientStats, GatewayConfig, GatewayStats, Gateways, ReceiverStats};
+
 use super::args::{Gateway, RtpClient};
 use super::{bitrate, each_second};
-use crate::gateway::host::HostedClient;
-use crate::gateway::{ClientStats, GatewayConfig, GatewayStats, Gateways, ReceiverStats};
 
 pub async fn serve(args: Gateway, stop: impl Future<Output = ()>) -> io::Result<()> {
     // A hosted gateway would keep trying, but someone at a terminal has more likely mistyped.

@@ -4,6 +4,7 @@ pub(crate) mod args;
 mod gateway;
 mod perf;
 mod relay;
+#[cfg(feature = "sim")]
 mod sim;
 
 use std::io::{self, Write};
@@ -12,10 +13,10 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{CommandFactory, Parser};
+use faircast_base::text::bitrate;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::timeout;
 
-use crate::text::bitrate;
 pub use args::Command;
 
 /// For the man page and the completions.
@@ -47,6 +48,7 @@ fn run(command: Command) -> io::Result<()> {
             Command::Perf(args) => perf::run(args, stop_signal()?).await,
             Command::Gateway(args) => gateway::serve(args, stop_signal()?).await,
             Command::RtpClient(args) => gateway::receive(args, stop_signal()?).await,
+            #[cfg(feature = "sim")]
             Command::Sim(args) => sim::run(&args),
         }
     })?

@@ -4,8 +4,9 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
 
+use faircast_sim::Experiment;
+
 use super::args::Sim;
-use crate::sim::Experiment;
 
 pub fn run(args: &Sim) -> io::Result<()> {
     // Simulated gateways would log each receiver that comes and goes.

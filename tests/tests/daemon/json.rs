@@ -5,7 +5,7 @@ use std::mem::discriminant;
 use std::net::UdpSocket;
 
 use anyhow::Result;
-use faircast::agent::snapshot::Status;
+use faircast::snapshot::Status;
 use faircast_tests::daemon::wait_until;
 use faircast_tests::process::side_by_side;
 use serde_json::Value;

@@ -18,8 +18,8 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use anyhow::Result;
-use faircast::mesh::{Cause, Complaint, Load};
 use faircast_common::report::{Header, PORT, kind};
+use faircast_mesh::{Cause, Complaint, Load};
 use faircast_tests::daemon::{Daemon, start};
 use faircast_tests::netns::Netns;
 use faircast_tests::scratch::Scratch;

@@ -71,7 +71,7 @@ fn reloads_lose_no_packet_and_a_bad_one_changes_nothing() -> Result<()> {
                     Ok(router.log()?.contains(refusal))
                 })?;
             }
-            thread::sleep(faircast::mesh::EPOCH);
+            thread::sleep(faircast_mesh::EPOCH);
             assert!(router.ctl("flows --json")?.contains(&class));
             let gateway = &router.query("status")?["gateways"][0];
             assert_eq!(gateway["listen"] == "127.0.0.1:5004", round % 3 == 2);

@@ -4,7 +4,7 @@ use std::ops::Deref;
 use std::{env, fs, thread};
 
 use anyhow::{Context, Result, ensure};
-use faircast::gateway::GatewayStats;
+use faircast_gateway::GatewayStats;
 use faircast_tests::cell;
 pub use faircast_tests::cell::{MOBILE as HOST, WIRED as GATEWAY};
 use faircast_tests::daemon::wait_until;

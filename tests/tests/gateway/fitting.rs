@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use faircast::gateway::GatewayStats;
+use faircast_gateway::GatewayStats;
 use faircast_tests::process::Process;
 use serde_json::Value;
 

@@ -5,7 +5,7 @@ use std::net::UdpSocket;
 use std::time::Duration;
 
 use anyhow::Result;
-use faircast::gateway::GatewayStats;
+use faircast_gateway::GatewayStats;
 use faircast_tests::daemon::wait_until;
 use faircast_tests::process::Process;
 

@@ -89,7 +89,7 @@ fn a_plain_host_that_refuses_ip_options_gets_all_of_a_slow_group() -> Result<()>
     mesh.nodes[1].start("", &[])?;
     let member = Member::join(&mesh.nodes[2], V4)?;
     let sender = Sender::new(&mesh.nodes[0], V4, 16)?;
-    sender.send(&numbered(10, 200), faircast::mesh::EPOCH)?;
+    sender.send(&numbered(10, 200), faircast_mesh::EPOCH)?;
     assert_eq!(member.collect().len(), 10);
     Ok(())
 }

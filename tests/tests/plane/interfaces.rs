@@ -59,7 +59,7 @@ fn a_renamed_interface_is_let_go_until_it_has_its_name_back() -> Result<()> {
     let (udp, wire) = (Udp::open(&line, Family::V4)?, capture(&line.sink, "eth0")?);
     for _ in 0..4 {
         udp.deliver(100)?;
-        thread::sleep(faircast::mesh::EPOCH);
+        thread::sleep(faircast_mesh::EPOCH);
     }
     assert_eq!(stamps(&wire), []);
     assert_eq!(sh(&line.router, "tc filter show dev uplink egress")?, "");

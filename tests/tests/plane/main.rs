@@ -84,7 +84,7 @@ fn wait_for_drops(udp: &Udp, daemon: &Daemon) -> Result<()> {
 /// Each daemon of a row has stamped, and the next has understood and stripped every one.
 fn assert_stamps_stripped(daemons: &[Daemon]) -> Result<()> {
     // The counters are those of the last epoch.
-    std::thread::sleep(2 * faircast::mesh::EPOCH);
+    std::thread::sleep(2 * faircast_mesh::EPOCH);
     let total = |name| daemons.iter().map(|d| d.counter(name)).sum::<Result<u64>>();
     wait_until("every stamp has been stripped", || {
         Ok(total("stamped")? == total("stripped")?)

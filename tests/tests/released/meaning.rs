@@ -1,10 +1,10 @@
 //! What the bytes of each format mean, in words. The release wrote `wire.txt` with this same file.
 
-use faircast::gateway::Report;
-use faircast::mesh::{Complaint, Tally};
-use faircast::multicast::odmrp::advert::Advert;
 use faircast::transport::machine::Frame;
 use faircast_common::report::{self, Record, kind};
+use faircast_gateway::Report;
+use faircast_mesh::odmrp::advert::Advert;
+use faircast_mesh::{Complaint, Tally};
 
 /// The meaning, and the bytes that it encodes to again. `None` if the bytes are refused.
 pub fn of(format: &str, bytes: &[u8]) -> Option<(String, Vec<u8>)> {

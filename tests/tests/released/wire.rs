@@ -4,11 +4,11 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::Result;
-use faircast::gateway::{Gateway, Settings, control_address};
-use faircast::mesh::{Interface, Law, Mode, Router};
 use faircast::transport::Key;
 use faircast::transport::machine::{Ecn, Route, Server};
 use faircast_common::report::{self, kind};
+use faircast_gateway::{Gateway, Settings, control_address};
+use faircast_mesh::{Interface, Law, Mode, Router};
 use faircast_tests::packet::Family;
 use faircast_tests::rig::{self, Hook, Rig};
 

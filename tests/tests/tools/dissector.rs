@@ -5,10 +5,10 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::Result;
-use faircast::mesh::{Cause, Complaint, Load, Tally};
-use faircast::multicast::odmrp::advert::{Advert, Route, TreeId};
 use faircast_common::report::{self, Header, kind};
 use faircast_common::stamp::{Be16, Stamp};
+use faircast_mesh::odmrp::advert::{Advert, Route, TreeId};
+use faircast_mesh::{Cause, Complaint, Load, Tally};
 use faircast_tests::capture::Capture;
 use faircast_tests::daemon::wait_until;
 use faircast_tests::line::{self, Line};

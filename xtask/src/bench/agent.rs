@@ -8,8 +8,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use faircast::mesh::{Cause, Complaint};
 use faircast_common::report::{Header, PORT, kind};
+use faircast_mesh::{Cause, Complaint};
 use faircast_tests::daemon::Daemon;
 use faircast_tests::line::{self, Line};
 use faircast_tests::packet::Family;

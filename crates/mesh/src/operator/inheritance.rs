@@ -16,7 +16,7 @@ use faircast_common::tuple::Tuple;
 use serde::{Deserialize, Serialize};
 
 use super::Selector;
-use crate::mail::{self, Delivery, Letter};
+use crate::mail::{self, Delivery, Message};
 use crate::{EPOCH, Meter, Router};
 
 pub const MAX_PREFERENCES: usize = 32;
@@ -234,7 +234,7 @@ impl Inheritance {
     }
 
     /// Works out the overrides, and returns what to tell the next hops.
-    pub fn update(&mut self, now: Duration, router: &Router) -> Vec<Letter> {
+    pub fn update(&mut self, now: Duration, router: &Router) -> Vec<Message> {
         self.news = None;
         (self.preferences).retain(|preference| preference.until.is_none_or(|until| now < until));
         (self.heard).retain(|id, (_, until)| now < *until && router.meters().contains_key(id));
@@ -277,11 +277,11 @@ impl Inheritance {
         &mut self,
         now: Duration,
         mut wanted: BTreeMap<(u8, Option<Mac>, u64), Vec<u8>>,
-    ) -> Vec<Letter> {
+    ) -> Vec<Message> {
         for key in self.told.keys() {
             (wanted.entry(*key)).or_insert_with(|| key.2.to_be_bytes().to_vec());
         }
-        let mut letters = Vec::<Letter>::new();
+        let mut messages = Vec::<Message>::new();
         for (key @ (slot, to, _), body) in wanted {
             let old = self.told.remove(&key).filter(|told| told.body == body);
             let mut told = old.unwrap_or(Told {
@@ -291,7 +291,7 @@ impl Inheritance {
             });
             if told.due <= now {
                 told.repeats = told.repeats.saturating_sub(1);
-                // On a common beat, so that one letter refreshes all of a hop's flows.
+                // On a common beat, so that one message refreshes all of a hop's flows.
                 let beat = REFRESH * (now.as_secs() / REFRESH.as_secs() + 1) as u32;
                 told.due = if told.repeats > 0 {
                     now + EPOCH / 2
@@ -299,12 +299,12 @@ impl Inheritance {
                     beat
                 };
                 let record = (kind::TERMS, told.body.clone());
-                match letters.last_mut().filter(|last| {
+                match messages.last_mut().filter(|last| {
                     let fits = mail::size(&last.records) + 2 + record.1.len() <= mail::ROOM;
                     (last.slot, last.to) == (slot, to) && fits
                 }) {
                     Some(last) => last.records.push(record),
-                    None => letters.push(Letter {
+                    None => messages.push(Message {
                         slot,
                         to,
                         records: vec![record],
@@ -315,6 +315,6 @@ impl Inheritance {
                 self.told.insert(key, told);
             }
         }
-        letters
+        messages
     }
 }

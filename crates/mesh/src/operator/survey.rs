@@ -16,7 +16,7 @@ use faircast_common::control::NeighborKey;
 use faircast_common::report::kind;
 use fastrand::Rng;
 
-use crate::mail::{self, Delivery, Letter};
+use crate::mail::{self, Delivery, Message};
 
 /// How long replies are waited for, and passed on.
 pub const PATIENCE: Duration = Duration::from_millis(2700);
@@ -37,15 +37,15 @@ const RETRY: Duration = Duration::from_millis(40);
 const FLOODS: u32 = 6;
 /// So few neighbours are each asked again in a frame of their own, which a radio repeats.
 const FEW: usize = 3;
-/// Letters of parts that are sent without waiting for a receipt.
+/// Messages of parts that are sent without waiting for a receipt.
 const WINDOW: usize = 4;
 const AMPLIFICATION: usize = 3;
-/// Bytes of IP, UDP and report header that go with every letter.
+/// Bytes of IP, UDP and report header that go with every message.
 const ENVELOPE: usize = 40;
-/// Bytes to which a question and a receipt are padded: enough to buy a part, and two full letters.
+/// Bytes to which a question and a receipt are padded: enough to buy a part, and two full messages.
 const QUESTION_LEN: usize = 250;
 const RECEIPT_LEN: usize = 800;
-/// Credit that is kept for asking for more, in bytes: eight letters with no part in them.
+/// Credit that is kept for asking for more, in bytes: eight messages with no part in them.
 const RESERVE: usize = 8 * (ENVELOPE + 6);
 
 type Records = Vec<(u8, Vec<u8>)>;
@@ -62,8 +62,8 @@ fn pad(records: &mut Records, len: usize) {
     }
 }
 
-fn letter(to: NeighborKey, records: Records) -> Letter {
-    Letter {
+fn message(to: NeighborKey, records: Records) -> Message {
+    Message {
         slot: to.port as u8,
         to: Some(to.mac),
         records,
@@ -126,14 +126,14 @@ impl Survey {
             self.parts.insert(id, (count, bytes.to_vec()));
             if let Some(parent) = &mut self.parent {
                 parent.owed.insert(id, false);
-                // A moment's wait lets the parts of several children share a letter.
+                // A moment's wait lets the parts of several children share a message.
                 let soon = now + SPREAD / 3;
                 parent.due = Some(parent.due.map_or(soon, |due| due.min(soon)));
             }
         }
     }
 
-    fn flood(&mut self, now: Duration, id: u32, neighbors: &[NeighborKey]) -> Vec<Letter> {
+    fn flood(&mut self, now: Duration, id: u32, neighbors: &[NeighborKey]) -> Vec<Message> {
         let missing = Vec::from_iter(neighbors.iter().filter(|n| !self.reached.contains(n)));
         let (hops, text) = &self.question;
         let body = [&id.to_be_bytes()[..], &[hops - 1], text].concat();
@@ -143,17 +143,17 @@ impl Survey {
         let again = !missing.is_empty() && self.floods < FLOODS;
         self.next_flood = again.then_some(now + RETRY * self.floods);
         if self.floods > 1 && missing.len() <= FEW {
-            return Vec::from_iter(missing.iter().map(|&&to| letter(to, records.clone())));
+            return Vec::from_iter(missing.iter().map(|&&to| message(to, records.clone())));
         }
         let slots = BTreeSet::from_iter(missing.iter().map(|key| key.port as u8));
-        Vec::from_iter(slots.into_iter().map(|slot| Letter {
+        Vec::from_iter(slots.into_iter().map(|slot| Message {
             slot,
             to: None,
             records: records.clone(),
         }))
     }
 
-    fn climb(&mut self, now: Duration, id: u32) -> Vec<Letter> {
+    fn climb(&mut self, now: Duration, id: u32) -> Vec<Message> {
         let is_due = |parent: &&mut Parent| parent.due.is_some_and(|due| due <= now);
         let Some(parent) = self.parent.as_mut().filter(is_due) else {
             return Vec::new();
@@ -169,8 +169,8 @@ impl Survey {
             .iter_mut()
             .filter(|(_, sent)| !**sent)
             .peekable();
-        let mut letters = Vec::new();
-        while letters.len() < room && waiting.peek().is_some() {
+        let mut messages = Vec::new();
+        while messages.len() < room && waiting.peek().is_some() {
             let most = (parent.credit.saturating_sub(RESERVE)).min(ENVELOPE + mail::ROOM);
             let mut records = Records::new();
             while let Some(&(&(origin, index), _)) = waiting.peek() {
@@ -188,7 +188,7 @@ impl Survey {
             }
             if records.is_empty() {
                 // With nothing under way no receipt will come, unless one is asked for.
-                if !timed_out || !letters.is_empty() {
+                if !timed_out || !messages.is_empty() {
                     break;
                 }
                 records.push((kind::REPLY, id.to_be_bytes().to_vec()));
@@ -197,14 +197,14 @@ impl Survey {
                 break;
             };
             parent.credit = left;
-            letters.push(letter(parent.key, records));
+            messages.push(message(parent.key, records));
         }
         if timed_out {
             parent.lost = now + parent.retry;
             parent.retry += parent.retry / 4;
         }
         parent.due = (!parent.owed.is_empty()).then_some(parent.lost);
-        letters
+        messages
     }
 }
 
@@ -213,7 +213,7 @@ pub struct Surveys {
     rng: Rng,
     origin: u32,
     surveys: BTreeMap<u32, Survey>,
-    receipts: Vec<Letter>,
+    receipts: Vec<Message>,
     /// Questions that it starts: a burst, and then one a second. It takes up twice as many.
     own: TokenBucket<8, 8000>,
     others: TokenBucket<16, 8000>,
@@ -244,7 +244,7 @@ impl Surveys {
     }
 
     pub fn hear(&mut self, now: Duration, mail: &Delivery) {
-        // A letter is about one survey, which its first record names.
+        // A message is about one survey, which its first record names.
         let Some((first, body)) = mail.records.first() else {
             return;
         };
@@ -305,7 +305,7 @@ impl Surveys {
             let pays = !mail.authenticated || rest.is_empty();
             let mut records = vec![(kind::RECEIPT, receipt)];
             pad(&mut records, usize::from(pays) * earned.min(RECEIPT_LEN));
-            self.receipts.push(letter(from, records));
+            self.receipts.push(message(from, records));
         }
     }
 
@@ -338,9 +338,13 @@ impl Surveys {
         self.surveys.values().flat_map(due).flatten().min()
     }
 
-    /// The letters to send now. Call it after [`Self::hear`] too.
-    pub fn poll(&mut self, now: Duration, neighbors: impl Fn() -> Vec<NeighborKey>) -> Vec<Letter> {
-        let mut letters = std::mem::take(&mut self.receipts);
+    /// The messages to send now. Call it after [`Self::hear`] too.
+    pub fn poll(
+        &mut self,
+        now: Duration,
+        neighbors: impl Fn() -> Vec<NeighborKey>,
+    ) -> Vec<Message> {
+        let mut messages = std::mem::take(&mut self.receipts);
         self.surveys.retain(|_, survey| now < survey.began + MEMORY);
         for (&id, survey) in &mut self.surveys {
             if !survey.is_open(now) {
@@ -350,11 +354,11 @@ impl Surveys {
                 }
             }
             if survey.next_flood.is_some_and(|due| due <= now) {
-                letters.extend(survey.flood(now, id, &neighbors()));
+                messages.extend(survey.flood(now, id, &neighbors()));
             }
-            letters.extend(survey.climb(now, id));
+            messages.extend(survey.climb(now, id));
         }
-        letters
+        messages
     }
 
     /// The whole replies so far to a question of this router's, its own first.

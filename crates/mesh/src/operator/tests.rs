@@ -54,7 +54,7 @@ struct Mesh {
     rng: fastrand::Rng,
     loss: f32,
     air: VecDeque<(usize, Vec<u8>)>,
-    letters: usize,
+    messages: usize,
 }
 
 impl Mesh {
@@ -85,7 +85,7 @@ impl Mesh {
             rng,
             loss: 0.0,
             air: VecDeque::new(),
-            letters: 0,
+            messages: 0,
         };
         mesh.run(Duration::from_secs(2));
         mesh.loss = loss;
@@ -120,13 +120,17 @@ impl Mesh {
             }
             answer(&mut node.surveys, now, &[number as u8; REPLY]);
             let neighbors = || router.neighbors().map(|(key, _)| key).collect();
-            let mut letters = node.surveys.poll(now, neighbors);
+            let mut messages = node.surveys.poll(now, neighbors);
             if is_epoch || node.inheritance.deadline().is_some_and(|due| due <= now) {
-                letters.extend(node.inheritance.update(now, router));
+                messages.extend(node.inheritance.update(now, router));
             }
-            self.letters += letters.len();
-            assert!(letters.iter().all(|l| mail::size(&l.records) <= mail::ROOM));
-            let mut reports = router.post(letters);
+            self.messages += messages.len();
+            assert!(
+                messages
+                    .iter()
+                    .all(|l| mail::size(&l.records) <= mail::ROOM)
+            );
+            let mut reports = router.post(messages);
             if router.deadline() <= now {
                 reports.extend(router.reports(now));
             }
@@ -216,9 +220,9 @@ fn a_hundred_routers_answer_within_three_seconds_and_then_fall_silent() {
     let key = Key::new(b"a secret that is long enough to be one").unwrap();
     for (seed, keys) in [(1, &[][..]), (2, &[]), (3, &[key])] {
         let mut mesh = Mesh::new(seed, [10, 10], keys, 0.2);
-        assert_eq!(mesh.letters, 0);
+        assert_eq!(mesh.messages, 0);
         let (answered, time) = mesh.survey();
-        println!("{} keys: {time:?}, {} letters", keys.len(), mesh.letters);
+        println!("{} keys: {time:?}, {} messages", keys.len(), mesh.messages);
         assert_eq!(answered.len(), 100);
         assert!(time < Duration::from_secs(3));
         mesh.run(PATIENCE);
@@ -257,8 +261,8 @@ fn a_stranger_gets_little_more_than_it_sent_and_only_so_often() {
         let mut surveys = Surveys::new(1);
         surveys.hear(Duration::ZERO, &question(0, authenticated));
         answer(&mut surveys, Duration::ZERO, &[0; MAX_REPLY]);
-        let letters = (0..2000).flat_map(|tick| surveys.poll(TICK * tick, Vec::new));
-        letters.map(|l| 40 + mail::size(&l.records)).sum::<usize>()
+        let messages = (0..2000).flat_map(|tick| surveys.poll(TICK * tick, Vec::new));
+        messages.map(|l| 40 + mail::size(&l.records)).sum::<usize>()
     };
     assert!((1..=3 * 48).contains(&sent(false)) && sent(true) > MAX_REPLY);
 
@@ -292,9 +296,13 @@ fn garbled_mail_is_survived() {
         node.surveys.hear(now, &mail);
         node.inheritance.hear(now, &node.router, &mail);
         answer(&mut node.surveys, now, &[0; 300]);
-        let mut letters = node.surveys.poll(now, Vec::new);
-        letters.extend(node.inheritance.update(now, &node.router));
-        assert!(letters.iter().all(|l| mail::size(&l.records) <= mail::ROOM));
+        let mut messages = node.surveys.poll(now, Vec::new);
+        messages.extend(node.inheritance.update(now, &node.router));
+        assert!(
+            messages
+                .iter()
+                .all(|l| mail::size(&l.records) <= mail::ROOM)
+        );
         let allowed =
             |terms: &Terms| terms.tolerance <= Terms::DEFAULT.tolerance && terms.weight > 0;
         assert!(node.inheritance.overrides().values().all(allowed));
@@ -305,7 +313,7 @@ fn garbled_mail_is_survived() {
 fn a_class_holds_along_the_path_except_where_a_router_has_its_own() {
     let mut mesh = Mesh::new(1, [5, 1], &[], 0.2).with_camera();
     mesh.run(Duration::from_secs(10));
-    assert_eq!(mesh.letters, 0);
+    assert_eq!(mesh.messages, 0);
     mesh.give_class(0, 2560, Share::ALL);
     mesh.give_class(2, 512, Share::percent(10));
     mesh.run(Duration::from_secs(2));
@@ -319,7 +327,7 @@ fn a_class_holds_along_the_path_except_where_a_router_has_its_own() {
     assert_eq!(names, ["of-0", "of-0", "of-2", "of-0", "of-0"]);
     assert_eq!(classes[4].terms.tolerance, Terms::DEFAULT.tolerance);
     // A report in four seconds for each hop, after the first few.
-    assert!(mesh.letters < 4 * (62 / 4 + 10), "{}", mesh.letters);
+    assert!(mesh.messages < 4 * (62 / 4 + 10), "{}", mesh.messages);
 }
 
 #[test]
@@ -352,9 +360,9 @@ fn a_preference_crosses_ten_hops_in_two_seconds_and_ends_as_promptly() {
         assert_eq!(mesh.overridden_weights(), [None; 11]);
     }
     mesh.run(Duration::from_secs(2));
-    let letters = mesh.letters;
+    let messages = mesh.messages;
     mesh.run(Duration::from_secs(10));
-    assert_eq!(mesh.letters, letters);
+    assert_eq!(mesh.messages, messages);
 }
 
 #[test]

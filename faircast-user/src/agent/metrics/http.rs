@@ -11,9 +11,8 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 
-use crate::agent::clients;
-use crate::agent::control::Reply;
-use crate::agent::operator::account::Question;
+use crate::agent::clients::{self, Reply};
+use crate::control::Question;
 
 const MAX_HEAD: usize = 8192;
 const BACKLOG: u32 = 16;

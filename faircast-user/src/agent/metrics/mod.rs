@@ -7,9 +7,10 @@ mod page;
 
 use std::collections::BTreeMap;
 
+use faircast_gateway::GatewayStats;
+
 use self::page::Page;
-use super::snapshot::{Counters, Flow, Neighbor, State, Status, name};
-use crate::gateway::GatewayStats;
+use crate::snapshot::{Counters, Flow, Neighbor, State, Status, name};
 use crate::transport::{NetworkState, RelayEnd, RelayStats};
 
 /// The most neighbours, and receivers of one gateway, that get series of their own.

@@ -1,6 +1,6 @@
 //! Prometheus's text format, version 0.0.4.
 
-use crate::text::printable;
+use faircast_base::text::printable;
 
 /// The samples of each metric, which the format wants together, in the order first given.
 #[derive(Default)]

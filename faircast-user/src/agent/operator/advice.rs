@@ -8,12 +8,12 @@ use std::{future, io};
 use faircast_base::TokenBucket;
 use faircast_common::header::UDP;
 use faircast_common::tuple::Tuple;
+use faircast_mesh::{Meter, Router, short_id};
 use faircast_net::advice::{Ends, MAX_LEN, NAME};
 use tokio::io::unix::AsyncFd;
 
-use super::views::Advice;
-use crate::agent::daemon::now;
-use crate::mesh::{Meter, Router, short_id};
+use crate::agent::os::now;
+use crate::snapshot::mesh::Advice;
 
 /// Questions read in a second. Each is a pass over the flow table, and any local user may ask.
 const READ_RATE: u32 = 256;
@@ -50,12 +50,12 @@ pub fn advise(now: Duration, router: &mut Router, fits: impl Fn(&Tuple) -> bool)
 
 /// The other end of [`faircast_net::advice::Adviser`]. Only one daemon in a namespace can have it.
 #[derive(Default)]
-pub struct Counsel {
+pub struct AdviceServer {
     socket: Option<AsyncFd<net::UnixDatagram>>,
     quota: TokenBucket<READ_RATE>,
 }
 
-impl Counsel {
+impl AdviceServer {
     /// Does nothing once it has worked.
     pub fn open(&mut self) -> io::Result<()> {
         if self.socket.is_none() {

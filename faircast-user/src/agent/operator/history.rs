@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use faircast_mesh::Router;
 use serde::Serialize;
 
-use crate::agent::control::render;
-use crate::agent::describe::round;
-use crate::mesh::Router;
+use crate::agent::clients::render;
+use crate::snapshot::round;
 
 const STEP: Duration = Duration::from_secs(2);
 const SPAN: Duration = Duration::from_secs(600);

@@ -1,27 +1,27 @@
-//! The operator's desk: questions to the whole mesh, priorities, and advice for encoders.
+//! The management plane: questions to the whole mesh, priorities, and advice for encoders.
 
 pub mod account;
 pub mod advice;
-pub mod atlas;
 mod history;
 #[cfg(test)]
 mod tests;
+pub mod topology;
 pub mod trace;
-pub mod views;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use faircast_base::TokenBucket;
+use faircast_mesh::mail::Message;
+use faircast_mesh::operator::{Inheritance, PATIENCE, Preference, Surveys};
+use faircast_mesh::{Outgoing, Router};
 
-use self::account::{Account, Question};
-use self::atlas::Atlas;
+use self::account::Account;
 use self::history::History;
-use super::control::{Reply, render};
-use crate::mesh::mail::Letter;
-use crate::mesh::operator::{Inheritance, PATIENCE, Preference, Surveys};
-use crate::mesh::{Outgoing, Router};
+use self::topology::Topology;
+use super::clients::{Reply, render};
+use crate::control::Question;
 
 /// How often the replies so far are looked at.
 const LOOK: Duration = Duration::from_millis(50);
@@ -30,8 +30,7 @@ const FRESH: Duration = Duration::from_secs(4);
 /// Clients that wait for one answer. More than the sockets serve at once.
 const MAX_WAITING: usize = 256;
 
-/// A survey of this router's.
-struct Inquiry {
+struct OwnSurvey {
     id: u32,
     question: Question,
     asked: Duration,
@@ -39,35 +38,35 @@ struct Inquiry {
     answer: Option<Result<Arc<str>, String>>,
 }
 
-pub struct Desk {
+pub struct Management {
     pub inheritance: Inheritance,
     pub history: History,
     surveys: Surveys,
-    inquiries: Vec<Inquiry>,
+    own: Vec<OwnSurvey>,
     looked: Duration,
     /// Surveys for the live page, which anyone in reach of its port may open. They leave half of
     /// this router's for `faircastctl`.
     public: TokenBucket<4, 8000>,
-    letters: Vec<Letter>,
+    messages: Vec<Message>,
 }
 
-impl Desk {
+impl Management {
     pub fn new(seed: u64) -> Self {
         Self {
             inheritance: Inheritance::default(),
             history: History::default(),
             surveys: Surveys::new(seed),
-            inquiries: Vec::new(),
+            own: Vec::new(),
             looked: Duration::ZERO,
             public: TokenBucket::default(),
-            letters: Vec::new(),
+            messages: Vec::new(),
         }
     }
 
     /// Between reading the flows and closing the epoch.
     pub fn epoch(&mut self, now: Duration, router: &mut Router) {
         self.history.update(now, router);
-        self.letters.extend(self.inheritance.update(now, router));
+        self.messages.extend(self.inheritance.update(now, router));
         router.set_overrides(self.inheritance.overrides().clone());
     }
 
@@ -82,12 +81,12 @@ impl Desk {
     /// `reply` gets the answer within [`PATIENCE`].
     pub fn ask(&mut self, now: Duration, question: Question, public: bool, reply: Reply) {
         let is_shared = !matches!(question, Question::Prefer { .. });
-        let shared = self.inquiries.iter_mut().rfind(|old| {
+        let shared = self.own.iter_mut().rfind(|old| {
             let is_fresh = old.answer.is_none() || public && now < old.asked + FRESH;
             is_shared && old.question == question && is_fresh && old.waiting.len() < MAX_WAITING
         });
-        if let Some(inquiry) = shared {
-            return inquiry.waiting.push(reply);
+        if let Some(survey) = shared {
+            return survey.waiting.push(reply);
         }
         let text = postcard::to_allocvec(&question).ok();
         let allowed = text.filter(|_| !public || self.public.take(now, 1));
@@ -95,7 +94,7 @@ impl Desk {
             let error = anyhow!("this router has asked the mesh too often; try again in a moment");
             return drop(reply.send(Err(error)));
         };
-        self.inquiries.push(Inquiry {
+        self.own.push(OwnSurvey {
             id,
             question,
             asked: now,
@@ -138,10 +137,7 @@ impl Desk {
     }
 
     pub fn deadline(&self) -> Option<Duration> {
-        let open = self
-            .inquiries
-            .iter()
-            .any(|inquiry| inquiry.answer.is_none());
+        let open = self.own.iter().any(|survey| survey.answer.is_none());
         let look = open.then_some(self.looked + LOOK);
         let all = [self.surveys.deadline(), self.inheritance.deadline(), look];
         all.into_iter().flatten().min()
@@ -151,42 +147,43 @@ impl Desk {
     pub fn poll(&mut self, now: Duration, router: &mut Router) -> Vec<Outgoing> {
         if now >= self.looked + LOOK {
             self.looked = now;
-            for inquiry in self.inquiries.iter_mut().filter(|i| i.answer.is_none()) {
-                let replies = self.surveys.replies(inquiry.id);
-                let atlas = Atlas::new(replies.iter().filter_map(|r| Account::decode(r)).collect());
-                if atlas.is_whole() || now >= inquiry.asked + PATIENCE {
-                    let answer = conclude(&atlas, inquiry.question);
-                    inquiry.answer = Some(answer.map_err(|error| error.to_string()));
+            for survey in self.own.iter_mut().filter(|i| i.answer.is_none()) {
+                let replies = self.surveys.replies(survey.id);
+                let topology =
+                    Topology::new(replies.iter().filter_map(|r| Account::decode(r)).collect());
+                if topology.is_whole() || now >= survey.asked + PATIENCE {
+                    let answer = conclude(&topology, survey.question);
+                    survey.answer = Some(answer.map_err(|error| error.to_string()));
                 }
             }
         }
-        self.inquiries.retain_mut(|inquiry| {
-            let Some(answer) = &inquiry.answer else {
+        self.own.retain_mut(|survey| {
+            let Some(answer) = &survey.answer else {
                 return true;
             };
-            for reply in inquiry.waiting.drain(..) {
+            for reply in survey.waiting.drain(..) {
                 _ = reply.send(answer.clone().map_err(anyhow::Error::msg));
             }
-            now < inquiry.asked + FRESH
+            now < survey.asked + FRESH
         });
 
-        let mut letters = std::mem::take(&mut self.letters);
+        let mut messages = std::mem::take(&mut self.messages);
         if self.inheritance.deadline().is_some_and(|due| due <= now) {
-            letters.extend(self.inheritance.update(now, router));
+            messages.extend(self.inheritance.update(now, router));
         }
         let neighbors = || router.neighbors().map(|(key, _)| key).collect();
-        letters.extend(self.surveys.poll(now, neighbors));
-        router.post(letters)
+        messages.extend(self.surveys.poll(now, neighbors));
+        router.post(messages)
     }
 }
 
-fn conclude(atlas: &Atlas, question: Question) -> Result<Arc<str>> {
-    ensure!(!atlas.routers.is_empty(), "no mesh interface is up");
+fn conclude(topology: &Topology, question: Question) -> Result<Arc<str>> {
+    ensure!(!topology.routers.is_empty(), "no mesh interface is up");
     match question {
-        Question::Mesh => render(&atlas.graph()),
-        Question::Trace(flows) => render(&trace::trace(atlas, flows)?),
+        Question::Mesh => render(&topology.graph()),
+        Question::Trace(flows) => render(&trace::trace(topology, flows)?),
         Question::Prefer { flows, weight, .. } => {
-            render(&trace::preferred(atlas, flows, weight.is_none())?)
+            render(&trace::preferred(topology, flows, weight.is_none())?)
         }
     }
 }

@@ -1,12 +1,13 @@
 //! Traces and graphs from accounts made by hand.
 
 use faircast_common::Mac;
+use faircast_mesh::operator::{Origin, Selector};
 
-use super::account::{Account, Harm, Head, Link, Seen};
-use super::atlas::Atlas;
+use super::account::{Account, Head, Link, Seen};
+use super::topology::Topology;
 use super::trace::{preferred, trace};
-use crate::agent::snapshot::State;
-use crate::mesh::operator::{Origin, Selector};
+use crate::snapshot::State;
+use crate::snapshot::mesh::Harm;
 
 const CAMERA: Selector = Selector::Id(1);
 
@@ -62,7 +63,7 @@ fn chain() -> Vec<Account> {
 }
 
 fn labels(routers: Vec<Account>) -> Vec<String> {
-    let hops = trace(&Atlas::new(routers), CAMERA)
+    let hops = trace(&Topology::new(routers), CAMERA)
         .unwrap()
         .hops
         .into_iter();
@@ -76,7 +77,7 @@ fn the_verdict_names_the_hop_the_cause_and_the_rivals() {
     let verdict = |at: usize, change: fn(&mut Seen)| {
         let mut routers = chain();
         change(&mut routers[at].flows[0]);
-        let verdict = trace(&Atlas::new(routers), CAMERA).unwrap().verdict;
+        let verdict = trace(&Topology::new(routers), CAMERA).unwrap().verdict;
         verdict.replace(HOG, " + hog")
     };
     assert_eq!(verdict(1, |_| {}), "No hop harms the flow.");
@@ -107,7 +108,7 @@ fn a_request_that_was_passed_back_is_put_down_to_whoever_made_it() {
     for (at, asker) in [(0, 1), (1, 2), (2, 5)] {
         routers[at].flows[0].asked_by = Some(mac(asker));
     }
-    let verdict = trace(&Atlas::new(routers), CAMERA).unwrap().verdict;
+    let verdict = trace(&Topology::new(routers), CAMERA).unwrap().verdict;
     assert!(verdict.contains("30% at r0, because r5 asks"), "{verdict}");
 }
 
@@ -115,10 +116,10 @@ fn a_request_that_was_passed_back_is_put_down_to_whoever_made_it() {
 fn a_path_is_in_order_whoever_asks_and_has_gaps_for_the_silent() {
     let mut routers = chain();
     routers.reverse();
-    assert!(Atlas::new(routers.clone()).is_whole());
+    assert!(Topology::new(routers.clone()).is_whole());
     assert_eq!(labels(routers.clone()), ["r0", "r1", "r2", "r3"]);
     let without = |name| Vec::from_iter(routers.iter().filter(|r| r.head.name != name).cloned());
-    assert!(!Atlas::new(without("r1")).is_whole());
+    assert!(!Topology::new(without("r1")).is_whole());
     assert_eq!(labels(without("r1")), ["r0", "10.1.1.1?", "r2", "r3"]);
     assert_eq!(labels(without("r0")), ["10.1.1.0?", "r1", "r2", "r3"]);
     assert_eq!(labels(without("r3")), ["r0", "r1", "r2", "10.1.1.3?"]);
@@ -132,7 +133,7 @@ fn a_path_is_in_order_whoever_asks_and_has_gaps_for_the_silent() {
 fn the_graph_flags_the_routers_that_are_unlike_most() {
     let mut routers = chain();
     (routers[0].head.classes, routers[2].head.version) = (7, "9".to_owned());
-    let graph = Atlas::new(routers).graph();
+    let graph = Topology::new(routers).graph();
     let differs = graph
         .nodes
         .iter()
@@ -147,9 +148,9 @@ fn the_graph_flags_the_routers_that_are_unlike_most() {
 #[test]
 fn a_preference_says_where_it_holds_and_where_it_does_not() {
     let mut routers = chain();
-    assert!(preferred(&Atlas::new(routers.clone()), CAMERA, false).is_err());
+    assert!(preferred(&Topology::new(routers.clone()), CAMERA, false).is_err());
     (routers[0].head.preferences, routers[2].flows[0].origin) = (1, Origin::Own);
-    let done = preferred(&Atlas::new(routers), CAMERA, false).unwrap();
+    let done = preferred(&Topology::new(routers), CAMERA, false).unwrap();
     assert_eq!([done.routers, done.overruled_at], [["r0"], ["r2"]]);
 }
 
@@ -167,8 +168,8 @@ fn no_reply_can_upset_the_asker() {
     let accounts = Vec::from_iter(chain().iter().cycle().take(12_000).filter_map(garbled));
     assert!(accounts.len() > 6000);
     for routers in accounts.chunks(7) {
-        let atlas = Atlas::new(routers.to_vec());
-        let graph = atlas.graph();
+        let topology = Topology::new(routers.to_vec());
+        let graph = topology.graph();
         let is_node = |id: &String| graph.nodes.iter().any(|node| node.id == *id);
         assert!(
             graph
@@ -177,7 +178,7 @@ fn no_reply_can_upset_the_asker() {
                 .all(|link| is_node(&link.source) && is_node(&link.target))
         );
         let is_seen = routers.iter().flat_map(|r| &r.flows).any(|f| f.wanted);
-        let has_path = trace(&atlas, CAMERA).is_ok_and(|trace| !trace.hops.is_empty());
+        let has_path = trace(&topology, CAMERA).is_ok_and(|trace| !trace.hops.is_empty());
         assert_eq!(has_path, is_seen);
     }
 }

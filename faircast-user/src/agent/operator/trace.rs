@@ -3,15 +3,14 @@
 use std::collections::BTreeSet;
 
 use anyhow::{Result, anyhow, ensure};
+use faircast_base::text::bitrate;
 use faircast_common::Mac;
+use faircast_mesh::operator::{Origin, Selector};
 
-use super::account::{Harm, Seen};
-use super::atlas::{Atlas, delivered, rate};
-use super::views::{Hop, MeshFlow, Preferred, Trace};
-use crate::agent::describe::{LATE_MS, NOTICEABLE, round};
-use crate::agent::snapshot::State;
-use crate::mesh::operator::{Origin, Selector};
-use crate::text::bitrate;
+use super::account::Seen;
+use super::topology::{Topology, delivered, rate};
+use crate::snapshot::mesh::{Harm, Hop, MeshFlow, Preferred, Trace};
+use crate::snapshot::{LATE_MS, NOTICEABLE, State, round};
 
 /// A hop that does less harm than this much loss is not blamed.
 const HARMLESS: f32 = NOTICEABLE / 2.0;
@@ -30,10 +29,10 @@ struct Step<'a> {
     seen: Option<&'a Seen>,
 }
 
-fn wanted(atlas: &Atlas, selector: Selector) -> Result<Vec<Vec<(usize, &Seen)>>> {
-    let mut flows = atlas.flows();
+fn wanted(topology: &Topology, selector: Selector) -> Result<Vec<Vec<(usize, &Seen)>>> {
+    let mut flows = topology.flows();
     flows.retain(|sights| sights.iter().any(|(_, seen)| seen.wanted));
-    let (answered, silent) = (atlas.routers.len(), atlas.silent.len());
+    let (answered, silent) = (topology.routers.len(), topology.silent.len());
     ensure!(
         !flows.is_empty(),
         "no router has seen a flow {selector} in the last 10 s ({answered} answered, {silent} did \
@@ -42,12 +41,12 @@ fn wanted(atlas: &Atlas, selector: Selector) -> Result<Vec<Vec<(usize, &Seen)>>>
     Ok(flows)
 }
 
-fn path<'a>(atlas: &Atlas, sights: &Sights<'a>) -> Vec<Step<'a>> {
-    let port = |at: usize| atlas.routers[at].head.macs[0];
+fn path<'a>(topology: &Topology, sights: &Sights<'a>) -> Vec<Step<'a>> {
+    let port = |at: usize| topology.routers[at].head.macs[0];
     // TCP has no stamps to tell where it comes from, but the router before knows where it goes.
     let before = |&(at, seen): &(usize, &Seen)| {
         let sends_here =
-            |(_, other): &&(usize, &Seen)| other.to.and_then(|to| atlas.owner(to)) == Some(at);
+            |(_, other): &&(usize, &Seen)| other.to.and_then(|to| topology.owner(to)) == Some(at);
         let sender = sights
             .iter()
             .find(sends_here)
@@ -55,7 +54,7 @@ fn path<'a>(atlas: &Atlas, sights: &Sights<'a>) -> Vec<Step<'a>> {
         sender.or(seen.from)
     };
     let parent = |sight: &(usize, &Seen)| {
-        let parent = before(sight).and_then(|mac| atlas.owner(mac));
+        let parent = before(sight).and_then(|mac| topology.owner(mac));
         parent.filter(|parent| sights.iter().any(|(at, _)| at == parent))
     };
     // First the source, then what follows a gap, and last whatever a loop has hidden.
@@ -81,7 +80,7 @@ fn path<'a>(atlas: &Atlas, sights: &Sights<'a>) -> Vec<Step<'a>> {
         if let Some(mac) = from.filter(|_| parent(&sight).is_none())
             && !steps
                 .iter()
-                .any(|step| atlas.id(step.port) == atlas.id(mac))
+                .any(|step| topology.id(step.port) == topology.id(mac))
         {
             steps.push(gap(mac, None));
         }
@@ -90,7 +89,7 @@ fn path<'a>(atlas: &Atlas, sights: &Sights<'a>) -> Vec<Step<'a>> {
             from,
             seen: Some(seen),
         });
-        let next = seen.to.filter(|to| atlas.silent.contains_key(to));
+        let next = seen.to.filter(|to| topology.silent.contains_key(to));
         steps.extend(next.map(|to| gap(to, Some(port(at)))));
         stack.extend(sights.iter().filter(|other| parent(other) == Some(at)));
     }
@@ -116,22 +115,22 @@ fn culprit(steps: &[Step]) -> Option<(usize, Harm)> {
 }
 
 /// Whom the first of `steps` yields for. The routers after it may only be passing a request back.
-fn asker(atlas: &Atlas, steps: &[Step]) -> Option<Mac> {
+fn asker(topology: &Topology, steps: &[Step]) -> Option<Mac> {
     let asked = |step: &Step| step.seen?.asked_by;
     let further = |asker: Mac, step: &Step| match asked(step) {
-        Some(next) if atlas.id(asker) == atlas.id(step.port) => next,
+        Some(next) if topology.id(asker) == topology.id(step.port) => next,
         _ => asker,
     };
     Some(steps[1..].iter().fold(asked(&steps[0])?, further))
 }
 
 /// Of the first of `steps`.
-fn rivals(atlas: &Atlas, flow: &Sights, steps: &[Step]) -> Vec<MeshFlow> {
-    let ends = [Some(steps[0].port), steps[0].from, asker(atlas, steps)]
+fn rivals(topology: &Topology, flow: &Sights, steps: &[Step]) -> Vec<MeshFlow> {
+    let ends = [Some(steps[0].port), steps[0].from, asker(topology, steps)]
         .into_iter()
         .flatten();
-    let near = atlas.around(ends.filter_map(|mac| atlas.owner(mac)), REACH);
-    let mut rivals = atlas.flows();
+    let near = topology.around(ends.filter_map(|mac| topology.owner(mac)), REACH);
+    let mut rivals = topology.flows();
     rivals.retain(|other| {
         other[0].1.id != flow[0].1.id
             && rate(other) >= rate(flow) / SLIGHT
@@ -139,23 +138,32 @@ fn rivals(atlas: &Atlas, flow: &Sights, steps: &[Step]) -> Vec<MeshFlow> {
     });
     rivals.sort_by_key(|other| u64::MAX - rate(other));
     let heaviest = rivals.iter().take(MAX_RIVALS);
-    heaviest.map(|other| atlas.summary(other)).collect()
+    heaviest.map(|other| topology.summary(other)).collect()
 }
 
 fn percent(share: f32) -> String {
     format!("{:.0}%", 100.0 * share)
 }
 
-fn blame(atlas: &Atlas, steps: &[Step], seen: &Seen, cause: Harm, rivals: &[MeshFlow]) -> String {
+fn blame(
+    topology: &Topology,
+    steps: &[Step],
+    seen: &Seen,
+    cause: Harm,
+    rivals: &[MeshFlow],
+) -> String {
     let step = &steps[0];
-    let here = atlas.name(step.port);
-    let from = step.from.map(|from| format!("from {} ", atlas.name(from)));
+    let here = topology.name(step.port);
+    let from = step
+        .from
+        .map(|from| format!("from {} ", topology.name(from)));
     let hop = format!("The hop {}to {here}", from.unwrap_or_default());
     let (loss, delay) = (
         percent(seen.loss.unwrap_or(0.0)),
         seen.delay_ms.unwrap_or(0.0),
     );
-    let asker = asker(atlas, steps).map_or_else(|| "a neighbour".to_owned(), |mac| atlas.name(mac));
+    let asker =
+        asker(topology, steps).map_or_else(|| "a neighbour".to_owned(), |mac| topology.name(mac));
     let what = match cause {
         Harm::Queue => format!("{hop} loses {loss} and adds {delay:.0} ms in a queue"),
         Harm::Noise => format!("{hop} loses {loss} to noise"),
@@ -195,12 +203,12 @@ fn blame(atlas: &Atlas, steps: &[Step], seen: &Seen, cause: Harm, rivals: &[Mesh
 }
 
 /// Of the flows that `selector` fits, the one that is worst off.
-pub fn trace(atlas: &Atlas, selector: Selector) -> Result<Trace> {
-    let flows = wanted(atlas, selector)?;
-    let (sights, steps) = (&flows[0], path(atlas, &flows[0]));
+pub fn trace(topology: &Topology, selector: Selector) -> Result<Trace> {
+    let flows = wanted(topology, selector)?;
+    let (sights, steps) = (&flows[0], path(topology, &flows[0]));
     let mut bad = culprit(&steps);
     let rivals = bad.map_or(Vec::new(), |(index, _)| {
-        rivals(atlas, sights, &steps[index..])
+        rivals(topology, sights, &steps[index..])
     });
     if let Some((_, cause @ Harm::Collisions)) = bad.as_mut().filter(|_| rivals.is_empty()) {
         // The law is only trying whether they are.
@@ -212,10 +220,10 @@ pub fn trace(atlas: &Atlas, selector: Selector) -> Result<Trace> {
         bad.and_then(|(at, cause)| Some((at, steps[at].seen?, cause))),
         gap,
     ) {
-        (Some((at, seen, cause)), _) => blame(atlas, &steps[at..], seen, cause, &rivals),
+        (Some((at, seen, cause)), _) => blame(topology, &steps[at..], seen, cause, &rivals),
         (None, Some(gap)) => format!(
             "No hop that answered harms the flow, but {} is old or silent.",
-            atlas.name(gap.port)
+            topology.name(gap.port)
         ),
         (None, None) if delivered.is_none() => {
             "FairCast leaves the flow alone, and has no stamps to measure its hops by.".to_owned()
@@ -223,9 +231,9 @@ pub fn trace(atlas: &Atlas, selector: Selector) -> Result<Trace> {
         (None, None) => "No hop harms the flow.".to_owned(),
     };
     let hop = |step: &Step| Hop {
-        router: atlas.id(step.port),
-        label: atlas.name(step.port),
-        from: step.from.map(|from| atlas.id(from)),
+        router: topology.id(step.port),
+        label: topology.name(step.port),
+        from: step.from.map(|from| topology.id(from)),
         ..step.seen.map_or_else(Hop::default, |seen| Hop {
             answered: true,
             class: Some(seen.class.clone()),
@@ -235,14 +243,15 @@ pub fn trace(atlas: &Atlas, selector: Selector) -> Result<Trace> {
             loss: seen.loss,
             delay_ms: seen.delay_ms,
             taken: Some(round(seen.taken)),
-            asked_by: (seen.asked_by.filter(|_| seen.state < State::Ok)).map(|mac| atlas.name(mac)),
+            asked_by: (seen.asked_by.filter(|_| seen.state < State::Ok))
+                .map(|mac| topology.name(mac)),
             ..Hop::default()
         })
     };
     Ok(Trace {
         flow: MeshFlow {
             delivered,
-            ..atlas.summary(sights)
+            ..topology.summary(sights)
         },
         hops: steps.iter().map(hop).collect(),
         verdict,
@@ -251,17 +260,18 @@ pub fn trace(atlas: &Atlas, selector: Selector) -> Result<Trace> {
         rivals,
         others: flows[1..]
             .iter()
-            .map(|other| atlas.summary(other))
+            .map(|other| topology.summary(other))
             .collect(),
     })
 }
 
 /// What came of a preference, or with `undo` of its end.
-pub fn preferred(atlas: &Atlas, selector: Selector, undo: bool) -> Result<Preferred> {
-    let name = |at: usize| atlas.name(atlas.routers[at].head.macs[0]);
-    let holders = (0..atlas.routers.len()).filter(|&at| atlas.routers[at].head.preferences > 0);
+pub fn preferred(topology: &Topology, selector: Selector, undo: bool) -> Result<Preferred> {
+    let name = |at: usize| topology.name(topology.routers[at].head.macs[0]);
+    let holders =
+        (0..topology.routers.len()).filter(|&at| topology.routers[at].head.preferences > 0);
     let routers = Vec::from_iter(holders.map(name));
-    let flows = match wanted(atlas, selector) {
+    let flows = match wanted(topology, selector) {
         _ if undo && routers.is_empty() => {
             Err(anyhow!("no router has a preference for {selector}"))
         }
@@ -278,7 +288,10 @@ pub fn preferred(atlas: &Atlas, selector: Selector, undo: bool) -> Result<Prefer
         .filter(|(_, seen)| seen.origin == Origin::Own && !undo);
     let own = BTreeSet::from_iter(own.filter(|(_, seen)| seen.to.is_some()).map(|(at, _)| *at));
     Ok(Preferred {
-        flows: flows.iter().map(|sights| atlas.summary(sights)).collect(),
+        flows: flows
+            .iter()
+            .map(|sights| topology.summary(sights))
+            .collect(),
         routers,
         overruled_at: own.into_iter().map(name).collect(),
     })

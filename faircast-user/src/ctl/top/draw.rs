@@ -1,5 +1,6 @@
 //! The screen. As it shrinks, the plots go first, then columns, then all but the flows.
 
+use faircast_base::text::{bitrate, printable};
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
@@ -8,10 +9,9 @@ use ratatui::text::Line;
 use ratatui::widgets::{self, Block, Borders, RenderDirection, Sparkline, Table};
 
 use super::model::{HISTORY, Metric, Model, Order, Row};
-use crate::agent::snapshot::State;
 use crate::ctl::table::{duration, millis, name, or_dash, percent};
 use crate::ctl::views::{NO_FLOWS, flow_name, headline};
-use crate::text::{bitrate, printable};
+use crate::snapshot::State;
 
 const KEYS: &str = "q quit  ↑↓ select  s sort  r reverse  h history";
 const GAP: u16 = 2;

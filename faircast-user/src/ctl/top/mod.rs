@@ -21,8 +21,8 @@ use tokio::sync::mpsc;
 
 use self::model::Model;
 use super::ask;
-use crate::agent::control::Request;
-use crate::agent::snapshot::{Flow, Flows, Status};
+use crate::control::Request;
+use crate::snapshot::{Flow, Flows, Status};
 
 #[derive(clap::Args)]
 pub struct Args {

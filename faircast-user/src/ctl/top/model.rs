@@ -8,8 +8,8 @@ use std::time::Duration;
 use ratatui::crossterm::event::KeyCode;
 
 use super::Reading;
-use crate::agent::snapshot::{Flow, Status};
 use crate::ctl::views::branch;
+use crate::snapshot::{Flow, Status};
 
 /// Readings kept of each flow, which for the default table take 17 MB.
 pub const HISTORY: usize = 120;

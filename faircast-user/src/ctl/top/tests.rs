@@ -7,8 +7,8 @@ use ratatui::crossterm::event::KeyCode::{self, Char, Down, End, Home, PageDown, 
 
 use super::draw;
 use super::model::{HISTORY, Metric, Model};
-use crate::agent::snapshot::{Flow, State};
 use crate::ctl::tests::{ESCAPED, HOSTILE, flow, status};
+use crate::snapshot::{Flow, State};
 
 /// One flow for each port and rate in kbit/s.
 fn read(model: &mut Model, flows: impl IntoIterator<Item = (u16, u64)>) {

@@ -8,9 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv6Addr};
 use std::{fs, io};
 
+use faircast_mesh::odmrp::is_routed_group;
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
-
-use crate::multicast::is_routed_group;
 
 /// Each takes a descriptor.
 const MAX_REPEATS: usize = 128;

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use faircast_mesh::odmrp::is_routed_group;
+
 use super::message::{Event, Query, Timing};
-use crate::multicast::is_routed_group;
 
 /// For each LAN and address family.
 pub const MAX_GROUPS: usize = 128;

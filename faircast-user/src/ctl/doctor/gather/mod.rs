@@ -16,9 +16,9 @@ use self::firewall::Firewall;
 use self::hooks::Hooks;
 use self::host::Host;
 use self::links::Link;
-use crate::agent::control::{self, Request};
-use crate::agent::snapshot::{Neighbor, Neighbors, Status};
+use crate::control::{self, Request};
 use crate::ctl::ask;
+use crate::snapshot::{Neighbor, Neighbors, Status};
 
 /// An answer, or why there is none.
 pub type Fact<T> = Result<T, String>;

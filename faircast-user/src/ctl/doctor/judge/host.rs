@@ -4,10 +4,10 @@ use aya::util::KernelVersion;
 use caps::Capability;
 
 use super::{Opinion, Verdict, quote};
-use crate::agent::snapshot::Status;
 use crate::ctl::doctor::gather::host::{Host, Module};
 use crate::ctl::doctor::gather::{Daemon, Facts};
 use crate::ctl::table::{duration, name};
+use crate::snapshot::Status;
 
 pub fn kernel(facts: &Facts) -> Opinion {
     let release = &facts.host.release;

@@ -3,9 +3,9 @@
 use faircast_common::report::PORT;
 
 use super::{Opinion, Verdict, quote, setting};
-use crate::agent::snapshot::Neighbor;
 use crate::ctl::doctor::gather::firewall::{Chain, Firewall};
 use crate::ctl::doctor::gather::{Daemon, Facts, Port};
+use crate::snapshot::Neighbor;
 
 /// A quiet router reports every 6 to 8 s.
 const FIRST_REPORT_S: u64 = 10;

@@ -2,7 +2,6 @@
 
 use aya::util::KernelVersion;
 
-use crate::agent::snapshot::{Neighbor, Status, Table};
 use crate::ctl::doctor::Verdict::{self, Fail, Unknown, Warn};
 use crate::ctl::doctor::gather::firewall::Firewall;
 use crate::ctl::doctor::gather::hooks::{Hooks, Place, Program};
@@ -10,6 +9,7 @@ use crate::ctl::doctor::gather::host::{Host, Module};
 use crate::ctl::doctor::gather::links::{Link, Radio};
 use crate::ctl::doctor::gather::{Daemon, Facts, Port, Subject};
 use crate::ctl::tests::{neighbor, status};
+use crate::snapshot::{Neighbor, Status, Table};
 
 /// Linux 6.1, with a daemon and a neighbour on 802.11s.
 fn healthy() -> Facts {

@@ -3,11 +3,10 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use faircast_mesh::operator::Origin;
 use serde::{Deserialize, Serialize};
 
-pub use super::account::Harm;
-use crate::agent::snapshot::State;
-use crate::mesh::operator::Origin;
+use super::State;
 
 /// A NetJSON NetworkGraph, with flows added.
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -84,6 +83,16 @@ pub struct MeshFlow {
     pub rate_bps: u64,
     /// From end to end, after loss and what FairCast took.
     pub delivered: Option<f32>,
+}
+
+/// Why a hop harms a flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Harm {
+    Queue,
+    Noise,
+    Collisions,
+    Yielding,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]

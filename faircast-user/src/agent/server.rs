@@ -1,61 +1,24 @@
-//! The control socket: one request line in, one line of JSON out.
+//! The control socket: the daemon's end.
 
 use std::fs;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, PermissionsExt};
-use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
 use nix::sys::stat::{Mode, fchmod};
-use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixListener;
 use tokio::sync::{mpsc, oneshot};
 
-use super::clients::{self, TIMEOUT};
-use super::operator::account::Question;
-use crate::mesh::operator::Selector;
-use crate::text::printable_json;
-
-pub const DEFAULT_SOCKET: &str = "/run/faircastd.sock";
+use super::clients::{self, Reply, render};
+use crate::control::{Failure, Request, connect, is_starting, mark};
 
 const MAX_REQUEST: u64 = 256;
 const BACKLOG: i32 = 128;
 
-#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Request {
-    Status,
-    Flows,
-    Neighbors,
-    Reload,
-    /// For every router in the mesh.
-    Survey(Question),
-    Advise(Selector),
-}
-
-impl Request {
-    pub fn parse(line: &[u8]) -> Result<Self> {
-        serde_json::from_slice(line)
-            .map_err(|_| anyhow!("this faircastd does not know that request; upgrade it"))
-    }
-}
-
-/// Where an answer goes: what [`render`] gave, or one line about what went wrong.
-pub type Reply = oneshot::Sender<Result<Arc<str>>>;
 pub type Call = (Request, Reply);
-
-pub fn render(answer: &impl Serialize) -> Result<Arc<str>> {
-    Ok(printable_json(&serde_json::to_string(answer)?).into())
-}
-
-#[derive(Deserialize, Serialize)]
-struct Failure {
-    error: String,
-}
 
 /// Removes its socket when dropped.
 pub struct Server(PathBuf);
@@ -122,15 +85,6 @@ fn bind(path: &Path, kind: Type) -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn mark(path: &Path) -> PathBuf {
-    path.with_added_extension("starting")
-}
-
-/// Whether a daemon is still loading its programs, and will then answer on `path`.
-pub fn is_starting(path: &Path) -> bool {
-    UnixDatagram::unbound().is_ok_and(|socket| socket.connect(mark(path)).is_ok())
-}
-
 impl Drop for Server {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.0);
@@ -154,38 +108,4 @@ async fn serve(mut stream: tokio::net::UnixStream, calls: mpsc::Sender<Call>) ->
     })?;
     stream.write_all(json.as_bytes()).await?;
     Ok(stream.write_all(b"\n").await?)
-}
-
-/// A hung daemon's backlog fills up, and a plain `connect` would then wait for ever.
-pub fn connect(path: &Path) -> io::Result<UnixStream> {
-    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-    socket.set_write_timeout(Some(TIMEOUT))?;
-    socket.set_read_timeout(Some(TIMEOUT))?;
-    socket.connect(&SockAddr::unix(path)?)?;
-    Ok(socket.into())
-}
-
-/// Asks the daemon on `path`, and returns its JSON.
-pub fn call(path: &Path, request: Request) -> Result<Vec<u8>> {
-    let exchange = || -> io::Result<_> {
-        let mut stream = connect(path)?;
-        writeln!(stream, "{}", serde_json::to_string(&request)?)?;
-        let mut answer = Vec::new();
-        stream.read_to_end(&mut answer)?;
-        Ok(answer)
-    };
-    let shown = path.display();
-    let answer = exchange().map_err(|error| match error.kind() {
-        _ if is_starting(path) => anyhow!("faircastd is starting on {shown}; try again in a moment"),
-        ErrorKind::NotFound | ErrorKind::ConnectionRefused => anyhow!(
-            "no faircastd is running on {shown}; start one with `faircastd --iface IFACE`, or pass --socket"
-        ),
-        ErrorKind::PermissionDenied => anyhow!("permission denied on {shown}; run this as root, with sudo"),
-        ErrorKind::WouldBlock => anyhow!("the faircastd on {shown} does not answer; restart it"),
-        _ => anyhow!("cannot talk to faircastd on {shown}: {error}"),
-    })?;
-    match serde_json::from_slice(&answer) {
-        Ok(Failure { error }) => bail!(error),
-        Err(_) => Ok(answer),
-    }
 }

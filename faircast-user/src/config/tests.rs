@@ -1,3 +1,4 @@
+use faircast_common::class::Classes;
 use faircast_common::header::{TCP, UDP};
 use faircast_common::media::Format;
 use faircast_common::share::Share;
@@ -5,7 +6,7 @@ use faircast_common::tuple::{self, Tuple};
 
 use super::*;
 
-const EXAMPLE: &str = include_str!("../../../../docs/faircastd.toml");
+const EXAMPLE: &str = include_str!("../../../docs/faircastd.toml");
 
 fn parse(text: &str) -> Result<Config> {
     Config::from_bytes(text.as_bytes())

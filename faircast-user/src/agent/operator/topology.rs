@@ -6,22 +6,21 @@ use std::net::IpAddr;
 use faircast_common::Mac;
 
 use super::account::{Account, Head, Seen};
-use super::views::{Edge, EdgeFacts, Graph, Health, MeshFlow, Node, NodeFacts};
-use crate::agent::describe::{LATE_MS, NOTICEABLE, mac, round};
-use crate::agent::snapshot::State;
+use crate::snapshot::mesh::{Edge, EdgeFacts, Graph, Health, MeshFlow, Node, NodeFacts};
+use crate::snapshot::{LATE_MS, NOTICEABLE, State, mac, round};
 
 /// Loss and queueing, in milliseconds, from which a link is poor. Half as much makes it fair.
 const POOR: (f32, f32) = (2.0 * NOTICEABLE, LATE_MS / 2.0);
 
 /// The asker's own account is first.
-pub struct Atlas {
+pub struct Topology {
     pub routers: Vec<Account>,
     owners: BTreeMap<Mac, usize>,
     /// The neighbours that some router has, and that have not answered.
     pub silent: BTreeMap<Mac, Option<IpAddr>>,
 }
 
-impl Atlas {
+impl Topology {
     pub fn new(mut routers: Vec<Account>) -> Self {
         let rest = routers.get_mut(1..).unwrap_or_default();
         rest.sort_by_key(|account| (account.head.address, account.head.macs.first().copied()));

@@ -12,6 +12,11 @@ const MAX_BYTES: u64 = 1 << 20;
 /// tables that are allowed has about 45,000.
 const MAX_TOKENS: usize = 1 << 16;
 
+/// Whether something is at `path` that is not a plain file.
+pub fn is_special(path: &Path) -> bool {
+    path.metadata().is_ok_and(|file| !file.is_file())
+}
+
 /// No further than it takes to see that the file is too long.
 pub fn read(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();

@@ -1,5 +1,7 @@
 //! From the router's state to the snapshots.
 
+pub mod account;
+
 use std::collections::HashSet;
 use std::time::Duration;
 
@@ -11,24 +13,20 @@ use faircast_common::header::{ESP, TCP};
 use faircast_common::media::{Content, Transport};
 use faircast_common::share::Share;
 use faircast_common::stamp::Stamp;
+use faircast_mesh::operator::{Origin, Preference};
+use faircast_mesh::radio::QueueCounters;
+use faircast_mesh::{Cause, Complaint, Demands, Meter, Router, short_id};
 
-use super::config::Config;
 use super::groups::Groups;
 use super::kernel::Kernel;
-use super::operator::Desk;
+use super::operator::Management;
 use super::ports::Port;
 use super::services::Services;
-use super::snapshot::{self, State};
 use super::tables::Tables;
-use crate::mesh::operator::{Origin, Preference};
-use crate::mesh::radio::QueueCounters;
-use crate::mesh::{Cause, Complaint, Demands, Meter, Router, short_id};
+use crate::config::Config;
 use crate::plane::Hook;
+use crate::snapshot::{self, LATE_MS, NOTICEABLE, State, mac, round};
 
-/// Loss on one hop beyond which a flow is shown as suffering.
-pub const NOTICEABLE: f32 = 0.05;
-/// Queueing beyond which a flow is too, unless its class sets less: the limit of ITU-T G.114.
-pub const LATE_MS: f32 = 400.0;
 /// The most flows that `status` lists.
 const HEADLINES: usize = 10;
 
@@ -41,17 +39,8 @@ pub struct View<'a> {
     pub services: &'a Services,
     pub started: Duration,
     pub kernel: &'a Kernel,
-    pub desk: &'a Desk,
+    pub management: &'a Management,
     pub tables: &'a Tables,
-}
-
-pub fn mac(mac: Mac) -> String {
-    mac.map(|byte| format!("{byte:02x}")).join(":")
-}
-
-/// Three decimals are more than any of these figures is good for.
-pub fn round(value: f32) -> f32 {
-    (value * 1000.0).round() / 1000.0
 }
 
 fn asker(complaint: &Complaint) -> String {
@@ -133,7 +122,7 @@ impl View<'_> {
             weight: round(f32::from(preference.weight) / 256.0),
             left_s: (preference.until).map(|until| until.saturating_sub(self.now).as_secs()),
         };
-        self.desk
+        self.management
             .inheritance
             .preferences()
             .iter()
@@ -273,7 +262,7 @@ impl View<'_> {
                 && c.subject == short_id(tuple.id())
         };
         let lossy = trunk.hop.lost >= 2.0 && loss > Some(NOTICEABLE);
-        let mut class = self.desk.inheritance.class(self.router, &tuple);
+        let mut class = self.management.inheritance.class(self.router, &tuple);
         if tx.terms.is_tunnel() && class.origin == Origin::Default {
             (class.name, class.terms) = (self.config.class_name(tx.terms.number), tx.terms);
         }

@@ -18,7 +18,7 @@ impl TryFrom<toml::Value> for KeyFiles {
     type Error = &'static str;
 
     fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
-        let paths = super::one_or_more(&value).iter();
+        let paths = super::list::one_or_more(&value).iter();
         let paths: Option<_> = paths.map(|path| path.as_str().map(PathBuf::from)).collect();
         paths
             .map(Self)

@@ -1,14 +1,22 @@
 //! What the daemon shows of itself. These are the JSON that `faircastctl --json` prints, so fields
 //! may be added but never renamed or removed. A test holds `docs/reference/json.md` to them.
 
+pub mod mesh;
+
 use std::net::{IpAddr, SocketAddr};
 
+use faircast_common::Mac;
+use faircast_gateway::GatewayStats;
+use faircast_mesh::operator::Origin;
+use faircast_mesh::{Law, Mode};
 use serde::{Deserialize, Serialize};
 
-use crate::gateway::GatewayStats;
-use crate::mesh::operator::Origin;
-use crate::mesh::{Law, Mode};
 use crate::transport::RelayStats;
+
+/// Loss on one hop beyond which a flow is shown as suffering.
+pub const NOTICEABLE: f32 = 0.05;
+/// Queueing beyond which a flow is too, unless its class sets less: the limit of ITU-T G.114.
+pub const LATE_MS: f32 = 400.0;
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Status {
@@ -303,6 +311,15 @@ pub struct Neighbor {
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Reloaded {
     pub classes: usize,
+}
+
+pub fn mac(mac: Mac) -> String {
+    mac.map(|byte| format!("{byte:02x}")).join(":")
+}
+
+/// Three decimals are more than any of these figures is good for.
+pub fn round(value: f32) -> f32 {
+    (value * 1000.0).round() / 1000.0
 }
 
 /// The name that an enum has in JSON and in the config.

@@ -1,26 +1,19 @@
-//! The config file. `docs/reference/configuration.md` describes every key.
-
-mod blame;
-mod check;
-mod class;
-mod keys;
-mod text;
+//! The keys of the file, and their defaults.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use anyhow::{Context, Result};
 use faircast_common::class::{Classes, Ports, Terms};
+use faircast_gateway::GatewayConfig;
+use faircast_mesh::odmrp::is_routed_group;
+use faircast_mesh::{Law, Mode};
 use serde::Deserialize;
 
-use self::class::{Class, Tolerance};
-use self::keys::KeyFiles;
-use super::control::DEFAULT_SOCKET;
-use crate::gateway::GatewayConfig;
-use crate::mesh::{Law, Mode};
-use crate::multicast::is_routed_group;
+use super::class::{Class, Tolerance};
+use super::keys::{self, KeyFiles};
+use crate::control::DEFAULT_SOCKET;
 use crate::transport::{Key, RecvConfig, SendConfig};
 
 #[derive(Clone, Debug, Deserialize)]
@@ -33,16 +26,16 @@ pub struct Config {
     pub fast_path: bool,
     pub wait: bool,
     pub max_flows: u32,
-    tolerance: Tolerance,
+    pub(super) tolerance: Tolerance,
     pub metrics: Option<Listen>,
-    key_file: KeyFiles,
+    pub(super) key_file: KeyFiles,
     pub accept_unsigned: bool,
     /// Read from `key_file`.
     #[serde(skip)]
     pub keys: Vec<Key>,
     pub multicast: Multicast,
     #[serde(rename = "class")]
-    classes: Vec<Class>,
+    pub(super) classes: Vec<Class>,
     pub send: Vec<SendConfig>,
     pub recv: Vec<RecvConfig>,
     pub gateway: Vec<GatewayConfig>,
@@ -108,23 +101,6 @@ impl TryFrom<String> for Listen {
     }
 }
 
-/// Whether something is at `path` that is not a plain file.
-pub fn is_special(path: &Path) -> bool {
-    path.metadata().is_ok_and(|file| !file.is_file())
-}
-
-fn one_or_more(value: &toml::Value) -> &[toml::Value] {
-    value
-        .as_array()
-        .map_or(std::slice::from_ref(value), Vec::as_slice)
-}
-
-/// Whether the file's top level has such a key.
-fn is_setting(key: &str) -> bool {
-    let table = toml::Table::from_iter([(key.to_owned(), true.into())]);
-    !Config::deserialize(table).is_err_and(|error| error.message().starts_with("unknown field"))
-}
-
 impl Default for Config {
     fn default() -> Self {
         Self {
@@ -150,36 +126,12 @@ impl Default for Config {
 }
 
 impl Config {
-    pub fn load(path: &Path) -> Result<Self> {
-        Self::load_with(path, |_| {})
-    }
-
-    /// `amend` may change the settings before they are checked.
-    pub(super) fn load_with(path: &Path, amend: impl FnOnce(&mut Self)) -> Result<Self> {
-        let config = text::read(path).and_then(|bytes| Self::parse(&bytes, amend));
-        config.with_context(|| path.display().to_string())
-    }
-
-    /// Reads the key files that the text names.
-    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        Self::parse(bytes, |_| {})
-    }
-
-    fn parse(bytes: &[u8], amend: impl FnOnce(&mut Self)) -> Result<Self> {
-        let text = text::decode(bytes)?;
-        let parsed = toml::from_str(&text);
-        let mut config: Self = parsed.map_err(|error| blame::explain(&text, &error, is_setting))?;
-        amend(&mut config);
-        config.complete().map_err(|fault| fault.explain(&text))?;
-        Ok(config)
-    }
-
-    pub(super) fn set_key_files(&mut self, paths: &[PathBuf]) {
+    pub(crate) fn set_key_files(&mut self, paths: &[PathBuf]) {
         self.key_file = KeyFiles(paths.to_vec());
     }
 
     /// The mesh's, and those of what the daemon hosts.
-    pub(super) fn key_files(&self) -> impl Iterator<Item = &Path> {
+    pub(crate) fn key_files(&self) -> impl Iterator<Item = &Path> {
         let send = self.send.iter().map(|send| &send.key_file);
         let streams = send.chain(self.recv.iter().map(|recv| &recv.key_file));
         let hosted = streams.chain(self.gateway.iter().map(|gateway| &gateway.key_file));
@@ -190,12 +142,12 @@ impl Config {
             .map(PathBuf::as_path)
     }
 
-    fn stream_ports(&self) -> impl Iterator<Item = SocketAddr> {
+    pub(super) fn stream_ports(&self) -> impl Iterator<Item = SocketAddr> {
         let send = self.send.iter().map(|send| send.from.addr());
         send.chain(self.recv.iter().map(|recv| recv.listen))
     }
 
-    pub(super) fn has_low_ports(&self) -> bool {
+    pub(crate) fn has_low_ports(&self) -> bool {
         let hosted =
             (self.stream_ports()).chain(self.gateway.iter().map(|gateway| gateway.listen.addr()));
         let mut all = hosted.chain(self.metrics.map(|listen| listen.0));
@@ -253,6 +205,3 @@ impl Config {
         })
     }
 }
-
-#[cfg(test)]
-mod tests;

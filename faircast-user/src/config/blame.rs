@@ -172,7 +172,7 @@ fn at(text: &str, root: &Node, offset: usize, message: &str) -> Error {
 fn shorten(text: &str, most: usize) -> String {
     let kept = &text[..text.floor_char_boundary(most)];
     let more = if kept.len() < text.len() { "..." } else { "" };
-    crate::text::printable(&kept.replace('\t', " ")).into_owned() + more
+    faircast_base::text::printable(&kept.replace('\t', " ")).into_owned() + more
 }
 
 /// Errors go to logs, and somebody will paste a key where its path belongs.

@@ -18,12 +18,12 @@ const BPF_PROG_DETACH: libc::c_int = 9;
 const BPF_F_BEFORE: u32 = 8;
 
 /// Dropping it detaches the program.
-pub struct Survivor {
+pub struct PersistentProgram {
     ifindex: u32,
     program: ProgramFd,
 }
 
-impl Survivor {
+impl PersistentProgram {
     /// Takes the place of what a killed agent has left. Telling that from another's program takes
     /// `CAP_SYS_ADMIN`. Without it the old one is kept and this gives `None`, so that crashes do
     /// not pile them up.
@@ -47,7 +47,7 @@ impl Survivor {
     }
 }
 
-impl Drop for Survivor {
+impl Drop for PersistentProgram {
     fn drop(&mut self) {
         // The interface may have gone, and the program with it.
         _ = hook(BPF_PROG_DETACH, self.ifindex, &self.program, 0);

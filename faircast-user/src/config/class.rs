@@ -144,7 +144,7 @@ impl TryFrom<Value> for Ports {
     fn try_from(value: Value) -> Result<Self, String> {
         const FORMS: &str = "a port is a number from 1 to 65535, a range such as \"5004-5010\", \
             or a list of them such as [5004, \"6000-6010\"]";
-        let items = super::one_or_more(&value);
+        let items = super::list::one_or_more(&value);
         let read = |(item, place)| {
             port_range(item).ok_or_else(|| match items.len() {
                 1 => FORMS.to_owned(),
@@ -215,7 +215,7 @@ impl TryFrom<Value> for Dscp {
     type Error = &'static str;
 
     fn try_from(value: Value) -> Result<Self, Self::Error> {
-        let values = super::one_or_more(&value);
+        let values = super::list::one_or_more(&value);
         let add = |set: u64, value| Some(set | 1 << tuple::dscp_class(code_point(value)?));
         let set = values.iter().try_fold(0, add).filter(|&set| set != 0);
         set.map(Self).ok_or(

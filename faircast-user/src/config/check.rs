@@ -5,13 +5,17 @@ use std::net::SocketAddr;
 
 use faircast_common::class::{MAX_CLASSES, MAX_RANGES};
 use faircast_common::control::{MAX_GROUPS, MAX_PORTS};
+use faircast_gateway::{Gateways, control_address};
+use faircast_mesh::MAX_KEYS;
 
 use super::blame::Fault;
-use super::{Config, is_special, keys};
-use crate::agent::hosted;
-use crate::gateway::{Gateways, control_address};
-use crate::mesh::MAX_KEYS;
+use super::keys;
+use super::settings::Config;
+use super::text::is_special;
 use crate::transport::Relays;
+
+/// Without it nothing calls the code of the streams and gateways, and the linker leaves that out.
+pub const HOSTS_STREAMS: bool = cfg!(feature = "agent");
 
 const MAX_FLOWS: u32 = 1_000_000;
 /// Of each kind of table that listens on a port.
@@ -44,7 +48,7 @@ fn tables<T>(name: &str, list: &[T], check: impl Fn(&[T]) -> io::Result<()>) -> 
     if list.is_empty() {
         return Ok(());
     }
-    if !hosted::BUILT_IN {
+    if !HOSTS_STREAMS {
         let message = format!(
             "this build for small routers hosts no [[{name}]]; run `faircast {name}`, from the package faircast-streams"
         );
@@ -70,7 +74,7 @@ fn tables<T>(name: &str, list: &[T], check: impl Fn(&[T]) -> io::Result<()>) -> 
 
 impl Config {
     /// Checks the whole, and reads the mesh keys.
-    pub(in crate::agent) fn complete(&mut self) -> Result<(), Fault> {
+    pub(crate) fn complete(&mut self) -> Result<(), Fault> {
         self.check_interfaces()?;
         if !(1..=MAX_FLOWS).contains(&self.max_flows) {
             let message = format!(
