@@ -10,11 +10,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::scene::Camera;
+use super::scene::{Camera, Scenery};
+use crate::schedule::Packet;
 use crate::workspace;
 
-pub const WIDTH: u16 = 640;
-pub const HEIGHT: u16 = 360;
 pub const FPS: usize = 30;
 /// A clip lasts at least this long, and then repeats.
 const CLIP_SECONDS: usize = 8;
@@ -26,6 +25,13 @@ const TAG: usize = 10;
 const PAYLOAD_TYPE: u8 = 96;
 const TICKS_PER_FRAME: u32 = 90_000 / FPS as u32;
 const FU_A: u8 = 28;
+/// Bytes before each packet in TCP: a dollar sign, the channel and the length (RFC 2326).
+pub const INTERLEAVING: usize = 4;
+/// Bytes: what a camera over TCP asks for as `SO_SNDBUF`, and what it holds beyond its socket.
+pub const SEND_BUFFER: usize = 128 << 10;
+const OWN_BUFFER: usize = 64 << 10;
+/// How long SRT has to repair a loss.
+pub const SRT_LATENCY: Duration = Duration::from_millis(500);
 
 struct Clip {
     path: PathBuf,
@@ -36,8 +42,7 @@ struct Clip {
 /// One camera's endless stream.
 pub struct Stream {
     clip: Arc<Clip>,
-    /// Random bytes, of which each packet takes a slice if the stream is encrypted.
-    ciphertext: Option<Vec<u8>>,
+    pub camera: Camera,
     ssrc: u32,
     first_seq: u16,
     pub first_timestamp: u32,
@@ -48,25 +53,59 @@ pub fn frame_time(frame: usize) -> Duration {
     Duration::from_secs(frame as u64) / FPS as u32
 }
 
+/// What stands for the encrypted payload of a stream's packet with this number.
+pub fn ciphertext(number: usize, len: usize) -> &'static [u8] {
+    static RANDOM: LazyLock<Vec<u8>> = LazyLock::new(|| {
+        let mut bytes = vec![0; 1 << 17];
+        fastrand::Rng::with_seed(0).fill(&mut bytes);
+        bytes
+    });
+    // The stride is odd and longer than a packet, so that neighbours share nothing.
+    &RANDOM[(number as u16).wrapping_mul(40_503).into()..][..len]
+}
+
+/// Width and height.
+pub fn size(scenery: Scenery) -> [u16; 2] {
+    match scenery {
+        Scenery::Busy => [640, 360],
+        Scenery::Still => [1280, 720],
+    }
+}
+
+/// A camera over TCP whose buffers are full skips to its next key frame.
+pub struct Skipper {
+    gop: usize,
+    is_skipping: bool,
+}
+
+impl Skipper {
+    pub fn new(camera: Camera) -> Self {
+        Self {
+            gop: camera.gop,
+            is_skipping: false,
+        }
+    }
+
+    /// `unwritten` is the bytes for which the socket has had no room.
+    pub fn keeps(&mut self, packet: &Packet, unwritten: usize) -> bool {
+        if packet.part == 0 {
+            self.is_skipping &= !packet.frame.is_multiple_of(self.gop);
+            self.is_skipping |= unwritten > OWN_BUFFER;
+        }
+        !self.is_skipping
+    }
+}
+
 impl Stream {
     /// Encodes the clip on first use.
     pub fn new(camera: Camera, rng: &mut fastrand::Rng) -> Result<Self> {
-        let ciphertext = camera.encrypted.then(|| {
-            let mut bytes = vec![0; usize::from(u16::MAX) + MAX_PAYLOAD + TAG];
-            rng.clone().fill(&mut bytes);
-            bytes
-        });
         Ok(Self {
-            clip: clip(camera.kbps, camera.gop)?,
-            ciphertext,
+            clip: clip(camera)?,
+            camera,
             ssrc: rng.u32(..),
             first_seq: rng.u16(..),
             first_timestamp: rng.u32(..),
         })
-    }
-
-    pub fn is_encrypted(&self) -> bool {
-        self.ciphertext.is_some()
     }
 
     /// An input that gives ffmpeg at least so many frames of the stream, without loss.
@@ -82,7 +121,7 @@ impl Stream {
 
     /// The UDP payload sizes of a frame's packets.
     pub fn sizes(&self, frame: usize) -> impl Iterator<Item = usize> {
-        let more = RTP_HEADER + self.ciphertext.as_ref().map_or(0, |_| TAG);
+        let more = RTP_HEADER + TAG * usize::from(self.camera.encrypted);
         self.payloads(frame).iter().map(move |p| p.len() + more)
     }
 
@@ -96,10 +135,9 @@ impl Stream {
         out.extend_from_slice(&seq.to_be_bytes());
         out.extend_from_slice(&timestamp.to_be_bytes());
         out.extend_from_slice(&self.ssrc.to_be_bytes());
-        out.extend_from_slice(match &self.ciphertext {
-            None => &payloads[part],
-            // The stride is odd and longer than a packet, so that neighbours share nothing.
-            Some(bytes) => &bytes[seq.wrapping_mul(40_503).into()..][..payloads[part].len() + TAG],
+        out.extend_from_slice(match self.camera.encrypted {
+            false => &payloads[part],
+            true => ciphertext(seq.into(), payloads[part].len() + TAG),
         });
     }
 
@@ -112,26 +150,43 @@ impl Stream {
     }
 }
 
-fn clip(kbps: u32, gop: usize) -> Result<Arc<Clip>> {
-    type Loaded = HashMap<(u32, usize), Arc<Clip>>;
+fn clip(camera: Camera) -> Result<Arc<Clip>> {
+    type Loaded = HashMap<(u32, usize, Scenery), Arc<Clip>>;
     static LOADED: LazyLock<Mutex<Loaded>> = LazyLock::new(Mutex::default);
     let mut loaded = LOADED.lock().expect("loading does not panic");
-    if let Some(clip) = loaded.get(&(kbps, gop)) {
+    let key = (camera.kbps, camera.gop, camera.scenery);
+    if let Some(clip) = loaded.get(&key) {
         return Ok(Arc::clone(clip));
     }
-    let clip = Arc::new(encode(kbps, gop)?);
-    loaded.insert((kbps, gop), Arc::clone(&clip));
+    let clip = Arc::new(encode(camera)?);
+    loaded.insert(key, Arc::clone(&clip));
     Ok(clip)
 }
 
-fn encode(kbps: u32, gop: usize) -> Result<Clip> {
+fn encode(
+    Camera {
+        kbps, gop, scenery, ..
+    }: Camera,
+) -> Result<Clip> {
     let count = (CLIP_SECONDS * FPS).next_multiple_of(gop);
     // The noise gives the encoder something to spend any rate on, as a sensor's does.
+    let moving =
+        |size: &str, noise| format!("testsrc2=size={size}:rate={FPS},noise=alls={noise}:allf=t");
+    let size = size(scenery).map(|pixels| pixels.to_string()).join("x");
+    // With the encoder's buffer in milliseconds, which bounds a key frame.
+    let (picture, buffer) = match scenery {
+        Scenery::Busy => (moving(&size, 8), 250),
+        Scenery::Still => {
+            let wall = format!("color=gray:size={size}:rate={FPS},noise=alls=30");
+            let window = moving("480x270", 12);
+            (format!("{wall}[a];{window}[b];[a][b]overlay=400:224"), 600)
+        }
+    };
     let arguments = format!(
-        "-v error -f lavfi -i testsrc2=size={WIDTH}x{HEIGHT}:rate={FPS},noise=alls=8:allf=t \
+        "-v error -f lavfi -i {picture} \
          -frames:v {count} -c:v libx264 -threads 1 -preset veryfast -tune zerolatency -g {gop} \
          -sc_threshold 0 -b:v {kbps}k -maxrate {kbps}k -bufsize {}k -f h264 -y",
-        kbps.div_ceil(4)
+        (kbps * buffer).div_ceil(1000)
     );
     let path = workspace::cached("clip", &arguments, |output| {
         eprintln!("encoding a camera's clip at {kbps} kbit/s");
@@ -190,6 +245,8 @@ mod tests {
             kbps: 2000,
             gop: 30,
             encrypted,
+            scenery: Scenery::Busy,
+            over: crate::scene::Over::Udp,
         };
         let stream = Stream::new(camera, &mut fastrand::Rng::with_seed(1)).unwrap();
         let packet = |(part, size)| {

@@ -104,6 +104,10 @@ impl fmt::Display for Ratio {
 pub struct Delays(pub Vec<Duration>);
 
 impl Delays {
+    pub fn p95_ms(&self) -> Option<f64> {
+        self.milliseconds().map(|[_, p95]| p95)
+    }
+
     /// The median and the 95th percentile, in milliseconds.
     pub fn milliseconds(&self) -> Option<[f64; 2]> {
         let (mut delays, last) = (self.0.clone(), self.0.len().checked_sub(1)?);

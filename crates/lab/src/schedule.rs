@@ -1,4 +1,5 @@
-//! Every packet of a scene's constant-rate flows and cameras: when it leaves, and what it holds.
+//! Every packet of a scene's constant-rate flows and cameras, and every page: when it leaves, and
+//! what it holds.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -10,6 +11,7 @@ use super::scene::{Camera, Scene, Stream, Traffic};
 
 /// Gaps vary by this share either way, so that flows do not lock in step.
 const JITTER: f64 = 0.1;
+const PAGE_GAP: Duration = Duration::from_secs(2);
 /// AF41, AF42 and AF43.
 const LAYER_DSCP: [u8; 3] = [34, 36, 38];
 
@@ -26,7 +28,7 @@ pub struct Packet {
     /// 0 is the base layer.
     pub layer: usize,
     pub dscp: u8,
-    /// Of the UDP payload.
+    /// Of the UDP payload, or of the page.
     pub bytes: usize,
 }
 
@@ -58,6 +60,8 @@ impl Schedule {
             } else if let Traffic::Camera(camera) = flow.traffic {
                 let stream = cameras[index].insert(camera::Stream::new(camera, &mut rng)?);
                 packets.extend(bursts(camera, stream, like, active, rng));
+            } else if let Traffic::Pages { bytes } = flow.traffic {
+                packets.extend(pages(Packet { bytes, ..like }, active, rng));
             }
         }
         packets.sort_by_key(|packet| packet.at);
@@ -74,6 +78,10 @@ impl Schedule {
 
     pub fn camera(&self, flow: usize) -> Option<&camera::Stream> {
         self.cameras[flow].as_ref()
+    }
+
+    pub fn ends_frame(&self, id: usize) -> bool {
+        self.packets.get(id + 1).is_none_or(|next| next.part == 0)
     }
 
     pub fn frames_before(&self, flow: usize, time: Duration) -> usize {
@@ -114,6 +122,7 @@ fn steady(
     mut rng: fastrand::Rng,
 ) -> impl Iterator<Item = Packet> {
     let gap = Duration::from_secs_f64(1.0 / stream.pps);
+    let mut sizes = rng.clone().fork();
     let first = active.start + gap.mul_f64(rng.f64());
     let times = std::iter::successors(Some(first), move |&at| {
         Some(at + gap.mul_f64(1.0 + JITTER * (2.0 * rng.f64() - 1.0)))
@@ -128,9 +137,24 @@ fn steady(
             1 => like.dscp,
             layers => LAYER_DSCP[seq % layers],
         },
-        bytes: stream.bytes,
+        bytes: sizes.usize(stream.bytes[0]..=stream.bytes[1]),
         ..like
     })
+}
+
+fn pages(
+    like: Packet,
+    active: Range<Duration>,
+    mut rng: fastrand::Rng,
+) -> impl Iterator<Item = Packet> {
+    let first = active.start + PAGE_GAP.mul_f64(rng.f64());
+    let pages = (0..).map(move |seq| Packet {
+        at: first + PAGE_GAP * seq as u32,
+        seq,
+        frame: seq,
+        ..like
+    });
+    pages.take_while(move |page| page.at < active.end)
 }
 
 /// Starts anywhere within the time of one group, since cameras know nothing of each other.

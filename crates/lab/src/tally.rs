@@ -3,11 +3,9 @@
 use std::time::Duration;
 
 use super::delivery::{Delivery, Ratio, Window};
-use super::scene::{Node, Scene};
+use super::scene::{Node, Scene, Traffic};
 use super::schedule::Packet;
 
-/// A frame that takes longer comes too late to be shown.
-pub const PLAYOUT: Duration = Duration::from_millis(400);
 /// How long the MAC queue keeps a packet.
 pub const QUEUE_LIFETIME: Duration = Duration::from_secs(10);
 
@@ -17,6 +15,8 @@ pub struct Tally<'a> {
     window: Window,
     /// By flow. Flows that are not in the schedule have none.
     receivers: Vec<Vec<Receiver>>,
+    /// By flow, for downloads: when the receiver read, and how many bytes.
+    reads: Vec<Vec<(Duration, u64)>>,
 }
 
 struct Receiver {
@@ -25,7 +25,8 @@ struct Receiver {
     got: Vec<Option<Duration>>,
     duplicates: u64,
     last_arrival: Duration,
-    /// Queues are first in, first out: nothing is on its way once a later packet has arrived.
+    /// Queues are first in, first out: nothing is on its way once a later packet has arrived. Only
+    /// pages overtake each other.
     complete: bool,
 }
 
@@ -50,6 +51,7 @@ impl<'a> Tally<'a> {
             packets,
             window,
             receivers,
+            reads: vec![Vec::new(); scene.flows.len()],
         }
     }
 
@@ -63,12 +65,29 @@ impl<'a> Tally<'a> {
             return;
         };
         receiver.last_arrival = now;
-        receiver.complete |= packet.seq + 1 >= receiver.got.len();
         match receiver.got.get_mut(packet.seq) {
             Some(Some(_)) => receiver.duplicates += 1,
             Some(got) => *got = Some(now),
             None => {}
         }
+        receiver.complete |= match self.scene.flows[packet.flow].traffic {
+            Traffic::Pages { .. } => receiver.got.iter().all(Option::is_some),
+            _ => packet.seq + 1 >= receiver.got.len(),
+        };
+    }
+
+    /// Notes that the receiver of a download has read so many more bytes.
+    pub fn record_read(&mut self, flow: usize, bytes: u64, now: Duration) {
+        self.reads[flow].push((now, bytes));
+    }
+
+    /// Holds a download against `kbps`.
+    pub fn download(&self, index: usize, kbps: u32) -> Delivery {
+        let flow = &self.scene.flows[index];
+        let active = flow.start..flow.stop.unwrap_or(self.window.end());
+        let reads = self.reads[index].iter();
+        let reads = reads.map(|(at, bytes)| (at.as_secs_f64(), *bytes));
+        Delivery::of_download(index, kbps, self.window, active, reads)
     }
 
     /// Whether the window is over and every packet sent in it has arrived or is lost.
@@ -100,13 +119,11 @@ impl<'a> Tally<'a> {
                     .iter()
                     .try_fold(first.at, |last, at| Some(last.max((*at)?)));
                 let delay = whole.map(|at| at - first.at);
-                let one = Ratio::of(match flow.camera() {
-                    None => whole.is_some(),
-                    Some(camera) => {
-                        decodable = whole.is_some() && (decodable || first.frame % camera.gop == 0);
-                        decodable && delay < Some(PLAYOUT)
-                    }
-                });
+                let is_key = flow
+                    .camera()
+                    .is_none_or(|camera| first.frame % camera.gop == 0);
+                decodable = whole.is_some() && (decodable || is_key);
+                let one = Ratio::of(decodable && delay < Some(flow.deadline));
                 delivery.by_second[first.at.as_secs() as usize] += one;
                 if first.at >= self.window.start() {
                     delivery.overall += one;
@@ -143,7 +160,7 @@ mod tests {
         for (id, packet) in packets.iter().enumerate() {
             match (packet.frame, packet.part) {
                 (70, 1) => {}
-                (95, 0) => tally.record(id, 3, packet.at + PLAYOUT),
+                (95, 0) => tally.record(id, 3, packet.at + scene.flows[0].deadline),
                 _ => tally.record(id, 3, packet.at + Duration::from_millis(7)),
             }
         }

@@ -13,6 +13,7 @@ use faircast_common::stamp::Stamp;
 use faircast_common::tuple::Tuple;
 use faircast_mesh::{Orders, Router};
 
+use super::ends::Message;
 use super::tcp::Segment;
 
 pub const MTU: u16 = 1500;
@@ -27,6 +28,7 @@ pub enum Content {
     /// UDP, and its place in the schedule.
     Scheduled(usize),
     Tcp(Segment),
+    Srt(Message),
 }
 
 #[derive(Clone, Copy)]
@@ -160,7 +162,10 @@ impl Kernel {
         }
         flow.inspect(packet.dscp, payload);
         let offer = Offer {
-            packets: 1,
+            packets: match packet.content {
+                Content::Tcp(burst) => burst.count(),
+                _ => 1,
+            },
             bytes: packet.len.into(),
             ecn_capable: packet.ecn != 0,
         };

@@ -4,6 +4,7 @@
 
 pub mod best;
 mod encoder;
+mod ends;
 mod faults;
 mod generate;
 mod host;
@@ -38,6 +39,9 @@ pub struct Args {
     /// Run plain Linux, with no agents
     #[arg(long)]
     plain: bool,
+    /// Run plain Linux, with each group that has a tree carried as unicast frames
+    #[arg(long, conflicts_with = "plain")]
+    copies: bool,
     /// On 802.11b, use a much faster radio than ns-3
     #[arg(long)]
     quick: bool,
@@ -53,7 +57,7 @@ pub struct Args {
     /// The second at which measuring starts [default: 3/7 of --seconds; on 802.11n, 1/4]
     #[arg(long, value_name = "N")]
     from: Option<usize>,
-    /// Also show each flow's delivery in steps of so many seconds
+    /// Also show each flow's packets, its median delay, and its delivery in steps of so many seconds
     #[arg(long, value_name = "N", num_args = 0..=1, default_missing_value = "5")]
     timeline: Option<NonZero<usize>>,
     /// Fail if a scene misses a required figure
@@ -67,9 +71,10 @@ impl Args {
     fn trial<'a>(&self, scene: &'a Scene) -> Result<Trial<'a>> {
         Ok(Trial {
             scene,
-            control: match self.plain {
-                true => Control::PLAIN,
-                false => Control::FairCast(self.agents),
+            control: match (self.plain, self.copies) {
+                (true, _) => Control::PLAIN,
+                (_, true) => Control::Copies,
+                _ => Control::FairCast(self.agents),
             },
             quick: self.quick,
             window: Window::of(scene, self.from, self.seconds)?,
@@ -143,7 +148,7 @@ fn show(
     let all: f64 = runs.iter().map(|run| run.airtime.all).sum();
     let reference = Reference::of(&scene.name)?;
     print!(
-        "{:<14} {:.3}{}   {}   reports {:.2}%",
+        "{:<17} {:.3}{}   {}   {} ms   reports {:.2}%",
         scene.name,
         delivery::worst(&flows).unwrap_or(f64::NAN),
         reference
@@ -151,6 +156,13 @@ fn show(
             .map(|best| format!(" of {best:.2}"))
             .unwrap_or_default(),
         shares(flows.iter().map(|flow| flow.overall), " / "),
+        shares(
+            flows.iter().map(|flow| flow
+                .delay
+                .p95_ms()
+                .map_or("-".into(), |ms| format!("{ms:.0}"))),
+            " / "
+        ),
         100.0 * control / all,
     );
     if flows.iter().any(|flow| flow.layers.len() > 1) {
@@ -171,12 +183,6 @@ fn show(
     }
     let is_met = reference.is_met_by(&flows) != Some(false);
     println!("{}", if is_met { "" } else { "   MISSED" });
-    if scene.flows.iter().any(|flow| flow.camera().is_some()) {
-        let packets = shares(flows.iter().map(|flow| flow.packets), " / ");
-        println!("  packets {packets}");
-    }
-    let delays = shares(flows.iter().map(|flow| &flow.delay), " / ");
-    println!("  delay (median, 95%) {delays}");
     for flow in runs[0].goodput_kbps.keys() {
         let sum: f64 = runs.iter().map(|run| run.goodput_kbps[flow]).sum();
         println!("  flow {flow}: {:.0} kbit/s", sum / runs.len() as f64);
@@ -185,6 +191,9 @@ fn show(
         println!("  flow {flow} is advised {mean:.3} of its rate: from {least:.3} to {most:.3}");
     }
     if let Some(step) = step {
+        let packets = shares(flows.iter().map(|flow| flow.packets), " / ");
+        let delays = shares(flows.iter().map(|flow| &flow.delay), " / ");
+        println!("  packets {packets}   delay (median, 95%) {delays}");
         flows.iter().for_each(|flow| timeline(flow, step));
     }
     Ok(is_met)
@@ -266,7 +275,7 @@ mod tests {
     #[test]
     fn downloads_starve_a_camera_until_their_windows_are_capped() {
         let [plain, capped] = [" --plain", ""].map(|f| deliveries(&format!("n-downloads{f}"), 16));
-        assert!(plain[0] > 1.0 && plain[1] < 0.05, "{plain:?}");
+        assert!(plain[0] + plain[2] > 2.0 && plain[1] < 0.05, "{plain:?}");
         assert!(capped[0] < 0.8 && capped[0] > 0.1, "{capped:?}");
     }
 

@@ -8,17 +8,17 @@ use faircast_common::header::{TCP, UDP};
 use faircast_common::tuple::{self, Tuple};
 
 use super::encoder::Encoder;
+use super::ends::{self, Ends, Outgoing};
 use super::faults::{self, Fault};
 use super::host::{Agents, Host};
 use super::kernel::{CE, Content, Packet, STAMP_LEN};
 use super::motion::Motion;
 use super::routes::Routes;
-use super::tcp::{Download, Segment};
 use super::thinning::{Cut, Thinning};
 use super::timers::{Timer, Timers};
 use crate::delivery::{Delivery, Window};
 use crate::radio::{self, Air, Airtime, Received};
-use crate::scene::{Node, Route, Scene, Traffic};
+use crate::scene::{Hop, Node, Route, Scene, Traffic};
 use crate::schedule::Schedule;
 use crate::tally::Tally;
 
@@ -31,12 +31,14 @@ const STEP: Duration = Duration::from_millis(250);
 /// The agent sends its reports as CS6.
 const REPORT_TOS: u8 = 48 << 2;
 const REPORT_HEADERS: usize = 28;
-/// Flow N comes from this port plus N.
+/// Connection C of flow N is opened from this port plus N plus C.
 const SOURCE_PORT: u16 = 40_000;
 
 #[derive(Clone, Copy)]
 pub enum Control<'a> {
     Fixed(&'a [Cut]),
+    /// Plain Linux, but each group goes along its tree as unicast frames.
+    Copies,
     FairCast(Agents),
 }
 
@@ -83,8 +85,9 @@ struct Run<'a> {
     thinning: Thinning,
     /// Empty without FairCast.
     hosts: Vec<Host>,
-    /// By flow, as are the next three.
-    downloads: BTreeMap<usize, Download>,
+    sends_copies: bool,
+    /// By flow, as are the next three. Plain UDP has none.
+    ends: Vec<Option<Box<dyn Ends + 'a>>>,
     encoders: BTreeMap<usize, Encoder>,
     tuples: Vec<Tuple>,
     /// Of groups: by sequence number and node, whether the packet has been there.
@@ -106,7 +109,7 @@ impl Trial<'_> {
             false => window.deadline(),
         };
         let schedule = Schedule::new(scene, seed, deadline)?;
-        let mut run = Run::new(self, &schedule, seed, deadline)?;
+        let mut run = Run::new(self, &schedule, seed)?;
         let mut ids = (0..schedule.packets.len()).peekable();
         let mut run_until = |run: &mut Run, time: Duration| {
             while let Some(id) = ids.next_if(|&id| schedule.packets[id].at < time) {
@@ -123,19 +126,22 @@ impl Trial<'_> {
             let next = run.now() + STEP;
             run_until(&mut run, next)?;
         }
-        Ok(run.finish(window, airtime))
+        Ok(run.finish(airtime))
     }
 }
 
 fn tuple_of(scene: &Scene, index: usize) -> Tuple {
     let (flow, destination) = (&scene.flows[index], scene.destination(index));
-    let is_tcp = matches!(flow.traffic, Traffic::Tcp { .. });
+    let mut ports = [SOURCE_PORT + index as u16, destination.port()];
+    if let Traffic::Pages { .. } = flow.traffic {
+        ports.reverse();
+    }
     Tuple {
         src: tuple::words(scene.address(flow.source())),
         dst: tuple::words(destination.ip()),
-        src_port: SOURCE_PORT + index as u16,
-        dst_port: destination.port(),
-        protocol: if is_tcp { TCP } else { UDP },
+        src_port: ports[0],
+        dst_port: ports[1],
+        protocol: if flow.traffic.is_tcp() { TCP } else { UDP },
         dscp: tuple::dscp_class(flow.dscp),
         multicast: destination.ip().is_multicast().into(),
         ..Tuple::default()
@@ -143,7 +149,7 @@ fn tuple_of(scene: &Scene, index: usize) -> Tuple {
 }
 
 impl<'a> Run<'a> {
-    fn new(trial: &Trial<'a>, schedule: &'a Schedule, seed: u64, end: Duration) -> Result<Self> {
+    fn new(trial: &Trial<'a>, schedule: &'a Schedule, seed: u64) -> Result<Self> {
         let scene = trial.scene;
         let mut rng = fastrand::Rng::with_seed(!seed);
         let mut run = Self {
@@ -156,10 +162,11 @@ impl<'a> Run<'a> {
             routes: Routes::new(scene),
             thinning: Thinning::new(match trial.control {
                 Control::Fixed(cuts) => cuts,
-                Control::FairCast(_) => &[],
+                _ => &[],
             }),
             hosts: Vec::new(),
-            downloads: BTreeMap::new(),
+            sends_copies: matches!(trial.control, Control::Copies),
+            ends: Vec::new(),
             encoders: BTreeMap::new(),
             tuples: Vec::from_iter((0..scene.flows.len()).map(|index| tuple_of(scene, index))),
             seen: vec![Vec::new(); scene.flows.len()],
@@ -169,15 +176,13 @@ impl<'a> Run<'a> {
             last_drop: None,
             rng: fastrand::Rng::with_seed(seed).fork(),
         };
-        for (index, flow) in scene.flows.iter().enumerate() {
-            if let Traffic::Tcp { kbps } = flow.traffic {
-                let pace = kbps.and_then(|kbps| run.thinning.pace(index, kbps));
-                let active = flow.start..flow.stop.unwrap_or(end);
-                (run.downloads).insert(index, Download::new(active, pace, rng.u32(7..=10)));
-                run.timers.set(Timer::Download(index), WARM_UP);
-            }
+        for index in 0..scene.flows.len() {
+            let pace = run.thinning.pace(index);
+            (run.ends).push(ends::of(scene, schedule, index, pace, &mut rng));
+            run.timers.set(Timer::Ends(index), WARM_UP);
         }
-        if let Control::FairCast(agents) = trial.control {
+        if let Control::FairCast(mut agents) = trial.control {
+            agents.on_demand |= scene.is_on_demand();
             for node in 0..scene.nodes.len() {
                 run.hosts.push(Host::new(scene, node, agents, &mut rng)?);
                 run.timers.set(Timer::Host(node), Duration::ZERO);
@@ -195,16 +200,15 @@ impl<'a> Run<'a> {
         Ok(run)
     }
 
-    fn finish(self, window: Window, airtime: Airtime) -> Outcome {
+    fn finish(self, airtime: Airtime) -> Outcome {
         let (mut flows, mut goodput_kbps) = (self.tally.deliveries(), BTreeMap::new());
-        for (&index, download) in &self.downloads {
-            let flow = &self.scene.flows[index];
-            let active = flow.start..flow.stop.unwrap_or(window.end());
-            let against =
-                |kbps| Delivery::of_download(index, kbps, window, active, download.reads());
-            match flow.traffic {
-                Traffic::Tcp { kbps: Some(kbps) } => flows.push(against(kbps)),
-                _ => goodput_kbps.extend([(index, against(1).overall.share().unwrap_or(0.0))]),
+        for (index, flow) in self.scene.flows.iter().enumerate() {
+            if let Traffic::Tcp { kbps, .. } = flow.traffic {
+                let download = self.tally.download(index, kbps.unwrap_or(1));
+                match kbps {
+                    Some(_) => flows.push(download),
+                    None => goodput_kbps.extend([(index, download.overall.share().unwrap_or(0.0))]),
+                }
             }
         }
         flows.sort_by_key(|flow| flow.flow);
@@ -234,7 +238,7 @@ impl<'a> Run<'a> {
                     Some(Timer::Step) => self.step()?,
                     Some(Timer::Fault) => self.strike()?,
                     Some(Timer::Host(node)) => self.wake(node)?,
-                    Some(Timer::Download(flow)) => self.pump(flow)?,
+                    Some(Timer::Ends(flow)) => self.pump(flow)?,
                     None => {}
                 },
             }
@@ -317,13 +321,16 @@ impl<'a> Run<'a> {
         match packet.content {
             _ if !is_new => return Ok(()),
             Content::Scheduled(id) => self.tally.record(id, node, now),
-            Content::Tcp(segment) if node == self.ends(packet.flow, &segment)[1] => {
-                self.download(packet.flow).receive(now, segment);
+            _ if node == self.ends_of(&packet)[1] => {
+                let ports = [packet.tuple.src_port, packet.tuple.dst_port];
+                let connection = usize::from(ports[0].max(ports[1]) - SOURCE_PORT) - packet.flow;
+                let ends = self.ends[packet.flow].as_mut().expect("they sent it");
+                ends.receive(now, connection, packet.content, &mut self.tally);
                 return self.pump(packet.flow);
             }
-            Content::Tcp(_) => {}
+            _ => {}
         }
-        self.forward(node, packet)
+        self.forward(node, packet).map(drop)
     }
 
     /// Notes that the packet has been at `node`. Only a group's can come twice.
@@ -339,6 +346,14 @@ impl<'a> Run<'a> {
 
     fn originate(&mut self, id: usize) -> Result<()> {
         let scheduled = &self.schedule.packets[id];
+        let (flow, now) = (&self.scene.flows[scheduled.flow], self.radio.now());
+        let source = flow.source();
+        if let Some(ends) = &mut self.ends[scheduled.flow] {
+            if flow.traffic.is_tcp() || self.thinning.keeps(self.scene, scheduled, source) {
+                ends.make(scheduled.at, id);
+            }
+            return self.pump(scheduled.flow);
+        }
         let packet = Packet {
             flow: scheduled.flow,
             content: Content::Scheduled(id),
@@ -351,13 +366,6 @@ impl<'a> Run<'a> {
             len: self.scene.ip_len(scheduled.bytes) as u16,
             stamp: None,
         };
-        let source = self.scene.flows[packet.flow].source();
-        let (flow, now) = (&self.scene.flows[packet.flow], self.radio.now());
-        if let Some(preference) = flow.prefer.filter(|p| scheduled.at.as_secs() >= p.at) {
-            let on_path =
-                (self.hosts.iter_mut().zip(0..)).filter(|(_, node)| flow.next_hop(*node).is_some());
-            on_path.for_each(|(host, _)| host.prefer(packet.tuple.id(), preference.weight));
-        }
         if let Some(encoder) = self.encoders.get_mut(&packet.flow)
             && !encoder.makes(scheduled, || {
                 self.hosts[source].advise(now, packet.tuple.id())
@@ -367,79 +375,123 @@ impl<'a> Run<'a> {
             return Ok(());
         }
         self.is_new(&packet, source);
-        self.forward(source, packet)
+        self.forward(source, packet).map(drop)
     }
 
-    fn download(&mut self, flow: usize) -> &mut Download {
-        self.downloads.get_mut(&flow).expect("a flow of TCP")
+    fn goes_back(&self, packet: &Packet) -> bool {
+        packet.tuple.src != self.tuples[packet.flow].src
     }
 
-    /// Where a segment comes from, and where it goes.
-    fn ends(&self, flow: usize, segment: &Segment) -> [Node; 2] {
-        let flow = &self.scene.flows[flow];
-        match segment {
-            Segment::Data { .. } => [flow.source(), flow.receivers()[0]],
-            Segment::Ack(_) => [flow.receivers()[0], flow.source()],
+    /// Where a unicast packet comes from, and where it goes.
+    fn ends_of(&self, packet: &Packet) -> [Node; 2] {
+        let flow = &self.scene.flows[packet.flow];
+        match self.goes_back(packet) {
+            false => [flow.source(), flow.receivers()[0]],
+            true => [flow.receivers()[0], flow.source()],
         }
     }
 
-    /// Sends what either end of a download has ready.
+    /// Sends what either end of a flow has ready.
     fn pump(&mut self, flow: usize) -> Result<()> {
-        let now = self.now();
-        while let Some(segment) = self.download(flow).poll(now) {
-            let packet = Packet {
-                flow,
-                content: Content::Tcp(segment),
-                tuple: match segment {
-                    Segment::Data { .. } => self.tuples[flow],
-                    Segment::Ack(_) => self.tuples[flow].reversed(),
-                },
-                dscp: self.scene.flows[flow].dscp,
-                ecn: 0,
-                len: segment.ip_len(),
-                stamp: None,
-            };
-            self.forward(self.ends(flow, &segment)[0], packet)?;
+        let (now, Some(mut ends)) = (self.now(), self.ends[flow].take()) else {
+            return Ok(());
+        };
+        while let Some(outgoing) = ends.poll(now, &mut self.tally) {
+            let packet = self.packet_of(flow, &outgoing);
+            let has_left = self.forward(self.ends_of(&packet)[0], packet)?;
+            ends.offered(now, &outgoing, has_left);
         }
-        if let Some(due) = self.download(flow).deadline() {
-            self.timers.set(Timer::Download(flow), WARM_UP + due);
+        if let Some(due) = ends.deadline() {
+            self.timers.set(Timer::Ends(flow), WARM_UP + due);
         }
+        self.ends[flow] = Some(ends);
         Ok(())
     }
 
-    fn forward(&mut self, node: Node, mut packet: Packet) -> Result<()> {
-        let now = self.radio.now();
-        let back = matches!(packet.content, Content::Tcp(Segment::Ack(_)));
+    fn packet_of(&self, flow: usize, outgoing: &Outgoing) -> Packet {
+        let mut tuple = self.tuples[flow];
+        *(&mut tuple.src_port).max(&mut tuple.dst_port) += outgoing.connection as u16;
+        Packet {
+            flow,
+            content: outgoing.content,
+            tuple: if outgoing.back {
+                tuple.reversed()
+            } else {
+                tuple
+            },
+            dscp: self.scene.flows[flow].dscp,
+            ecn: 0,
+            len: match outgoing.content {
+                Content::Tcp(segment) => segment.ip_len(),
+                Content::Srt(message) => self.scene.ip_len(message.len) as u16,
+                Content::Scheduled(_) => unreachable!("plain UDP has no ends"),
+            },
+            stamp: None,
+        }
+    }
+
+    /// False if the node drops the packet, or has nowhere to send it.
+    fn forward(&mut self, node: Node, mut packet: Packet) -> Result<bool> {
+        let (flow, now) = (&self.scene.flows[packet.flow], self.radio.now());
+        if self.sends_copies && !flow.tree().is_empty() {
+            for &[_, child] in flow.tree().iter().filter(|link| link[0] == node) {
+                self.transmit(node, Some(child), packet)?;
+            }
+            return Ok(true);
+        }
+        let back = self.goes_back(&packet);
         let mut hop = self.routes.next_hop(packet.flow, node, back);
-        if let Route::Multicast { group, source, .. } = self.scene.flows[packet.flow].route
+        if let Route::Multicast { group, source, .. } = flow.route
             && let Some(host) = self.hosts.get_mut(node)
             && let Some(relays) = host.relays(now, group, node == source)
         {
             hop = relays.then_some(None);
         }
         let Some(to) = hop else {
-            return Ok(());
+            return Ok(false);
         };
         if let Some(host) = self.hosts.get_mut(node) {
+            if let Some(preference) = flow
+                .prefer
+                .filter(|p| !back && now >= WARM_UP + Duration::from_secs(p.at))
+            {
+                host.prefer(packet.tuple.id(), preference.weight);
+            }
             match packet.content {
                 Content::Scheduled(id) => self.schedule.write(id, &mut self.payload),
+                Content::Srt(message) => message.write(&mut self.payload),
                 Content::Tcp(_) => self.payload.clear(),
             }
             let Some(passed) = host.depart(now, packet, &self.payload, to) else {
                 self.last_drop = Some(self.now());
-                return Ok(());
+                return Ok(false);
             };
             packet = passed;
         } else if let Content::Scheduled(id) = packet.content
             && !(self.thinning).keeps(self.scene, &self.schedule.packets[id], node)
         {
-            return Ok(());
+            return Ok(false);
         }
+        let Content::Tcp(burst) = packet.content else {
+            return self.transmit(node, to, packet).map(|()| true);
+        };
+        for segment in burst.split() {
+            (packet.content, packet.len) = (Content::Tcp(segment), segment.ip_len());
+            self.transmit(node, to, packet)?;
+        }
+        Ok(true)
+    }
+
+    fn transmit(&mut self, node: Node, to: Hop, packet: Packet) -> Result<()> {
+        let Tuple {
+            src_port, dst_port, ..
+        } = packet.tuple;
         let frame = radio::Frame {
             to,
             len: (packet.len + packet.stamp.map_or(0, |_| STAMP_LEN)).into(),
-            flow: packet.tuple.dst_port.into(),
-            tos: packet.dscp << 2 | packet.ecn,
+            // As the kernel's hash would, this tells each direction of each connection apart.
+            flow: u64::from(src_port) << 16 | u64::from(dst_port),
+            tos: packet.tos(),
             tag: self.keep(Frame::Data(packet)),
             ..radio::Frame::default()
         };

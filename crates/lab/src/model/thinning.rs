@@ -1,4 +1,4 @@
-//! Thinning by fixed shares, with no overhead. A camera loses the tail of each group, a download is
+//! Thinning by fixed shares, with no overhead. A camera loses the tail of each group, TCP is
 //! paced, and other flows are thinned evenly.
 
 use crate::scene::{Node, Scene};
@@ -23,10 +23,10 @@ impl Thinning {
         Self(cuts.map(|&cut| (cut, 0)).collect())
     }
 
-    /// The kbit/s of a download whose user hopes for `kbps`.
-    pub fn pace(&self, flow: usize, kbps: u32) -> Option<f64> {
+    /// The share of its rate that a flow over TCP is paced to.
+    pub fn pace(&self, flow: usize) -> Option<f64> {
         let (cut, _) = self.0.iter().find(|(cut, _)| cut.flow == flow)?;
-        Some(f64::from(kbps) * f64::from(cut.keep) / 100.0)
+        Some(f64::from(cut.keep) / 100.0)
     }
 
     pub fn keeps(&mut self, scene: &Scene, packet: &Packet, node: Node) -> bool {

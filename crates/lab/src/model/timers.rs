@@ -12,7 +12,7 @@ pub enum Timer {
     /// By node.
     Host(usize),
     /// By flow.
-    Download(usize),
+    Ends(usize),
 }
 
 /// A timer is only ever brought forward, so its owner must bear being woken early.

@@ -9,7 +9,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Deserialize;
 
-use super::{Camera, Flow, Node, Preference, Radio, Route, Routing, Scene, Stream, Traffic};
+use super::{
+    Congestion, Flow, Node, Over, Preference, Radio, Route, Routing, Scene, Scenery, Stream,
+    Traffic,
+};
 use crate::workspace;
 
 /// Node numbers fit the last byte of an address.
@@ -17,8 +20,6 @@ const MAX_NODES: usize = 250;
 /// A payload starts with the packet's number.
 const MIN_PAYLOAD: usize = 8;
 const MTU: usize = 1500;
-/// Frames: a key frame each second.
-const DEFAULT_GOP: usize = 30;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -40,26 +41,35 @@ struct SceneFile {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct FlowTable {
+pub(super) struct FlowTable {
     path: Option<Vec<Node>>,
     group: Option<IpAddr>,
     source: Option<Node>,
     relays: Option<Vec<Node>>,
     members: Option<Vec<Node>>,
+    tree: Option<Vec<[Node; 2]>>,
 
-    pps: Option<f64>,
-    bytes: Option<usize>,
-    layers: Option<usize>,
+    pub pps: Option<f64>,
+    pub bytes: Option<usize>,
+    pub max_bytes: Option<usize>,
+    pub layers: Option<usize>,
     #[serde(default)]
-    tcp: bool,
-    tcp_kbps: Option<u32>,
-    server: Option<Vec<String>>,
-    client: Option<Vec<String>>,
-    video_kbps: Option<u32>,
-    gop: Option<usize>,
-    encrypted: Option<bool>,
+    pub tcp: bool,
+    pub tcp_kbps: Option<u32>,
+    pub connections: Option<usize>,
+    pub page_kb: Option<usize>,
+    pub server: Option<Vec<String>>,
+    pub client: Option<Vec<String>>,
+    pub video_kbps: Option<u32>,
+    pub gop: Option<usize>,
+    pub encrypted: Option<bool>,
+    pub scenery: Option<Scenery>,
+    pub over: Option<Over>,
     #[serde(default)]
-    film: bool,
+    pub film: bool,
+
+    congestion: Option<Congestion>,
+    deadline: Option<f64>,
     #[serde(default)]
     advised: bool,
     prefer: Option<Preference>,
@@ -96,7 +106,17 @@ impl Scene {
         let scene = Self::load(name)?;
         ensure!(
             !(scene.flows.iter()).any(|flow| flow.advised || flow.prefer.is_some()),
-            "{name} has flows that are advised or preferred; use `cargo xtask model`"
+            "{name} has flows that are advised or preferred; use `cargo sim model`"
+        );
+        let is_new = |flow: &Flow| match flow.traffic {
+            Traffic::Tcp { connections, .. } => {
+                connections > 1 || flow.congestion == Congestion::Bbr
+            }
+            _ => flow.traffic.is_scheduled() && !flow.traffic.is_plain_udp(),
+        };
+        ensure!(
+            !scene.flows.iter().any(is_new) && !scene.is_on_demand(),
+            "{name} has traffic that only virtual time carries; use `cargo sim model`"
         );
         Ok(scene)
     }
@@ -150,11 +170,16 @@ impl Scene {
     fn flow(&self, table: &FlowTable) -> Result<Flow> {
         let seconds = |value: f64| {
             Duration::try_from_secs_f64(value)
-                .map_err(|_| anyhow!("start and stop are seconds from 0 up, not {value}"))
+                .map_err(|_| anyhow!("start, stop and deadline are seconds from 0 up, not {value}"))
         };
+        let (route, traffic) = (table.route()?, table.traffic()?);
         let flow = Flow {
-            route: table.route()?,
-            traffic: table.traffic()?,
+            route,
+            deadline: table
+                .deadline
+                .map_or(Ok(traffic.usual_deadline()), seconds)?,
+            traffic,
+            congestion: table.congestion.unwrap_or_default(),
             dscp: table.dscp.unwrap_or(0),
             start: seconds(table.start.unwrap_or(0.0))?,
             stop: table.stop.map(seconds).transpose()?,
@@ -162,8 +187,16 @@ impl Scene {
             prefer: table.prefer,
         };
         ensure!(
-            !flow.advised || flow.camera().is_some(),
-            "only a camera follows advice; give video_kbps"
+            !flow.advised || flow.camera().is_some() && flow.traffic.is_plain_udp(),
+            "only a camera over UDP follows advice; give video_kbps"
+        );
+        ensure!(
+            table.congestion.is_none() || flow.traffic.is_tcp(),
+            "only TCP has a congestion control; remove congestion"
+        );
+        ensure!(
+            table.deadline.is_none() || flow.traffic.is_scheduled(),
+            "only packets, frames and pages have a deadline; remove it"
         );
         ensure!(
             flow.stop.is_none_or(|stop| stop > flow.start),
@@ -174,8 +207,8 @@ impl Scene {
             self.check_stream(stream)?;
         }
         ensure!(
-            table.path.is_some() || flow.traffic.is_scheduled(),
-            "a group carries only constant-rate UDP or a camera; give this flow a path"
+            table.path.is_some() || flow.traffic.is_plain_udp(),
+            "a group carries only constant-rate UDP or a camera over UDP; give this flow a path"
         );
         ensure!(flow.dscp < 64, "set dscp between 0 and 63");
         ensure!(
@@ -199,6 +232,7 @@ impl Scene {
                 source,
                 relays,
                 members,
+                tree,
             } => {
                 ensure!(
                     group.is_multicast() && group.is_ipv6() == self.ipv6,
@@ -206,7 +240,14 @@ impl Scene {
                     if self.ipv6 { 6 } else { 4 }
                 );
                 ensure!(!members.is_empty(), "a group needs at least one member");
-                for others in [relays, members] {
+                let children = Vec::from_iter(tree.iter().map(|[_, child]| *child));
+                for [parent, child] in tree {
+                    ensure!(
+                        parent == source || children.contains(parent),
+                        "the tree does not reach node {parent}, the parent of {child}"
+                    );
+                }
+                for others in [relays, members, &children] {
                     self.check_nodes(&[&[*source], &others[..]].concat())?;
                 }
             }
@@ -244,8 +285,8 @@ impl Scene {
     fn check_stream(&self, stream: Stream) -> Result<()> {
         let largest = MTU - self.ip_len(0);
         ensure!(
-            (MIN_PAYLOAD..=largest).contains(&stream.bytes),
-            "set bytes between {MIN_PAYLOAD} and {largest}"
+            [MIN_PAYLOAD, stream.bytes[0], stream.bytes[1], largest].is_sorted(),
+            "set bytes, and then max_bytes, between {MIN_PAYLOAD} and {largest}"
         );
         ensure!(
             (0.1..=5000.0).contains(&stream.pps),
@@ -260,7 +301,7 @@ impl FlowTable {
     fn route(&self) -> Result<Route> {
         let (relays, members) = (self.relays.clone(), self.members.clone());
         Ok(match (&self.path, self.group, self.source, members) {
-            (Some(path), None, None, None) if relays.is_none() => {
+            (Some(path), None, None, None) if relays.is_none() && self.tree.is_none() => {
                 Route::Unicast { path: path.clone() }
             }
             (None, Some(group), Some(source), Some(members)) => Route::Multicast {
@@ -268,61 +309,10 @@ impl FlowTable {
                 source,
                 relays: relays.unwrap_or_default(),
                 members,
+                tree: self.tree.clone().unwrap_or_default(),
             },
             _ => bail!("give either a path, or a group with its source and members"),
         })
-    }
-
-    fn traffic(&self) -> Result<Traffic> {
-        let stream = match (self.pps, self.bytes, self.layers) {
-            (None, None, None) => None,
-            (Some(pps), Some(bytes), layers) => Some(Traffic::Stream(Stream {
-                pps,
-                bytes,
-                layers: layers.unwrap_or(1),
-            })),
-            _ => bail!("constant-rate UDP needs both pps and bytes"),
-        };
-        let command = match (self.server.clone(), self.client.clone()) {
-            (None, None) => None,
-            (Some(server), Some(client)) if !server.is_empty() && !client.is_empty() => {
-                Some(Traffic::Command { server, client })
-            }
-            _ => bail!("give both server and client, each a program and its arguments"),
-        };
-        ensure!(self.tcp_kbps != Some(0), "set tcp_kbps above 0");
-        let kbps = self.tcp_kbps;
-        let tcp = (self.tcp || kbps.is_some()).then_some(Traffic::Tcp { kbps });
-
-        let mut kinds = [stream, command, self.video()?, tcp].into_iter().flatten();
-        match (kinds.next(), kinds.next()) {
-            (Some(traffic), None) => Ok(traffic),
-            _ => bail!("give exactly one of: pps and bytes; tcp; server and client; video_kbps"),
-        }
-    }
-
-    fn video(&self) -> Result<Option<Traffic>> {
-        let is_camera = self.video_kbps.is_some() && !self.film;
-        ensure!(
-            is_camera || self.gop.is_none() && self.encrypted.is_none(),
-            "gop and encrypted need video_kbps, without film"
-        );
-        let Some(kbps) = self.video_kbps else {
-            ensure!(!self.film, "a film needs video_kbps");
-            return Ok(None);
-        };
-        let gop = self.gop.unwrap_or(DEFAULT_GOP);
-        ensure!(kbps > 0, "set video_kbps above 0");
-        ensure!((1..=900).contains(&gop), "set gop between 1 and 900 frames");
-        let encrypted = self.encrypted.unwrap_or(false);
-        Ok(Some(match self.film {
-            true => Traffic::Film { kbps },
-            false => Traffic::Camera(Camera {
-                kbps,
-                gop,
-                encrypted,
-            }),
-        }))
     }
 }
 
@@ -404,6 +394,11 @@ mod tests {
                 "mbps and queue are for 802.11b",
             ),
             ("512", "512\ngop = 10", "gop and encrypted need"),
+            ("512", "512\nover = 'tcp'", "need video_kbps"),
+            ("512", "512\ncongestion = 'bbr'", "only TCP has"),
+            ("512", "512\nconnections = 4", "connections needs tcp"),
+            ("512", "512\nmax_bytes = 100", "and then max_bytes"),
+            ("512", "512\ndeadline = -1", "seconds from 0 up"),
             ("512", "512\ndscp = 64", "set dscp"),
             ("512", "512\ndscp = 46\nlayers = 2", "remove dscp"),
             ("512", "512\n[noise]\n9 = 0.1", "[noise] 9"),

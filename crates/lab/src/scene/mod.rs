@@ -2,6 +2,7 @@
 
 mod file;
 mod radio;
+mod traffic;
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -12,6 +13,7 @@ use faircast_common::media::Format;
 use serde::Deserialize;
 
 use self::radio::Radio;
+pub use self::traffic::{Camera, Congestion, Over, Scenery, Stream, Traffic};
 
 /// An index into [`Scene::nodes`].
 pub type Node = usize;
@@ -55,6 +57,10 @@ pub struct Flow {
     pub dscp: u8,
     pub start: Duration,
     pub stop: Option<Duration>,
+    /// A packet, a frame or a page that takes longer does not count.
+    pub deadline: Duration,
+    /// Of its TCP connections.
+    pub congestion: Congestion,
     /// A camera whose encoder follows its router's advice.
     pub advised: bool,
     pub prefer: Option<Preference>,
@@ -77,46 +83,9 @@ pub enum Route {
         source: Node,
         relays: Vec<Node>,
         members: Vec<Node>,
+        /// Its links, parent first. With any, the daemons are not told the relays.
+        tree: Vec<[Node; 2]>,
     },
-}
-
-#[derive(Clone, Debug)]
-pub enum Traffic {
-    Stream(Stream),
-    Camera(Camera),
-    /// An iperf3 transfer, and the rate that its user hopes for.
-    Tcp {
-        kbps: Option<u32>,
-    },
-    /// Two programs, of which the client prints JSON that holds `goodput_bps`.
-    Command {
-        server: Vec<String>,
-        client: Vec<String>,
-    },
-    /// H.264 with B-frames, which ffmpeg sends over RTP.
-    Film {
-        kbps: u32,
-    },
-}
-
-/// Low-latency H.264 over RTP, each frame in one burst.
-#[derive(Clone, Copy, Debug)]
-pub struct Camera {
-    pub kbps: u32,
-    /// Frames from one key frame to the next.
-    pub gop: usize,
-    /// Only the RTP header can be read, as with SRTP.
-    pub encrypted: bool,
-}
-
-/// Constant-rate UDP.
-#[derive(Clone, Copy, Debug)]
-pub struct Stream {
-    pub pps: f64,
-    /// UDP payload.
-    pub bytes: usize,
-    /// With two or three, packets take AF41, AF42 and AF43 in turn. With one they take the flow's mark.
-    pub layers: usize,
 }
 
 pub fn in_range([ax, ay]: [f64; 2], [bx, by]: [f64; 2]) -> bool {
@@ -146,10 +115,15 @@ impl Scene {
         SocketAddr::new(address, FIRST_PORT + index as u16)
     }
 
-    /// The flows whose packets the lab makes itself, each with its index in [`Scene::flows`].
+    /// The flows whose packets, frames or pages are in the schedule, each with its index in [`Scene::flows`].
     pub fn scheduled(&self) -> impl Iterator<Item = (usize, &Flow)> {
         let flows = self.flows.iter().enumerate();
         flows.filter(|(_, flow)| flow.traffic.is_scheduled())
+    }
+
+    /// Whether the daemons must find the relays of its groups by themselves.
+    pub fn is_on_demand(&self) -> bool {
+        self.flows.iter().any(|flow| !flow.tree().is_empty())
     }
 
     /// The size of a UDP payload with its IP and UDP headers.
@@ -181,16 +155,6 @@ pub fn host(node: Node) -> u8 {
     u8::try_from(node + 1).expect("scenes have at most 250 nodes")
 }
 
-impl Traffic {
-    fn is_program(&self) -> bool {
-        matches!(self, Self::Command { .. } | Self::Film { .. })
-    }
-
-    fn is_scheduled(&self) -> bool {
-        matches!(self, Self::Stream(_) | Self::Camera(_))
-    }
-}
-
 impl Flow {
     pub fn source(&self) -> Node {
         match &self.route {
@@ -203,6 +167,13 @@ impl Flow {
         match &self.route {
             Route::Unicast { path } => &path[path.len() - 1..],
             Route::Multicast { members, .. } => members,
+        }
+    }
+
+    pub fn tree(&self) -> &[[Node; 2]] {
+        match &self.route {
+            Route::Unicast { .. } => &[],
+            Route::Multicast { tree, .. } => tree,
         }
     }
 

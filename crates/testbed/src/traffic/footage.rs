@@ -11,11 +11,10 @@ use faircast_lab::schedule::Schedule;
 
 use crate::video::{Format, Recording, Video};
 
-const FORMAT: Format = Format {
-    width: camera::WIDTH,
-    height: camera::HEIGHT,
-    fps: camera::FPS,
-};
+fn format(stream: &Stream) -> Format {
+    let ([width, height], fps) = (camera::size(stream.camera.scenery), camera::FPS);
+    Format { width, height, fps }
+}
 
 pub struct Footage<'a> {
     flow: usize,
@@ -34,7 +33,7 @@ impl<'a> Footage<'a> {
         window: Window,
         directory: &Path,
     ) -> Option<Self> {
-        let stream = schedule.camera(flow).filter(|s| !s.is_encrypted())?;
+        let stream = schedule.camera(flow).filter(|s| !s.camera.encrypted)?;
         let frame_at = |time| schedule.frames_before(flow, time);
         let frames = frame_at(window.start())..frame_at(window.end());
         (!frames.is_empty()).then(|| Self {
@@ -42,14 +41,20 @@ impl<'a> Footage<'a> {
             stream,
             frames,
             file: directory.join(format!("flow{flow}.ivf")),
-            recording: Recording::new(FORMAT, Some(stream.first_timestamp)),
+            recording: Recording::new(format(stream), Some(stream.first_timestamp)),
         })
     }
 
     pub fn save(self) -> Result<Video> {
         fs::write(&self.file, self.recording.to_ivf()?)?;
         let clip = self.stream.for_ffmpeg(self.frames.end);
-        Ok(Video::new(self.flow, FORMAT, clip, self.file, self.frames))
+        Ok(Video::new(
+            self.flow,
+            format(self.stream),
+            clip,
+            self.file,
+            self.frames,
+        ))
     }
 }
 

@@ -38,8 +38,8 @@ pub fn prepare<'a>(
             measured: flow.start.max(window.start())..stop.min(window.end()),
         };
         drivers.push(match &flow.traffic {
-            Traffic::Stream(_) | Traffic::Camera(_) => continue,
-            Traffic::Tcp { kbps } => Box::new(tcp::Tcp::prepare(&ends, *kbps)?),
+            Traffic::Stream(_) | Traffic::Camera(_) | Traffic::Pages { .. } => continue,
+            Traffic::Tcp { kbps, .. } => Box::new(tcp::Tcp::prepare(&ends, *kbps)?),
             Traffic::Command { server, client } => {
                 Box::new(command::Pair::prepare(&ends, server, client)?)
             }

@@ -1,161 +1,324 @@
-//! The sending end: what is in flight, what is lost, and when the next segment may go.
+//! The sending end: what may go next, and what to do when acknowledgements fail to come.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::ops::Range;
 use std::time::Duration;
 
+use super::bbr::Bbr;
+use super::control::{Control, Phase, Sample};
 use super::cubic::Cubic;
-use super::{Ack, Echo, MSS, Segment};
+use super::flight::{Flight, News, Progress};
+use super::rtt::{LEAST_MARGIN, Rtt};
+use super::{Ack, Data, MSS, Options, Segment};
+use crate::scene::Congestion;
 
-/// Linux adds at least this to the round trip before it times out.
-const LEAST_MARGIN: Duration = Duration::from_millis(200);
-/// RFC 6298.
-const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
-/// Doublings of the timeout: about two minutes, as in Linux.
-const MOST_BACKOFFS: u32 = 9;
+/// Segments in one burst: `tcp_min_tso_segs`, and what fits 64 KiB.
+const BURST: [u32; 2] = [2, 45];
+/// Segments that may overtake another before it is lost without more waiting.
+const REORDERING: u32 = 3;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Alarm {
+    Reordering,
+    TailProbe,
+    Timeout,
+    /// Nothing is in flight, and the window or the host lets nothing out.
+    Persist,
+}
 
 pub struct Sender {
-    /// When the program writes its next segment, and when it stops.
-    writing: Range<Duration>,
-    gap: Duration,
-    window_scale: u32,
-    cubic: Cubic,
-    /// The first segment never sent, and the first beyond the receiver's window.
-    next: u32,
-    limit: u32,
-    /// The serial number of each segment's latest transmission.
-    in_flight: BTreeMap<u32, u32>,
-    /// The same as (serial, segment) in order of time, with some that have since arrived.
-    history: VecDeque<(u32, u32)>,
-    lost: BTreeSet<u32>,
-    serial: u32,
-    /// Losses up to this serial number belong to a cut that has been made.
-    cut_at: u32,
-    /// The smoothed round trip and its deviation.
-    rtt: Option<(Duration, Duration)>,
-    least_rtt: Duration,
-    timeout: Option<Duration>,
-    backoffs: u32,
+    options: Options,
+    control: Box<dyn Control>,
+    flight: Flight,
+    rtt: Rtt,
+    /// The first byte never sent, never written, and beyond the receiver's window.
+    next: u64,
+    written: u64,
+    limit: u64,
+    /// No sooner may the next burst go. `None` before the handshake, and after a refusal.
+    release: Option<Duration>,
+    phase: Phase,
+    /// The phase ends when this much is acknowledged.
+    phase_end: u64,
+    /// When the phase's first retransmission went, until the next acknowledgement in order.
+    resent_at: Option<Duration>,
+    alarm: Option<(Duration, Alarm)>,
+    /// One segment may go whatever the windows say; and one has, since the last progress.
+    may_probe: bool,
+    has_probed: bool,
+    progress: Progress,
+    /// Counts of delivered segments: at which the round trip ends, and the program's pause does.
+    round_end: u64,
+    app_limited_until: u64,
 }
 
 impl Sender {
-    pub fn new(writing: Range<Duration>, gap: Duration, window_scale: u32) -> Self {
+    pub fn new(options: Options) -> Self {
         Self {
-            writing,
-            gap,
-            window_scale,
-            cubic: Cubic::new(),
+            options,
+            control: match options.congestion {
+                Congestion::Cubic => Box::new(Cubic::new()),
+                Congestion::Bbr => Box::new(Bbr::new()),
+            },
+            flight: Flight::default(),
+            rtt: Rtt::default(),
             next: 0,
-            limit: u32::from(u16::MAX) / MSS,
-            in_flight: BTreeMap::new(),
-            history: VecDeque::new(),
-            lost: BTreeSet::new(),
-            serial: 0,
-            cut_at: 0,
-            rtt: None,
-            least_rtt: Duration::MAX,
-            timeout: None,
-            backoffs: 0,
+            written: 0,
+            limit: 0,
+            release: None,
+            phase: Phase::Open,
+            phase_end: 0,
+            resent_at: None,
+            alarm: None,
+            may_probe: false,
+            has_probed: false,
+            progress: Progress::default(),
+            round_end: 0,
+            app_limited_until: 0,
         }
+    }
+
+    /// The handshake is over, and took one round trip of `rtt`.
+    pub fn start(&mut self, now: Duration, rtt: Duration) {
+        (self.rtt, self.release) = (Rtt::new(rtt), Some(now));
+        self.limit = u16::MAX.into();
+    }
+
+    pub fn write(&mut self, bytes: u64) {
+        if self.next == self.written && self.has_room() {
+            self.app_limited_until = self.progress.delivered + u64::from(self.flight.flying) + 1;
+        }
+        self.written += bytes;
+        if self.limit > 0 {
+            self.release.get_or_insert_default();
+        }
+    }
+
+    pub fn abandon(&mut self) {
+        self.written = self.next;
+    }
+
+    pub fn queued(&self) -> u64 {
+        self.written - self.flight.first().map_or(self.next, |first| first.seq)
     }
 
     pub fn receive(&mut self, now: Duration, ack: &Ack) {
-        let flying = self.in_flight.len();
-        for (start, end) in [(0, ack.next)].into_iter().chain(ack.blocks) {
-            (self.in_flight.extract_if(start..end, |_, _| true)).for_each(drop);
-            self.lost.extract_if(start..end, |_| true).for_each(drop);
+        self.limit = ack.next + (u64::from(ack.window) << self.options.window_scale);
+        self.release.get_or_insert(now);
+        let news = self.flight.acknowledge(now, ack, self.rtt.least);
+        if let Some(sent) = news.oldest.or(news.is_in_order.then_some(ack.echo)) {
+            self.rtt.measure(now - sent);
         }
-        let acked = flying - self.in_flight.len();
-        self.limit = ack.next + (u32::from(ack.window) << self.window_scale) / MSS;
-        let rtt = self.measure(now - ack.echo.sent);
-
-        // Whatever was sent before a segment that has arrived is lost, as with RACK (RFC 8985).
-        while let Some((serial, seq)) = self.history.pop_front_if(|sent| sent.0 < ack.echo.serial) {
-            if self.in_flight.get(&seq) == Some(&serial) {
-                self.in_flight.remove(&seq);
-                self.lost.insert(seq);
-                if serial > self.cut_at {
-                    self.cut_at = self.serial;
-                    self.cubic.on_loss();
-                }
+        if news.is_in_order {
+            self.has_probed = false;
+            // The first transmission has arrived after all (RFC 3522).
+            if self.resent_at.take().is_some_and(|at| ack.echo < at) {
+                self.enter(Phase::Open);
+                self.control.undo();
+                self.flight.lose_none();
+            } else if self.phase != Phase::Open && ack.next >= self.phase_end {
+                self.enter(Phase::Open);
             }
+            self.arm(now);
         }
-        // A window that is not used has not been tested, and must not grow.
-        if ack.echo.serial > self.cut_at && 2.0 * flying as f64 > self.cubic.window {
-            self.cubic.grow(now, acked, rtt, self.least_rtt);
-        }
-        self.backoffs = 0;
-        self.arm(now);
+        self.digest(now, &news);
     }
 
-    /// Returns the smoothed round trip.
-    fn measure(&mut self, sample: Duration) -> Duration {
-        self.least_rtt = self.least_rtt.min(sample);
-        let (mean, deviation) = self.rtt.unwrap_or((sample, sample / 2));
-        let deviation = (3 * deviation + mean.abs_diff(sample)) / 4;
-        self.rtt.insert(((7 * mean + sample) / 8, deviation)).0
+    /// Finds what is lost, and tells the congestion control.
+    fn digest(&mut self, now: Duration, news: &News) {
+        let is_sure = self.phase >= Phase::Recovering || self.flight.arrived >= REORDERING;
+        let patience = self.rtt.least / 4 * u32::from(!is_sure);
+        let (lost, next_loss) = self.flight.detect_losses(now, patience);
+        if lost > 0 && self.phase < Phase::Recovering {
+            self.enter(Phase::Recovering);
+            self.arm(now);
+        }
+        self.alarm = next_loss.map(|at| (at, Alarm::Reordering)).or(self.alarm);
+        let mut sample = Sample {
+            now,
+            phase: self.phase,
+            delivered: news.delivered,
+            lost,
+            flying: self.flight.flying,
+            transmissions: self.flight.transmissions,
+            rtt: None,
+            least_rtt: self.rtt.least,
+            rate: None,
+            is_app_limited: false,
+            begins_round: false,
+        };
+        if let Some(newest) = news.newest {
+            let (then, sent) = (newest.progress, newest.data.sent);
+            self.progress.delivered += u64::from(news.delivered);
+            (self.progress.delivered_at, self.progress.sent_at) = (now, sent);
+            sample.rtt = (!newest.is_resent).then(|| now - sent);
+            self.rtt.least = self.rtt.least.min(sample.rtt.unwrap_or(Duration::MAX));
+            let span = (now - then.delivered_at).max(sent - then.sent_at);
+            let count = (self.progress.delivered - then.delivered) as f64;
+            sample.rate = (span >= self.rtt.least).then(|| count / span.as_secs_f64());
+            sample.is_app_limited = then.is_app_limited;
+            sample.begins_round = then.delivered >= self.round_end;
+        }
+        if sample.begins_round {
+            self.round_end = self.progress.delivered;
+            self.rtt.end_round();
+        }
+        self.control.on_sample(&sample);
+    }
+
+    fn enter(&mut self, phase: Phase) {
+        (self.control).on_phase(self.phase, phase, self.flight.transmissions);
+        if self.phase < Phase::Recovering {
+            self.resent_at = (phase >= Phase::Recovering).then_some(Duration::ZERO);
+        }
+        (self.phase, self.phase_end) = (phase, self.next);
     }
 
     fn arm(&mut self, now: Duration) {
-        let wait = self.rtt.map_or(FIRST_TIMEOUT, |(mean, deviation)| {
-            mean + LEAST_MARGIN.max(4 * deviation)
+        let timeout = self.rtt.timeout();
+        let may_probe = self.phase < Phase::Recovering && !self.has_probed;
+        // A lone segment's acknowledgement may be delayed.
+        let slack = match self.flight.flying {
+            1 => LEAST_MARGIN,
+            _ => Duration::from_millis(2),
+        };
+        self.alarm = self.flight.first().map(|_| match may_probe {
+            true => (
+                now + timeout.min(2 * self.rtt.smoothed + slack),
+                Alarm::TailProbe,
+            ),
+            false => (now + timeout, Alarm::Timeout),
         });
-        let waits = !self.in_flight.is_empty() || self.next >= self.limit;
-        self.timeout = waits.then_some(now + wait * (1 << self.backoffs));
+    }
+
+    fn ring(&mut self, now: Duration, alarm: Alarm) {
+        self.release.get_or_insert(now);
+        match alarm {
+            Alarm::Reordering => {
+                self.arm(now);
+                return self.digest(now, &News::default());
+            }
+            Alarm::TailProbe => (self.may_probe, self.has_probed) = (true, true),
+            Alarm::Persist => self.may_probe = true,
+            Alarm::Timeout => {
+                self.enter(Phase::TimedOut);
+                self.flight.lose_all();
+                self.rtt.backoffs += 1;
+            }
+        }
+        self.arm(now);
     }
 
     fn has_room(&self) -> bool {
-        self.in_flight.len() < self.cubic.window as usize
+        self.flight.flying < self.control.window() as u32
     }
 
-    pub fn poll(&mut self, now: Duration) -> Option<Segment> {
-        if now >= self.writing.end {
-            (self.writing.start, self.timeout) = (self.writing.end, None);
-            return None;
-        }
-        if self.timeout.take_if(|due| *due <= now).is_some() {
-            self.time_out();
+    /// Bytes a second.
+    fn pace(&self) -> Option<f64> {
+        let own = self.control.pace().map(|pace| pace * f64::from(MSS));
+        own.into_iter().chain(self.options.pace).reduce(f64::min)
+    }
+
+    /// Segments: a millisecond's worth, and more on a short path (`tcp_tso_autosize`).
+    fn burst(&self) -> u32 {
+        let windowful = self.control.window() * f64::from(MSS);
+        let rate = (self.pace()).unwrap_or(1.2 * windowful / self.rtt.smoothed.as_secs_f64());
+        let bonus = 65_536_u64 >> (self.rtt.least.as_micros() >> 9).min(63);
+        (((rate / 1024.0 + bonus as f64) / f64::from(MSS)) as u32).clamp(BURST[0], BURST[1])
+    }
+
+    /// Where the next burst starts, and how long it is, if the windows allow one.
+    fn pick(&self) -> Option<(u64, u32)> {
+        let (waiting, open) = (
+            self.written - self.next,
+            self.limit.saturating_sub(self.next),
+        );
+        let fresh = |bytes: u64| (bytes > 0).then_some((self.next, bytes as u32));
+        let again = |data: Data| (data.seq, data.len);
+        let mss = u64::from(MSS);
+        if self.may_probe {
+            return match self.flight.last() {
+                Some(last) if waiting == 0 || open < waiting.min(mss) => Some(again(last)),
+                _ => fresh(waiting.min(mss).min(open.max(1))),
+            };
         }
         if !self.has_room() {
             return None;
         }
-        let seq = self.lost.pop_first().or_else(|| {
-            (self.next < self.limit && self.writing.start <= now).then(|| {
-                self.writing.start += self.gap;
-                self.next += 1;
-                self.next - 1
-            })
-        })?;
-        self.serial += 1;
-        self.in_flight.insert(seq, self.serial);
-        self.history.push_back((self.serial, seq));
-        if self.timeout.is_none() || self.in_flight.len() == 1 {
-            self.arm(now);
-        }
-        let (serial, sent) = (self.serial, now);
-        let echo = Echo { serial, sent };
-        Some(Segment::Data { seq, echo })
+        self.flight.first_lost().map(again).or_else(|| {
+            let window = self.control.window() as u32;
+            let segments = (window - self.flight.flying).min(window.div_ceil(2));
+            let most = u64::from(segments.min(self.burst())) * mss;
+            fresh(most.min(if waiting <= open {
+                waiting
+            } else {
+                open / mss * mss
+            }))
+        })
     }
 
-    fn time_out(&mut self) {
-        if self.in_flight.is_empty() {
-            // A window that holds no segment is probed with one.
-            self.limit = self.next + 1;
-            return;
+    pub fn poll(&mut self, now: Duration) -> Option<Data> {
+        if let Some((_, alarm)) = self.alarm.take_if(|(due, _)| *due <= now) {
+            self.ring(now, alarm);
         }
-        if self.backoffs == 0 {
-            self.cubic.on_loss();
+        if self.alarm.is_none() && self.limit > 0 && self.written > self.next {
+            self.alarm = Some((now + self.rtt.timeout(), Alarm::Persist));
         }
-        self.cubic.on_timeout();
-        let in_flight = std::mem::take(&mut self.in_flight);
-        self.lost.extend(in_flight.into_keys());
-        self.cut_at = self.serial;
-        self.backoffs = (self.backoffs + 1).min(MOST_BACKOFFS);
+        self.release.filter(|release| *release <= now)?;
+        let pick = self.pick();
+        self.may_probe = false;
+        pick.map(|(seq, len)| Data {
+            seq,
+            len,
+            sent: now,
+        })
+    }
+
+    pub fn transmitted(&mut self, now: Duration, burst: &Data) {
+        if self.flight.first().is_none() {
+            (self.progress.delivered_at, self.progress.sent_at) = (now, now);
+        }
+        self.progress.is_app_limited = self.progress.delivered < self.app_limited_until;
+        for segment in Segment::Data(*burst).split() {
+            if let Segment::Data(data) = segment {
+                self.flight.add(data, self.progress);
+            }
+        }
+        let is_fresh = burst.seq == self.next;
+        if is_fresh {
+            self.next += u64::from(burst.len);
+        } else if self.resent_at == Some(Duration::ZERO) {
+            self.resent_at = Some(now);
+        }
+        let is_first = self.flight.first().is_some_and(|f| f.seq == burst.seq);
+        if is_first || is_fresh && matches!(self.alarm, Some((_, Alarm::TailProbe))) {
+            self.arm(now);
+        }
+        if self.phase == Phase::Open || self.phase == Phase::TimedOut {
+            (self.control).on_send(now, self.flight.flying, self.rtt.timeout());
+        }
+        let gap = self.pace().map_or(0.0, |pace| f64::from(burst.len) / pace);
+        // A burst that left late is followed sooner, by up to half the gap.
+        let (gap, late) = (
+            Duration::from_secs_f64(gap),
+            now - self.release.unwrap_or(now),
+        );
+        self.release = Some(now + gap - late.min(gap / 2));
+    }
+
+    pub fn refused(&mut self, now: Duration) {
+        if self.phase == Phase::Open {
+            self.enter(Phase::Reducing);
+        }
+        self.release = None;
+        if self.flight.first().is_none() {
+            self.alarm = Some((now + self.rtt.timeout(), Alarm::Persist));
+        }
     }
 
     pub fn deadline(&self) -> Option<Duration> {
-        let may_write = self.has_room() && self.next < self.limit && !self.writing.is_empty();
-        let write = may_write.then_some(self.writing.start);
-        write.into_iter().chain(self.timeout).min()
+        let release = (self.release).filter(|_| self.pace().is_some() && self.pick().is_some());
+        release
+            .into_iter()
+            .chain(self.alarm.map(|(at, _)| at))
+            .min()
     }
 }
