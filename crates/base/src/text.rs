@@ -33,6 +33,12 @@ pub fn printable_json(json: &str) -> Cow<'_, str> {
     replace(json, |c| c > ' ' && is_active(c), escape)
 }
 
+/// As much of the start of `text` as fits in `bytes`.
+pub fn prefix(text: &str, bytes: usize) -> &str {
+    let mut ends = (0..=bytes.min(text.len())).rev();
+    ends.find_map(|end| text.get(..end)).unwrap_or_default()
+}
+
 fn replace(text: &str, wanted: fn(char) -> bool, escape: fn(char, &mut String)) -> Cow<'_, str> {
     if !text.contains(wanted) {
         return text.into();

@@ -11,7 +11,7 @@ pub fn now() -> Duration {
 
 /// For tokio's timers. A time beyond the clock's range becomes one a century after the origin.
 pub fn instant(time: Duration) -> tokio::time::Instant {
-    (*ORIGIN + time.min(Duration::from_hours(100 * 365 * 24))).into()
+    (*ORIGIN + time.min(Duration::from_secs(100 * 365 * 86_400))).into()
 }
 
 /// The time since 1970, by which the kernel stamps packets.

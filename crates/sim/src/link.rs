@@ -108,7 +108,9 @@ impl Link {
 
     /// When the packet comes out, or why it does not.
     pub fn forward(&mut self, now: f64, size: usize) -> Result<f64, Cause> {
-        while self.departures.pop_front_if(|&mut at| at <= now).is_some() {}
+        while self.departures.front().is_some_and(|&at| at <= now) {
+            self.departures.pop_front();
+        }
         if self.departures.len() >= self.spec.queue {
             return Err(Cause::Congestion);
         }

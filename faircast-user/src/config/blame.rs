@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::path::Path;
 
 use anyhow::{Error, anyhow};
+use faircast_base::text::{prefix, printable};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -96,7 +97,7 @@ pub fn explain(text: &str, error: &toml::de::Error, belongs_on_top: fn(&str) -> 
         message = "this is a Markdown fence; remove it, and the one at the end".to_owned();
     }
     let culprit = text.get(span.start..).unwrap_or_default();
-    let culprit = &culprit[..culprit.floor_char_boundary(span.len().max(4))];
+    let culprit = prefix(culprit, span.len().max(4));
     if let Some(cause) = culprit.chars().find_map(paste_damage) {
         message = format!("{message} ({cause})");
     }
@@ -143,7 +144,7 @@ fn entry_at<'a>(node: &'a Node<'a>, offset: usize) -> Option<(&'a str, &'a Node<
 }
 
 fn at(text: &str, root: &Node, offset: usize, message: &str) -> Error {
-    let number = text[..text.floor_char_boundary(offset)].split('\n').count();
+    let number = prefix(text, offset).split('\n').count();
     let line = text.lines().nth(number - 1).unwrap_or_default().trim();
     let entry = entry_at(root, offset);
     let key = entry.map_or("", |(key, _)| key);
@@ -170,9 +171,9 @@ fn at(text: &str, root: &Node, offset: usize, message: &str) -> Error {
 }
 
 fn shorten(text: &str, most: usize) -> String {
-    let kept = &text[..text.floor_char_boundary(most)];
+    let kept = prefix(text, most);
     let more = if kept.len() < text.len() { "..." } else { "" };
-    faircast_base::text::printable(&kept.replace('\t', " ")).into_owned() + more
+    printable(&kept.replace('\t', " ")).into_owned() + more
 }
 
 /// Errors go to logs, and somebody will paste a key where its path belongs.

@@ -134,13 +134,13 @@ impl Order {
     }
 
     pub fn pop(&mut self, now: f64) -> Option<Packet> {
-        let waited = |held: &mut Held| now - held.arrived >= MAX_WAIT;
-        if let Some(first) = self.misfit.take_if(waited) {
+        let waited = |held: &Held| now - held.arrived >= MAX_WAIT;
+        if let Some(first) = self.misfit.take_if(|held| waited(held)) {
             self.jump(first);
         }
         let (next, full) = (self.next, self.held.len() > MAX_HELD);
-        if let Some(held) =
-            (self.held).pop_front_if(|held| held.sequence == next || full || waited(held))
+        if (self.held.front()).is_some_and(|held| held.sequence == next || full || waited(held))
+            && let Some(held) = self.held.pop_front()
         {
             self.release(held);
         }

@@ -92,7 +92,7 @@ fn encode(id: u64, class: &Class) -> Vec<u8> {
     let mut body = id.to_be_bytes().to_vec();
     body.put_u16(class.terms.tolerance.0);
     body.put_u16(class.terms.weight);
-    let name = &class.name[..class.name.floor_char_boundary(MAX_NAME)];
+    let name = faircast_base::text::prefix(&class.name, MAX_NAME);
     let (terms, len) = (class.terms, name.len() as u8);
     body.extend([terms.urgent, terms.max_delay, class.hops, len]);
     body.extend(name.as_bytes());

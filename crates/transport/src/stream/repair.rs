@@ -128,9 +128,11 @@ impl Repairs {
         self.logs.retain(|_, log| {
             while log
                 .parts
-                .pop_front_if(|part| part.as_ref().is_none_or(|part| part.deadline <= now))
-                .is_some()
-            {}
+                .front()
+                .is_some_and(|part| part.as_ref().is_none_or(|part| part.deadline <= now))
+            {
+                log.parts.pop_front();
+            }
             !log.parts.is_empty()
         });
     }

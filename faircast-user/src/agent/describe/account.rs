@@ -21,7 +21,7 @@ const ASKED_FOR: usize = 6;
 const QUEUED: f32 = 20.0;
 
 fn short(mut name: String) -> String {
-    name.truncate(name.floor_char_boundary(MAX_NAME));
+    name.truncate(faircast_base::text::prefix(&name, MAX_NAME).len());
     name
 }
 
