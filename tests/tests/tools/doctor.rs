@@ -141,6 +141,16 @@ fn each_fix_cures_its_fault() -> Result<()> {
 }
 
 #[test]
+fn a_tunnel_is_given_no_mtu_that_the_kernel_would_refuse() -> Result<()> {
+    let router = Router::new()?;
+    (router.netns).ip("link add vx up type vxlan id 9 remote 10.0.0.2 dev w0.5 dstport 4789")?;
+    let findings = router.doctor("vx")?;
+    assert_eq!(findings.field("mtu", "verdict"), ["warn"]);
+    assert!(findings.field("mtu", "fix").is_empty());
+    Ok(())
+}
+
+#[test]
 fn filters_are_named_and_those_in_front_are_warned_of() -> Result<()> {
     let mut router = Router::new()?;
     let daemon = faircastd(&router.netns, "--iface w0.5")?;

@@ -4,6 +4,7 @@ pub mod firewall;
 pub mod hooks;
 pub mod host;
 pub mod links;
+pub mod openwrt;
 
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -16,6 +17,7 @@ use self::firewall::Firewall;
 use self::hooks::Hooks;
 use self::host::Host;
 use self::links::Link;
+use self::openwrt::OpenWrt;
 use crate::control::{self, Request};
 use crate::ctl::ask;
 use crate::snapshot::{Neighbor, Neighbors, Status};
@@ -29,6 +31,7 @@ pub struct Facts {
     pub fast_path: bool,
     pub firewall: Fact<Firewall>,
     pub links: Vec<Link>,
+    pub openwrt: Option<OpenWrt>,
     /// The interfaces to judge.
     pub subjects: Vec<Subject>,
 }
@@ -118,6 +121,7 @@ pub fn all(socket: &Path, named: &[String], fast_path: bool) -> Result<Facts> {
         daemon,
         fast_path,
         links,
+        openwrt: OpenWrt::read(),
     })
 }
 

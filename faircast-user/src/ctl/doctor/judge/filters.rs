@@ -1,7 +1,8 @@
 //! Other programs on an interface. Those that run after FairCast's are no trouble; one that runs
 //! before may take packets that FairCast then never counts, or stamps that it never strips.
 
-use super::{Opinion, Verdict, quote};
+use super::fixes::quote;
+use super::{Opinion, Verdict};
 use crate::ctl::doctor::gather::hooks::{Place, Program};
 use crate::ctl::doctor::gather::{Facts, Port};
 

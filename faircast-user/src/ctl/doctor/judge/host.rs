@@ -3,8 +3,9 @@
 use aya::util::KernelVersion;
 use caps::Capability;
 
-use super::{Opinion, Verdict, quote};
-use crate::ctl::doctor::gather::host::{Host, Module};
+use super::fixes::{self, quote};
+use super::{Opinion, Verdict};
+use crate::ctl::doctor::gather::host::Module;
 use crate::ctl::doctor::gather::{Daemon, Facts};
 use crate::ctl::table::{duration, name};
 use crate::snapshot::Status;
@@ -58,7 +59,8 @@ pub fn bpf(facts: &Facts) -> Opinion {
     }
 }
 
-pub fn classifiers(host: &Host) -> Opinion {
+pub fn classifiers(facts: &Facts) -> Opinion {
+    let host = &facts.host;
     let those = |state| {
         let modules = host.classifiers.iter().filter(|(_, found)| *found == state);
         Vec::from_iter(modules.map(|(name, _)| *name)).join(" and ")
@@ -66,6 +68,9 @@ pub fn classifiers(host: &Host) -> Opinion {
     let (missing, unknown) = (those(Module::Missing), those(Module::Unknown));
     if host.tcx {
         Verdict::Ok.says("TCX")
+    } else if facts.openwrt.is_some() && !(missing.is_empty() && unknown.is_empty()) {
+        let fix = "opkg update && opkg install kmod-sched-core kmod-sched-bpf";
+        (Verdict::Fail.says("this kernel has no TCX, and lacks its TC modules")).fix(fix.to_owned())
     } else if !missing.is_empty() {
         Verdict::Fail.says(format!(
             "this kernel has no TCX, and lacks {missing}; install its modules, or build it with \
@@ -79,6 +84,28 @@ pub fn classifiers(host: &Host) -> Opinion {
     }
 }
 
+/// By their checks' names.
+pub fn openwrt(facts: &Facts) -> Vec<(&'static str, Opinion)> {
+    let Some(openwrt) = &facts.openwrt else {
+        return Vec::new();
+    };
+    let config = match &openwrt.fault {
+        Some(fault) => Verdict::Warn.says(fault.trim()),
+        None => Verdict::Ok.says("the service has refused nothing"),
+    };
+    let offloading = |option| openwrt.section("defaults", option, "1");
+    let offload = match offloading("flow_offloading").and(offloading("flow_offloading_hw")) {
+        Some(section) => {
+            let step = fixes::uci_set(section, "flow_offloading_hw=0");
+            Verdict::Warn
+                .says("hardware flow offloading takes packets past Linux, and so past FairCast")
+                .fix(fixes::applied("firewall", [step]))
+        }
+        None => Verdict::Ok.says("no hardware flow offloading"),
+    };
+    vec![("config", config), ("offload", offload)]
+}
+
 pub fn daemon(facts: &Facts) -> Vec<Opinion> {
     let ports = facts.subjects.iter().flat_map(|subject| &subject.port);
     let opinion = match &facts.daemon {
@@ -86,10 +113,13 @@ pub fn daemon(facts: &Facts) -> Vec<Opinion> {
         Daemon::Absent if ports.clone().any(|port| port.link.claimed) => Verdict::Unknown
             .says("a faircastd is running, but not on this socket; pass its --socket"),
         Daemon::Absent => {
-            let flags = ports.map(|port| format!(" --iface {}", quote(&port.link.name)));
+            let links = ports.map(|port| &port.link);
+            let flags = links
+                .clone()
+                .map(|link| format!(" --iface {}", quote(&link.name)));
             let flags = Some(String::from_iter(flags)).filter(|flags| !flags.is_empty());
-            let opinion = Verdict::Warn.says("faircastd is not running");
-            opinion.fix(flags.map(|flags| format!("faircastd{flags}")))
+            let fix = |flags| fixes::serve(facts, links).unwrap_or(format!("faircastd{flags}"));
+            (Verdict::Warn.says("faircastd is not running")).fix(flags.map(fix))
         }
         Daemon::Starting => Verdict::Unknown.says("faircastd is starting; try again in a moment"),
         Daemon::Private => Verdict::Unknown.says("cannot ask faircastd: that takes root"),

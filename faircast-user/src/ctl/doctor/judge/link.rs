@@ -2,8 +2,9 @@
 
 use faircast_common::header::{Header, Ipv4};
 
+use super::fixes::{self, quote, setting};
 use super::reports::heard_on;
-use super::{Opinion, Verdict, quote, setting};
+use super::{Opinion, Verdict};
 use crate::ctl::doctor::gather::links::{Link, Radio, is_under_batman};
 use crate::ctl::doctor::gather::{Facts, Port};
 
@@ -12,10 +13,6 @@ const FULL_SIZE: u32 = 1500;
 const STAMPED_SIZE: u32 = FULL_SIZE + Ipv4::STAMP_LEN;
 /// With an Ethernet header and the longest of batman-adv's own.
 const BATMAN_SIZE: u32 = FULL_SIZE + 14 + 18;
-
-fn set(link: &Link, change: &str) -> String {
-    format!("ip link set dev {} {change}", quote(&link.name))
-}
 
 pub fn missing(facts: &Facts) -> Opinion {
     let names = Vec::from_iter(facts.links.iter().map(|link| link.name.as_str())).join(", ");
@@ -32,7 +29,9 @@ pub fn state(facts: &Facts, link: &Link) -> Opinion {
         ));
     }
     if !link.up {
-        return Verdict::Fail.says("it is down").fix(set(link, "up"));
+        return Verdict::Fail
+            .says("it is down")
+            .fix(fixes::bring_up(facts, link));
     }
     if !link.carrier {
         return Verdict::Warn.says("no carrier: it is unplugged, or has not joined its network");
@@ -40,18 +39,25 @@ pub fn state(facts: &Facts, link: &Link) -> Opinion {
     match own.map(|own| (&own.trouble, own.hooks.join(", "))) {
         Some((Some(trouble), _)) => Verdict::Fail.says(format!("faircastd says: {trouble}")),
         None if status.is_some() && !link.claimed => {
-            Verdict::Warn.says("faircastd is not using it; restart it with this --iface too")
+            match fixes::serve(facts, [link].into_iter()) {
+                None => Verdict::Warn
+                    .says("faircastd is not using it; restart it with this --iface too"),
+                fix => Verdict::Warn.says("faircastd is not using it").fix(fix),
+            }
         }
         Some((None, hooks)) => Verdict::Ok.says(format!("up, attached by {hooks}")),
         None => Verdict::Ok.says("up"),
     }
 }
 
-pub fn mesh(links: &[Link], link: &Link) -> Opinion {
-    let master = links.iter().find(|other| Some(other.index) == link.master);
+pub fn mesh(facts: &Facts, link: &Link) -> Opinion {
+    let master = facts
+        .links
+        .iter()
+        .find(|other| Some(other.index) == link.master);
     match master.map(|master| (&master.name, master.kind.as_str())) {
-        None | Some((_, "vrf")) => relaying(links, link),
-        Some((master, "batadv")) => match relaying(links, link) {
+        None | Some((_, "vrf")) => relaying(facts, link),
+        Some((master, "batadv")) => match relaying(facts, link) {
             below if below.verdict != Verdict::Ok => below,
             _ => Verdict::Ok.says(format!("a hard interface of batman-adv ({master})")),
         },
@@ -60,16 +66,16 @@ pub fn mesh(links: &[Link], link: &Link) -> Opinion {
                 "it is a port of the {kind} {master}, which takes its reports; route over it \
                  instead, or name {master}"
             ))
-            .fix(set(link, "nomaster")),
+            .fix(fixes::release(facts, link)),
     }
 }
 
 /// Whether frames are relayed below IP, by `link` or by what it stands on.
-fn relaying(links: &[Link], link: &Link) -> Opinion {
+fn relaying(facts: &Facts, link: &Link) -> Opinion {
     let name = &link.name;
     let is_below =
         |other: &&Link| other.master == Some(link.index) || link.lower == Some(other.index);
-    let below: Vec<_> = links.iter().filter(is_below).collect();
+    let below: Vec<_> = facts.links.iter().filter(is_below).collect();
     let own = match &link.radio {
         _ if link.kind == "batadv" => {
             let hard = Vec::from_iter(below.iter().map(|hard| quote(&hard.name)));
@@ -94,10 +100,7 @@ fn relaying(links: &[Link], link: &Link) -> Opinion {
                 "802.11s on {name} relays where FairCast cannot see; start Babel, OLSR or \
                  batman-adv, then turn that off"
             ))
-            .fix(format!(
-                "iw dev {} set mesh_param mesh_fwding=0",
-                quote(name)
-            )),
+            .fix(fixes::stop_mesh_forwarding(facts, link)),
         Some(Radio::MeshPoint(Err(why)) | Radio::Unknown(why)) => {
             Verdict::Unknown.says(format!("cannot read the Wi-Fi mode of {name}: {why}"))
         }
@@ -108,7 +111,7 @@ fn relaying(links: &[Link], link: &Link) -> Opinion {
         Some(Radio::Ibss) => Verdict::Ok.says("IBSS"),
         Some(Radio::Other) | None => Verdict::Ok.says("nothing on this router relays below IP"),
     };
-    let opinions = below.into_iter().map(|lower| relaying(links, lower));
+    let opinions = below.into_iter().map(|lower| relaying(facts, lower));
     opinions.fold(own, |worst, other| {
         std::cmp::max_by_key(other, worst, |opinion| opinion.verdict)
     })
@@ -116,8 +119,10 @@ fn relaying(links: &[Link], link: &Link) -> Opinion {
 
 pub fn mtu(facts: &Facts, link: &Link) -> Opinion {
     let mtu = link.mtu;
-    let raise = |to: u32| {
-        (link.max_mtu == 0 || link.max_mtu >= to).then(|| set(link, &format!("mtu {to}")))
+    let raise = |to| fixes::raise_mtu(facts, link, to);
+    let how = match fixes::is_tunnel(link) {
+        true => "raise the MTU of the path that this tunnel takes, and then its own",
+        false => "raise it on every router",
     };
     let differing = heard_on(facts, &link.name).find(|neighbor| u32::from(neighbor.mtu) != mtu);
     if !link.is_ethernet() {
@@ -134,7 +139,7 @@ pub fn mtu(facts: &Facts, link: &Link) -> Opinion {
             ..BATMAN_SIZE => Verdict::Warn
                 .says(format!(
                     "{mtu}, so batman-adv may cut full-size packets into fragments, which pass \
-                     unseen; raise it on every router"
+                     unseen; {how}"
                 ))
                 .fix(raise(BATMAN_SIZE)),
             _ => Verdict::Ok.says(format!("{mtu}, with room for batman-adv's headers")),
@@ -142,7 +147,7 @@ pub fn mtu(facts: &Facts, link: &Link) -> Opinion {
     } else if mtu < FULL_SIZE {
         let detail = format!(
             "{mtu}, so full-size packets are fragmented, and full-size multicast is not relayed; \
-             raise it on every router"
+             {how}"
         );
         (Verdict::Warn.says(detail)).fix(raise(STAMPED_SIZE).or_else(|| raise(FULL_SIZE)))
     } else if mtu < STAMPED_SIZE {
@@ -155,8 +160,8 @@ pub fn mtu(facts: &Facts, link: &Link) -> Opinion {
     }
 }
 
-pub fn forwarding(links: &[Link], port: &Port) -> Opinion {
-    if is_under_batman(links, &port.link) {
+pub fn forwarding(facts: &Facts, port: &Port) -> Opinion {
+    if is_under_batman(&facts.links, &port.link) {
         return Verdict::Ok.says("by batman-adv");
     }
     let families = [
@@ -179,7 +184,7 @@ pub fn forwarding(links: &[Link], port: &Port) -> Opinion {
     if !off.is_empty() {
         let off = off.join(" and ");
         let detail = format!("off for {off}, which suits only a node that relays for nobody");
-        (Verdict::Warn.says(detail)).fix(format!("sysctl -w {}", settings.join(" ")))
+        (Verdict::Warn.says(detail)).fix(fixes::sysctl(facts, &settings))
     } else if on.is_empty() {
         Verdict::Unknown.says("cannot read /proc/sys/net")
     } else {

@@ -1,13 +1,12 @@
 //! From facts to findings.
 
 mod filters;
+mod fixes;
 mod host;
 mod link;
 mod reports;
 #[cfg(test)]
 mod tests;
-
-use std::borrow::Cow;
 
 use super::gather::{Facts, Subject};
 use super::{Finding, Verdict};
@@ -51,10 +50,13 @@ pub(super) fn all(facts: &Facts) -> Vec<Finding> {
         ("kernel", host::kernel(facts)),
         ("privileges", host::privileges(facts)),
         ("bpf", host::bpf(facts)),
-        ("classifiers", host::classifiers(&facts.host)),
+        ("classifiers", host::classifiers(facts)),
     ];
     let daemon = host::daemon(facts).into_iter().map(|o| ("daemon", o));
-    let general = general.into_iter().chain(daemon);
+    let general = general
+        .into_iter()
+        .chain(host::openwrt(facts))
+        .chain(daemon);
     let mut findings: Vec<_> = general.map(|(check, o)| o.of(check, None)).collect();
     for subject in &facts.subjects {
         let opinions = interface(facts, subject).into_iter();
@@ -76,29 +78,13 @@ fn interface(facts: &Facts, subject: &Subject) -> Vec<(&'static str, Opinion)> {
     opinions.extend(filters.map(|opinion| ("filters", opinion)));
     if !subject.lan {
         opinions.extend([
-            ("mesh", link::mesh(&facts.links, &port.link)),
+            ("mesh", link::mesh(facts, &port.link)),
             ("mtu", link::mtu(facts, &port.link)),
-            ("forwarding", link::forwarding(&facts.links, port)),
-            ("rp_filter", reports::rp_filter(port)),
+            ("forwarding", link::forwarding(facts, port)),
+            ("rp_filter", reports::rp_filter(facts, port)),
             ("firewall", reports::firewall(facts, &subject.name)),
             ("neighbors", reports::neighbors(facts, &subject.name)),
         ]);
     }
     opinions
-}
-
-/// One word of shell. An interface may be called `$(reboot)`, and a fix gets pasted as root.
-fn quote(word: &str) -> Cow<'_, str> {
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "._-/=".contains(c);
-    if word.chars().all(is_plain) {
-        word.into()
-    } else {
-        format!("'{}'", word.replace('\'', r"'\''")).into()
-    }
-}
-
-/// An argument of `sysctl -w`. With slashes, a dot may be part of a name such as `eth0.5`.
-fn setting(family: &str, interface: &str, assignment: &str) -> String {
-    let separator = if interface.contains('.') { "/" } else { "." };
-    quote(&["net", family, "conf", interface, assignment].join(separator)).into_owned()
 }

@@ -2,7 +2,8 @@
 
 use faircast_common::report::PORT;
 
-use super::{Opinion, Verdict, quote, setting};
+use super::fixes::{self, quote, setting};
+use super::{Opinion, Verdict};
 use crate::ctl::doctor::gather::firewall::{Chain, Firewall};
 use crate::ctl::doctor::gather::{Daemon, Facts, Port};
 use crate::snapshot::Neighbor;
@@ -18,7 +19,7 @@ pub fn heard_on<'a>(facts: &'a Facts, name: &'a str) -> impl Iterator<Item = &'a
     all.iter().filter(move |n| n.interface == name)
 }
 
-pub fn rp_filter(port: &Port) -> Opinion {
+pub fn rp_filter(facts: &Facts, port: &Port) -> Opinion {
     let values = match &port.rp_filter {
         Ok([0, 0]) => return Verdict::Ok.says("off"),
         Ok(values) => values,
@@ -29,7 +30,7 @@ pub fn rp_filter(port: &Port) -> Opinion {
     let on = scopes.filter(|(_, value)| **value != 0);
     let settings = Vec::from_iter(on.map(|(scope, _)| setting("ipv4", scope, "rp_filter=0")));
     let detail = "on, so reports and multicast from where no route leads back are discarded";
-    (Verdict::Warn.says(detail)).fix(format!("sysctl -w {}", settings.join(" ")))
+    (Verdict::Warn.says(detail)).fix(fixes::sysctl(facts, &settings))
 }
 
 pub fn firewall(facts: &Facts, name: &str) -> Opinion {
@@ -39,7 +40,7 @@ pub fn firewall(facts: &Facts, name: &str) -> Opinion {
         Err(why) => return Verdict::Unknown.says(format!("cannot read nftables: {why}")),
     };
     let closed = firewall.inputs.iter().filter(|c| is_closed(firewall, c));
-    let (chains, fixes): (Vec<_>, Vec<_>) = closed
+    let (chains, inserts): (Vec<_>, Vec<_>) = closed
         .map(|chain| {
             let chain = format!("{} {} {}", chain.table.0, chain.table.1, chain.name);
             let rule = format!("insert rule {chain} iifname \"{name}\" udp dport {PORT} accept");
@@ -49,12 +50,12 @@ pub fn firewall(facts: &Facts, name: &str) -> Opinion {
     if !chains.is_empty() {
         let chains = chains.join(" and ");
         let detail = format!("nftables may drop UDP port {PORT} in {chains}");
-        Verdict::Warn.says(detail).fix(fixes.join(" && "))
+        (Verdict::Warn.says(detail)).fix(fixes::admit_reports(facts, name, inserts.join(" && ")))
     } else if firewall.legacy {
-        let name = quote(name);
-        let fix = format!("iptables-legacy -I INPUT -i {name} -p udp --dport {PORT} -j ACCEPT");
+        let device = quote(name);
+        let fix = format!("iptables-legacy -I INPUT -i {device} -p udp --dport {PORT} -j ACCEPT");
         let detail = format!("cannot read iptables-legacy, which must let UDP port {PORT} in");
-        Verdict::Unknown.says(detail).fix(fix)
+        (Verdict::Unknown.says(detail)).fix(fixes::admit_reports(facts, name, fix))
     } else {
         Verdict::Ok.says(format!(
             "no nftables input chain is closed to UDP port {PORT}"

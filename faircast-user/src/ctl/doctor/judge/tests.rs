@@ -7,6 +7,7 @@ use crate::ctl::doctor::gather::firewall::Firewall;
 use crate::ctl::doctor::gather::hooks::{Hooks, Place, Program};
 use crate::ctl::doctor::gather::host::{Host, Module};
 use crate::ctl::doctor::gather::links::{Link, Radio};
+use crate::ctl::doctor::gather::openwrt::OpenWrt;
 use crate::ctl::doctor::gather::{Daemon, Facts, Port, Subject};
 use crate::ctl::tests::{neighbor, status};
 use crate::snapshot::{Neighbor, Status, Table};
@@ -51,6 +52,7 @@ fn healthy() -> Facts {
         fast_path: false,
         firewall: Ok(Firewall::default()),
         links: Vec::new(),
+        openwrt: None,
         subjects: vec![Subject {
             name: "w0".to_owned(),
             lan: false,
@@ -169,6 +171,89 @@ fn a_hard_interface_needs_room_and_no_routing() {
         harden(f, 1532);
         port(f).link.radio = Some(Radio::MeshPoint(Ok(true)));
     });
+}
+
+/// Below what a LAN sends, as its neighbour's is too.
+fn shorten(facts: &mut Facts) {
+    port(facts).link.mtu = 1400;
+    if let Daemon::Running(_, neighbors) = &mut facts.daemon {
+        neighbors[0].mtu = 1400;
+    }
+}
+
+/// Makes `w0` a VLAN on `w1`, which is as short.
+fn stack(facts: &mut Facts, kind: &str) {
+    shorten(facts);
+    (port(facts).link.kind, port(facts).link.lower) = ("vlan".into(), Some(3));
+    facts.links.push(other("w1", kind));
+    facts.links[0].mtu = 1400;
+}
+
+#[test]
+fn an_mtu_is_raised_only_as_the_kernel_allows() {
+    let both = "ip link set dev w1 mtu 1516 && ip link set dev w0 mtu 1516";
+    expect("mtu", Warn, both, |f| stack(f, ""));
+    expect("mtu", Warn, "dev w0 mtu 1500", |f| {
+        stack(f, "");
+        f.links[0].max_mtu = 1500;
+    });
+    let mut facts = healthy();
+    stack(&mut facts, "vxlan");
+    assert!(super::all(&facts).iter().all(|found| found.fix.is_none()));
+    expect("mtu", Warn, "the path that this tunnel takes", |f| {
+        shorten(f);
+        port(f).link.kind = "gretap".into();
+    });
+}
+
+#[test]
+fn on_openwrt_each_fix_goes_through_uci() {
+    const UCI: &str = "network.@device[0]=device\nnetwork.@device[0].name='w1'\n\
+                       firewall.@zone[0]=zone\nfirewall.@zone[0].name='w0'\n";
+    let on_openwrt = |check, verdict, words, change: &dyn Fn(&mut Facts)| {
+        expect(check, verdict, words, |f| {
+            let (uci, fault) = (UCI.to_owned(), None);
+            f.openwrt = Some(OpenWrt { uci, fault });
+            change(f);
+        });
+    };
+    let raise = "uci set 'network.@device[0].mtu=1516' && uci add network device && \
+                 uci set 'network.@device[-1].name=w0' && uci set 'network.@device[-1].mtu=1516' && \
+                 uci commit network && /etc/init.d/network reload";
+    on_openwrt("mtu", Warn, raise, &|f| stack(f, ""));
+    on_openwrt("link", Fail, "wifi up", &|f| port(f).link.up = false);
+    on_openwrt(
+        "mesh",
+        Fail,
+        r#"[@.ifname="w0"].section').mesh_fwding=0"#,
+        &|f| {
+            port(f).link.radio = Some(Radio::MeshPoint(Ok(true)));
+        },
+    );
+    on_openwrt("rp_filter", Warn, "=0 >>/etc/sysctl.conf", &|f| {
+        port(f).rp_filter = Ok([1, 0]);
+    });
+    on_openwrt("classifiers", Fail, "kmod-sched-bpf", &|f| {
+        f.host.classifiers[1].1 = Module::Unknown;
+    });
+    on_openwrt("config", Warn, "a typo", &|f| {
+        f.openwrt.as_mut().unwrap().fault = Some("a typo\n".into());
+    });
+    on_openwrt("offload", Warn, "firewall.d.flow_offloading_hw=0", &|f| {
+        f.openwrt.as_mut().unwrap().uci += "firewall.d=defaults\nfirewall.d.flow_offloading='1'\nfirewall.d.flow_offloading_hw='1'";
+    });
+
+    let mut facts = healthy();
+    (facts.openwrt, facts.daemon) = (Some(OpenWrt::default()), Daemon::Absent);
+    port(&mut facts).link.claimed = false;
+    port(&mut facts).hooks.programs.clear();
+    facts.firewall.as_mut().unwrap().legacy = true;
+    let fixes = Vec::from_iter(super::all(&facts).into_iter().filter_map(|found| found.fix));
+    let [serve, admit] = &fixes[..] else {
+        panic!("{fixes:?}");
+    };
+    assert!(serve.starts_with("uci add_list 'faircast.@faircast[0].interface=w0'"));
+    assert!(admit.starts_with("uci add firewall rule") && admit.contains("dest_port=6797"));
 }
 
 #[test]
