@@ -24,6 +24,8 @@ pub enum Request {
     /// For every router in the mesh.
     Survey(Question),
     Advise(Selector),
+    /// Only so many of the flows.
+    Worst(usize),
 }
 
 impl Request {
@@ -63,7 +65,9 @@ pub struct Failure {
 
 /// Where a daemon that is starting says so.
 pub fn mark(path: &Path) -> PathBuf {
-    path.with_added_extension("starting")
+    let mut name = path.as_os_str().to_owned();
+    name.push(".starting");
+    name.into()
 }
 
 /// Whether a daemon is still loading its programs, and will then answer on `path`.

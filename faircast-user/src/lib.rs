@@ -14,6 +14,7 @@ pub mod control;
 #[cfg(feature = "router")]
 #[doc(hidden)]
 pub mod ctl;
+mod logging;
 #[cfg(feature = "router")]
 #[doc(hidden)]
 pub mod multicast;

@@ -20,7 +20,7 @@ impl Key {
 
     const MIN_LEN: usize = 16;
     const MAX_LEN: usize = 4096;
-    const HOW: &str = "make one with `head -c 32 /dev/urandom | base64`";
+    const HOW: &str = "make one with `head -c 32 /dev/urandom | sha256sum | head -c 64`";
 
     /// Derives a key from a secret of at least 16 bytes. The secret must be random: whoever
     /// records a handshake can test guesses at it offline.

@@ -427,6 +427,7 @@ impl Daemon {
         let answer = match request {
             Request::Status => render(&view.status(&view.flows())),
             Request::Flows => self.flows(),
+            Request::Worst(most) => render(&view.worst(most)),
             Request::Neighbors => render(&snapshot::Neighbors {
                 neighbors: view.neighbors(),
             }),
@@ -447,8 +448,7 @@ impl Daemon {
         if let Some(answer) = recent.and_then(|(_, answer)| answer.upgrade()) {
             return Ok(answer);
         }
-        let flows = self.view().flows();
-        let answer = render(&snapshot::Flows { flows })?;
+        let answer = render(&self.view().worst(usize::MAX))?;
         self.flows = Some((now(), Arc::downgrade(&answer)));
         Ok(answer)
     }

@@ -21,7 +21,6 @@ mod services;
 mod supervisor;
 mod tables;
 
-use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
@@ -49,15 +48,7 @@ fn return_big_blocks() {
 pub fn main() -> ExitCode {
     let args = Args::parse();
     return_big_blocks();
-    env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("info,aya=error"))
-        .format(|out, record| {
-            writeln!(
-                out,
-                "faircastd: {}",
-                text::printable(&record.args().to_string())
-            )
-        })
-        .init();
+    crate::logging::start(c"faircastd");
     let fail = |error: anyhow::Error, status| {
         eprintln!("error: {}", text::printable(&format!("{error:#}")));
         ExitCode::from(status)

@@ -55,7 +55,9 @@ impl Radios {
             self.due = now() + PERIOD;
             let radios = ports.iter().filter(|port| port.mesh).filter_map(|port| {
                 let link = &port.attached.as_ref()?.link;
-                link.kind.is_empty().then_some((port.slot, link.index))
+                // VLANs on one radio share its air.
+                let radio = link.lower.or(link.kind.is_empty().then_some(link.index));
+                Some((port.slot, radio?))
             });
             _ = self.questions.try_send(radios.collect());
         }

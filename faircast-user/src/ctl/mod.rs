@@ -2,6 +2,7 @@
 
 mod advise;
 pub mod doctor;
+mod fit;
 mod mesh;
 mod radios;
 mod table;
@@ -17,7 +18,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser};
-use faircast_base::text::{printable, printable_json};
+use faircast_base::text::printable;
 use faircast_mesh::operator::Selector;
 use serde::de::DeserializeOwned;
 
@@ -41,7 +42,13 @@ enum Command {
     /// Interfaces, requests in force, flows that suffer or yield, groups and streams
     Status(Format),
     /// Every flow, worst first
-    Flows(Format),
+    Flows {
+        /// Only the worst N
+        #[arg(long, value_name = "N")]
+        limit: Option<usize>,
+        #[command(flatten)]
+        format: Format,
+    },
     /// The FairCast routers one hop away
     Neighbors(Format),
     /// Ask every router: the whole mesh, its links, and the flows that suffer; JSON is NetJSON
@@ -82,6 +89,15 @@ struct Format {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Cut the JSON's longest lists short, so that it takes no more than this
+    #[arg(long, value_name = "N", requires = "json")]
+    max_bytes: Option<usize>,
+}
+
+impl Format {
+    fn print_json(&self, json: &str) -> Result<()> {
+        print(&fit::fit(json, self.max_bytes.unwrap_or(usize::MAX))?)
+    }
 }
 
 /// For the man page and the shell completions.
@@ -100,7 +116,12 @@ pub fn main() -> ExitCode {
 fn run(Args { socket, command }: &Args) -> Result<ExitCode> {
     match command {
         Command::Status(format) => show(socket, Request::Status, format, views::status),
-        Command::Flows(format) => show(socket, Request::Flows, format, views::flows),
+        Command::Flows { limit, format } => {
+            let fitting = format.max_bytes.map(|bytes| bytes / fit::FLOW_BYTES);
+            let most = limit.iter().chain(&fitting).min();
+            let request = most.map_or(Request::Flows, |&most| Request::Worst(most));
+            show(socket, request, format, views::flows)
+        }
         Command::Neighbors(format) => show(socket, Request::Neighbors, format, views::neighbors),
         Command::Reload(format) => show(socket, Request::Reload, format, views::reloaded),
         Command::Mesh(format) => show(socket, Request::Survey(Question::Mesh), format, mesh::graph),
@@ -120,11 +141,11 @@ fn run(Args { socket, command }: &Args) -> Result<ExitCode> {
         Command::Top(args) => top::run(socket, args),
         Command::Doctor { args, format } => {
             let diagnosis = doctor::examine(socket, args)?;
-            print(&if format.json {
-                printable_json(&serde_json::to_string(&diagnosis)?).into_owned() + "\n"
+            if format.json {
+                format.print_json(&(serde_json::to_string(&diagnosis)? + "\n"))?;
             } else {
-                doctor::view(&diagnosis)
-            })?;
+                print(&doctor::view(&diagnosis))?;
+            }
             return Ok(ExitCode::from(u8::from(!diagnosis.ok)));
         }
     }?;
@@ -141,7 +162,7 @@ fn show<T: DeserializeOwned>(
     let parsed = parse(&answer)?;
     if format.json {
         // As it came, with the fields that only a newer daemon knows.
-        print(&printable_json(&String::from_utf8_lossy(&answer)))
+        format.print_json(&String::from_utf8_lossy(&answer))
     } else {
         print(&view(&parsed))
     }

@@ -52,7 +52,7 @@ fn every_view_shows_hostile_text_as_its_escapes() {
         let (flows, neighbors) = (vec![flow(1, text)], vec![neighbor(text)]);
         [
             views::status(&status(text)),
-            views::flows(&Flows { flows }),
+            views::flows(&Flows { flows, omitted: 0 }),
             views::neighbors(&Neighbors { neighbors }),
         ]
     };

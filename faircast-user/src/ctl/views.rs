@@ -242,11 +242,12 @@ fn gateway(gateway: &GatewayStats) -> String {
 
 pub const NO_FLOWS: &str = "No flows have crossed a mesh interface in the last 10 s.";
 
-pub fn flows(Flows { flows }: &Flows) -> String {
-    if flows.is_empty() {
-        return format!("{NO_FLOWS}\n");
+pub fn flows(Flows { flows, omitted }: &Flows) -> String {
+    match (flows.len(), omitted) {
+        (0, 0) => format!("{NO_FLOWS}\n"),
+        (_, 0) => table(flows, FLOWS),
+        _ => format!("{}And {omitted} more.\n", table(flows, FLOWS)),
     }
-    table(flows, FLOWS)
 }
 
 /// The interface that tells one row of a relayed group from another.

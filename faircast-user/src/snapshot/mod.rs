@@ -192,6 +192,8 @@ impl Counters {
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Flows {
     pub flows: Vec<Flow>,
+    #[serde(default)]
+    pub omitted: usize,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord)]

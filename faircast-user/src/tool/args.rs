@@ -28,6 +28,17 @@ pub enum Command {
     /// Compare the algorithms on a modelled path, in virtual time
     #[cfg(feature = "sim")]
     Sim(Sim),
+    /// Check a command's flags and key file, without starting anything
+    #[command(subcommand)]
+    Check(Checked),
+}
+
+#[derive(clap::Subcommand)]
+pub enum Checked {
+    Send(Send),
+    Recv(Recv),
+    Gateway(Gateway),
+    RtpClient(RtpClient),
 }
 
 #[derive(Args)]
@@ -155,7 +166,7 @@ pub struct Sim {
 
 #[derive(Args)]
 pub struct KeyFile {
-    /// A secret that both ends share; make one with `head -c 32 /dev/urandom | base64`
+    /// A secret that both ends share; make one with `head -c 32 /dev/urandom | sha256sum | head -c 64`
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
 }

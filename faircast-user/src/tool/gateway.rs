@@ -5,7 +5,7 @@ use std::io;
 use faircast_gateway::host::HostedClient;
 use faircast_gateway::{ClientStats, GatewayConfig, GatewayStats, Gateways, ReceiverStats};
 
-use super::args::{Gateway, RtpClient};
+use super::args::{Gateway, Report, RtpClient};
 use super::{bitrate, each_second};
 
 pub async fn serve(args: Gateway, stop: impl Future<Output = ()>) -> io::Result<()> {
@@ -13,9 +13,22 @@ pub async fn serve(args: Gateway, stop: impl Future<Output = ()>) -> io::Result<
     for receiver in &args.to {
         receiver.resolve().await?;
     }
+    let listen = args.listen.addr();
+    let (config, report) = config(args);
+    let mut gateways = Gateways::default();
+    gateways.apply(&[config]).await?;
+    log::info!("waiting for RTP on {listen}");
+    each_second(stop, || {
+        let stats = gateways.stats();
+        (stats.iter()).try_for_each(|stats| report.print(stats, || gateway_lines(stats)))
+    })
+    .await
+}
+
+pub fn config(args: Gateway) -> (GatewayConfig, Report) {
     let config = GatewayConfig {
         name: None,
-        listen: args.listen.clone(),
+        listen: args.listen,
         to: args.to,
         guests: args.guests.unwrap_or(0),
         format: args.format,
@@ -23,14 +36,7 @@ pub async fn serve(args: Gateway, stop: impl Future<Output = ()>) -> io::Result<
         timeout_s: args.timeout_s,
         key_file: args.key.key_file,
     };
-    let mut gateways = Gateways::default();
-    gateways.apply(&[config]).await?;
-    log::info!("waiting for RTP on {}", args.listen.addr());
-    each_second(stop, || {
-        let stats = gateways.stats();
-        (stats.iter()).try_for_each(|stats| args.report.print(stats, || gateway_lines(stats)))
-    })
-    .await
+    (config, args.report)
 }
 
 pub async fn receive(args: RtpClient, stop: impl Future<Output = ()>) -> io::Result<()> {

@@ -14,6 +14,9 @@ use std::time::Duration;
 
 use clap::{CommandFactory, Parser};
 use faircast_base::text::bitrate;
+use faircast_gateway::Gateways;
+use faircast_gateway::host::HostedClient;
+use faircast_transport::Relays;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::timeout;
 
@@ -26,9 +29,7 @@ pub fn command() -> clap::Command {
 
 pub fn main() -> ExitCode {
     let command = Command::parse();
-    env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("info"))
-        .format(|out, record| writeln!(out, "faircast: {}", record.args()))
-        .init();
+    crate::logging::start(c"faircast");
     match run(command) {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever was reading, such as `head`, has seen enough.
@@ -49,9 +50,23 @@ fn run(command: Command) -> io::Result<()> {
             Command::Gateway(args) => gateway::serve(args, stop_signal()?).await,
             Command::RtpClient(args) => gateway::receive(args, stop_signal()?).await,
             #[cfg(feature = "sim")]
+            Command::Check(args) => check(args),
             Command::Sim(args) => sim::run(&args),
         }
     })?
+}
+
+fn check(command: args::Checked) -> io::Result<()> {
+    match command {
+        args::Checked::Send(args) => Relays::check(&[relay::send_config(args).0], &[]),
+        args::Checked::Recv(args) => Relays::check(&[], &[relay::recv_config(args).0]),
+        args::Checked::Gateway(args) => Gateways::check(&[gateway::config(args).0]),
+        args::Checked::RtpClient(args) => {
+            args.key.load()?;
+            let port = args.gateway.map(|gateway| gateway.port());
+            HostedClient::check(args.listen, &args.to, port)
+        }
+    }
 }
 
 fn stop_signal() -> io::Result<impl Future<Output = ()>> {

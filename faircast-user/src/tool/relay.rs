@@ -9,6 +9,11 @@ use crate::transport::{RecvConfig, RelayEnd, Relays, SendConfig};
 pub async fn send(args: Send, stop: impl Future<Output = ()>) -> io::Result<()> {
     // A relay would keep trying, but someone at a terminal has more likely mistyped.
     args.to.resolve().await?;
+    let (config, report) = send_config(args);
+    run(&[config], &[], report, stop).await
+}
+
+pub fn send_config(args: Send) -> (SendConfig, Report) {
     let config = SendConfig {
         name: None,
         from: args.from,
@@ -23,17 +28,22 @@ pub async fn send(args: Send, stop: impl Future<Output = ()>) -> io::Result<()> 
         discounts: Some(args.tuning.discounts),
         rate_to: args.rate_to,
     };
-    run(&[config], &[], args.report, stop).await
+    (config, args.report)
 }
 
 pub async fn recv(args: Recv, stop: impl Future<Output = ()>) -> io::Result<()> {
+    let (config, report) = recv_config(args);
+    run(&[], &[config], report, stop).await
+}
+
+pub fn recv_config(args: Recv) -> (RecvConfig, Report) {
     let config = RecvConfig {
         name: None,
         listen: args.listen,
         to: args.to,
         key_file: args.key.key_file,
     };
-    run(&[], &[config], args.report, stop).await
+    (config, args.report)
 }
 
 async fn run(

@@ -43,6 +43,19 @@ pub struct HostedClient {
 }
 
 impl HostedClient {
+    /// What [`Self::start`] would refuse before it opens a port.
+    pub fn check(listen: SocketAddr, player: &UdpUrl, gateway_port: Option<u16>) -> io::Result<()> {
+        check_pair("--listen", listen.port())?;
+        check_pair("--to", player.addr().port())?;
+        gateway_port.map_or(Ok(()), |port| check_pair("--gateway", port))?;
+        if *player == player.addr().into() && overlap(listen, player.addr()) {
+            return Err(invalid(format!(
+                "{player} is too near to where the stream comes in: RTP and RTCP take two ports"
+            )));
+        }
+        Ok(())
+    }
+
     /// All addresses are those of RTP.
     pub fn start(
         listen: SocketAddr,
@@ -50,14 +63,7 @@ impl HostedClient {
         gateway: Option<SocketAddr>,
         key: Option<&Key>,
     ) -> io::Result<Self> {
-        check_pair("--listen", listen.port())?;
-        check_pair("--to", player.addr().port())?;
-        gateway.map_or(Ok(()), |gateway| check_pair("--gateway", gateway.port()))?;
-        if *player == player.addr().into() && overlap(listen, player.addr()) {
-            return Err(invalid(format!(
-                "{player} is too near to where the stream comes in: RTP and RTCP take two ports"
-            )));
-        }
+        Self::check(listen, player, gateway.map(|gateway| gateway.port()))?;
         let outputs = [
             Output::new(player.clone())?,
             Output::new(player.next_port())?,

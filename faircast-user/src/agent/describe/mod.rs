@@ -249,6 +249,12 @@ impl View<'_> {
         flows
     }
 
+    pub fn worst(&self, most: usize) -> snapshot::Flows {
+        let mut flows = self.flows();
+        let omitted = flows.drain(most.min(flows.len())..).len();
+        snapshot::Flows { flows, omitted }
+    }
+
     pub fn flow(&self, demands: &Demands, meter: &Meter) -> snapshot::Flow {
         let (tuple, tx, trunk) = (meter.entry.tuple, &meter.entry.tx, self.router.trunk(meter));
         let slot = usize::from(tx.port).checked_sub(1);

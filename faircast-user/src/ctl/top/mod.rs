@@ -45,7 +45,7 @@ enum Input {
 
 fn read(socket: &Path) -> Reading {
     let status = ask(socket, Request::Status)?;
-    let Flows { flows } = ask(socket, Request::Flows)?;
+    let Flows { flows, .. } = ask(socket, Request::Flows)?;
     Ok((status, flows))
 }
 
