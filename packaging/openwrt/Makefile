@@ -1,10 +1,18 @@
-# For OpenWrt's SDK or build tree. docs/reference/openwrt.md has the steps.
+# For OpenWrt's SDK or build tree, in the feed that `cargo xtask dist` writes.
 
 include $(TOPDIR)/rules.mk
 
 PKG_NAME:=faircast
 PKG_VERSION:=0.1.0
 PKG_RELEASE:=1
+
+# `cargo xtask dist` fills these two in. The archive also holds the eBPF objects, since OpenWrt has
+# no bpf-linker.
+PKG_SOURCE:=
+PKG_HASH:=
+PKG_SOURCE_URL:=file://$(CURDIR)
+
+PKG_MAINTAINER:=The FairCast authors
 PKG_LICENSE:=MIT OR Apache-2.0
 PKG_LICENSE_FILES:=LICENSE-MIT LICENSE-APACHE
 
@@ -12,24 +20,24 @@ PKG_BUILD_DEPENDS:=rust/host
 PKG_BUILD_PARALLEL:=1
 PKG_BUILD_FLAGS:=no-mips16
 
-# The checkout that this folder is in, even if the feed holds a link to the folder.
-FAIRCAST_SOURCE?=$(realpath $(CURDIR)/../..)
-# The feed has no bpf-linker, so the eBPF object comes from `cargo xtask dist`, of the same commit.
-FAIRCAST_OBJECTS?=$(FAIRCAST_SOURCE)/target/dist/openwrt
-FAIRCAST_OBJECT=$(FAIRCAST_OBJECTS)/faircast-bpf$(if $(CONFIG_BIG_ENDIAN),eb,el).o
-
 include $(INCLUDE_DIR)/package.mk
 include $(TOPDIR)/feeds/packages/lang/rust/rust-package.mk
 
 CARGO_PKG_PROFILE:=router
-CARGO_PKG_VARS+=FAIRCAST_EBPF=$(FAIRCAST_OBJECT)
+CARGO_PKG_VARS+=FAIRCAST_EBPF=$(PKG_BUILD_DIR)/faircast-bpf$(if $(CONFIG_BIG_ENDIAN),eb,el).o
 RUST_PKG_FEATURES:=router
 
 define Package/faircast
   SECTION:=net
   CATEGORY:=Network
   TITLE:=Fair streaming over Wi-Fi meshes
-  DEPENDS:=$(RUST_ARCH_DEPENDS)
+  DEPENDS:=$(RUST_ARCH_DEPENDS) +LINUX_5_15:kmod-sched-core +LINUX_5_15:kmod-sched-bpf
+  USERID:=faircast:faircast
+endef
+
+define Package/faircast/description
+  On a Wi-Fi mesh, a stream in a bad spot starves while its neighbours take the air. FairCast lets
+  it ask them to yield, and drops the packets that matter least.
 endef
 
 define Package/faircast-streams
@@ -37,6 +45,24 @@ define Package/faircast-streams
   CATEGORY:=Network
   TITLE:=Rate-controlled streams and an RTP gateway
   DEPENDS:=$(RUST_ARCH_DEPENDS)
+endef
+
+define Package/faircast-streams/description
+  Carries streams across lossy links at the rate that they can bear, and gives each wireless
+  receiver as much of an RTP stream as its link can carry.
+endef
+
+define Package/luci-app-faircast
+  SECTION:=luci
+  CATEGORY:=LuCI
+  SUBMENU:=3. Applications
+  TITLE:=FairCast's pages for LuCI
+  DEPENDS:=+luci-base +faircast
+  PKGARCH:=all
+endef
+
+define Package/luci-app-faircast/description
+  FairCast's settings and classes, its status and flows, the whole mesh, and its doctor.
 endef
 
 define Package/faircast/conffiles
@@ -47,32 +73,41 @@ define Package/faircast-streams/conffiles
 /etc/config/faircast-streams
 endef
 
+# rpcd finds and forgets plugins and ACLs only when it reloads.
 define Package/faircast/postinst
 #!/bin/sh
 [ -n "$$IPKG_INSTROOT" ] || [ ! -x /etc/init.d/rpcd ] || /etc/init.d/rpcd reload
 endef
 
-define Build/Prepare
-	mkdir -p $(PKG_BUILD_DIR)
-	$(TAR) -C $(FAIRCAST_SOURCE) --exclude=target --exclude=.git -cf - . | $(TAR) -C $(PKG_BUILD_DIR) -xf -
-endef
+Package/faircast/postrm=$(Package/faircast/postinst)
+Package/luci-app-faircast/postinst=$(Package/faircast/postinst)
+Package/luci-app-faircast/postrm=$(Package/faircast/postinst)
 
 define Build/Compile
 	$(call Build/Compile/Cargo,faircast-user,--no-default-features)
 endef
 
+# $(2) is the package, and $(3) its program.
+define install_service
+	$(INSTALL_DIR) $(1)/usr/bin $(1)/etc/faircast
+	$(INSTALL_BIN) $(PKG_INSTALL_DIR)/bin/$(3) $(1)/usr/bin/
+	$(CP) ./files/$(2)/. $(1)/
+	$(INSTALL_CONF) ./files/$(2)/etc/config/$(2) $(1)/etc/config/
+endef
+
 define Package/faircast/install
-	$(INSTALL_DIR) $(1)/usr/bin
-	$(INSTALL_BIN) $(PKG_INSTALL_DIR)/bin/faircastd $(1)/usr/bin/
+	$(call install_service,$(1),faircast,faircastd)
 	$(LN) faircastd $(1)/usr/bin/faircastctl
-	$(CP) ./files/faircast/. $(1)/
 endef
 
 define Package/faircast-streams/install
-	$(INSTALL_DIR) $(1)/usr/bin
-	$(INSTALL_BIN) $(PKG_INSTALL_DIR)/bin/faircast $(1)/usr/bin/
-	$(CP) ./files/faircast-streams/. $(1)/
+	$(call install_service,$(1),faircast-streams,faircast)
+endef
+
+define Package/luci-app-faircast/install
+	$(CP) ./files/luci-app-faircast/. $(1)/
 endef
 
 $(eval $(call BuildPackage,faircast))
 $(eval $(call BuildPackage,faircast-streams))
+$(eval $(call BuildPackage,luci-app-faircast))

@@ -1,6 +1,7 @@
 //! Support for the tests, the lab and the benchmarks.
 
 pub mod binaries;
+pub mod browser;
 pub mod capture;
 pub mod cell;
 pub mod daemon;

@@ -3,11 +3,10 @@
 use std::net::UdpSocket;
 
 use anyhow::{Context, Result};
+use faircast_tests::binaries;
 use faircast_tests::daemon::{Daemon, wait_until};
 use faircast_tests::line::sh;
 use faircast_tests::netns::Netns;
-use faircast_tests::scratch::Scratch;
-use faircast_tests::{binaries, process};
 use serde_json::{Value, json};
 
 use crate::{Config, PACE, meanwhile};
@@ -106,19 +105,8 @@ impl Chain {
 
     /// The live page's document, once its script has run for a while.
     fn browse(&self, fragment: &str) -> Result<String> {
-        let profile = Scratch::new()?;
-        let mut chromium = self.routers[1].command("chromium");
-        chromium.env("HOME", profile.join("")).args([
-            "--headless",
-            "--no-sandbox",
-            "--disable-gpu",
-            "--disable-dev-shm-usage",
-            "--disable-background-networking",
-            "--no-proxy-server",
-            "--virtual-time-budget=2000",
-            "--dump-dom",
-        ]);
-        process::output(chromium.arg(format!("http://127.0.0.1:9797/live{fragment}")))
+        let url = format!("http://127.0.0.1:9797/live{fragment}");
+        faircast_tests::browser::document(&self.routers[1], &url)
     }
 }
 

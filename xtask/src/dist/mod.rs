@@ -59,6 +59,9 @@ pub fn run(args: &Args) -> Result<()> {
     }
     if only != Some(System::Debian) {
         openwrts.iter().copied().try_for_each(openwrt)?;
+        let objects = openwrts.iter().copied().map(musl::object);
+        let feed = workspace::target().join("dist/openwrt/feed");
+        print_size(&ipk::feed::build(objects, &feed)?)?;
     }
     Ok(())
 }
@@ -67,10 +70,7 @@ fn openwrt(arch: Arch) -> Result<()> {
     let programs = musl::programs(arch)?;
     let out = workspace::target().join("dist/openwrt").join(arch.name());
     let packages = ipk::build(&programs, arch, &out)?;
-    let object = musl::object(arch);
-    let copy = out.with_file_name(object.1);
-    fs::copy(object.0, &copy)?;
-    let mut files = vec![copy];
+    let mut files = Vec::new();
     for name in musl::PROGRAMS {
         fs::copy(programs.join(name), out.join(name))?;
         files.push(out.join(name));

@@ -42,6 +42,15 @@ impl Release {
         })
     }
 
+    /// The start of a command that makes the same archive each time. The archive's name follows.
+    pub fn tar(&self) -> String {
+        format!(
+            "tar --format=gnu --sort=name --numeric-owner --owner=0 --group=0 --mtime=@{} \
+             --use-compress-program='gzip -9n' -cf",
+            self.time
+        )
+    }
+
     pub fn date(&self, format: &str) -> Result<String> {
         let time = format!("--date=@{}", self.time);
         let date = process::output(Command::new("date").args(["--utc", &time, format]))?;

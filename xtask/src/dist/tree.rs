@@ -28,6 +28,18 @@ impl Tree {
         self.put(path, &read(from)?, mode)
     }
 
+    /// Copies the files of a folder of the checkout. Scripts become executable.
+    pub fn copy_folder(&self, from: &str, path: &str) -> Result<()> {
+        let folder = Self(workspace::root().join(from));
+        for file in folder.sh("find * -type f")?.lines() {
+            let contents = read(folder.0.join(file))?;
+            let is_script = contents.starts_with(b"#!");
+            let mode = if is_script { 0o755 } else { 0o644 };
+            self.put(&format!("{path}/{file}"), &contents, mode)?;
+        }
+        Ok(())
+    }
+
     /// Runs a line of shell at the top of the tree.
     pub fn sh(&self, line: &str) -> Result<String> {
         process::output(Command::new("sh").args(["-ec", line]).current_dir(&self.0))

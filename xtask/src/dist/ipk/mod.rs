@@ -1,5 +1,6 @@
 //! OpenWrt's packages, laid out as `packaging/openwrt/Makefile` has the SDK do it.
 
+pub mod feed;
 #[cfg(test)]
 mod tests;
 
@@ -12,7 +13,6 @@ use super::release::Release;
 use super::tree::Tree;
 use super::{musl, notices};
 use crate::vm::debian::Arch;
-use crate::workspace;
 
 /// In bytes, of the router's package. It is gzip, and the file systems on flash pack about as well.
 const LARGEST: u64 = 1_500_000;
@@ -20,23 +20,37 @@ const LARGEST: u64 = 1_500_000;
 struct Package {
     /// Also that of its folder of files.
     name: &'static str,
-    program: &'static str,
+    /// A package without one suits every processor, and is no service.
+    program: Option<&'static str>,
     link: Option<&'static str>,
-    description: &'static str,
+    concerns_rpcd: bool,
+    /// The fields of its control file that are its own.
+    control: &'static str,
 }
 
-const PACKAGES: [Package; 2] = [
+const PACKAGES: [Package; 3] = [
     Package {
         name: "faircast",
-        program: "faircastd",
+        program: Some("faircastd"),
         link: Some("faircastctl"),
-        description: "Fair streaming over Wi-Fi meshes",
+        concerns_rpcd: true,
+        // One file serves every release, and only a kernel without TCX needs the modules.
+        control: "Section: net\nRecommends: kmod-sched-core, kmod-sched-bpf\n\
+                  Require-User: faircast:faircast\nDescription: Fair streaming over Wi-Fi meshes",
     },
     Package {
         name: "faircast-streams",
-        program: "faircast",
+        program: Some("faircast"),
         link: None,
-        description: "Rate-controlled streams and an RTP gateway",
+        concerns_rpcd: false,
+        control: "Section: net\nDescription: Rate-controlled streams and an RTP gateway",
+    },
+    Package {
+        name: "luci-app-faircast",
+        program: None,
+        link: None,
+        concerns_rpcd: true,
+        control: "Section: luci\nDepends: luci-base, faircast\nDescription: FairCast's pages for LuCI",
     },
 ];
 
@@ -67,30 +81,24 @@ pub fn build(programs: &Path, arch: Arch, out: &Path) -> Result<Vec<PathBuf>> {
         fs::remove_dir_all(out)?;
     }
     let release = Release::of_checkout()?;
-    let tar = format!(
-        "tar --format=gnu --sort=name --numeric-owner --owner=0 --group=0 --mtime=@{} \
-         --use-compress-program='gzip -9n' -cf",
-        release.time
-    );
+    let tar = release.tar();
     let mut built = Vec::new();
     for package in &PACKAGES {
-        let Package {
-            name, description, ..
-        } = package;
+        let Package { name, control, .. } = package;
         let tree = Tree(out.join(name).with_extension("tree"));
         package.lay_out(programs, &tree)?;
         tree.sh(&format!("{tar} data.tar.gz -C data ."))?;
         let size = fs::metadata(tree.0.join("data.tar.gz"))?.len();
-        for processor in processors(arch) {
+        for processor in package.program.map_or(&["all"][..], |_| processors(arch)) {
             let Release {
                 version,
                 maintainer,
                 ..
             } = &release;
             let control = format!(
-                "Package: {name}\nVersion: {version}\nLicense: {}\nSection: net\n\
+                "Package: {name}\nVersion: {version}\nLicense: {}\n\
                  Maintainer: {maintainer}\nArchitecture: {processor}\nInstalled-Size: {size}\n\
-                 Description: {description}\n",
+                 {control}\n",
                 env!("CARGO_PKG_LICENSE")
             );
             tree.write("control/control", control)?;
@@ -113,26 +121,27 @@ pub fn build(programs: &Path, arch: Arch, out: &Path) -> Result<Vec<PathBuf>> {
 
 impl Package {
     fn lay_out(&self, programs: &Path, tree: &Tree) -> Result<()> {
-        let Self { name, program, .. } = self;
+        let name = self.name;
         tree.write("debian-binary", "2.0\n")?;
-        tree.copy(
-            programs.join(program),
-            &format!("data/usr/bin/{program}"),
-            0o755,
-        )?;
-        if let Some(link) = self.link {
-            std::os::unix::fs::symlink(program, tree.0.join("data/usr/bin").join(link))?;
+        tree.copy_folder(&format!("packaging/openwrt/files/{name}"), "data")?;
+        if let Some(program) = self.program {
+            let path = format!("data/usr/bin/{program}");
+            tree.copy(programs.join(program), &path, 0o755)?;
+            if let Some(link) = self.link {
+                std::os::unix::fs::symlink(program, tree.0.join("data/usr/bin").join(link))?;
+            }
+            tree.sh(&format!(
+                "mkdir -m 755 data/etc/faircast; chmod 600 data/etc/config/{name}"
+            ))?;
+            tree.write("control/conffiles", format!("/etc/config/{name}\n"))?;
         }
-        let files = Tree(workspace::root().join("packaging/openwrt/files").join(name));
-        for file in files.sh("find * -type f")?.lines() {
-            let is_script = fs::read(files.0.join(file))?.starts_with(b"#!");
-            let mode = if is_script { 0o755 } else { 0o644 };
-            tree.copy(files.0.join(file), &format!("data/{file}"), mode)?;
+        let mut scripts = vec![("postinst", "postinst"), ("prerm", "prerm")];
+        if self.concerns_rpcd {
+            scripts.extend([("reload-rpcd", "postinst-pkg"), ("reload-rpcd", "postrm")]);
         }
-        tree.write("control/conffiles", format!("/etc/config/{name}\n"))?;
-        for script in ["postinst", "prerm"] {
-            let from = format!("packaging/openwrt/{script}");
-            tree.copy(from, &format!("control/{script}"), 0o755)?;
+        for (from, to) in scripts {
+            let from = format!("packaging/openwrt/{from}");
+            tree.copy(from, &format!("control/{to}"), 0o755)?;
         }
         Ok(())
     }
