@@ -31,6 +31,15 @@ pub const EDCA: [Category; 4] = [
     Category::new(3, [16, 1024], true),
     Category::new(7, [16, 1024], true),
 ];
+
+/// What IBSS makes of a category.
+pub fn without_priority(category: Category) -> Category {
+    Category {
+        aggregates: category.aggregates,
+        ..EDCA[2]
+    }
+}
+
 /// 802.11b's only one.
 pub const DCF: Category = Category::new(2, [32, 1024], false);
 
@@ -50,7 +59,8 @@ pub struct Backoff {
     slot: Nanos,
     pause: Nanos,
     tries: u32,
-    /// What remained when the air last fell idle. They run down with an empty queue too.
+    is_dcf: bool,
+    /// What remained when the air last fell idle. Under DCF they run down with an empty queue too.
     slots: u64,
     /// When the queue last stopped being empty.
     woken: Nanos,
@@ -65,6 +75,7 @@ impl Backoff {
             slot: phy.slot,
             pause: phy.sifs + category.pause * phy.slot,
             tries: phy.hardware_tries,
+            is_dcf: phy.is_dcf,
             slots: 0,
             woken: 0,
             failures: 0,
@@ -73,19 +84,23 @@ impl Backoff {
 
     /// When it may send, if the air stays idle.
     pub fn due(&self, idle_since: Nanos) -> Nanos {
-        (idle_since + self.slots * self.slot).max(self.woken) + self.pause
+        match self.is_dcf {
+            true => (idle_since + self.slots * self.slot).max(self.woken) + self.pause,
+            false => (idle_since + self.pause).max(self.woken) + self.slots * self.slot,
+        }
     }
 
     /// The air has become busy.
     pub fn freeze(&mut self, idle_since: Nanos, now: Nanos) {
-        let counted = now.saturating_sub(idle_since + self.pause) / self.slot;
+        let start = (idle_since + self.pause).max(if self.is_dcf { 0 } else { self.woken });
+        let counted = now.saturating_sub(start) / self.slot;
         self.slots = self.slots.saturating_sub(counted);
     }
 
-    /// A frame has come to the empty queue. It needs a backoff only if it finds the air busy.
+    /// A frame has come to the empty queue. Under DCF it needs a backoff only if it finds the air busy.
     pub fn wake(&mut self, now: Nanos, is_busy: bool, rng: &mut fastrand::Rng) {
         self.woken = now;
-        if is_busy && self.slots == 0 {
+        if !self.is_dcf || is_busy && self.slots == 0 {
             self.draw(rng);
         }
     }

@@ -29,7 +29,7 @@ struct Flow {
 }
 
 impl Flow {
-    fn pop(&mut self, now: Nanos) -> Option<Frame> {
+    fn pop(&mut self, now: Nanos, marks: bool) -> Option<Frame> {
         loop {
             let (came, mut frame) = self.frames.pop_front()?;
             // The last frame is never late: a queue of one is no queue.
@@ -37,7 +37,7 @@ impl Flow {
                 (self.late_since, self.is_signalling) = (None, false);
                 return Some(frame);
             }
-            if !self.signal_is_due(now) || frame.mark() {
+            if !self.signal_is_due(now) || marks && frame.mark() {
                 return Some(frame);
             }
         }
@@ -71,9 +71,17 @@ pub struct FqCodel {
     new: VecDeque<u64>,
     old: VecDeque<u64>,
     len: usize,
+    never_marks: bool,
 }
 
 impl FqCodel {
+    pub fn new(never_marks: bool) -> Self {
+        Self {
+            never_marks,
+            ..Self::default()
+        }
+    }
+
     pub fn push(&mut self, now: Nanos, frame: Frame) {
         let flow = self.flows.entry(frame.flow).or_default();
         if !flow.is_listed {
@@ -98,7 +106,7 @@ impl FqCodel {
             let flow = self.flows.get_mut(&key).expect("flows are never removed");
             let has_credit = flow.credit > 0;
             let waiting = flow.frames.len();
-            if has_credit && let Some(frame) = flow.pop(now) {
+            if has_credit && let Some(frame) = flow.pop(now, !self.never_marks) {
                 self.len -= waiting - flow.frames.len();
                 flow.credit -= frame.len as isize;
                 return Some(frame);

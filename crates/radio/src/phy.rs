@@ -1,6 +1,7 @@
 //! The numbers that make a standard: times, rates, powers, and when a frame survives.
 
 use std::f64::consts::PI;
+use std::ops::Range;
 
 use crate::{MICROSECOND, Nanos};
 
@@ -24,6 +25,17 @@ pub enum Standard {
     },
     /// 802.11b with unicast at 1, 2, 5.5 or 11 Mbit/s, behind one queue of so many packets.
     B { mbps: f64, queue: usize },
+}
+
+/// Ways in which real radios differ from the usual one.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Quirks {
+    /// The queue drops what it could mark, as under batman-adv or in firmware.
+    pub no_ecn: bool,
+    /// All access categories contend alike, as in IBSS. Priority then counts only within a station.
+    pub no_priority: bool,
+    /// RTS and CTS go before all unicast.
+    pub rts: bool,
 }
 
 /// Mbit/s of MCS 0 to 7, and the signal-to-noise ratio in dB at which each loses half its frames.
@@ -118,6 +130,11 @@ impl Rate {
 pub(crate) struct Phy {
     pub slot: Nanos,
     pub sifs: Nanos,
+    /// Stations contend by 802.11's first rules, and not by EDCA.
+    pub is_dcf: bool,
+    /// How long a host takes to hand its packets over. Without this random delay, the relays of one
+    /// broadcast would all find the air idle at the same instant and collide, which real hosts do not.
+    pub hand_over: Range<Nanos>,
     /// How long an acknowledgement lasts.
     pub ack: Nanos,
     pub ack_rate: Rate,
@@ -154,6 +171,9 @@ impl Settings {
                 Phy {
                     slot: 9 * MICROSECOND,
                     sifs: 16 * MICROSECOND,
+                    is_dcf: false,
+                    // A host learns of an aggregate only after the block acknowledgement.
+                    hand_over: 84 * MICROSECOND..364 * MICROSECOND,
                     ack: 68 * MICROSECOND,
                     ack_rate: basic,
                     hardware_tries: 11,
@@ -174,6 +194,8 @@ impl Settings {
                 Phy {
                     slot: 20 * MICROSECOND,
                     sifs: 10 * MICROSECOND,
+                    is_dcf: true,
+                    hand_over: 0..200 * MICROSECOND,
                     ack: rate.preamble + rate.airtime(ACK_BYTES),
                     ack_rate: rate,
                     hardware_tries: 7,
@@ -202,6 +224,11 @@ const WAVELENGTH_METRES: f64 = 0.1243;
 const ANTENNA_METRES: f64 = 1.5;
 
 impl Phy {
+    /// How long an RTS lasts, and a CTS.
+    pub fn handshake(&self) -> [Nanos; 2] {
+        [20, 14].map(|bytes| self.basic.preamble + self.basic.airtime(bytes))
+    }
+
     /// Two-ray ground at 2.412 GHz: free space nearby, and then the fourth power of the distance.
     pub fn received_dbm(&self, metres: f64) -> f64 {
         let metres = metres.max(1.0);

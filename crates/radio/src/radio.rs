@@ -6,17 +6,14 @@ use std::mem;
 use std::time::Duration;
 
 use crate::airtime::{Airtime, Meter};
-use crate::channel::{Channel, Reception};
+use crate::channel::Channel;
 use crate::frame::{Frame, Node};
-use crate::phy::{Phy, Settings};
+use crate::phy::{Phy, Quirks, Settings};
 use crate::station::Station;
 use crate::{MICROSECOND, MILLISECOND, Nanos};
 
 /// How long a frame is in the air before others notice it.
 const DETECTION: Nanos = 4 * MICROSECOND;
-/// The most that a host takes to hand its packets over. Without this random delay, the relays of one
-/// broadcast would all find the air idle at the same instant and collide, which real hosts do not.
-const HAND_OVER: Nanos = 200 * MICROSECOND;
 /// How often links fade and rates adapt: Minstrel's interval.
 const UPDATE: Nanos = 50 * MILLISECOND;
 
@@ -42,7 +39,15 @@ enum Event {
     AckEnds {
         to: Node,
     },
+    RtsEnds,
+    CtsEnds {
+        to: Node,
+    },
     ExchangeEnds,
+    CtsStarts {
+        to: Node,
+    },
+    DataStarts,
     AckStarts {
         to: Node,
         is_control: bool,
@@ -57,8 +62,12 @@ enum Event {
 pub struct Radio {
     now: Nanos,
     phy: Phy,
+    /// From the start of an RTS to that of its data; 0 without them.
+    lead: Nanos,
     channel: Channel,
     stations: Vec<Station>,
+    /// By node, whether the air was busy when its station was last told.
+    sensed: Vec<bool>,
     /// By node: the frames on their way from the host to the station, and the host's noise.
     outboxes: Vec<Vec<Frame>>,
     noise: Vec<f64>,
@@ -72,13 +81,19 @@ pub struct Radio {
 
 impl Radio {
     pub fn new(settings: &Settings, sites: &[Site], seed: u64) -> Self {
+        Self::with_quirks(settings, Quirks::default(), sites, seed)
+    }
+
+    pub fn with_quirks(settings: &Settings, quirks: Quirks, sites: &[Site], seed: u64) -> Self {
         let (phy, nodes) = (settings.phy(), sites.len());
         let places: Vec<_> = sites.iter().map(|site| site.position).collect();
-        let station = |_| Station::new(settings.standard, &phy, nodes);
+        let station = |_| Station::new(settings.standard, quirks, &phy, nodes);
         Self {
             now: 0,
+            lead: Nanos::from(quirks.rts) * (phy.handshake().iter().sum::<Nanos>() + 2 * phy.sifs),
             channel: Channel::new(&phy, settings.carrier_sense_dbm, &places),
             stations: sites.iter().map(station).collect(),
+            sensed: vec![false; nodes],
             outboxes: vec![Vec::new(); nodes],
             noise: sites.iter().map(|site| site.noise).collect(),
             events: [Reverse((0, Event::Update, 0))].into(),
@@ -100,7 +115,7 @@ impl Radio {
             return;
         }
         if self.outboxes[from].is_empty() {
-            let delay = self.rng.u64(..HAND_OVER);
+            let delay = self.rng.u64(self.phy.hand_over.clone());
             self.schedule(self.now + delay, Event::HandOver, from);
         }
         self.outboxes[from].push(frame);
@@ -152,13 +167,24 @@ impl Radio {
                 self.plan(node);
             }
             Event::Turn => match self.stations[node].next_turn() {
-                Some((due, queue)) if due <= now => self.send_data(node, queue),
+                Some((due, queue)) if due <= now => self.begin(node, queue),
                 _ => {}
             },
             Event::Noticed => {
                 self.channel.notice(node, now);
                 self.sense_everywhere();
             }
+            Event::RtsEnds => self.end_rts(node),
+            Event::CtsStarts { to } => {
+                self.transmit(
+                    node,
+                    now + self.phy.handshake()[1],
+                    0,
+                    Event::CtsEnds { to },
+                );
+            }
+            Event::CtsEnds { to } => self.end_cts(node, to),
+            Event::DataStarts => self.send_data(node),
             Event::DataEnds => self.end_data(node),
             Event::AckStarts { to, is_control } => {
                 let control = if is_control { self.phy.ack } else { 0 };
@@ -186,13 +212,18 @@ impl Radio {
     }
 
     fn sense(&mut self, node: Node) {
-        if self.stations[node].sense(self.now, self.channel.is_busy(node)) {
+        self.sensed[node] = self.channel.is_busy(node);
+        if self.stations[node].sense(self.now, self.sensed[node]) {
             self.plan(node);
         }
     }
 
     fn sense_everywhere(&mut self) {
-        (0..self.stations.len()).for_each(|node| self.sense(node));
+        for node in 0..self.sensed.len() {
+            if self.sensed[node] != self.channel.is_busy(node) {
+                self.sense(node);
+            }
+        }
     }
 
     fn transmit(&mut self, from: Node, end: Nanos, control: Nanos, ending: Event) {
@@ -203,8 +234,57 @@ impl Radio {
         self.sense(from);
     }
 
-    fn send_data(&mut self, from: Node, queue: usize) {
-        let exchange = self.stations[from].begin(self.now, queue, &self.phy, &mut self.rng);
+    fn begin(&mut self, from: Node, queue: usize) {
+        let (now, lead) = (self.now, self.lead);
+        let exchange = self.stations[from].begin(now, lead, queue, &self.phy, &mut self.rng);
+        match exchange.to {
+            Some(_) if lead > 0 => {
+                self.transmit(from, now + self.phy.handshake()[0], 0, Event::RtsEnds)
+            }
+            _ => self.send_data(from),
+        }
+    }
+
+    /// Ends an RTS or a CTS that lasted so long, and returns who could read it.
+    fn readers(&mut self, from: Node, lasted: Nanos) -> Vec<Node> {
+        let mut heard = self.channel.stop(from, self.now);
+        let on_air = self.now - lasted..self.now;
+        heard.retain(|&at| self.rng.f64() < self.channel.survival(at, &self.phy.basic, &on_air));
+        heard
+    }
+
+    /// Its readers wait until the data should begin, and from then on they sense that.
+    fn end_rts(&mut self, from: Node) {
+        let [rts, _] = self.phy.handshake();
+        let (readers, data) = (self.readers(from, rts), self.now - rts + self.lead);
+        let receiver = self.stations[from].under_way().0.to;
+        match receiver {
+            Some(to) if readers.contains(&to) && !self.stations[to].is_reserved(self.now) => {
+                self.schedule(self.now + self.phy.sifs, Event::CtsStarts { to: from }, to);
+            }
+            _ => self.schedule(data, Event::ExchangeEnds, from),
+        }
+        (readers.iter()).for_each(|&node| self.stations[node].reserve(data));
+        self.sense_everywhere();
+    }
+
+    fn end_cts(&mut self, from: Node, to: Node) {
+        let readers = self.readers(from, self.phy.handshake()[1]);
+        let parts = &self.stations[to].under_way().0.parts;
+        let over = parts[parts.len() - 1].on_air.end + self.phy.sifs + self.phy.ack;
+        for &node in readers.iter().filter(|&&node| node != to) {
+            self.stations[node].reserve(over);
+        }
+        let next = match readers.contains(&to) {
+            true => Event::DataStarts,
+            false => Event::ExchangeEnds,
+        };
+        self.schedule(self.now + self.phy.sifs, next, to);
+        self.sense_everywhere();
+    }
+
+    fn send_data(&mut self, from: Node) {
+        let (exchange, _) = self.stations[from].under_way();
         // The preamble is charged to the first frame.
         let (mut end, mut control) = (self.now, 0);
         for part in &exchange.parts {
@@ -227,12 +307,12 @@ impl Radio {
         self.sense_everywhere();
     }
 
-    fn end_broadcast(&mut self, from: Node, heard: &[(Node, Reception)]) {
+    fn end_broadcast(&mut self, from: Node, heard: &[Node]) {
         let (exchange, session) = self.stations[from].under_way();
         let (rate, on_air) = (exchange.rate, exchange.parts[0].on_air.clone());
         let frame = session.pop().expect("the frame that was sent");
-        for &(node, ref reception) in heard {
-            if self.rng.f64() < reception.survival(&rate, &on_air) {
+        for &node in heard {
+            if self.rng.f64() < self.channel.survival(node, &rate, &on_air) {
                 self.deliver(node, from, frame.clone());
             } else {
                 self.stations[node].reserve(self.now + self.phy.eifs);
@@ -241,20 +321,20 @@ impl Radio {
         self.schedule(self.now, Event::ExchangeEnds, from);
     }
 
-    fn end_unicast(&mut self, from: Node, to: Node, heard: &[(Node, Reception)]) {
+    fn end_unicast(&mut self, from: Node, to: Node, heard: &[Node]) {
         // Whoever heard the frame leaves room for its acknowledgement.
         let over = self.now + self.phy.sifs + self.phy.ack;
         heard
             .iter()
-            .for_each(|&(node, _)| self.stations[node].reserve(over));
+            .for_each(|&node| self.stations[node].reserve(over));
         self.schedule(over, Event::ExchangeEnds, from);
-        let Some((_, reception)) = heard.iter().find(|(node, _)| *node == to) else {
+        if !heard.contains(&to) {
             return;
-        };
+        }
         let (exchange, session) = self.stations[from].under_way();
         let mut answer = None;
         for part in &exchange.parts {
-            if self.rng.f64() < reception.survival(&exchange.rate, &part.on_air) {
+            if self.rng.f64() < self.channel.survival(to, &exchange.rate, &part.on_air) {
                 session.receive(part);
                 let is_control = part.control;
                 answer.get_or_insert(Event::AckStarts {
@@ -273,11 +353,12 @@ impl Radio {
 
     fn end_ack(&mut self, from: Node, to: Node) {
         let heard = self.channel.stop(from, self.now);
-        if let Some((_, reception)) = heard.iter().find(|(node, _)| *node == to)
+        if heard.contains(&to)
             && let Some(exchange) = &mut self.stations[to].exchange
         {
             let on_air = self.now - self.phy.ack..self.now;
-            exchange.answered = self.rng.f64() < reception.survival(&self.phy.ack_rate, &on_air);
+            exchange.answered =
+                self.rng.f64() < self.channel.survival(to, &self.phy.ack_rate, &on_air);
         }
         self.sense_everywhere();
     }

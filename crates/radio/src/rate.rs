@@ -22,6 +22,7 @@ struct Record {
 pub struct RateControl {
     records: Vec<Record>,
     best: usize,
+    has_news: bool,
 }
 
 impl RateControl {
@@ -29,7 +30,11 @@ impl RateControl {
     pub fn new(rates: usize) -> Self {
         let mut records = vec![Record::default(); rates];
         records[0].success = 1.0;
-        Self { records, best: 0 }
+        Self {
+            records,
+            best: 0,
+            has_news: false,
+        }
     }
 
     pub fn best(&self) -> usize {
@@ -49,11 +54,15 @@ impl RateControl {
     }
 
     pub fn count(&mut self, rate: usize, sent: usize, acknowledged: usize) {
+        self.has_news = true;
         self.records[rate].sent += sent;
         self.records[rate].acknowledged += acknowledged;
     }
 
     pub fn close_interval(&mut self, rates: &[Rate]) {
+        if !std::mem::take(&mut self.has_news) {
+            return;
+        }
         for record in self.records.iter_mut().filter(|record| record.sent > 0) {
             let latest = record.acknowledged as f64 / record.sent as f64;
             *record = Record {

@@ -6,7 +6,7 @@ use crate::block_ack::{Part, Session, WINDOW};
 use crate::edca::{self, Backoff, DCF, EDCA};
 use crate::fq_codel::FqCodel;
 use crate::frame::{Frame, Node};
-use crate::phy::{Phy, Rate, Standard};
+use crate::phy::{Phy, Quirks, Rate, Standard};
 use crate::rate::RateControl;
 use crate::{MILLISECOND, Nanos};
 
@@ -92,7 +92,7 @@ impl Queue {
 }
 
 impl Station {
-    pub fn new(standard: Standard, phy: &Phy, nodes: usize) -> Self {
+    pub fn new(standard: Standard, quirks: Quirks, phy: &Phy, nodes: usize) -> Self {
         let queue = |category, backlog| Queue {
             backlog,
             sessions: BTreeMap::new(),
@@ -100,9 +100,13 @@ impl Station {
             backoff: Backoff::new(category, phy),
         };
         let queues = match standard {
-            Standard::N { .. } => {
-                Vec::from(EDCA.map(|category| queue(category, Backlog::Fair(FqCodel::default()))))
-            }
+            Standard::N { .. } => Vec::from(EDCA.map(|category| {
+                let backlog = Backlog::Fair(FqCodel::new(quirks.no_ecn));
+                match quirks.no_priority {
+                    true => queue(edca::without_priority(category), backlog),
+                    false => queue(category, backlog),
+                }
+            })),
             Standard::B { queue: room, .. } => {
                 let frames = VecDeque::new();
                 vec![queue(DCF, Backlog::TailDrop { frames, room })]
@@ -138,6 +142,10 @@ impl Station {
         self.reserved_until = self.reserved_until.max(until);
     }
 
+    pub fn is_reserved(&self, now: Nanos) -> bool {
+        self.reserved_until > now
+    }
+
     /// Stops or resumes the backoffs. True if that is a change.
     pub fn sense(&mut self, now: Nanos, is_busy: bool) -> bool {
         match (is_busy || self.exchange.is_some(), self.idle_since) {
@@ -161,10 +169,11 @@ impl Station {
             .min()
     }
 
-    /// Serves the receiver whose frame has waited longest.
+    /// Serves the receiver whose frame has waited longest. Unicast starts `lead` later.
     pub fn begin(
         &mut self,
         now: Nanos,
+        lead: Nanos,
         index: usize,
         phy: &Phy,
         rng: &mut fastrand::Rng,
@@ -189,7 +198,11 @@ impl Station {
             to,
             rate,
             rate_index,
-            parts: sessions[&to].aggregate(now, &rate, if aggregates { WINDOW } else { 1 }),
+            parts: sessions[&to].aggregate(
+                now + to.map_or(0, |_| lead),
+                &rate,
+                if aggregates { WINDOW } else { 1 },
+            ),
             answered: to.is_none(),
         })
     }

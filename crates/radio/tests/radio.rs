@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use faircast_radio::{Frame, Node, Radio, Settings, Site, Standard};
+use faircast_radio::{Frame, Node, Quirks, Radio, Settings, Site, Standard};
 
 /// 1,200 bytes of UDP payload.
 const LEN: usize = 1228;
@@ -20,9 +20,13 @@ fn n(mcs: Option<usize>, fading_db: f64) -> Settings {
 }
 
 fn radio(settings: Settings, positions: &[[f64; 2]], seed: u64) -> Radio {
+    odd_radio(settings, Quirks::default(), positions, seed)
+}
+
+fn odd_radio(settings: Settings, quirks: Quirks, positions: &[[f64; 2]], seed: u64) -> Radio {
     let noise = 0.0;
     let sites = positions.iter().map(|&position| Site { position, noise });
-    Radio::new(&settings, &sites.collect::<Vec<_>>(), seed)
+    Radio::with_quirks(&settings, quirks, &sites.collect::<Vec<_>>(), seed)
 }
 
 fn pair(settings: Settings, metres: f64) -> Radio {
@@ -130,7 +134,7 @@ fn the_seed_decides_everything() {
 #[test]
 fn the_rate_adapts_to_the_distance() {
     for metres in [100.0, 310.0, 400.0] {
-        let carried = |mcs| run(pair(n(mcs, 0.0), metres), &[flow(0, 1, 7000)], 6)[0].delivery;
+        let carried = |mcs| run(pair(n(mcs, 0.0), metres), &[flow(0, 1, 7000)], 16)[0].delivery;
         let best = (0..8).map(|mcs| carried(Some(mcs))).fold(0.0, f64::max);
         let share = carried(None) / best;
         assert!((0.9..1.02).contains(&share), "{share} at {metres} m");
@@ -253,4 +257,57 @@ fn a_receiver_out_of_reach_holds_up_the_others_only_for_a_while() {
         "30 tries come first"
     );
     assert!(radio.advance(Duration::from_secs(2)).is_none());
+}
+
+/// With the usual radio, and with one that has this quirk.
+fn compare(set: fn(&mut Quirks), metres: &[f64], flows: &[Flow]) -> [Vec<Outcome>; 2] {
+    let mut quirks = [Quirks::default(); 2];
+    set(&mut quirks[1]);
+    let positions = Vec::from_iter(metres.iter().map(|&x| [x, 0.0]));
+    quirks.map(|quirks| run(odd_radio(n(Some(2), 0.0), quirks, &positions, 1), flows, 4))
+}
+
+#[test]
+fn a_queue_without_ecn_marks_nothing() {
+    let flows = [Flow {
+        tos: 2,
+        ..flow(0, 1, 2500)
+    }];
+    let [usual, odd] = compare(|quirks| quirks.no_ecn = true, &[0.0, 100.0], &flows);
+    assert!(
+        usual[0].marked > 0 && odd[0].marked == 0,
+        "{usual:?} {odd:?}"
+    );
+}
+
+#[test]
+fn without_priority_video_gets_no_more_than_its_neighbour() {
+    let flows = [
+        Flow {
+            tos: 34 << 2,
+            ..flow(0, 1, 2500)
+        },
+        flow(2, 3, 2500),
+    ];
+    let [usual, odd] = compare(
+        |quirks| quirks.no_priority = true,
+        &[0.0, 50.0, 0.0, 50.0],
+        &flows,
+    );
+    assert!(usual[0].delivery > 2.0 * usual[1].delivery, "{usual:?}");
+    assert!((odd[0].delivery - odd[1].delivery).abs() < 0.08, "{odd:?}");
+}
+
+#[test]
+fn rts_and_cts_protect_a_receiver_from_a_hidden_sender() {
+    let flows = [flow(0, 1, 2500), flow(2, 3, 1000)];
+    let [usual, odd] = compare(
+        |quirks| quirks.rts = true,
+        &[0.0, 300.0, 600.0, 900.0],
+        &flows,
+    );
+    assert!(
+        odd[0].delivery > usual[0].delivery + 0.05,
+        "{usual:?} {odd:?}"
+    );
 }
