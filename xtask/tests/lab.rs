@@ -23,15 +23,18 @@ flow = [
   { path = [7, 8], video_kbps = 50, film = true },
 ]"#;
 
-/// The same for what 802.11n adds. The last link is overloaded by a third.
+/// The same for what 802.11n adds. The third link is overloaded by a third.
 const N_ISLANDS: &str = r#"
-nodes = [[0, 0], [200, 0], [400, 0], [3000, 0], [3200, 0], [6000, 0], [6200, 0]]
+nodes = [[0, 0], [200, 0], [400, 0], [3000, 0], [3200, 0], [6000, 0], [6200, 0], [9000, 0], [9200, 0]]
 radio = { standard = "n", mcs = 0, carrier_sense_dbm = -82 }
 flow = [
-  { path = [3, 4], tcp_kbps = 10000, dscp = 8 },
+  { path = [3, 4], tcp_kbps = 10000, dscp = 8, connections = 2 },
   { path = [0, 1, 2], video_kbps = 300, gop = 10, encrypted = true },
   { path = [5, 6], pps = 850, bytes = 1200 },
   { path = [5, 6], pps = 50, bytes = 172 },
+  { path = [7, 8], video_kbps = 300, gop = 10, over = "tcp", deadline = 3 },
+  { path = [7, 8], video_kbps = 300, gop = 10, over = "srt", deadline = 3 },
+  { path = [7, 8], page_kb = 50 },
 ]"#;
 
 /// Reads figures from a scene's `results.json`, by their paths below `variants`.
@@ -86,6 +89,8 @@ fn on_802_11n_flows_have_queues_of_their_own_over_both_ip_versions() -> Result<(
         assert_eq!(figure("/plain/deliveries/1/packets"), 1.0, "{table}");
         assert!(share(1) > 0.5, "{table}");
         assert!(share(2) < 0.95 && share(3) == 1.0, "{table}");
+        assert_eq!([4, 5, 6].map(share), [1.0; 3], "{table}");
+        assert!(delay(5) > 500.0, "SRT holds each packet: {table}");
         assert!(delay(2) > delay(3), "{table}");
     }
     Ok(())
@@ -118,7 +123,7 @@ fn ctrl_c_leaves_no_process_behind() -> Result<()> {
         thread::sleep(Duration::from_millis(50));
     }
     let children = process::output(Command::new("pgrep").args(["-P", &lab.id().to_string()]))?;
-    assert!(children.lines().count() >= 4, "{children}");
+    assert!(children.lines().count() >= 2, "{children}");
 
     lab.signal(libc::SIGINT);
     let status = lab.wait(Duration::from_secs(10))?;

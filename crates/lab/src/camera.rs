@@ -1,7 +1,7 @@
 //! A live camera: x264's low-latency H.264, in which every frame refers to the one before, as the
 //! payloads of RTP (RFC 6184).
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 
 use super::scene::{Camera, Scenery};
-use crate::schedule::Packet;
+use crate::schedule::Schedule;
 use crate::workspace;
 
 pub const FPS: usize = 30;
@@ -26,10 +26,10 @@ const PAYLOAD_TYPE: u8 = 96;
 const TICKS_PER_FRAME: u32 = 90_000 / FPS as u32;
 const FU_A: u8 = 28;
 /// Bytes before each packet in TCP: a dollar sign, the channel and the length (RFC 2326).
-pub const INTERLEAVING: usize = 4;
+const INTERLEAVING: usize = 4;
 /// Bytes: what a camera over TCP asks for as `SO_SNDBUF`, and what it holds beyond its socket.
 pub const SEND_BUFFER: usize = 128 << 10;
-const OWN_BUFFER: usize = 64 << 10;
+const OWN_BUFFER: u64 = 64 << 10;
 /// How long SRT has to repair a loss.
 pub const SRT_LATENCY: Duration = Duration::from_millis(500);
 
@@ -72,27 +72,52 @@ pub fn size(scenery: Scenery) -> [u16; 2] {
     }
 }
 
-/// A camera over TCP whose buffers are full skips to its next key frame.
-pub struct Skipper {
+/// A camera's side of TCP. When its buffers are full, it skips to its next key frame.
+pub struct Feed {
     gop: usize,
     is_skipping: bool,
+    /// Bytes that it has made, and those of them that its socket has taken.
+    made: u64,
+    written: u64,
+    /// The packets on their way, and where each ends in the stream.
+    packets: VecDeque<(usize, u64)>,
 }
 
-impl Skipper {
+impl Feed {
     pub fn new(camera: Camera) -> Self {
         Self {
             gop: camera.gop,
             is_skipping: false,
+            made: 0,
+            written: 0,
+            packets: VecDeque::new(),
         }
     }
 
-    /// `unwritten` is the bytes for which the socket has had no room.
-    pub fn keeps(&mut self, packet: &Packet, unwritten: usize) -> bool {
+    /// Takes a packet of the schedule. At the end of each frame, `write` is offered so many bytes,
+    /// and returns how many the socket took.
+    pub fn make(&mut self, schedule: &Schedule, id: usize, write: impl FnOnce(u64) -> u64) {
+        let packet = &schedule.packets[id];
         if packet.part == 0 {
             self.is_skipping &= !packet.frame.is_multiple_of(self.gop);
-            self.is_skipping |= unwritten > OWN_BUFFER;
+            self.is_skipping |= self.made - self.written > OWN_BUFFER;
         }
-        !self.is_skipping
+        if !self.is_skipping {
+            self.made += (INTERLEAVING + packet.bytes) as u64;
+            self.packets.push_back((id, self.made));
+        }
+        if schedule
+            .packets
+            .get(id + 1)
+            .is_none_or(|next| next.part == 0)
+        {
+            self.written += write(self.made - self.written);
+        }
+    }
+
+    /// The packets that are newly whole, once the receiver has `read` so many bytes in all.
+    pub fn arrived(&mut self, read: u64) -> impl Iterator<Item = usize> {
+        std::iter::from_fn(move || Some(self.packets.pop_front_if(|(_, end)| *end <= read)?.0))
     }
 }
 

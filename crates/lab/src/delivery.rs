@@ -170,24 +170,24 @@ impl Delivery {
         }
     }
 
-    /// Holds what a receiver read, as seconds and bytes, against `kbps` while the flow was `active`.
+    /// Holds what a receiver read, as times and bytes, against `kbps` while the flow was `active`.
     pub fn of_download(
         flow: usize,
         kbps: u32,
         window: Window,
         active: Range<Duration>,
-        reads: impl Iterator<Item = (f64, u64)>,
+        reads: &[(Duration, u64)],
     ) -> Self {
         let mut delivery = Self::new(flow, 1, window);
+        for (time, bytes) in reads.iter().filter(|(time, _)| active.contains(time)) {
+            if let Some(ratio) = delivery.by_second.get_mut(time.as_secs() as usize) {
+                ratio.received += bytes;
+            }
+        }
         let active = active.start.as_secs_f64()..active.end.as_secs_f64();
         for (ratio, second) in delivery.by_second.iter_mut().zip(0..) {
             let span = active.end.min(f64::from(second + 1)) - active.start.max(f64::from(second));
             ratio.expected = (125.0 * f64::from(kbps) * span) as u64;
-        }
-        for (time, bytes) in reads.filter(|(time, _)| active.contains(time)) {
-            if let Some(ratio) = delivery.by_second.get_mut(time as usize) {
-                ratio.received += bytes;
-            }
         }
         delivery.overall = delivery.during(window.from..window.to);
         delivery.layers[0] = delivery.overall;
@@ -209,6 +209,29 @@ impl Delivery {
         let mine = self.layers.iter_mut().chain(&mut self.by_second);
         for (ratio, &more) in mine.zip(other.layers.iter().chain(&other.by_second)) {
             *ratio += more;
+        }
+    }
+}
+
+/// The result of a flow that sets its own rate.
+#[derive(Clone, Copy, Serialize)]
+pub struct Transfer {
+    pub flow: usize,
+    pub goodput_bps: f64,
+    /// The longest time in which the receiver read nothing. Known only for TCP.
+    pub longest_stall_s: Option<f64>,
+}
+
+impl Transfer {
+    pub fn of(flow: usize, reads: &[(Duration, u64)], measured: Range<Duration>) -> Self {
+        let (mut bytes, mut last_read, mut stall) = (0, measured.start, Duration::ZERO);
+        for &(time, read) in reads.iter().filter(|(time, _)| measured.contains(time)) {
+            (bytes, last_read, stall) = (bytes + read, time, stall.max(time - last_read));
+        }
+        Self {
+            flow,
+            goodput_bps: 8.0 * bytes as f64 / (measured.end - measured.start).as_secs_f64(),
+            longest_stall_s: Some(stall.max(measured.end - last_read).as_secs_f64()),
         }
     }
 }
@@ -264,6 +287,15 @@ mod tests {
         assert_eq!(holds_from(&flows, 0.8, 2, 5), Some(5));
         assert_eq!(holds_from(&flows, 0.95, 2, 0), None);
         assert_eq!(holds_from(&flows, 0.1, 9, 0), None);
+    }
+
+    #[test]
+    fn a_transfer_counts_only_what_is_read_in_its_time() {
+        let second = Duration::from_secs;
+        let reads = [(2, 900), (4, 100), (7, 150), (9, 900)].map(|(at, n)| (second(at), n));
+        let figures = [&reads[..], &[]].map(|reads| Transfer::of(0, reads, second(3)..second(8)));
+        let figures = figures.map(|transfer| (transfer.goodput_bps, transfer.longest_stall_s));
+        assert_eq!(figures, [(400.0, Some(3.0)), (0.0, Some(5.0))]);
     }
 
     #[test]

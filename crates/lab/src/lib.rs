@@ -24,6 +24,8 @@ use anyhow::Result;
 pub enum Task {
     /// Run scenes in virtual time, with the real law
     Model(model::Args),
+    /// Run every scene in virtual time, and fail if one does worse than recorded
+    Scorecard(model::scorecard::Args),
     /// Find, in virtual time, the best that fixed thinning can do for a scene
     Best(model::best::Args),
     /// Compare FairCast with plain Linux on random meshes, in virtual time
@@ -36,6 +38,7 @@ impl Task {
     pub fn run(&self) -> Result<()> {
         match self {
             Self::Model(args) => model::run(args),
+            Self::Scorecard(args) => model::scorecard::run(args),
             Self::Best(args) => model::best::run(args),
             Self::Survey(args) => model::survey::run(args),
             Self::Place(args) => place::run(args),

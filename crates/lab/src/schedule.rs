@@ -80,10 +80,6 @@ impl Schedule {
         self.cameras[flow].as_ref()
     }
 
-    pub fn ends_frame(&self, id: usize) -> bool {
-        self.packets.get(id + 1).is_none_or(|next| next.part == 0)
-    }
-
     pub fn frames_before(&self, flow: usize, time: Duration) -> usize {
         self.frames[flow].partition_point(|&first| self.packets[first].at < time)
     }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::delivery::{Delivery, Ratio, Window};
-use super::scene::{Node, Scene, Traffic};
+use super::delivery::{Delivery, Ratio, Transfer, Window};
+use super::scene::{Flow, Node, Scene, Traffic};
 use super::schedule::Packet;
 
 /// How long the MAC queue keeps a packet.
@@ -81,13 +81,20 @@ impl<'a> Tally<'a> {
         self.reads[flow].push((now, bytes));
     }
 
-    /// Holds a download against `kbps`.
-    pub fn download(&self, index: usize, kbps: u32) -> Delivery {
-        let flow = &self.scene.flows[index];
-        let active = flow.start..flow.stop.unwrap_or(self.window.end());
-        let reads = self.reads[index].iter();
-        let reads = reads.map(|(at, bytes)| (at.as_secs_f64(), *bytes));
-        Delivery::of_download(index, kbps, self.window, active, reads)
+    /// One for each download that is active within the window.
+    pub fn transfers(&self) -> Vec<Transfer> {
+        let transfer = |(index, flow): (usize, &Flow)| {
+            let end = flow.stop.unwrap_or(Duration::MAX).min(self.window.end());
+            let measured = flow.start.max(self.window.start())..end;
+            (matches!(flow.traffic, Traffic::Tcp { .. }) && !measured.is_empty())
+                .then(|| Transfer::of(index, &self.reads[index], measured))
+        };
+        self.scene
+            .flows
+            .iter()
+            .enumerate()
+            .filter_map(transfer)
+            .collect()
     }
 
     /// Whether the window is over and every packet sent in it has arrived or is lost.
@@ -97,10 +104,27 @@ impl<'a> Tally<'a> {
             || now >= self.window.end() && self.receivers.iter().flatten().all(done)
     }
 
-    /// One for each flow in the schedule.
+    /// One for each flow in the schedule, and for each download that has a rate to be held against.
     pub fn deliveries(&self) -> Vec<Delivery> {
-        let flows = self.scene.scheduled();
-        flows.map(|(index, _)| self.delivery(index)).collect()
+        let delivery = |(index, flow): (usize, &Flow)| match flow.traffic {
+            Traffic::Tcp { kbps, .. } => {
+                let active = flow.start..flow.stop.unwrap_or(self.window.end());
+                Some(Delivery::of_download(
+                    index,
+                    kbps?,
+                    self.window,
+                    active,
+                    &self.reads[index],
+                ))
+            }
+            _ => flow.traffic.is_scheduled().then(|| self.delivery(index)),
+        };
+        self.scene
+            .flows
+            .iter()
+            .enumerate()
+            .filter_map(delivery)
+            .collect()
     }
 
     fn delivery(&self, index: usize) -> Delivery {

@@ -11,7 +11,7 @@ use std::{io, thread};
 use anyhow::{Context, Result, anyhow, ensure};
 use faircast_lab::delivery::Window;
 use faircast_lab::radio;
-use faircast_lab::scene::{Scene, Traffic};
+use faircast_lab::scene::{QuirkFlags, Scene, Traffic};
 use faircast_lab::schedule::Schedule;
 use faircast_lab::workspace;
 
@@ -45,6 +45,8 @@ pub struct Args {
     /// Let the daemons find multicast relays, and ignore the scene's
     #[arg(long)]
     on_demand: bool,
+    #[command(flatten)]
+    quirks: QuirkFlags,
     /// Fail if `level` misses a required figure, or a packet arrives twice
     #[arg(long)]
     check: bool,
@@ -84,11 +86,11 @@ pub fn run(args: &Args) -> Result<()> {
 /// Compiles and encodes what the scene needs, which must not happen as root or beside a radio.
 fn prepare(scene: &Scene, window: Window) -> Result<()> {
     ensure!(
-        scene.speed == 0.0 || !scene.radio.is_n(),
-        "in real time, nodes move only on 802.11b; run {} with `cargo xtask model`",
+        scene.speed == 0.0 || scene.radio.is_for_ns3(),
+        "in real time, nodes move only on 802.11b without RTS; run {} with `cargo sim model`",
         scene.name
     );
-    if !scene.radio.is_n() {
+    if scene.radio.is_for_ns3() {
         radio::binary()?;
     }
     for flow in &scene.flows {
@@ -169,7 +171,7 @@ impl Args {
         let scenes = self
             .scenes
             .iter()
-            .map(|name| Scene::load_for_real_time(name));
+            .map(|name| Scene::load_for_real_time(name).map(|scene| self.quirks.apply(scene)));
         let scenes = scenes.collect::<Result<Vec<_>>>()?;
         let mut names = BTreeSet::new();
         for Scene { name, .. } in &scenes {

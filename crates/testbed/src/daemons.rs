@@ -96,7 +96,7 @@ fn relay_flags(run: &Run, node: Node) -> Vec<String> {
         Route::Multicast { group, relays, .. } => relays.contains(&node).then_some(group),
         Route::Unicast { .. } => None,
     });
-    let groups = groups.filter(|_| !run.settings.on_demand);
+    let groups = groups.filter(|_| !run.is_on_demand());
     groups
         .flat_map(|group| ["--relay".to_owned(), group.to_string()])
         .collect()
@@ -104,7 +104,7 @@ fn relay_flags(run: &Run, node: Node) -> Vec<String> {
 
 fn config(run: &Run) -> Result<toml::Table> {
     let mut config = run.scene.daemon_config(run.variant == Variant::Blind);
-    if run.settings.on_demand {
+    if run.is_on_demand() {
         let multicast = config
             .entry("multicast")
             .or_insert(toml::Table::new().into());
@@ -118,18 +118,21 @@ fn config(run: &Run) -> Result<toml::Table> {
 #[cfg(test)]
 mod tests {
     use faircast::config::Config;
-    use faircast_common::media::Format;
-    use faircast_common::tuple::Tuple;
     use faircast_lab::scene::Scene;
 
     #[test]
-    fn a_blind_daemon_reads_no_payload_whatever_the_scene_configures() {
-        let scene = Scene::load("video").unwrap();
-        let formats = [false, true].map(|blind| {
+    fn virtual_time_reads_classes_as_the_daemon_does() {
+        let text = r#"nodes = [[0, 0], [200, 0]]
+            radio = { mbps = 1, carrier_sense_dbm = -96, queue = 50 }
+            flow = [{ path = [0, 1], tcp = true }]
+            config = """class = [
+                { port = 6000, weight = 2.5, priority = "urgent", max_delay = "50ms" },
+                { payload = "h264" },
+            ]""""#;
+        let scene = Scene::parse("pair", text).unwrap();
+        for blind in [false, true] {
             let config = Config::from_bytes(scene.daemon_config(blind).to_string().as_bytes());
-            let terms = config.unwrap().classes().terms(&Tuple::default());
-            Format::from_byte(terms.format)
-        });
-        assert_eq!(formats, [Format::H264, Format::Opaque]);
+            assert_eq!(config.unwrap().classes(), scene.classes(blind).unwrap());
+        }
     }
 }

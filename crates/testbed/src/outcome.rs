@@ -1,6 +1,6 @@
 //! What one run has measured.
 
-use faircast_lab::delivery::Delivery;
+use faircast_lab::delivery::{Delivery, Transfer};
 use faircast_radio::Airtime;
 use serde::Serialize;
 
@@ -20,13 +20,4 @@ pub struct Outcome {
     pub airtime: Airtime,
     /// The furthest that the radio fell behind the wall clock.
     pub lag_ms: u128,
-}
-
-/// The result of a flow that sets its own rate.
-#[derive(Clone, Copy, Serialize)]
-pub struct Transfer {
-    pub flow: usize,
-    pub goodput_bps: f64,
-    /// The longest time in which the receiver read nothing. Known only for TCP.
-    pub longest_stall_s: Option<f64>,
 }

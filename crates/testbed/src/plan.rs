@@ -27,6 +27,12 @@ pub struct Run<'a> {
     pub progress: AtomicUsize,
 }
 
+impl Run<'_> {
+    pub fn is_on_demand(&self) -> bool {
+        self.settings.on_demand || self.scene.is_on_demand()
+    }
+}
+
 impl fmt::Display for Run<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (scene, variant, seed) = (&self.scene.name, self.variant, self.seed);

@@ -15,7 +15,7 @@ use super::mesh::Mesh;
 use super::outcome::Outcome;
 use super::plan::Run;
 use super::radio::RealRadio;
-use super::traffic::{self, Driver};
+use super::traffic::Flows;
 use super::{babel, interrupt};
 
 /// Between the last daemon's start and the first packet.
@@ -24,10 +24,10 @@ const SETTLE: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(1);
 
 /// Everything that must stay alive under the traffic, in the order in which it is stopped.
-struct Network {
+struct Network<'a> {
     daemons: Daemons,
     routers: Vec<Process>,
-    mesh: Mesh,
+    radio: &'a mut RealRadio,
 }
 
 /// Calls `ready` between setting up and the first packet.
@@ -39,17 +39,17 @@ pub fn execute(run: &Run, ready: impl FnOnce() -> Result<()>) -> Result<Outcome>
     fs::create_dir(&run.directory)
         .with_context(|| format!("cannot create {}", run.directory.display()))?;
 
-    let mesh = Mesh::build(run.scene, run.seed)?;
+    let mut mesh = Mesh::build(run.scene, run.seed)?;
     let mut network = Network {
         routers: match run.scene.routing {
             Routing::Static => Vec::new(),
             Routing::Babel => babel::start(run.scene, &mesh.nodes, &run.directory)?,
         },
         daemons: Daemons::start(run, &mesh.nodes)?,
-        mesh,
+        radio: &mut mesh.radio,
     };
     let schedule = Schedule::new(run.scene, run.seed, run.window.deadline())?;
-    let mut drivers = traffic::prepare(run, &network.mesh.nodes, &schedule)?;
+    let mut flows = Flows::prepare(run, &mesh.nodes, &schedule)?;
     ready()?;
     let prepared = Instant::now();
     interrupt::wait_for("the mesh to settle", Duration::MAX, || {
@@ -60,11 +60,8 @@ pub fn execute(run: &Run, ready: impl FnOnce() -> Result<()>) -> Result<Outcome>
         seed: run.seed,
         ..Outcome::default()
     };
-    let now = drive(run, &mut network, &mut drivers, &mut outcome)?;
-    for driver in drivers {
-        driver.finish(now, &mut outcome)?;
-    }
-    outcome.deliveries.sort_by_key(|delivery| delivery.flow);
+    let now = drive(run, &mut network, &mut flows, &mut outcome)?;
+    flows.finish(now, &mut outcome)?;
     Ok(outcome)
 }
 
@@ -73,11 +70,11 @@ pub fn execute(run: &Run, ready: impl FnOnce() -> Result<()>) -> Result<Outcome>
 fn drive(
     run: &Run,
     network: &mut Network,
-    drivers: &mut [Box<dyn Driver + '_>],
+    flows: &mut Flows,
     outcome: &mut Outcome,
 ) -> Result<Duration> {
     let window = run.window;
-    let radio = &mut network.mesh.radio;
+    let radio = &mut *network.radio;
     radio.take_lag()?;
     let start = Instant::now();
 
@@ -90,13 +87,9 @@ fn drive(
             (network.routers.iter_mut()).try_for_each(Process::ensure_running)?;
             outcome.lag_ms = outcome.lag_ms.max(radio.take_lag()?.as_millis());
         }
-        let mut wake = now + POLL;
-        for driver in drivers.iter_mut() {
-            driver.step(now)?;
-            wake = wake.min(driver.next_due().unwrap_or(wake));
-        }
+        let wake = flows.step(now)?.unwrap_or(Duration::MAX).min(now + POLL);
         thread::sleep(wake.saturating_sub(start.elapsed()));
-        Ok(now >= window.deadline() || drivers.iter().all(|driver| driver.is_done(now)))
+        Ok(now >= window.deadline() || flows.is_done(now))
     };
 
     for boundary in [window.start(), window.end()] {

@@ -1,7 +1,8 @@
-//! Random meshes: 5 to 100 routers on either radio, with cameras, calls, downloads, steady streams
-//! and groups. Each flow alone fits its path, and where they meet they may not.
+//! Random meshes: 5 to 100 routers on either radio, with everyday traffic that comes and goes.
+//! Each flow alone fits its path, and where they meet they may not.
 
 use std::f64::consts::TAU;
+use std::ops::Range;
 
 use fastrand::Rng;
 
@@ -12,6 +13,8 @@ const SPACING: [f64; 2] = [130.0, 215.0];
 /// Routes use no longer link.
 const RANGE: f64 = 230.0;
 const MAX_HOPS: usize = 5;
+/// The share of 802.11n meshes that has each quirk.
+const QUIRKY: f64 = 0.2;
 /// A few rates and groups, since each pair is a clip to encode.
 const CAMERAS: [(u32, usize); 6] = [
     (250, 30),
@@ -46,18 +49,39 @@ fn places(rng: &mut Rng) -> Vec<[f64; 2]> {
     places
 }
 
-/// The `[radio]` table, and the kbit/s that one hop carries: of unicast, and of broadcasts.
-fn radio(rng: &mut Rng) -> (String, [f64; 2]) {
+/// What one hop carries, in kbit/s, and the seconds that count.
+struct Air {
+    unicast: f64,
+    broadcast: f64,
+    seconds: Range<u32>,
+}
+
+/// With the `[radio]` table.
+fn radio(rng: &mut Rng) -> (Air, String) {
     if rng.f64() < 0.3 {
         let (mbps, queue) = (pick(rng, [1.0, 2.0, 5.5, 11.0]), pick(rng, [20, 50, 200]));
-        let table = format!("mbps = {mbps}\nqueue = {queue}\ncarrier_sense_dbm = -96");
-        return (table, [1000.0 / (1.0 / mbps + 0.15), 850.0]);
+        let air = Air {
+            unicast: 1000.0 / (1.0 / mbps + 0.15),
+            broadcast: 850.0,
+            seconds: 30..70,
+        };
+        return (
+            air,
+            format!("mbps = {mbps}\nqueue = {queue}\ncarrier_sense_dbm = -96"),
+        );
     }
     let (speed, fading) = (pick(rng, [0.5, 1.0, 1.0, 2.0]), pick(rng, [0, 1, 1, 2]));
-    let table = format!(
+    let mut table = format!(
         "standard = \"n\"\nmcs = \"adaptive\"\nspeed = {speed}\nfading_db = {fading}\ncarrier_sense_dbm = -82"
     );
-    (table, [18_000.0 * speed, 5000.0])
+    let quirks = ["\necn = false", "\npriority = false", "\nrts = true"];
+    table.extend(quirks.into_iter().filter(|_| rng.f64() < QUIRKY));
+    let air = Air {
+        unicast: 18_000.0 * speed,
+        broadcast: 5000.0,
+        seconds: 10..40,
+    };
+    (air, table)
 }
 
 fn steady(rng: &mut Rng, kbps: f64) -> String {
@@ -73,61 +97,94 @@ fn steady(rng: &mut Rng, kbps: f64) -> String {
     )
 }
 
-fn flow(
-    rng: &mut Rng,
-    index: usize,
-    places: &[[f64; 2]],
-    [unicast, broadcast]: [f64; 2],
-) -> String {
+/// One whose rate is at most `kbps`, and not far below.
+fn camera(rng: &mut Rng, kbps: f64) -> Option<String> {
+    let fits = |(rate, _): &(u32, usize)| (kbps / 2.5..kbps).contains(&f64::from(*rate));
+    let (kbps, gop) = rng.choice(Vec::from_iter(CAMERAS.into_iter().filter(fits)))?;
+    Some(format!("video_kbps = {kbps}\ngop = {gop}"))
+}
+
+/// Traffic for a path that has `kbps` to spare.
+fn unicast(rng: &mut Rng, kbps: f64) -> String {
+    match (rng.usize(..20), camera(rng, kbps)) {
+        (0..2, _) if kbps > 200.0 => "pps = 50\nbytes = 172\ndeadline = 0.25".into(),
+        (0..4, _) => {
+            let pps = pick(rng, [20.0, 100.0, 300.0_f64]).min((kbps / 8.0).ceil());
+            format!("pps = {pps}\nbytes = 20\nmax_bytes = 280\ndeadline = 0.5")
+        }
+        (4..8, _) => format!(
+            "tcp_kbps = {}\nconnections = {}\ncongestion = {:?}",
+            (kbps / 2.0).round(),
+            pick(rng, [1, 1, 4]),
+            pick(rng, ["cubic", "cubic", "bbr"]),
+        ),
+        // A page takes about half a second of the path.
+        (8..10, _) => format!(
+            "page_kb = {}\ndeadline = 2",
+            (kbps / 16.0).min(300.0).ceil()
+        ),
+        (10..14, Some(camera)) => format!("{camera}\nencrypted = {}", rng.bool()),
+        (14..17, Some(camera)) => format!("{camera}\nover = \"tcp\"\ndeadline = 1"),
+        (17, Some(camera)) => format!("{camera}\nover = \"srt\"\ndeadline = 0.8"),
+        _ => steady(rng, kbps),
+    }
+}
+
+fn flow(rng: &mut Rng, index: usize, places: &[[f64; 2]], air: &Air) -> String {
     let root = rng.usize(..places.len());
     let tree = Tree::new(places, RANGE, root);
     let mut paths = Vec::from_iter((0..places.len()).map(|node| Vec::from_iter(tree.path(node))));
     paths.retain(|path| (2..=MAX_HOPS + 1).contains(&path.len()));
     rng.shuffle(&mut paths);
     let (path, load) = (&paths[0], 0.25 + 0.6 * rng.f64());
+    if rng.f64() < 0.1 {
+        let members = Vec::from_iter(paths.iter().take(3).map(|path| path[0]));
+        let (relays, traffic) = (
+            tree.relays(&members),
+            steady(rng, load * air.broadcast / 5.0),
+        );
+        return format!(
+            "group = \"239.1.1.{}\"\nsource = {root}\nrelays = {relays:?}\nmembers = {members:?}\n{traffic}",
+            index + 1
+        );
+    }
     // Three hops in a row share their air.
-    let kbps = load * unicast / (path.len() - 1).min(3) as f64;
-    let cameras = CAMERAS
-        .iter()
-        .filter(|(rate, _)| (kbps / 2.5..kbps).contains(&f64::from(*rate)));
-    let traffic = match (rng.usize(..10), rng.choice(Vec::from_iter(cameras))) {
-        (0, _) => {
-            let members = Vec::from_iter(paths.iter().take(3).map(|path| path[0]));
-            let (relays, traffic) = (tree.relays(&members), steady(rng, load * broadcast / 5.0));
-            return format!(
-                "group = \"239.1.1.{}\"\nsource = {root}\nrelays = {relays:?}\nmembers = {members:?}\n{traffic}",
-                index + 1
-            );
-        }
-        (1, _) if unicast > 1500.0 => "pps = 50\nbytes = 172".into(),
-        (2, _) => format!("tcp_kbps = {}", (kbps / 2.0).round()),
-        (3..8, Some((kbps, gop))) => format!(
-            "video_kbps = {kbps}\ngop = {gop}\nencrypted = {}",
-            rng.bool()
-        ),
-        _ => steady(rng, kbps),
-    };
-    format!("path = {path:?}\n{traffic}")
+    let kbps = load * air.unicast / (path.len() - 1).min(3) as f64;
+    format!("path = {path:?}\n{}", unicast(rng, kbps))
+}
+
+/// Two flows in five start or stop within the seconds that count, and have a quarter of them at least.
+fn times(rng: &mut Rng, Range { start, end }: Range<u32>) -> String {
+    let least = (end - start) / 4;
+    let from = rng.u32(start..end - least);
+    let until = rng.u32(from + least..end);
+    match rng.usize(..10) {
+        0 => format!("start = {from}\n"),
+        1 => format!("stop = {until}\n"),
+        2 | 3 => format!("start = {from}\nstop = {until}\n"),
+        _ => String::new(),
+    }
 }
 
 /// As the text of its file.
 pub fn scene(seed: u64) -> String {
     let rng = &mut Rng::with_seed(seed);
-    let (places, (radio, capacity)) = (places(rng), radio(rng));
+    let (places, (air, radio)) = (places(rng), radio(rng));
     let mut text = format!("nodes = {places:?}\n");
     if rng.f64() < 0.15 {
         text += &format!("routing = \"babel\"\nspeed = {}\n", pick(rng, [0.5, 1.5]));
     }
     text += &format!("\n[radio]\n{radio}\n");
-    for index in 0..rng.usize(2..=4) + places.len() / 15 {
-        text += &format!("\n[[flow]]\n{}\n", flow(rng, index, &places, capacity));
+    for index in 0..rng.usize(3..=5) + places.len() / 15 {
+        text += &format!("\n[[flow]]\n{}\n", flow(rng, index, &places, &air));
+        text += &times(rng, air.seconds.clone());
     }
     text
 }
 
 #[cfg(test)]
 mod tests {
-    use crate::scene::Scene;
+    use crate::scene::{Flow, Scene};
 
     #[test]
     fn meshes_are_valid_and_of_every_size_and_radio() {
@@ -136,5 +193,8 @@ mod tests {
         let any = |test: fn(&Scene) -> bool| scenes.iter().any(test);
         assert!(any(|s| s.nodes.len() == 5) && any(|s| s.nodes.len() == 100));
         assert!(any(|s| s.radio.is_n()) && any(|s| !s.radio.is_n()) && any(|s| s.speed > 0.0));
+        assert!(any(|s| s.radio.quirks.rts) && any(|s| s.radio.quirks.no_ecn));
+        let any = |test: fn(&Flow) -> bool| scenes.iter().flat_map(|s| &s.flows).any(test);
+        assert!(any(|f| f.camera().is_some() && f.traffic.is_tcp()) && any(|f| f.stop.is_some()));
     }
 }

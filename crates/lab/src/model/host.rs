@@ -80,7 +80,7 @@ impl Host {
         [starts, skew]: [Duration; 2],
         rng: &mut fastrand::Rng,
     ) -> Result<Self> {
-        let classes = scene.classes(agents.blind);
+        let classes = scene.classes(agents.blind)?;
         let mut router = Router::new(starts + skew, agents.law, agents.mode, rng.u64(..));
         router.set_on_demand(agents.on_demand);
         router.set_classes(classes);

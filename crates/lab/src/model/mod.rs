@@ -13,6 +13,7 @@ mod kernel;
 mod motion;
 mod routes;
 mod run;
+pub mod scorecard;
 pub mod survey;
 mod tcp;
 mod thinning;
@@ -25,9 +26,9 @@ use anyhow::{Result, ensure};
 use self::host::Agents;
 use self::jobs::Jobs;
 use self::run::{Control, Outcome, Trial};
-use crate::delivery::{self, Delivery, Window};
+use crate::delivery::{self, Delivery, Transfer, Window};
 use crate::reference::Reference;
-use crate::scene::Scene;
+use crate::scene::{QuirkFlags, Scene};
 
 #[derive(Clone, clap::Args)]
 pub struct Args {
@@ -36,6 +37,8 @@ pub struct Args {
     scenes: Vec<String>,
     #[command(flatten)]
     agents: Agents,
+    #[command(flatten)]
+    quirks: QuirkFlags,
     /// Run plain Linux, with no agents
     #[arg(long)]
     plain: bool,
@@ -107,7 +110,8 @@ fn worst(runs: &[Outcome]) -> (f64, f64) {
 
 pub fn run(args: &Args) -> Result<()> {
     let scenes = args.scenes.iter();
-    let scenes = scenes.map(|name| Scene::load_for_virtual_time(name));
+    let scenes =
+        scenes.map(|name| Scene::load_for_virtual_time(name).map(|scene| args.quirks.apply(scene)));
     let scenes = scenes.collect::<Result<Vec<_>>>()?;
     let mut runs = Vec::new();
     for scene in &scenes {
@@ -183,9 +187,14 @@ fn show(
     }
     let is_met = reference.is_met_by(&flows) != Some(false);
     println!("{}", if is_met { "" } else { "   MISSED" });
-    for flow in runs[0].goodput_kbps.keys() {
-        let sum: f64 = runs.iter().map(|run| run.goodput_kbps[flow]).sum();
-        println!("  flow {flow}: {:.0} kbit/s", sum / runs.len() as f64);
+    for (index, Transfer { flow, .. }) in runs[0].transfers.iter().enumerate() {
+        let sum: f64 = runs
+            .iter()
+            .map(|run| run.transfers[index].goodput_bps)
+            .sum();
+        if flows.iter().all(|judged| judged.flow != *flow) {
+            println!("  flow {flow}: {:.0} kbit/s", sum / 1e3 / runs.len() as f64);
+        }
     }
     for (flow, [least, mean, most]) in &runs[0].advice {
         println!("  flow {flow} is advised {mean:.3} of its rate: from {least:.3} to {most:.3}");

@@ -16,7 +16,7 @@ use super::motion::Motion;
 use super::routes::Routes;
 use super::thinning::{Cut, Thinning};
 use super::timers::{Timer, Timers};
-use crate::delivery::{Delivery, Window};
+use crate::delivery::{Delivery, Transfer, Window};
 use crate::radio::{self, Air, Airtime, Received};
 use crate::scene::{Hop, Node, Route, Scene, Traffic};
 use crate::schedule::Schedule;
@@ -59,8 +59,7 @@ pub struct Trial<'a> {
 
 pub struct Outcome {
     pub flows: Vec<Delivery>,
-    /// By flow, of the downloads that have no rate to be held against.
-    pub goodput_kbps: BTreeMap<usize, f64>,
+    pub transfers: Vec<Transfer>,
     /// By flow, the least, mean and greatest share of its rate that an encoder was told to send.
     pub advice: BTreeMap<usize, [f64; 3]>,
     /// Within the window.
@@ -201,20 +200,9 @@ impl<'a> Run<'a> {
     }
 
     fn finish(self, airtime: Airtime) -> Outcome {
-        let (mut flows, mut goodput_kbps) = (self.tally.deliveries(), BTreeMap::new());
-        for (index, flow) in self.scene.flows.iter().enumerate() {
-            if let Traffic::Tcp { kbps, .. } = flow.traffic {
-                let download = self.tally.download(index, kbps.unwrap_or(1));
-                match kbps {
-                    Some(_) => flows.push(download),
-                    None => goodput_kbps.extend([(index, download.overall.share().unwrap_or(0.0))]),
-                }
-            }
-        }
-        flows.sort_by_key(|flow| flow.flow);
         Outcome {
-            flows,
-            goodput_kbps,
+            flows: self.tally.deliveries(),
+            transfers: self.tally.transfers(),
             advice: (self.encoders.iter())
                 .map(|(flow, encoder)| (*flow, encoder.range()))
                 .collect(),

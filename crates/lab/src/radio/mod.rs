@@ -16,7 +16,7 @@ use super::scene::Scene;
 
 /// With `quick`, `crates/radio` also stands in for ns-3.
 pub fn in_virtual_time(scene: &Scene, seed: u64, quick: bool) -> Result<Box<dyn Air>> {
-    if !scene.radio.is_n() && !quick {
+    if scene.radio.is_for_ns3() && !quick {
         return Ok(Box::new(VirtualRadio::start(scene, seed)?));
     }
     Ok(Box::new(native::start(scene, seed)))

@@ -13,7 +13,12 @@ pub fn start(scene: &Scene, seed: u64) -> Radio {
         position,
         noise: scene.noise.get(&node).copied().unwrap_or(0.0),
     });
-    Radio::new(&scene.radio.settings, &sites.collect::<Vec<_>>(), seed)
+    Radio::with_quirks(
+        &scene.radio.settings,
+        scene.radio.quirks,
+        &sites.collect::<Vec<_>>(),
+        seed,
+    )
 }
 
 impl Air for Radio {

@@ -89,15 +89,15 @@ impl Scene {
         Self::parse(&name, &text).with_context(|| path.display().to_string())
     }
 
+    pub fn fits_virtual_time(&self) -> bool {
+        !self.flows.iter().any(|flow| flow.traffic.is_program())
+    }
+
     pub fn load_for_virtual_time(name: &str) -> Result<Self> {
         let scene = Self::load(name)?;
         ensure!(
-            !scene.flows.iter().any(|flow| flow.traffic.is_program()),
+            scene.fits_virtual_time(),
             "{name} runs real programs, which virtual time cannot; use `cargo xtask lab`"
-        );
-        ensure!(
-            scene.config.is_empty(),
-            "{name} has a config, which only real daemons read; use `cargo xtask lab`"
         );
         Ok(scene)
     }
@@ -107,16 +107,6 @@ impl Scene {
         ensure!(
             !(scene.flows.iter()).any(|flow| flow.advised || flow.prefer.is_some()),
             "{name} has flows that are advised or preferred; use `cargo sim model`"
-        );
-        let is_new = |flow: &Flow| match flow.traffic {
-            Traffic::Tcp { connections, .. } => {
-                connections > 1 || flow.congestion == Congestion::Bbr
-            }
-            _ => flow.traffic.is_scheduled() && !flow.traffic.is_plain_udp(),
-        };
-        ensure!(
-            !scene.flows.iter().any(is_new) && !scene.is_on_demand(),
-            "{name} has traffic that only virtual time carries; use `cargo sim model`"
         );
         Ok(scene)
     }
@@ -341,7 +331,7 @@ fn directory() -> PathBuf {
     workspace::root().join("tests/scenes")
 }
 
-fn names() -> Result<Vec<String>> {
+pub fn names() -> Result<Vec<String>> {
     let stem = |path: &Path| Some(path.file_name()?.to_str()?.strip_suffix(".toml")?.into());
     let entries = fs::read_dir(directory())?.flatten();
     let mut names: Vec<String> = entries.filter_map(|entry| stem(&entry.path())).collect();

@@ -1,5 +1,6 @@
 //! A scene: where the nodes stand, what their radios are like, and who sends to whom.
 
+mod config;
 mod file;
 mod radio;
 mod traffic;
@@ -8,10 +9,10 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use faircast_common::class::Classes;
-use faircast_common::media::Format;
 use serde::Deserialize;
 
+pub use self::file::names;
+pub use self::radio::QuirkFlags;
 use self::radio::Radio;
 pub use self::traffic::{Camera, Congestion, Over, Scenery, Stream, Traffic};
 
@@ -129,24 +130,6 @@ impl Scene {
     /// The size of a UDP payload with its IP and UDP headers.
     pub fn ip_len(&self, payload: usize) -> usize {
         payload + if self.ipv6 { 48 } else { 28 }
-    }
-
-    /// The daemons' config. If `blind`, its only class keeps them from reading any payload.
-    pub fn daemon_config(&self, blind: bool) -> toml::Table {
-        let mut config = self.config.clone();
-        if blind {
-            config.extend(toml::toml! { class = [{ name = "blind", payload = "opaque" }] });
-        }
-        config
-    }
-
-    /// What [`Self::daemon_config`] means to a kernel, in a scene with no `config` of its own.
-    pub fn classes(&self, blind: bool) -> Classes {
-        let mut classes = Classes::default();
-        if blind {
-            classes.default.format = Format::Opaque as u8;
-        }
-        classes
     }
 }
 

@@ -1,13 +1,40 @@
 //! A scene's `[radio]`.
 
 use anyhow::{Error, Result, bail, ensure};
-use faircast_radio::{Settings, Standard};
+use faircast_radio::{Quirks, Settings, Standard};
 use serde::Deserialize;
+
+use super::Scene;
 
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(try_from = "Table")]
 pub struct Radio {
     pub settings: Settings,
+    pub quirks: Quirks,
+}
+
+/// Gives every scene's radio a quirk, whatever its file says.
+#[derive(Clone, Copy, Default, clap::Args)]
+pub struct QuirkFlags {
+    /// Let the radios drop what they could mark
+    #[arg(long)]
+    no_ecn: bool,
+    /// Let all access categories contend alike, as in IBSS
+    #[arg(long)]
+    no_priority: bool,
+    /// Send RTS and CTS before all unicast
+    #[arg(long)]
+    rts: bool,
+}
+
+impl QuirkFlags {
+    pub fn apply(self, mut scene: Scene) -> Scene {
+        let quirks = &mut scene.radio.quirks;
+        quirks.no_ecn |= self.no_ecn;
+        quirks.no_priority |= self.no_priority;
+        quirks.rts |= self.rts;
+        scene
+    }
 }
 
 #[derive(Deserialize)]
@@ -15,6 +42,9 @@ pub struct Radio {
 struct Table {
     standard: Option<String>,
     carrier_sense_dbm: f64,
+    ecn: Option<bool>,
+    priority: Option<bool>,
+    rts: Option<bool>,
 
     mbps: Option<f64>,
     queue: Option<usize>,
@@ -27,6 +57,11 @@ struct Table {
 impl Radio {
     pub fn is_n(&self) -> bool {
         matches!(self.settings.standard, Standard::N { .. })
+    }
+
+    /// Whether the program in `tests/radio` can play it.
+    pub fn is_for_ns3(&self) -> bool {
+        !self.is_n() && !self.quirks.rts
     }
 }
 
@@ -47,6 +82,11 @@ impl TryFrom<Table> for Radio {
             settings: Settings {
                 standard,
                 carrier_sense_dbm: table.carrier_sense_dbm,
+            },
+            quirks: Quirks {
+                no_ecn: table.ecn == Some(false),
+                no_priority: table.priority == Some(false),
+                rts: table.rts == Some(true),
             },
         })
     }

@@ -25,7 +25,7 @@ pub enum RealRadio {
 impl RealRadio {
     /// Returns once the devices exist. They go away with the radio.
     pub fn start(scene: &Scene, seed: u64, nodes: &[Netns]) -> Result<Self> {
-        let mut radio = if scene.radio.is_n() {
+        let mut radio = if !scene.radio.is_for_ns3() {
             let radio = native::start(scene, seed);
             Self::Native(Bridge::start(radio, nodes, INTERFACE, NICE)?)
         } else {

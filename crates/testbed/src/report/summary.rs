@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::Result;
-use faircast_lab::delivery::{self, Delivery, Ratio, Window};
+use faircast_lab::delivery::{self, Delivery, Ratio, Transfer, Window};
 use faircast_lab::reference::Reference;
 use faircast_lab::scene::{Route, Scene};
 use serde::Serialize;
 
-use crate::outcome::{Outcome, Transfer};
+use crate::outcome::Outcome;
 use crate::plan::Settings;
 use crate::variant::Variant;
 
@@ -67,7 +67,7 @@ impl<'a> Report<'a> {
         let mut report = Self {
             scene,
             window,
-            on_demand: settings.on_demand,
+            on_demand: settings.on_demand || scene.is_on_demand(),
             reference: Reference::of(&scene.name)?,
             variants: BTreeMap::new(),
         };

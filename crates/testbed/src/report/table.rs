@@ -78,9 +78,12 @@ impl<'a> Table<'a> {
                 });
             }
             if flow.packets.expected > 0 {
-                self.row("  delay: median, 95%", None, |s| {
-                    s.deliveries[index].delay.to_string()
-                });
+                let limit = reference.p95_limit(&first.deliveries, index);
+                self.row(
+                    "  delay: median, 95%",
+                    limit.map(|ms| ("at most", ms)),
+                    |s| s.deliveries[index].delay.to_string(),
+                );
             }
             for layer in (0..flow.layers.len()).filter(|_| flow.layers.len() > 1) {
                 let note = required(reference.required_base_layer.filter(|_| layer == 0));

@@ -5,12 +5,14 @@ use std::time::Duration;
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
+use faircast_lab::delivery::Transfer;
+use faircast_lab::tally::Tally;
 use faircast_tests::netns::Netns;
 use faircast_tests::process::Process;
 use serde::Deserialize;
 
 use super::driver::{Driver, Ends, Sender};
-use crate::outcome::{Outcome, Transfer};
+use crate::outcome::Outcome;
 
 pub struct Pair {
     flow: usize,
@@ -54,7 +56,7 @@ fn command(ends: &Ends, netns: &Netns, words: &[String]) -> Result<Command> {
 }
 
 impl Driver for Pair {
-    fn step(&mut self, now: Duration) -> Result<()> {
+    fn step(&mut self, now: Duration, _: &mut Tally) -> Result<()> {
         // A server may serve one client and leave, but it may not fail.
         self.server.has_finished()?;
         self.finished = self.client.step(now)?;

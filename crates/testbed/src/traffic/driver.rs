@@ -8,32 +8,41 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::Result;
+use faircast_lab::schedule::Schedule;
+use faircast_lab::tally::Tally;
 use faircast_tests::netns::Netns;
 use faircast_tests::process::Process;
 
 use crate::outcome::Outcome;
 use crate::plan::Run;
 
-/// Sends and receives one or more flows. Times count from the start of all traffic.
+/// Sends and receives one flow. Times count from the start of all traffic.
 pub trait Driver {
-    /// Does whatever is due, without blocking.
-    fn step(&mut self, now: Duration) -> Result<()>;
-
-    /// When the next step is due, if a few milliseconds matter.
-    fn next_due(&self) -> Option<Duration> {
-        None
+    /// This packet of the schedule is due.
+    fn make(&mut self, _id: usize) -> Result<()> {
+        Ok(())
     }
 
-    /// Whether the result is in. Asked only after the window.
-    fn is_done(&self, now: Duration) -> bool;
+    /// Does whatever is due, without blocking.
+    fn step(&mut self, now: Duration, tally: &mut Tally) -> Result<()>;
 
-    fn finish(self: Box<Self>, now: Duration, outcome: &mut Outcome) -> Result<()>;
+    /// Whether a result that the tally does not hold is in. Asked only after the window.
+    fn is_done(&self, _now: Duration) -> bool {
+        true
+    }
+
+    fn finish(self: Box<Self>, _now: Duration, _outcome: &mut Outcome) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// What a program needs to know about its flow.
+#[derive(Clone)]
 pub struct Ends<'a> {
     pub flow: usize,
     pub run: &'a Run<'a>,
+    pub schedule: &'a Schedule,
+    pub nodes: &'a [Netns],
     pub sender: &'a Netns,
     pub receiver: &'a Netns,
     /// The receiver's.
@@ -62,7 +71,7 @@ impl Ends<'_> {
 /// A program that starts when its flow does.
 pub struct Sender {
     command: Command,
-    pub start: Duration,
+    start: Duration,
     pub output: PathBuf,
     log: PathBuf,
     process: Option<Process>,

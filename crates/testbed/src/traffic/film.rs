@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use faircast_lab::tally::QUEUE_LIFETIME;
+use faircast_lab::tally::{QUEUE_LIFETIME, Tally};
 
 use super::driver::{Driver, Ends, Sender, drain};
 use crate::outcome::Outcome;
@@ -67,7 +67,7 @@ impl Film {
 }
 
 impl Driver for Film {
-    fn step(&mut self, now: Duration) -> Result<()> {
+    fn step(&mut self, now: Duration, _: &mut Tally) -> Result<()> {
         self.ffmpeg.step(now)?;
         drain(&self.rtp, |packet| {
             self.recording.push(packet);

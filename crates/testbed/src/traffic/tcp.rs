@@ -1,163 +1,204 @@
-//! An iperf3 transfer, judged by what the server reads in each tenth of a second.
+//! A flow over TCP: a download, a camera as RTSP interleaves it, or pages.
 
-use std::fs;
-use std::ops::Range;
-use std::path::PathBuf;
+use std::collections::VecDeque;
+use std::io::{ErrorKind, Read};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use faircast_lab::delivery::{Delivery, Window};
-use faircast_tests::process::Process;
-use serde::Deserialize;
+use faircast_lab::camera::{Feed, SEND_BUFFER};
+use faircast_lab::scene::{Congestion, Flow, Traffic};
+use faircast_lab::tally::Tally;
+use faircast_tests::netns::Netns;
+use socket2::{Domain, Socket, Type};
 
-use super::driver::{Driver, Ends, Sender};
-use crate::outcome::{Outcome, Transfer};
+use super::driver::{Driver, Ends};
 
-pub struct Tcp {
-    flow: usize,
-    /// The rate that counts as full delivery.
-    kbps: Option<u32>,
-    window: Window,
-    server: Process,
-    client: Sender,
-    report: PathBuf,
-    measured: Range<Duration>,
-    stop: Duration,
-    /// When the server was told to stop.
-    stopped: Option<Duration>,
+/// Bytes in one call.
+const CHUNK: usize = 64 << 10;
+/// Nothing on the way reads what TCP carries.
+static ZEROES: [u8; CHUNK] = [0; CHUNK];
+
+struct Writer {
+    socket: Socket,
+    /// Bytes that its program has yet to hand over.
+    left: u64,
 }
 
-#[derive(Deserialize)]
-struct Report {
-    intervals: Vec<Interval>,
+struct Reader {
+    socket: Socket,
+    total: u64,
+    /// The page that it is loading.
+    page: Option<usize>,
 }
 
-#[derive(Deserialize)]
-struct Interval {
-    sum: Sample,
+pub struct Tcp<'a> {
+    ends: Ends<'a>,
+    flow: &'a Flow,
+    /// At the source for pages, and else at the receiver.
+    listener: Socket,
+    address: SocketAddr,
+    /// Connections to be opened once the flow has started, each with its page if it is for one.
+    unopened: VecDeque<Option<usize>>,
+    writers: Vec<Writer>,
+    readers: Vec<Reader>,
+    feed: Option<Feed>,
+    buffer: Vec<u8>,
 }
 
-/// `end` counts from whenever iperf3's own handshake got through.
-#[derive(Clone, Copy, Deserialize)]
-struct Sample {
-    end: f64,
-    bytes: u64,
+/// A connection that is slow, not yet open, or broken by the mesh is a result, and no error.
+fn moved(result: std::io::Result<usize>) -> u64 {
+    result.unwrap_or(0) as u64
 }
 
-impl Tcp {
-    pub(super) fn prepare(ends: &Ends, kbps: Option<u32>) -> Result<Self> {
-        let (host, port) = (ends.address.ip(), ends.address.port());
-        let words = |line: String| line.split(' ').map(String::from).collect::<Vec<_>>();
+fn socket(netns: &Netns, address: SocketAddr, flow: &Flow) -> Result<Socket> {
+    let domain = Domain::for_address(address);
+    let socket = netns.enter(|| Ok(Socket::new(domain, Type::STREAM.nonblocking(), None)?))?;
+    // Hosts differ in their default.
+    let name = match flow.congestion {
+        Congestion::Cubic => "cubic",
+        Congestion::Bbr => "bbr",
+    };
+    (socket.set_tcp_congestion(name.as_bytes())).context(format!("this kernel has no {name}"))?;
+    match address {
+        SocketAddr::V4(_) => socket.set_tos_v4(u32::from(flow.dscp) << 2)?,
+        SocketAddr::V6(_) => socket.set_tclass_v6(u32::from(flow.dscp) << 2)?,
+    }
+    socket.set_tcp_nodelay(true)?;
+    match flow.camera() {
+        Some(_) => socket.set_send_buffer_size(SEND_BUFFER)?,
+        None => socket.set_tcp_notsent_lowat(2 * CHUNK as u32)?,
+    }
+    Ok(socket)
+}
 
-        let mut server = ends.receiver.command("iperf3");
-        server.args(words(format!("-s -p {port} -i 0.1 --json")));
-        let (report, log) = (ends.file("server.json"), ends.file("server.log"));
-
-        // Hosts differ in their default congestion control. The server decides when it is over.
-        let mut client = ends.sender.command("iperf3");
-        let tos = ends.run.scene.flows[ends.flow].dscp << 2;
-        client.args(words(format!("-c {host} -p {port} -C cubic -t 0 -S {tos}")));
+impl<'a> Tcp<'a> {
+    pub fn listen(ends: &Ends<'a>) -> Result<Self> {
+        let (scene, mut address) = (ends.run.scene, ends.address);
+        let flow = &scene.flows[ends.flow];
+        let (server, connections) = match flow.traffic {
+            Traffic::Tcp { connections, .. } => (ends.receiver, connections),
+            Traffic::Camera(_) => (ends.receiver, 1),
+            _ => {
+                address.set_ip(scene.address(flow.source()));
+                (ends.sender, 0)
+            }
+        };
+        let listener = socket(server, address, flow)?;
+        listener.bind(&address.into())?;
+        listener.listen(128)?;
         Ok(Self {
-            flow: ends.flow,
-            kbps,
-            window: ends.run.window,
-            server: Process::spawn_with_output(&mut server, &report, &log)?,
-            client: ends.sender(client),
-            report,
-            measured: ends.measured.clone(),
-            stop: ends.active.end,
-            stopped: None,
+            ends: ends.clone(),
+            flow,
+            listener,
+            address,
+            unopened: vec![None; connections].into(),
+            writers: Vec::new(),
+            readers: Vec::new(),
+            feed: flow.camera().map(Feed::new),
+            buffer: vec![0; CHUNK],
         })
     }
 
-    /// On SIGTERM the server closes its last interval, prints its report and resets the connection.
-    fn stop(&mut self, now: Duration) -> Duration {
-        *self.stopped.get_or_insert_with(|| {
-            self.server.signal(libc::SIGTERM);
-            now
-        })
-    }
-}
-
-impl Driver for Tcp {
-    fn step(&mut self, now: Duration) -> Result<()> {
-        if now >= self.stop {
-            self.stop(now);
-            return Ok(());
-        }
-        self.server.ensure_running()?;
-        self.client.step(now).map(drop)
-    }
-
-    fn is_done(&self, _: Duration) -> bool {
-        true
-    }
-
-    fn finish(mut self: Box<Self>, now: Duration, outcome: &mut Outcome) -> Result<()> {
-        let stopped = self.stop(now).as_secs_f64();
-        self.server.wait(Duration::from_secs(5))?;
-        let text = fs::read(&self.report)?;
-        let report = Report::deserialize(&mut serde_json::Deserializer::from_slice(&text))
-            .with_context(|| format!("{} is not iperf3's report", self.report.display()))?;
-        let samples: Vec<_> = report.intervals.iter().map(|i| i.sum).collect();
-        let measured = self.measured.start.as_secs_f64()..self.measured.end.as_secs_f64();
-        if !measured.is_empty() {
-            (outcome.transfers).push(judge(self.flow, &samples, stopped, measured));
-        }
-        if let Some(kbps) = self.kbps {
-            let (active, reads) = (self.client.start..self.stop, reads(&samples, stopped));
-            let delivery = Delivery::of_download(self.flow, kbps, self.window, active, reads);
-            outcome.deliveries.push(delivery);
+    fn connect(&mut self, page: Option<usize>) -> Result<()> {
+        let client = page.map_or(self.ends.sender, |_| self.ends.receiver);
+        let socket = socket(client, self.address, self.flow)?;
+        // It goes on in the background.
+        let _ = socket.connect(&self.address.into());
+        match page {
+            Some(_) => self.readers.push(Reader {
+                socket,
+                total: 0,
+                page,
+            }),
+            None => self.writers.push(Writer {
+                socket,
+                left: u64::MAX,
+            }),
         }
         Ok(())
     }
-}
 
-/// When the server read, and how much. The last sample ends at `stopped`, which places them all on
-/// the lab's clock.
-fn reads(samples: &[Sample], stopped: f64) -> impl Iterator<Item = (f64, u64)> {
-    let offset = stopped - samples.last().map_or(0.0, |last| last.end);
-    let reads = samples.iter().filter(|sample| sample.bytes > 0);
-    reads.map(move |sample| (sample.end + offset, sample.bytes))
-}
-
-fn judge(flow: usize, samples: &[Sample], stopped: f64, measured: Range<f64>) -> Transfer {
-    let (mut bytes, mut last_read, mut stall) = (0, measured.start, 0.0_f64);
-    for (time, read) in reads(samples, stopped) {
-        if measured.contains(&time) {
-            bytes += read;
-            stall = stall.max(time - last_read);
-            last_read = time;
+    fn accept(&mut self) -> Result<()> {
+        loop {
+            let socket = match self.listener.accept() {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
+                accepted => accepted?.0,
+            };
+            socket.set_nonblocking(true)?;
+            match self.flow.traffic {
+                Traffic::Pages { bytes } => self.writers.push(Writer {
+                    socket,
+                    left: bytes as u64,
+                }),
+                _ => self.readers.push(Reader {
+                    socket,
+                    total: 0,
+                    page: None,
+                }),
+            }
         }
     }
-    Transfer {
-        flow,
-        goodput_bps: 8.0 * bytes as f64 / (measured.end - measured.start),
-        longest_stall_s: Some(stall.max(measured.end - last_read)),
+}
+
+impl Writer {
+    /// Returns how many of so many bytes the socket has taken.
+    fn write(&mut self, most: u64) -> u64 {
+        let before = self.left;
+        let wanted = |left: u64| left.min(most - (before - left)).min(CHUNK as u64) as usize;
+        while wanted(self.left) > 0
+            && let taken @ 1.. = moved(self.socket.send(&ZEROES[..wanted(self.left)]))
+        {
+            self.left -= taken;
+        }
+        before - self.left
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_late_handshake_does_not_shift_the_window() {
-        // The handshake took 2 s, so these end at 3, 4, ... 10.
-        let samples = [900, 100, 0, 0, 0, 150, 0, 900].into_iter().zip(1..);
-        let samples = samples.map(|(bytes, end)| Sample {
-            end: f64::from(end),
-            bytes,
-        });
-        let transfer = judge(0, &samples.collect::<Vec<_>>(), 10.0, 3.5..8.5);
-        assert_eq!(transfer.goodput_bps, 400.0);
-        assert_eq!(transfer.longest_stall_s, Some(4.0));
+impl Driver for Tcp<'_> {
+    fn make(&mut self, id: usize) -> Result<()> {
+        match &mut self.feed {
+            Some(feed) => {
+                let writer = self.writers.first_mut();
+                feed.make(self.ends.schedule, id, |bytes| {
+                    writer.map_or(0, |w| w.write(bytes))
+                });
+            }
+            None => self.unopened.push_back(Some(id)),
+        }
+        Ok(())
     }
 
-    #[test]
-    fn a_transfer_that_never_began_is_one_long_stall() {
-        let transfer = judge(0, &[], 70.0, 30.0..70.0);
-        assert_eq!(transfer.goodput_bps, 0.0);
-        assert_eq!(transfer.longest_stall_s, Some(40.0));
+    fn step(&mut self, now: Duration, tally: &mut Tally) -> Result<()> {
+        while let Some(page) = (self.unopened).pop_front_if(|_| now >= self.ends.active.start) {
+            self.connect(page)?;
+        }
+        self.accept()?;
+        if self.feed.is_none() {
+            let is_over = !self.flow.traffic.is_scheduled() && now >= self.ends.active.end;
+            self.writers.retain_mut(|writer| {
+                writer.write(u64::MAX);
+                writer.left > 0 && !is_over
+            });
+        }
+        let (node, schedule) = (self.flow.receivers()[0], self.ends.schedule);
+        self.readers.retain_mut(|reader| {
+            while let bytes @ 1.. = moved(reader.socket.read(&mut self.buffer)) {
+                reader.total += bytes;
+                match (&mut self.feed, reader.page) {
+                    (Some(feed), _) => feed
+                        .arrived(reader.total)
+                        .for_each(|id| tally.record(id, node, now)),
+                    (_, Some(id)) if reader.total == schedule.packets[id].bytes as u64 => {
+                        tally.record(id, node, now);
+                        return false;
+                    }
+                    (_, Some(_)) => {}
+                    (_, None) => tally.record_read(self.ends.flow, bytes, now),
+                }
+            }
+            true
+        });
+        Ok(())
     }
 }

@@ -1,10 +1,10 @@
 //! The programs that use TCP: a download, a camera that is pulled over RTSP, and a browser.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{Ends, Outgoing};
-use crate::camera::{INTERLEAVING, Skipper};
+use crate::camera::Feed;
 use crate::model::kernel::Content;
 use crate::model::tcp::{Connection, Options};
 use crate::scene::{self, Flow, Node};
@@ -177,47 +177,27 @@ impl Program for Pages<'_> {
 
 pub struct Camera<'a> {
     schedule: &'a Schedule,
-    skipper: Skipper,
-    /// Bytes that the camera has made, and those of them that its socket has taken.
-    made: u64,
-    written: u64,
-    /// The packets on their way, and where each ends in the stream.
-    packets: VecDeque<(usize, u64)>,
+    feed: Feed,
 }
 
 impl<'a> Camera<'a> {
     pub fn new(camera: scene::Camera, schedule: &'a Schedule) -> Self {
-        Self {
-            schedule,
-            skipper: Skipper::new(camera),
-            made: 0,
-            written: 0,
-            packets: VecDeque::new(),
-        }
+        let feed = Feed::new(camera);
+        Self { schedule, feed }
     }
 }
 
 impl Program for Camera<'_> {
     fn make(&mut self, _: Duration, id: usize, connections: &mut Connections) {
-        let packet = &self.schedule.packets[id];
-        if self
-            .skipper
-            .keeps(packet, (self.made - self.written) as usize)
-        {
-            self.made += (INTERLEAVING + packet.bytes) as u64;
-            self.packets.push_back((id, self.made));
-        }
-        if self.schedule.ends_frame(id) {
+        self.feed.make(self.schedule, id, |offered| {
             let connection = connections.open.get_mut(&0).expect("it stays open");
-            let bytes = (self.made - self.written).min(SOCKET - connection.queued());
-            self.written += bytes;
+            let bytes = offered.min(SOCKET - connection.queued());
             connection.write(bytes);
-        }
+            bytes
+        });
     }
 
     fn read(&mut self, read: Read, tally: &mut Tally) {
-        while let Some((id, _)) = self.packets.pop_front_if(|(_, end)| *end <= read.total) {
-            tally.record(id, read.node, read.at);
-        }
+        (self.feed.arrived(read.total)).for_each(|id| tally.record(id, read.node, read.at));
     }
 }

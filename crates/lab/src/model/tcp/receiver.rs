@@ -7,6 +7,8 @@ use super::{Ack, Data, MSS};
 
 /// How long Linux lets a lone segment wait for a second.
 const DELAY: Duration = Duration::from_millis(40);
+/// Other acknowledgements wait until the program has read, so a whole aggregate gets only one.
+const READING: Duration = Duration::from_micros(100);
 /// Segments that are each acknowledged at once: at the start, and after a loss or a pause.
 const QUICK_ACKS: u32 = 16;
 const PAUSE: Duration = Duration::from_millis(200);
@@ -61,7 +63,8 @@ impl Receiver {
         let wait = match self.duplicates {
             _ if self.quick_acks > 0 => Duration::ZERO,
             0 if is_alone => DELAY,
-            0..=DUPLICATES => Duration::ZERO,
+            0 => READING,
+            1..=DUPLICATES => Duration::ZERO,
             _ => COMPRESSION,
         };
         self.due = Some(self.due.map_or(now + wait, |due| due.min(now + wait)));
