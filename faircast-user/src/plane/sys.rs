@@ -1,15 +1,25 @@
 //! The system calls that aya and std do not offer.
 
-use std::io;
+use std::sync::LazyLock;
 use std::time::Duration;
+use std::{fs, io};
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 use nix::time::{ClockId, clock_gettime};
 
-/// The clock of the programs, `CLOCK_MONOTONIC`.
+/// The clock of the programs: `CLOCK_MONOTONIC` outside any time namespace.
 pub fn monotonic_nanos() -> u64 {
+    static OFFSET: LazyLock<i64> = LazyLock::new(|| time_namespace_offset().unwrap_or(0));
     let now = clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux always has this clock");
-    Duration::from(now).as_nanos() as u64
+    (Duration::from(now).as_nanos() as u64).wrapping_sub_signed(*OFFSET)
+}
+
+/// In nanoseconds. A kernel without time namespaces lacks the file.
+fn time_namespace_offset() -> Option<i64> {
+    let offsets = fs::read_to_string("/proc/self/timens_offsets").ok()?;
+    // The first line is `monotonic SECONDS NANOSECONDS`.
+    let mut numbers = offsets.split_whitespace().skip(1).map(str::parse::<i64>);
+    Some(numbers.next()?.ok()? * 1_000_000_000 + numbers.next()?.ok()?)
 }
 
 /// Before Linux 5.11 maps count against this limit. If it stays too low, creating them says so.
