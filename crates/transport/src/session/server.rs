@@ -204,8 +204,14 @@ impl Server {
             return None;
         }
         self.close("was replaced");
+        // A hello may name a stand-in. The offer that gives the true one comes first, unless it is lost.
+        let offered = match opened.frame {
+            Frame::Offer { cc, .. } => Algorithm::from_wire(cc),
+            _ => None,
+        };
+        let uses = offered.map_or(String::new(), |cc| format!(", which uses {cc}"));
+        log::info!("receiving from {}{uses}", canonical(route.peer));
         let cc = session.cc;
-        log::info!("receiving from {}, which uses {cc}", canonical(route.peer));
         self.stream.open(now, Box::new(move || cc.classifier()));
         self.candidates.clear();
         self.current = Some(Session {
