@@ -24,6 +24,7 @@ pub mod plane;
 #[cfg(feature = "router")]
 #[doc(hidden)]
 pub mod snapshot;
+mod spool;
 #[doc(hidden)]
 pub mod tool;
 

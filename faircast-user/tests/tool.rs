@@ -1,7 +1,10 @@
 //! The `faircast` command as a user runs it, on loopback.
 
-use std::io::{BufRead, BufReader, Lines};
+use std::fs::File;
+use std::io::{BufRead, BufReader, Lines, Write};
 use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -17,22 +20,22 @@ fn faircast(line: &str) -> Command {
     command
 }
 
-struct Running(Child, Lines<BufReader<ChildStdout>>);
+struct Running(Child, Option<Lines<BufReader<ChildStdout>>>);
 
 impl Running {
     fn new(line: &str) -> Self {
-        let mut child = faircast(line)
-            .stdout(Stdio::piped())
-            .stderr(Stdio::null())
-            .spawn()
-            .unwrap();
-        let lines = BufReader::new(child.stdout.take().unwrap()).lines();
+        Self::writing_to(line, Stdio::piped(), Stdio::null())
+    }
+
+    fn writing_to(line: &str, output: Stdio, log: Stdio) -> Self {
+        let mut child = faircast(line).stdout(output).stderr(log).spawn().unwrap();
+        let lines = child.stdout.take().map(|out| BufReader::new(out).lines());
         Self(child, lines)
     }
 
     /// Reads JSON lines until one satisfies `wanted`.
     fn until(&mut self, wanted: impl Fn(&Value) -> bool) -> Value {
-        let lines = self.1.by_ref().take(TIMEOUT.as_secs() as usize);
+        let lines = self.1.as_mut().unwrap().take(TIMEOUT.as_secs() as usize);
         let mut values = lines.map(|line| serde_json::from_str(&line.unwrap()).unwrap());
         values.find(wanted).expect("no such line")
     }
@@ -129,6 +132,60 @@ fn the_stream_resumes_after_either_end_is_killed() {
         *end = None;
         *end = Some(Running::new(line));
         carry(line.as_bytes(), input, &player);
+    }
+}
+
+#[test]
+fn no_output_that_is_full_or_unread_holds_up_a_stream() {
+    let (_reader, mut unread) = UnixStream::pair().unwrap();
+    unread.set_nonblocking(true).unwrap();
+    while unread.write(&[0; 4096]).is_ok() {}
+    unread.set_nonblocking(false).unwrap();
+    let outputs: [OwnedFd; 2] = [unread.into(), File::create("/dev/full").unwrap().into()];
+    let streams = outputs.map(|out| {
+        let host = "127.0.0.1";
+        let ((player, output), input, link) = (socket(host), free_port(host), free_port(host));
+        let out = || Stdio::from(out.try_clone().unwrap());
+        let ends = [
+            format!("send --from udp://{input} --to {link} --stats"),
+            format!("recv --listen {link} --to udp://{output} --json"),
+        ];
+        let ends = ends.map(|line| Running::writing_to(&line, out(), out()));
+        carry(b"before", input, &player);
+        (ends, input, player)
+    });
+    // By then each has tried to print twice.
+    std::thread::sleep(Duration::from_millis(2200));
+    for (_ends, input, player) in streams {
+        carry(b"after", input, &player);
+    }
+}
+
+#[test]
+fn a_reader_that_has_seen_enough_ends_the_command() {
+    let link = free_port("127.0.0.1");
+    let mut recv = Running::new(&format!(
+        "recv --listen {link} --to udp://127.0.0.1:9 --json"
+    ));
+    recv.1 = None;
+    let start = Instant::now();
+    while recv.0.try_wait().unwrap().is_none() {
+        assert!(start.elapsed() < TIMEOUT);
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    assert!(recv.0.wait().unwrap().success());
+}
+
+#[test]
+fn the_receiver_names_the_algorithm_that_the_sender_uses() {
+    for cc in ["delay", "adtfrc"] {
+        let (link, input) = (free_port("127.0.0.1"), free_port("127.0.0.1"));
+        let line = format!("recv --listen {link} --to udp://127.0.0.1:9");
+        let mut recv = Running::writing_to(&line, Stdio::null(), Stdio::piped());
+        let _send = Running::new(&format!("send --from udp://{input} --to {link} --cc {cc}"));
+        let mut log = BufReader::new(recv.0.stderr.take().unwrap()).lines();
+        let said = log.find_map(|line| line.ok().filter(|line| line.contains("receiving from")));
+        assert!(said.unwrap().ends_with(&format!("which uses {cc}")));
     }
 }
 

@@ -27,6 +27,7 @@ use clap::{CommandFactory, Parser};
 use faircast_base::text;
 
 use self::args::Args;
+use crate::{logging, spool};
 
 /// Tells a service manager that starting again will not help.
 const EX_CONFIG: u8 = 78;
@@ -48,16 +49,22 @@ fn return_big_blocks() {
 pub fn main() -> ExitCode {
     let args = Args::parse();
     return_big_blocks();
-    crate::logging::start(c"faircastd");
+    let log = logging::start(c"faircastd", privileges::renounce);
     let fail = |error: anyhow::Error, status| {
-        eprintln!("error: {}", text::printable(&format!("{error:#}")));
+        log.line(&format!(
+            "error: {}",
+            text::printable(&format!("{error:#}"))
+        ));
         ExitCode::from(status)
     };
-    let config = match args.config() {
-        Ok(config) => config,
-        Err(error) if supervisor::is_present() => return fail(error, EX_CONFIG),
-        Err(error) => return fail(error, 1),
+    let status = match args.config() {
+        Ok(config) => {
+            let run = || faircast_net::block_on(daemon::run(args, config))?;
+            run().map_or_else(|error| fail(error, 1), |()| ExitCode::SUCCESS)
+        }
+        Err(error) if supervisor::is_present() => fail(error, EX_CONFIG),
+        Err(error) => fail(error, 1),
     };
-    let run = || faircast_net::block_on(daemon::run(args, config))?;
-    run().map_or_else(|error| fail(error, 1), |()| ExitCode::SUCCESS)
+    log.drain(spool::LAST_WORDS);
+    status
 }

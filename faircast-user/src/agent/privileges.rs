@@ -24,10 +24,17 @@ impl Confinement {
     /// Capabilities belong to a thread and pass to those that it starts. So each thread that is
     /// started with all of them must call this, before it starts another.
     pub fn apply(&self) {
-        if let Err(error) = confine(&self.files, self.low_ports) {
-            log::warn!("cannot give up capabilities, and so keeps them: {error:#}");
-        }
+        confine(&self.files, self.low_ports).unwrap_or_else(complain);
     }
+}
+
+/// For a thread that needs none.
+pub fn renounce() {
+    keep_only(&CapsHashSet::new()).unwrap_or_else(complain);
+}
+
+fn complain(error: anyhow::Error) {
+    log::warn!("cannot give up capabilities, and so keeps them: {error:#}");
 }
 
 fn confine(files: &[PathBuf], low_ports: bool) -> Result<()> {
@@ -45,18 +52,21 @@ fn confine(files: &[PathBuf], low_ports: bool) -> Result<()> {
         kept.extend(least([CAP_DAC_READ_SEARCH, CAP_DAC_OVERRIDE]));
     }
     caps::set(None, CapSet::Effective, &held)?;
+    keep_only(&kept)
+}
 
+fn keep_only(kept: &CapsHashSet) -> Result<()> {
     // Without the right to shrink the bounding set, this alone keeps `exec` from gaining any.
     nix::sys::prctl::set_no_new_privs()?;
-    if held.contains(&CAP_SETPCAP) {
-        for &cap in caps::read(None, CapSet::Bounding)?.difference(&kept) {
+    if caps::has_cap(None, CapSet::Effective, CAP_SETPCAP)? {
+        for &cap in caps::read(None, CapSet::Bounding)?.difference(kept) {
             caps::drop(None, CapSet::Bounding, cap)?;
         }
     }
     // The ambient set goes with it.
     caps::clear(None, CapSet::Inheritable)?;
-    caps::set(None, CapSet::Effective, &kept)?;
-    Ok(caps::set(None, CapSet::Permitted, &kept)?)
+    caps::set(None, CapSet::Effective, kept)?;
+    Ok(caps::set(None, CapSet::Permitted, kept)?)
 }
 
 fn is_forbidden(path: &Path) -> bool {

@@ -6,9 +6,9 @@ use faircast_gateway::host::HostedClient;
 use faircast_gateway::{ClientStats, GatewayConfig, GatewayStats, Gateways, ReceiverStats};
 
 use super::args::{Gateway, Report, RtpClient};
-use super::{bitrate, each_second};
+use super::{Printer, bitrate, each_second};
 
-pub async fn serve(args: Gateway, stop: impl Future<Output = ()>) -> io::Result<()> {
+pub async fn serve(args: Gateway, out: &Printer, stop: impl Future<Output = ()>) -> io::Result<()> {
     // A hosted gateway would keep trying, but someone at a terminal has more likely mistyped.
     for receiver in &args.to {
         receiver.resolve().await?;
@@ -20,7 +20,7 @@ pub async fn serve(args: Gateway, stop: impl Future<Output = ()>) -> io::Result<
     log::info!("waiting for RTP on {listen}");
     each_second(stop, || {
         let stats = gateways.stats();
-        (stats.iter()).try_for_each(|stats| report.print(stats, || gateway_lines(stats)))
+        (stats.iter()).try_for_each(|stats| out.report(&report, stats, &gateway_lines(stats)))
     })
     .await
 }
@@ -39,7 +39,11 @@ pub fn config(args: Gateway) -> (GatewayConfig, Report) {
     (config, args.report)
 }
 
-pub async fn receive(args: RtpClient, stop: impl Future<Output = ()>) -> io::Result<()> {
+pub async fn receive(
+    args: RtpClient,
+    out: &Printer,
+    stop: impl Future<Output = ()>,
+) -> io::Result<()> {
     let gateway = match &args.gateway {
         Some(gateway) => Some(gateway.resolve().await?),
         None => None,
@@ -48,7 +52,7 @@ pub async fn receive(args: RtpClient, stop: impl Future<Output = ()>) -> io::Res
     log::info!("carrying RTP from {} to {}", args.listen, args.to);
     let result = each_second(stop, || {
         let stats = client.stats();
-        args.report.print(&stats, || client_line(&stats))
+        out.report(&args.report, &stats, &client_line(&stats))
     })
     .await;
     client.leave();

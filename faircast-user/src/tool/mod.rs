@@ -7,7 +7,7 @@ mod relay;
 #[cfg(feature = "sim")]
 mod sim;
 
-use std::io::{self, Write};
+use std::io;
 use std::pin::pin;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -17,10 +17,13 @@ use faircast_base::text::bitrate;
 use faircast_gateway::Gateways;
 use faircast_gateway::host::HostedClient;
 use faircast_transport::Relays;
+use serde::Serialize;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::timeout;
 
+use crate::spool::{LAST_WORDS, Spool};
 pub use args::Command;
+use args::Report;
 
 /// For the man page and the completions.
 pub fn command() -> clap::Command {
@@ -29,31 +32,36 @@ pub fn command() -> clap::Command {
 
 pub fn main() -> ExitCode {
     let command = Command::parse();
-    crate::logging::start(c"faircast");
-    match run(command) {
+    let log = crate::logging::start(c"faircast", || {});
+    let status = match run(command) {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever was reading, such as `head`, has seen enough.
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error}");
+            log.line(&format!("error: {error}"));
             ExitCode::FAILURE
         }
-    }
+    };
+    log.drain(LAST_WORDS);
+    status
 }
 
 fn run(command: Command) -> io::Result<()> {
-    faircast_net::block_on(async {
+    let out = &Printer(Spool::start("output", io::stdout(), || {})?);
+    let result = faircast_net::block_on(async {
         match command {
-            Command::Send(args) => relay::send(args, stop_signal()?).await,
-            Command::Recv(args) => relay::recv(args, stop_signal()?).await,
-            Command::Perf(args) => perf::run(args, stop_signal()?).await,
-            Command::Gateway(args) => gateway::serve(args, stop_signal()?).await,
-            Command::RtpClient(args) => gateway::receive(args, stop_signal()?).await,
-            #[cfg(feature = "sim")]
+            Command::Send(args) => relay::send(args, out, stop_signal()?).await,
+            Command::Recv(args) => relay::recv(args, out, stop_signal()?).await,
+            Command::Perf(args) => perf::run(args, out, stop_signal()?).await,
+            Command::Gateway(args) => gateway::serve(args, out, stop_signal()?).await,
+            Command::RtpClient(args) => gateway::receive(args, out, stop_signal()?).await,
             Command::Check(args) => check(args),
+            #[cfg(feature = "sim")]
             Command::Sim(args) => sim::run(&args),
         }
-    })?
+    });
+    out.0.drain(LAST_WORDS);
+    result?
 }
 
 fn check(command: args::Checked) -> io::Result<()> {
@@ -94,16 +102,32 @@ async fn each_second(
     Ok(())
 }
 
-fn print_json(value: &impl serde::Serialize) -> io::Result<()> {
-    writeln!(io::stdout(), "{}", serde_json::to_string(value)?)
-}
+/// Standard output, for commands that carry packets meanwhile.
+struct Printer(Spool);
 
-impl args::Report {
-    fn print(&self, value: &impl serde::Serialize, text: impl Fn() -> String) -> io::Result<()> {
-        match (self.json, self.stats) {
-            (true, _) => print_json(value),
-            (_, true) => writeln!(io::stdout(), "{}", text()),
+impl Printer {
+    /// Never waits, and fails only once the reader has closed its end.
+    fn line(&self, text: &str) -> io::Result<()> {
+        self.0.line(text);
+        let closed = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
+        self.0.error().filter(closed).map_or(Ok(()), Err)
+    }
+
+    fn json(&self, value: &impl Serialize) -> io::Result<()> {
+        self.line(&serde_json::to_string(value)?)
+    }
+
+    fn report(&self, how: &Report, value: &impl Serialize, text: &str) -> io::Result<()> {
+        match (how.json, how.stats) {
+            (true, _) => self.json(value),
+            (_, true) => self.line(text),
             _ => Ok(()),
         }
+    }
+
+    /// Waits until the last line is written, for a command whose purpose is that line.
+    fn finish(&self) -> io::Result<()> {
+        self.0.drain(Duration::MAX);
+        self.0.error().map_or(Ok(()), Err)
     }
 }

@@ -1,6 +1,6 @@
 //! `faircast perf`: a source that always has data, and a sink.
 
-use std::io::{self, Write};
+use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::time::{Duration, Instant};
@@ -10,12 +10,12 @@ use serde::Serialize;
 use tokio::time::{sleep, timeout};
 
 use super::args::Perf;
-use super::{bitrate, print_json};
+use super::{Printer, bitrate};
 use crate::transport::{Algorithm, Receiver, Sender, SenderStats};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub async fn run(args: Perf, stop: impl Future<Output = ()>) -> io::Result<()> {
+pub async fn run(args: Perf, out: &Printer, stop: impl Future<Output = ()>) -> io::Result<()> {
     let key = args.key.load()?;
     if let Some(to) = args.to {
         let sender = Sender::new(to.resolve().await?, args.tuning.options(key))?;
@@ -28,12 +28,14 @@ pub async fn run(args: Perf, stop: impl Future<Output = ()>) -> io::Result<()> {
             })?,
             () = &mut stop => return Ok(()),
         }
-        return client(&sender, args.seconds, args.size, args.json, stop).await;
+        client(&sender, args.seconds, args.size, args.json, out, stop).await?;
+        drop(sender);
+        return out.finish();
     }
     let receiver = Receiver::bind(args.listen.ok_or(io::ErrorKind::InvalidInput)?, key)?;
     log::info!("listening on {}", receiver.local_addr());
     tokio::select! {
-        result = server(&receiver, args.once, args.json) => result,
+        result = server(&receiver, args.once, args.json, out) => result.and_then(|()| out.finish()),
         () = discard(&receiver) => Ok(()),
         () = stop => Ok(()),
     }
@@ -62,12 +64,13 @@ async fn client(
     seconds: u32,
     size: u16,
     json: bool,
+    out: &Printer,
     stop: impl Future<Output = ()>,
 ) -> io::Result<()> {
     let start = Instant::now();
     let mut intervals = Vec::new();
     tokio::select! {
-        result = watch(sender, start, seconds, json, &mut intervals) => result?,
+        result = watch(sender, start, seconds, json, out, &mut intervals) => result?,
         result = fill(sender, vec![0; size.into()].into()) => result?,
         () = stop => {}
     }
@@ -76,15 +79,14 @@ async fn client(
     let (elapsed, stats) = (start.elapsed(), sender.stats());
     let goodput_bps = bits_per_second(stats.delivered_bytes, elapsed);
     if json {
-        return print_json(&Summary {
+        return out.json(&Summary {
             goodput_bps,
             seconds: elapsed.as_secs_f64(),
             stats,
             intervals,
         });
     }
-    writeln!(
-        io::stdout(),
+    out.line(&format!(
         "{}: {} in {:.1} s; of {} packets, {:.2}% lost, {:.2}% marked",
         stats.cc,
         bitrate(goodput_bps),
@@ -92,7 +94,7 @@ async fn client(
         stats.sent_packets,
         100.0 * stats.lost_packets as f64 / stats.sent_packets as f64,
         100.0 * stats.marked_packets as f64 / stats.sent_packets as f64,
-    )
+    ))
 }
 
 async fn fill(sender: &Sender, datagram: Bytes) -> io::Result<()> {
@@ -107,13 +109,11 @@ async fn watch(
     start: Instant,
     seconds: u32,
     json: bool,
+    out: &Printer,
     intervals: &mut Vec<Interval>,
 ) -> io::Result<()> {
     if !json {
-        writeln!(
-            io::stdout(),
-            "second        goodput        allowed   rtt ms       p   lost  state"
-        )?;
+        out.line("second        goodput        allowed   rtt ms       p   lost  state")?;
     }
     let (mut since, mut before) = (start, SenderStats::default());
     for second in 1..=seconds {
@@ -128,8 +128,7 @@ async fn watch(
                 stats: stats.clone(),
             });
         } else {
-            writeln!(
-                io::stdout(),
+            out.line(&format!(
                 "{second:>6}  {:>13}  {:>13}  {:>7.1}  {:.4}  {:>5}  {}",
                 bitrate(goodput_bps),
                 bitrate(stats.allowed_bps),
@@ -137,7 +136,7 @@ async fn watch(
                 stats.loss_event_rate,
                 stats.lost_packets - before.lost_packets,
                 stats.state,
-            )?;
+            ))?;
         }
         (since, before) = (now, stats);
     }
@@ -160,19 +159,20 @@ async fn discard(receiver: &Receiver) {
     }
 }
 
-async fn server(receiver: &Receiver, once: bool, json: bool) -> io::Result<()> {
+async fn server(receiver: &Receiver, once: bool, json: bool, out: &Printer) -> io::Result<()> {
     const POLL: Duration = Duration::from_millis(20);
     let mut before = receiver.stats();
     loop {
         sleep(POLL).await;
         let mut stats = receiver.stats();
-        let (Some(peer), Some(cc), session) = (stats.peer, stats.cc, stats.sessions) else {
+        let (Some(peer), Some(mut cc), session) = (stats.peer, stats.cc, stats.sessions) else {
             continue;
         };
         // A client that vanishes is timed to its last data, not to the timeout.
         let start = Instant::now() - POLL / 2;
         let mut end = Instant::now();
         while stats.peer.is_some() && stats.sessions == session {
+            cc = stats.cc.unwrap_or(cc);
             sleep(POLL).await;
             if std::mem::replace(&mut stats, receiver.stats()).delivered_bytes
                 != stats.delivered_bytes
@@ -187,7 +187,7 @@ async fn server(receiver: &Receiver, once: bool, json: bool) -> io::Result<()> {
             (end - start).as_secs_f64(),
         );
         if json {
-            print_json(&Served {
+            out.json(&Served {
                 goodput_bps,
                 seconds,
                 peer,
@@ -196,11 +196,10 @@ async fn server(receiver: &Receiver, once: bool, json: bool) -> io::Result<()> {
                 lost_packets,
             })?;
         } else {
-            writeln!(
-                io::stdout(),
+            out.line(&format!(
                 "{peer} {cc}: {} in {seconds:.1} s; {lost_packets} packets lost",
                 bitrate(goodput_bps)
-            )?;
+            ))?;
         }
         if once {
             return Ok(());

@@ -3,14 +3,14 @@
 use std::io;
 
 use super::args::{Recv, Report, Send};
-use super::{bitrate, each_second};
+use super::{Printer, bitrate, each_second};
 use crate::transport::{RecvConfig, RelayEnd, Relays, SendConfig};
 
-pub async fn send(args: Send, stop: impl Future<Output = ()>) -> io::Result<()> {
+pub async fn send(args: Send, out: &Printer, stop: impl Future<Output = ()>) -> io::Result<()> {
     // A relay would keep trying, but someone at a terminal has more likely mistyped.
     args.to.resolve().await?;
     let (config, report) = send_config(args);
-    run(&[config], &[], report, stop).await
+    run(&[config], &[], report, out, stop).await
 }
 
 pub fn send_config(args: Send) -> (SendConfig, Report) {
@@ -31,9 +31,9 @@ pub fn send_config(args: Send) -> (SendConfig, Report) {
     (config, args.report)
 }
 
-pub async fn recv(args: Recv, stop: impl Future<Output = ()>) -> io::Result<()> {
+pub async fn recv(args: Recv, out: &Printer, stop: impl Future<Output = ()>) -> io::Result<()> {
     let (config, report) = recv_config(args);
-    run(&[], &[config], report, stop).await
+    run(&[], &[config], report, out, stop).await
 }
 
 pub fn recv_config(args: Recv) -> (RecvConfig, Report) {
@@ -50,6 +50,7 @@ async fn run(
     send: &[SendConfig],
     recv: &[RecvConfig],
     report: Report,
+    out: &Printer,
     stop: impl Future<Output = ()>,
 ) -> io::Result<()> {
     let mut relays = Relays::default();
@@ -59,7 +60,7 @@ async fn run(
     }
     each_second(stop, || {
         let stats = relays.stats();
-        (stats.iter()).try_for_each(|relay| report.print(relay, || line(&relay.end)))
+        (stats.iter()).try_for_each(|relay| out.report(&report, relay, &line(&relay.end)))
     })
     .await?;
     // Lets a sender say goodbye.

@@ -18,8 +18,12 @@ const NET_BIND_SERVICE: u64 = 1 << 10;
 const NEEDED: u64 = 1 << 12 | 1 << 13 | 1 << 39;
 const NOBODY: u32 = 65534;
 
-/// A field of `/proc/PID/status`, for each thread.
+/// A field of `/proc/PID/status`, for each thread but the log's.
 fn field(daemon: &Daemon, name: &str) -> Result<Vec<u64>> {
+    field_of(daemon, name, false)
+}
+
+fn field_of(daemon: &Daemon, name: &str, log: bool) -> Result<Vec<u64>> {
     daemon.ctl("status")?;
     let threads = fs::read_dir(format!("/proc/{}/task", daemon.process.id()))?;
     let read = |status: String| {
@@ -32,7 +36,8 @@ fn field(daemon: &Daemon, name: &str) -> Result<Vec<u64>> {
     // A thread may end meanwhile.
     let statuses =
         threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("status")).ok());
-    statuses.map(read).collect()
+    let wanted = |status: &String| status.starts_with("Name:\tlog\n") == log;
+    statuses.filter(wanted).map(read).collect()
 }
 
 fn assert_holds(daemon: &Daemon, kept: u64) -> Result<()> {
@@ -50,6 +55,7 @@ fn assert_holds(daemon: &Daemon, kept: u64) -> Result<()> {
             "{name} {values:x?}"
         );
     }
+    assert_eq!(field_of(daemon, "CapPrm:", true)?, [0]);
     Ok(())
 }
 

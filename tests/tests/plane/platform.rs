@@ -1,4 +1,5 @@
-//! Small routers: little lockable memory, no BTF, and 32-bit processors.
+//! Small routers and containers: little lockable memory, no BTF, 32-bit processors, a shifted clock
+//! and a stalled logger.
 
 use std::fs;
 
@@ -10,14 +11,19 @@ use faircast_tests::packet::Family;
 use faircast_tests::traffic::Udp;
 use object::{Object, ObjectSection, SectionKind};
 
-use crate::ROUTER;
+use crate::{HOST, ROUTER, capture, start, wait_for_stamp};
+
+/// Starts the router's daemon at the end of a line of shell.
+fn launch(line: &Line, start: &str) -> Result<Daemon> {
+    let (mut shell, faircastd) = (line.router.command("sh"), binaries::path("faircastd")?);
+    shell.args(["-ec", &format!("{start} \"$0\" \"$@\"")]);
+    Daemon::launch(&faircastd, shell.arg(&faircastd).args(ROUTER.split(' ')))
+}
 
 /// Starts the router's daemon after a line of shell, and waits until it counts a flow.
 fn works_after(preparation: &str) -> Result<Daemon> {
-    let (line, faircastd) = (Line::new()?, binaries::path("faircastd")?);
-    let mut shell = line.router.command("sh");
-    shell.args(["-ec", &format!("{preparation}; exec \"$0\" \"$@\"")]);
-    let daemon = Daemon::launch(&faircastd, shell.arg(&faircastd).args(ROUTER.split(' ')))?;
+    let line = Line::new()?;
+    let daemon = launch(&line, &format!("{preparation}; exec"))?;
     let udp = Udp::open(&line, Family::V4)?;
     wait_until("a flow is counted", || {
         udp.deliver(100)?;
@@ -41,6 +47,34 @@ fn the_limit_on_locked_memory_is_raised_as_far_as_allowed() -> Result<()> {
 #[test]
 fn the_kernels_btf_is_not_needed() -> Result<()> {
     works_after("mount -t tmpfs none /sys/kernel; test ! -e /sys/kernel/btf/vmlinux").map(drop)
+}
+
+/// A stamp takes a lease, which the daemon writes by its clock and the programs read by theirs.
+fn stamps_behind(start_of_line: &str) -> Result<()> {
+    let line = Line::new()?;
+    let _daemons = [launch(&line, start_of_line)?, start(&line.sink, HOST)?];
+    wait_for_stamp(
+        &Udp::open(&line, Family::V4)?,
+        &capture(&line.sink, "eth0")?,
+    )
+}
+
+#[test]
+fn the_daemon_works_in_a_time_namespace() -> Result<()> {
+    let unshare = |seconds| format!("exec unshare --time --kill-child --monotonic={seconds}");
+    stamps_behind(&unshare(86400))?;
+    stamps_behind(&unshare(-5))
+}
+
+#[test]
+fn the_daemon_works_while_nobody_reads_its_log() -> Result<()> {
+    stamps_behind(
+        r#"for socket; do :; done
+        mkfifo "$socket.log"
+        exec 2<>"$socket.log"
+        ! dd if=/dev/zero of="$socket.log" bs=4096 oflag=nonblock 2>/dev/null
+        exec"#,
+    )
 }
 
 /// The compilers of 32-bit kernels refuse a program that has one.
