@@ -252,9 +252,9 @@ fn simulate(weather: Weather, latency: u64, clip: &Clip, seed: u64) -> Result<Re
             }
         }
         while let Some((_, bytes)) = datagrams.next_if(|(at, _)| *at <= now) {
-            client
-                .stream
-                .push(now, bytes.clone().into(), labeller.label(bytes));
+            let mut bytes = bytes.clone().into();
+            let label = labeller.label(&mut bytes);
+            client.stream.push(now, bytes, label);
         }
         packets.extend(from_fn(|| Some((true, server.poll_transmit(now)?.1))));
         packets.extend(from_fn(|| {

@@ -78,14 +78,14 @@ impl Sender {
     /// rate, the least important frames of RTP or MPEG-TS video go first, or else the oldest
     /// datagrams.
     pub fn send(&self, datagram: impl Into<Bytes>) -> io::Result<()> {
-        let datagram = datagram.into();
+        let mut datagram = datagram.into();
         if datagram.len() > u16::MAX.into() {
             return Err(invalid(format!(
                 "a datagram of {} bytes is too long: the limit is 65535",
                 datagram.len()
             )));
         }
-        let label = lock(&self.shared.labeller).label(&datagram);
+        let label = lock(&self.shared.labeller).label(&mut datagram);
         lock(&self.shared.client)
             .stream
             .push(clock::now(), datagram, label);

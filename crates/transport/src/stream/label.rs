@@ -2,8 +2,10 @@
 
 use bytes::Bytes;
 use faircast_base::ts::{self, CELL};
-use faircast_common::media::{self, Content, Inspector, Rank, Role, Unit};
+use faircast_common::media::{self, Inspector, Rank, Role, Unit};
 use serde::Deserialize;
+
+use super::seams::{Joiner, Seam};
 
 /// Pictures after which a group is taken to have ended, so that a cut does too: in a stream that has
 /// shown no key frame, and in one that has.
@@ -93,7 +95,7 @@ impl Picture {
     }
 }
 
-/// Where the video lies in a datagram of whole MPEG-TS cells, which may hold audio too.
+/// Where the video lies in a datagram of MPEG-TS, which may hold audio too.
 #[derive(Clone, Copy, Debug, PartialEq)]
 struct Cells {
     pid: u16,
@@ -107,6 +109,7 @@ pub struct Label {
     /// The last that it holds a part of.
     pub picture: Option<Picture>,
     cells: Option<Cells>,
+    pub(super) seam: Option<Seam>,
 }
 
 impl From<Picture> for Label {
@@ -118,7 +121,7 @@ impl From<Picture> for Label {
                 _ => Importance::Disposable,
             },
             picture: Some(picture),
-            cells: None,
+            ..Self::default()
         }
     }
 }
@@ -138,12 +141,13 @@ impl Label {
         if !self.pictures().any(&is_cut) {
             return true;
         }
-        let Some(Cells { pid, ending }) = self.cells else {
+        let (Some(Cells { pid, ending }), Some(seam)) = (self.cells, self.seam) else {
             return false;
         };
         let own = self.picture.filter(|&picture| !is_cut(picture));
         let kept_ending = ending.filter(|&(picture, _)| !is_cut(picture));
-        let (header, cells) = bytes.as_rchunks::<CELL>();
+        let (header, cells) = bytes.split_at(seam.header);
+        let (cells, _) = cells.as_chunks::<CELL>();
         let (mut kept, mut video) = (header.to_vec(), 0);
         for cell in cells.iter().filter(|cell| !ts::is_stuffing(cell)) {
             video += usize::from(ts::pid(cell) == pid);
@@ -174,7 +178,10 @@ struct Track {
 pub struct Labeller {
     format: media::Format,
     inspector: Inspector,
+    joiner: Joiner,
     video: ts::Video,
+    /// The last datagram was MPEG-TS with video, and not just in sync by chance.
+    is_ts: bool,
     tracks: [Track; media::TRACKS],
     frames: u64,
 }
@@ -190,14 +197,17 @@ impl Labeller {
         Self {
             format,
             inspector: Inspector::default(),
+            joiner: Joiner::default(),
             video: ts::Video::default(),
+            is_ts: false,
             tracks: Default::default(),
             frames: 0,
         }
     }
 
-    pub fn label(&mut self, datagram: &[u8]) -> Label {
-        let unit = self.inspector.inspect(self.format, 0, datagram);
+    /// The datagram may be changed, and only the queue that takes it with its label changes it back.
+    pub fn label(&mut self, datagram: &mut Bytes) -> Label {
+        let unit = self.inspector.inspect(self.format, 0, &datagram[..]);
         let mut label = Label::default();
         if !matches!(unit.role, Role::MARKED | Role::BLIND) {
             label.importance = match unit.layer() {
@@ -206,14 +216,10 @@ impl Labeller {
                 _ => Importance::Disposable,
             };
         }
-        // An RTP header may come before the cells.
-        let header = datagram.len() % CELL;
-        let is_bare = header == 0 && self.format != media::Format::Opaque;
-        let is_ts = is_bare || self.inspector.content() == Content::MpegTs;
-        let cells = ts::cells(&datagram[header..]);
-        if let Some(cells) = cells.filter(|cells| is_ts && !cells.is_empty()) {
-            self.read_cells(cells, &mut label);
-        } else if unit.role == Role::PICTURE {
+        if self.format != media::Format::Opaque {
+            self.read_stream(datagram, &mut label);
+        }
+        if !self.is_ts && unit.role == Role::PICTURE {
             if unit.has(Unit::FIRST) {
                 self.begin(unit);
             }
@@ -223,12 +229,40 @@ impl Labeller {
         label
     }
 
+    fn read_stream(&mut self, datagram: &mut Bytes, label: &mut Label) {
+        let Some((joined, seam)) = self.joiner.join(datagram) else {
+            self.is_ts = false;
+            return;
+        };
+        let mut read = *label;
+        let (cells, begun) = joined[seam.header..].as_chunks();
+        // Other packets may come between those of whole cells.
+        self.is_ts |= self.video.is_known() && begun.is_empty();
+        self.read_cells(cells, &mut read);
+        if !self.is_ts {
+            return self.joiner.forget();
+        }
+        // The inspector reads only what fits an Ethernet frame.
+        if read.importance == Importance::Unknown {
+            read.importance = (read.picture).map_or(Importance::Essential, |picture| {
+                Label::from(picture).importance
+            });
+        }
+        read.seam = Some(seam);
+        (*datagram, *label) = (joined, read);
+    }
+
     fn read_cells(&mut self, cells: &[ts::Cell], label: &mut Label) {
         let (mut ending, mut count) = (None, 0);
         for cell in cells {
             if let Some(mut unit) = self.video.begins(cell) {
-                ending = label.picture.map(|picture| (picture, count));
-                unit.track = 0;
+                // Of several pictures in one datagram, those of two groups must not share a fate.
+                let last = label.picture.map(|picture| (picture, count));
+                let group = |ending: Option<(Picture, _)>| ending.map(|(picture, _)| picture.group);
+                if ending.is_none() || group(ending) == group(last) {
+                    ending = last;
+                }
+                (unit.track, self.is_ts) = (0, true);
                 self.begin(unit);
             }
             if self.video.holds(cell) {
@@ -264,13 +298,13 @@ impl Labeller {
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use super::*;
 
-    fn rtp(timestamp: u8, nal: u8) -> Vec<u8> {
-        vec![
+    fn rtp(timestamp: u8, nal: u8) -> Bytes {
+        Bytes::from(vec![
             0x80, 96, 0, 0, 0, 0, 0, timestamp, 0, 0, 0, 1, nal, 0x88, 0x84, 0,
-        ]
+        ])
     }
 
     #[test]
@@ -285,7 +319,7 @@ mod tests {
             (3, 0x01),
             (4, 0x01),
         ]
-        .map(|(timestamp, nal)| labeller.label(&rtp(timestamp, nal)));
+        .map(|(timestamp, nal)| labeller.label(&mut rtp(timestamp, nal)));
         assert_eq!(
             labels.map(|label| label.importance.dscp()),
             [34, 34, 34, 36, 38, 38]
@@ -297,7 +331,7 @@ mod tests {
     }
 
     /// A cell of audio, or of video that begins with `nal` if that is not 0.
-    fn cell(pid: u8, nal: u8) -> Vec<u8> {
+    pub fn cell(pid: u8, nal: u8) -> Vec<u8> {
         let mut cell = vec![0x47, 1 | u8::from(nal != 0) << 6, pid, 0x10];
         if nal != 0 {
             cell.extend([0, 0, 1, 0xe0, 0, 0, 0x80, 0, 0]);
@@ -321,7 +355,7 @@ mod tests {
         let (mut labeller, mut cut) = (Labeller::new(Format::Auto), None);
         for (given, expected) in rows {
             let mut bytes = Bytes::from(given.concat());
-            let mut label = labeller.label(&bytes);
+            let mut label = labeller.label(&mut bytes);
             cut = cut.or(label.picture.filter(|picture| picture.frame == 2));
             let left = label.strip(&mut bytes, |p| cut.is_some_and(|cut| p.needs(cut)));
             assert_eq!(
@@ -335,7 +369,7 @@ mod tests {
     fn h264_is_recognised_within_a_few_frames_unless_it_is_opaque() {
         for (format, last) in [(Format::Auto, 36), (Format::Opaque, 0)] {
             let mut labeller = Labeller::new(format);
-            let marks = [1, 2, 3, 4, 5, 6].map(|time| labeller.label(&rtp(time, 0x41)));
+            let marks = [1, 2, 3, 4, 5, 6].map(|time| labeller.label(&mut rtp(time, 0x41)));
             assert_eq!(marks[0], Label::default());
             assert_eq!(marks[5].importance.dscp(), last);
         }

@@ -10,6 +10,7 @@ mod playout;
 mod queue;
 mod reassembly;
 mod repair;
+mod seams;
 
 pub use ecn::Ecn;
 pub use inbound::Inbound;

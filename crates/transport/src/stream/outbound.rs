@@ -180,7 +180,7 @@ impl Outbound {
         link.repairs.take_given_up().filter(|_| link.extended)
     }
 
-    /// `bytes` must be no longer than `u16::MAX`.
+    /// The source's datagram must be no longer than `u16::MAX`.
     pub fn push(&mut self, now: Duration, bytes: Bytes, label: Label) {
         self.stats.offered_datagrams += 1;
         self.queue.push(now, bytes, label);

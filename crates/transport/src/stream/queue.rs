@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::label::Picture;
+use super::seams::Parter;
 use super::{Importance, Label};
 
 /// Shares of the latency. Nothing is shed until the oldest datagram has waited for `SHED_AFTER`,
@@ -44,6 +45,9 @@ pub struct Queue {
     /// The picture that is partly sent. Dropping the rest would show it damaged.
     started: Option<Picture>,
     dropped: u64,
+    /// Counts the pictures that have been among `cuts`.
+    cuts_made: u64,
+    parter: Parter,
 }
 
 impl Queue {
@@ -56,6 +60,8 @@ impl Queue {
             cuts: Vec::new(),
             started: None,
             dropped: 0,
+            cuts_made: 0,
+            parter: Parter::default(),
         }
     }
 
@@ -93,10 +99,18 @@ impl Queue {
     }
 
     pub fn pop(&mut self) -> Option<Queued> {
-        let item = self.items.pop_front()?;
-        self.bytes -= item.bytes.len();
-        self.started = item.label.picture.or(self.started);
-        Some(item)
+        loop {
+            let item = self.items.pop_front()?;
+            self.bytes -= item.bytes.len();
+            self.started = item.label.picture.or(self.started);
+            let Some(seam) = item.label.seam else {
+                return Some(item);
+            };
+            let drops = self.dropped + self.cuts_made;
+            if let Some(bytes) = self.parter.part(&item.bytes, seam, drops) {
+                return Some(Queued { bytes, ..item });
+            }
+        }
     }
 
     fn is_started(&self, picture: Picture) -> bool {
@@ -209,6 +223,7 @@ impl Queue {
             self.cuts.remove(MAX_CUTS - 1);
         }
         self.cuts.push(picture);
+        self.cuts_made += 1;
     }
 
     fn sweep(&mut self, cuts: &[Picture], mut unwanted: impl FnMut(&Label) -> bool) {
