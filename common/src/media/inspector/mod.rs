@@ -219,9 +219,9 @@ impl Inspector {
             return;
         }
         let id = self.envelope.id;
-        // The slot with this id, or else the weakest.
+        // The slot with this id, or else the weakest. A free one has id 0, as a stream may too.
         let keys = (0..).zip(&self.tracks).map(|(slot, track)| {
-            let other = u32::from(track.id != id);
+            let other = u32::from((track.id != id) | (track.life == 0));
             other << 16 | u32::from(track.life) << 8 | slot
         });
         self.unit.track = keys.fold(u32::MAX, u32::min) as u8;
