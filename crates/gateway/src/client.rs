@@ -186,8 +186,9 @@ impl Client {
     ) -> Option<(SocketAddr, Vec<u8>)> {
         let (to, _) = self.gateway?;
         self.streams.retain(|s| now - s.arrival < STREAM_TIMEOUT);
-        // The measure is about the first, and the busiest stream says most about the link.
-        let busiest = |s: &Reception| s.meter.bps_at(now) as u64;
+        // The measure is about the first, and the busiest stream says most about the link. The gateway
+        // keeps no account of a stream of repairs, and sends no reports on one.
+        let busiest = |s: &Reception| (s.has_sender_report(), s.meter.bps_at(now) as u64);
         if let Some(index) = (0..self.streams.len()).max_by_key(|&i| busiest(&self.streams[i])) {
             self.streams.swap(0, index);
         }

@@ -20,9 +20,11 @@ mod source;
 
 mod ledger;
 mod numbers;
+mod repairs;
 mod track;
 
 mod law;
+mod mute;
 mod path;
 mod receiver;
 
@@ -36,6 +38,7 @@ mod tests;
 pub use client::Client;
 pub use host::{GatewayConfig, Gateways};
 pub use law::Law;
+pub use mute::FirstHop;
 pub use reception::Reception;
 pub use source::Format;
 pub use stats::{ClientStats, GatewayStats, ReceiverStats, SourceStats};

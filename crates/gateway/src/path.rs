@@ -17,6 +17,7 @@ const MEMORY: f64 = 10.0;
 const AGGREGATE: f64 = 0.015;
 const RTP_HEADER: usize = 12;
 const MAX_SENDER_REPORTS: usize = 32;
+const MAX_STREAMS: usize = 8;
 
 /// The news in one report. Times are in seconds.
 #[derive(Clone, Copy, Default)]
@@ -45,10 +46,24 @@ pub struct Signal {
     pub tcp_bps: f64,
 }
 
+/// The last report on one stream.
+#[derive(Clone, Copy)]
+struct Mark {
+    ssrc: u32,
+    /// Its highest packet, and its total of losses.
+    entry: Entry,
+    lost: i32,
+    /// What the receiver's smoothed gap still holds of the time before this path: of an outage while
+    /// the gateway restarted, or while the receiver moved.
+    stale_gap: f64,
+}
+
 #[derive(Default)]
 pub struct Path {
-    /// The last report's stream, highest packet and total of losses.
-    last: Option<(u32, Entry, i32)>,
+    /// Packets that were sent before this time may have gone another way.
+    since: f64,
+    /// Newest first.
+    marks: Vec<Mark>,
     /// The least round trip in this window and the one before, and when the window ends.
     base_rtt: Option<([f64; 2], f64)>,
     /// The least jitter that the link has added.
@@ -66,6 +81,13 @@ pub struct Path {
 }
 
 impl Path {
+    pub fn new(now: f64) -> Self {
+        Self {
+            since: now,
+            ..Self::default()
+        }
+    }
+
     pub fn on_sender_report(&mut self, now: f64, echo: u32) {
         self.sender_reports.truncate(MAX_SENDER_REPORTS - 1);
         self.sender_reports.push_front((echo, now));
@@ -86,14 +108,15 @@ impl Path {
         measure: Option<Measure>,
     ) -> Option<Signal> {
         let entry = *ledger.find(block.highest as u16)?;
-        let before = self.last.filter(|(ssrc, ..)| *ssrc == block.ssrc);
-        if before.is_some_and(|(_, before, _)| entry.sent <= before.sent) {
+        let before = self.marks.iter().copied().find(|m| m.ssrc == block.ssrc);
+        if entry.sent < self.since || before.is_some_and(|before| entry.sent <= before.entry.sent) {
             return None;
         }
-        self.last = Some((block.ssrc, entry, block.lost));
+        let gap = measure.map_or(0.0, |measure| f64::from(measure.gap_ns) / 1e9);
+        let mut stale_gap = (gap - f64::from(entry.gap)).max(0.0);
         let mut signal = Signal {
             extended: measure.is_some(),
-            from: before.map_or(entry.sent, |(_, before, _)| before.sent),
+            from: before.map_or(entry.sent, |before| before.entry.sent),
             to: entry.sent,
             loss: f64::from(block.fraction_lost) / 256.0,
             tcp_bps: f64::INFINITY,
@@ -109,13 +132,14 @@ impl Path {
             signal.queue = signal.queue.max(self.on_jitter(ledger, &entry, block));
         }
         signal.growth = signal.queue - self.signal.queue;
-        if let Some((_, before, lost_before)) = before {
+        if let Some(mark) = before {
+            let before = mark.entry;
             let packets = f64::from(ahead(entry.packets, before.packets)).max(1.0);
             let upstream = f64::from(ahead(entry.skipped, before.skipped));
             let lost = match block.lost {
                 // The total sticks there (RFC 3550, A.3).
                 Block::MAX_LOST => signal.loss * (packets + upstream),
-                total => f64::from(total - lost_before),
+                total => f64::from(total - mark.lost),
             };
             let lost = (lost - upstream).clamp(0.0, packets);
             let payload = f64::from(entry.octets.wrapping_sub(before.octets)) / packets;
@@ -123,12 +147,25 @@ impl Path {
             signal.loss = lost / packets;
             signal.delivered_bps = (packets - lost) * size / span;
             signal.tcp_bps = size * self.tcp_packet_rate(&signal, packets, lost);
+            stale_gap = mark.stale_gap * ALPHA.powf(packets - lost);
+        } else if measure.is_some() || !is_about_ours(block, &entry) {
+            // A client's next report follows at once, but a plain receiver's is worth not waiting for.
+            signal.loss = 0.0;
         }
+        self.marks.retain(|mark| mark.ssrc != block.ssrc);
+        self.marks.truncate(MAX_STREAMS - 1);
+        let mark = Mark {
+            ssrc: block.ssrc,
+            entry,
+            lost: block.lost,
+            stale_gap,
+        };
+        self.marks.insert(0, mark);
         signal.mean_loss = self.lost / self.packets.max(1.0);
         let by_loss = 1.0 / (1.0 - signal.loss).max(0.01);
         (signal.gap_ratio, signal.steady_ratio) = match measure {
-            Some(measure) if entry.gap > 0.0 => {
-                let (arriving, sent) = (f64::from(measure.gap_ns) / 1e9, f64::from(entry.gap));
+            Some(_) if entry.gap > 0.0 => {
+                let (arriving, sent) = ((gap - stale_gap).max(0.0), f64::from(entry.gap));
                 let steady = (arriving - (1.0 - ALPHA) * AGGREGATE) / sent;
                 (arriving / sent, steady.max(by_loss).min(arriving / sent))
             }
@@ -182,4 +219,11 @@ impl Path {
         self.lost = kept * self.lost + lost;
         1.0 / (rtt * equation::f(self.events / self.packets))
     }
+}
+
+/// Whether a first report counts no more packets than this gateway has numbered. Its total of losses
+/// over their share is how many it expected.
+fn is_about_ours(block: &Block, entry: &Entry) -> bool {
+    let numbered = f64::from(entry.packets) + f64::from(entry.skipped);
+    256.0 * f64::from(block.lost) <= (f64::from(block.fraction_lost) + 1.0) * numbered
 }

@@ -8,6 +8,7 @@ use faircast_base::Pacer;
 
 use super::law::{Load, MIN_BPS, Rate};
 use super::meter::Meter;
+use super::mute::{FirstHop, Mute};
 use super::path::Path;
 use super::source::{Frame, Source};
 use super::stats::ReceiverStats;
@@ -32,6 +33,8 @@ const AMPLE: f64 = 5.0;
 const UNANSWERED: f64 = 2.0;
 const CLIENT_TIMEOUT: f64 = 10.0;
 const MAX_PAUSE: f64 = 0.3;
+/// On a link that loses this share of its packets, repairs are worth the pictures that they displace.
+const LOSSY: f64 = 0.01;
 const MAX_TRACKS: usize = 8;
 /// 16 MB, which all receivers share.
 const MAX_BACKLOG_BITS: f64 = 128e6;
@@ -70,6 +73,7 @@ pub struct Receiver {
     pub rate: Rate,
     pub start_bps: Option<f64>,
     pub path: Path,
+    mute: Mute,
     pub tracks: Vec<Track>,
     /// When it was last sent a report, and that report's size.
     pub told: (f64, f64),
@@ -100,7 +104,8 @@ impl Receiver {
             // A plain receiver may take seconds to report, and most links are good enough.
             rate: Rate::new(settings.law, f64::INFINITY),
             start_bps: None,
-            path: Path::default(),
+            path: Path::new(now),
+            mute: Mute::default(),
             tracks: Vec::new(),
             told: (f64::NEG_INFINITY, 0.0),
             has_news: false,
@@ -139,6 +144,11 @@ impl Receiver {
         !self.is_untried() && self.allowed_bps() < ENOUGH * self.offered_bps
     }
 
+    /// The same of one that sends no reports.
+    fn is_held_back(&self, now: f64) -> bool {
+        self.mute.is_crowded(now) && ENOUGH * self.sent_bps() < self.offered_bps
+    }
+
     pub fn used_bps(&self) -> f64 {
         self.rate.used(self.offered_bps)
     }
@@ -148,8 +158,9 @@ impl Receiver {
     }
 
     /// Forgets the path, for one that may be another.
-    pub fn restart(&mut self, rate: Rate) {
-        (self.rate, self.path, self.unanswered) = (rate, Path::default(), None);
+    pub fn restart(&mut self, now: f64, rate: Rate) {
+        (self.rate, self.path, self.unanswered) = (rate, Path::new(now), None);
+        self.mute = Mute::default();
         self.tracks.iter_mut().for_each(Track::restart);
     }
 
@@ -161,15 +172,23 @@ impl Receiver {
     }
 
     pub fn offer(&mut self, now: f64, (source, frame): (&Source, &Arc<Frame>), sources: &[Source]) {
+        if self.mute.is_absent(now) {
+            return;
+        }
         if self.next_send().is_none() {
             self.hold(now);
         }
-        let fed = (self.tracks.iter()).position(|track| track.source == source.id);
+        let fed = (self.tracks.iter()).position(|t| t.source == source.id && t.carries(source));
         let known = fed.or_else(|| self.tracks.iter().position(|track| track.carries(source)));
         let index = known.unwrap_or_else(|| {
-            self.tracks.retain(|track| track.ssrc != source.ssrc());
+            let mut ssrc = source.ssrc();
+            (self.tracks).retain(|track| track.ssrc != ssrc || track.camera != source.camera);
+            // Cameras of one make may all have the same.
+            while self.tracks.iter().any(|track| track.ssrc == ssrc) {
+                ssrc = ssrc.wrapping_add(1);
+            }
             self.tracks.truncate(MAX_TRACKS - 1);
-            self.tracks.push(Track::new(source));
+            self.tracks.push(Track::new(source, ssrc));
             self.has_news = true;
             self.tracks.len() - 1
         });
@@ -187,9 +206,13 @@ impl Receiver {
             }
         }
         self.ceiling_bps = (HEADROOM * all).max(CEILING_FLOOR);
-        let budget = self.allowed_bps() - (self.offered_bps - own);
+        let carried = match self.is_held_back(now) {
+            true => self.sent_bps(),
+            false => self.allowed_bps(),
+        };
+        let budget = carried - (self.offered_bps - own);
         self.tracks[index].offer(now, (source, frame), sources, budget);
-        // Earlier tracks are served first, and what is not video is probably its sound.
+        // A plain report is read for the last of its tracks, and video says most.
         self.tracks.sort_by_key(|track| track.format.is_video());
     }
 
@@ -223,12 +246,20 @@ impl Receiver {
         let limits = WaitLimits {
             latency,
             slack: match () {
-                () if self.is_untried() => f64::INFINITY,
-                () if self.is_short() => 1.0,
+                () if self.is_short() || self.is_held_back(now) => 1.0,
+                () if self.is_untried() && !self.mute.is_crowded(now) => f64::INFINITY,
                 () => AMPLE,
             },
+            lossy: self.path.signal.mean_loss > LOSSY,
         };
-        let packet = (self.tracks.iter_mut()).find_map(|track| track.pull(now, limits))?;
+        let packet = loop {
+            // What is not video is probably its sound. Of the rest, the oldest frame goes first.
+            let turn = |track: &Track| Some((track.format.is_video(), duration(track.oldest()?)));
+            let waiting = (self.tracks.iter_mut()).filter(|track| track.oldest().is_some());
+            if let Some(packet) = waiting.min_by_key(|track| turn(track))?.pull(now, limits) {
+                break packet;
+            }
+        };
         self.counts.sent_packets += 1;
         let size = packet.len() + ENVELOPE;
         self.counts.sent_bytes += size as u64;
@@ -242,6 +273,14 @@ impl Receiver {
             self.next_send = now + wait.unwrap_or_default().as_secs_f64();
         }
         Some(packet)
+    }
+
+    pub fn on_first_hop(&mut self, now: f64, hop: FirstHop) {
+        let next = self.mute.on_sent(now, self.address, hop, self.offered_bps);
+        self.hold(next);
+        if self.mute.is_absent(now) {
+            self.tracks.iter_mut().for_each(Track::clear);
+        }
     }
 
     pub fn on_report(&mut self, now: f64, report: &Report, sessions: f64, total_bps: f64) {
@@ -283,7 +322,10 @@ impl Receiver {
                 track.clear();
             }
         }
-        let mut timeout = settings.timeout;
+        let mut timeout = match self.state {
+            State::Waiting => settings.mute_timeout,
+            _ => settings.timeout,
+        };
         if self.peer.is_some() {
             timeout = Some(timeout.unwrap_or(f64::INFINITY).min(CLIENT_TIMEOUT));
             // A trickle's reports are far apart.

@@ -84,6 +84,10 @@ impl Reception {
         self.sender_report = Some((middle(ntp), now));
     }
 
+    pub fn has_sender_report(&self) -> bool {
+        self.sender_report.is_some()
+    }
+
     fn expected(&self) -> u32 {
         self.highest.wrapping_sub(self.first).wrapping_add(1)
     }

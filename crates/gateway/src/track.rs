@@ -13,6 +13,7 @@ use rtp_types::RtpPacketMut;
 use super::ahead;
 use super::ledger::Ledger;
 use super::numbers::Numbers;
+use super::repairs::Repairs;
 use super::source::{Clock, Format, Frame, NextKey, Packet, Source};
 use super::wire::SenderInfo;
 
@@ -21,6 +22,8 @@ const KEY_WAIT: f64 = 0.3;
 /// How long a frame may wait that no base layer frame needs. Each higher rank has a step less.
 const LAYER_WAIT: f64 = 0.2;
 const LAYER_STEP: f64 = 0.03;
+/// A repair packet has less than any, so that it goes before a picture does.
+const REPAIR_WAIT: f64 = 0.06;
 
 /// A source's rate is believed at this age.
 const MATURE: f64 = 1.0;
@@ -42,6 +45,8 @@ pub struct WaitLimits {
     pub latency: f64,
     /// Multiplies the shorter waits.
     pub slack: f64,
+    /// Repairs wait as long as their frames.
+    pub lossy: bool,
 }
 
 struct Queued {
@@ -61,6 +66,7 @@ pub struct Track {
     /// The id of the source that feeds it, and its name.
     pub source: u64,
     pub cname: String,
+    pub camera: Option<usize>,
     payload_type: u8,
     clock: Clock,
     /// Puts the source's timestamps on the first source's line,
@@ -80,6 +86,7 @@ pub struct Track {
     /// Whether that frame is renumbered.
     sending_video: bool,
     numbers: Numbers,
+    repairs: Repairs,
     /// The player has been given no picture since it joined or resumed.
     starting: bool,
     /// How many more times to ask for a key frame on its behalf.
@@ -97,13 +104,14 @@ pub struct Track {
 }
 
 impl Track {
-    pub fn new(source: &Source) -> Self {
+    pub fn new(source: &Source, ssrc: u32) -> Self {
         Self {
-            ssrc: source.ssrc(),
+            ssrc,
             format: source.format(),
             ledger: Ledger::new(),
             source: source.id,
             cname: String::new(),
+            camera: source.camera,
             payload_type: source.payload_type,
             clock: source.clock,
             offset: 0,
@@ -116,6 +124,7 @@ impl Track {
             sending_since: 0.0,
             sending_video: false,
             numbers: Numbers::default(),
+            repairs: Repairs::default(),
             starting: true,
             key_requests: KEY_REQUESTS,
             cut: Rank::KEY,
@@ -128,10 +137,11 @@ impl Track {
         }
     }
 
-    /// Videos of one format are renditions of each other. Anything else has a track of its own.
+    /// One camera's videos of one format are renditions of each other. Anything else has a track of its own.
     pub fn carries(&self, source: &Source) -> bool {
         let same = self.format.has_renditions() || source.ssrc() == self.ssrc;
-        source.id == self.source || source.format() == self.format && same
+        let alike = source.id == self.source || source.format() == self.format && same;
+        alike && source.camera == self.camera
     }
 
     /// The best rendition that fits `budget`, or else the smallest.
@@ -163,6 +173,9 @@ impl Track {
     ) {
         if source.id == self.source {
             return self.enqueue(source, frame, false);
+        }
+        if frame.is_repair() {
+            return;
         }
         if !self.format.has_renditions() {
             self.source = source.id;
@@ -265,15 +278,26 @@ impl Track {
                 self.take(now, &queued, limits);
                 continue;
             };
+            if let Some(repair) = packet.repair.filter(|_| self.sending_video)
+                && !self.repairs.readdress(&mut packet, repair)
+            {
+                self.numbers.skip(packet.missing);
+                continue;
+            }
+            if !packet.is_numbered() {
+                return Some(packet.bytes);
+            }
+            let given = packet.rtp().sequence_number();
             // What cannot be read keeps its numbers: a drop must show, and SRTP signs them.
             let number = match self.sending_video {
                 true => self.numbers.assign(&packet, &self.ledger),
-                false => Some(packet.rtp().sequence_number()),
+                false => Some(given),
             };
             if let (Some(number), Ok(mut rtp)) = (number, RtpPacketMut::parse(&mut packet.bytes)) {
                 rtp.set_sequence_number(number);
                 if !packet.late {
                     (self.ledger).record(now, number, rtp.timestamp(), rtp.payload_len());
+                    self.repairs.on_sent(given, &packet);
                 }
                 return Some(packet.bytes);
             }
@@ -288,6 +312,10 @@ impl Track {
         if queued.switch {
             (self.cut, self.starting) = (Rank::KEY, true);
             self.continuity.splice();
+        }
+        (self.sending_since, self.sending_video) = (frame.arrived, frame.format.is_video());
+        if frame.is_repair() {
+            return self.take_repair(now - frame.arrived, queued, limits);
         }
         let late = frame.packets[0].late;
         if !frame.continues && !late {
@@ -312,11 +340,27 @@ impl Track {
             false => &frame.residue,
         };
         for packet in preamble.chain(body) {
-            let mut packet = packet.clone();
-            self.rewrite(&mut packet, queued);
-            self.sending.push_back(packet);
+            self.send(packet, queued);
         }
-        (self.sending_since, self.sending_video) = (frame.arrived, frame.format.is_video());
+    }
+
+    fn take_repair(&mut self, waited: f64, queued: &Queued, limits: WaitLimits) {
+        let packet = &queued.frame.packets[0];
+        let is_spare = !limits.lossy && waited > limits.slack * REPAIR_WAIT;
+        if self.kept && !is_spare && waited <= limits.latency {
+            self.send(packet, queued);
+        } else {
+            self.numbers.skip(packet.missing);
+        }
+    }
+
+    fn send(&mut self, original: &Packet, queued: &Queued) {
+        let mut packet = original.clone();
+        if packet.is_numbered() {
+            self.rewrite(&mut packet, queued);
+        }
+        packet.altered |= packet.bytes != original.bytes;
+        self.sending.push_back(packet);
     }
 
     /// Whether to send a frame whose turn has come.
@@ -365,7 +409,8 @@ impl Track {
     }
 
     fn rewrite(&mut self, packet: &mut Packet, queued: &Queued) {
-        let (frame, shift, late) = (&*queued.frame, queued.shift, packet.late);
+        let (frame, shift, media) = (&*queued.frame, queued.shift, packet.media_offset());
+        let in_turn = !packet.late && packet.repair.is_none();
         let Ok(mut rtp) = RtpPacketMut::parse(&mut packet.bytes) else {
             return;
         };
@@ -382,9 +427,9 @@ impl Track {
             _ = rtp.set_payload_type(self.payload_type);
         }
         match frame.format {
-            Format::Mpegts if !late => self.continuity.renumber(rtp.payload_mut()),
+            Format::Mpegts if in_turn => self.continuity.renumber(rtp.payload_mut()),
             Format::H265 if self.spliced && frame.rank == Rank::KEY => {
-                break_link(rtp.payload_mut());
+                break_link(&mut rtp.payload_mut()[media..]);
             }
             _ => {}
         }

@@ -121,7 +121,7 @@ pub struct Gateway {
     /// The longest that a frame may wait for a slow link [default: 5000]
     #[arg(long, value_name = "MS")]
     pub latency_ms: Option<u32>,
-    /// Stop sending to a receiver that has not reported for this long; 0 never stops [default: 25]
+    /// Stop sending to a receiver that has not reported for this long; 0 never stops [default: 25, but one that has never reported is served for good]
     #[arg(long, value_name = "SECONDS")]
     pub timeout_s: Option<u32>,
     #[command(flatten)]

@@ -126,6 +126,22 @@ fn an_unmodified_rtpbin_is_fitted_by_its_standard_reports() -> Result<()> {
     video::check(&cell, &clip, 6000, 30, 0.0)
 }
 
+#[test]
+fn a_player_that_never_reports_is_fitted_to_the_gateways_own_link() -> Result<()> {
+    let cell = Cell::new("mute", 10_000_000)?;
+    let tbf = "tc qdisc add dev eth0 root tbf rate 1mbit burst 8192 latency 100ms";
+    cell.run(&cell.wired, tbf)?;
+    let clip = Clip::new(&cell, "clip.mp4", 1500, H264)?;
+    let _gateway = cell.gateway(&[6000], "")?;
+    let _sender = clip.send(&cell, "rtp")?;
+    cell.until("frames are dropped and sent", |stats| {
+        stats.receivers[0].dropped_frames > 10 && stats.receivers[0].sent_frames > 50
+    })?;
+    let link = &cell.json(&cell.wired, "tc -s -j qdisc show dev eth0")?[0];
+    assert_eq!(link["drops"], 0, "{link}");
+    Ok(())
+}
+
 /// One client behind 1 Mbit/s, with the gateway and the player.
 fn one_receiver(name: &str, encoding: &str, muxer: &str) -> Result<(Cell, [Process; 3])> {
     let cell = Cell::new(name, 1_000_000)?;

@@ -105,6 +105,7 @@ impl GatewayConfig {
         }
         if let Some(seconds) = self.timeout_s {
             settings.timeout = (seconds > 0).then_some(seconds.into());
+            settings.mute_timeout = settings.timeout;
         }
         Ok(settings)
     }

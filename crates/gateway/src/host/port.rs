@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
 use faircast_base::{canonical, invalid};
@@ -112,6 +113,14 @@ impl Port {
     pub fn send(&self, to: SocketAddr, from: Option<IpAddr>, datagram: &[u8]) -> io::Result<()> {
         self.0.try_send(to, from, 0, datagram, datagram.len())
     }
+}
+
+/// Bytes of the kernel's memory that hold what a socket has sent, until the device is done with it.
+pub fn queued(socket: &Socket) -> usize {
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: this request, which udp(7) calls `SIOCOUTQ`, writes one `int`.
+    unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+    bytes as usize
 }
 
 pub fn connect(from: Option<SocketAddr>, to: SocketAddr) -> io::Result<Socket> {

@@ -13,9 +13,9 @@ use socket2::Socket;
 use tokio::task::AbortHandle;
 
 use super::config::{Plan, about};
-use super::port::{BATCH, Clock, Port, connect};
+use super::port::{BATCH, Clock, Port, connect, queued};
 use crate::trust::random_seed;
-use crate::{Channel, Gateway, GatewayStats, Transmit};
+use crate::{Channel, FirstHop, Gateway, GatewayStats, Transmit};
 
 const RESOLVE_INTERVAL: Duration = Duration::from_secs(10);
 /// Seconds without a packet after which a receiver's socket is closed.
@@ -182,7 +182,8 @@ impl Ports {
         self.spare.insert(spare).send(to, None, bytes)
     }
 
-    fn send_rtp(&mut self, now: f64, to: SocketAddr, bytes: &[u8]) -> io::Result<usize> {
+    /// Returns whether an earlier packet was refused.
+    fn send_rtp(&mut self, now: f64, to: SocketAddr, bytes: &[u8]) -> io::Result<bool> {
         let outlet = match self.outlets.iter().position(|outlet| outlet.0 == to) {
             Some(index) => self.outlets.swap_remove(index).1,
             None => {
@@ -196,8 +197,10 @@ impl Ports {
         };
         let sent = match outlet.send(bytes) {
             // That was news of an earlier packet, and the player may have started since.
-            Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => outlet.send(bytes),
-            sent => sent,
+            Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
+                outlet.send(bytes).map(|_| true)
+            }
+            sent => sent.map(|_| false),
         };
         // Otherwise it is opened anew, since the gateway's own address may have changed.
         let routed = |error: &io::Error| {
@@ -209,15 +212,26 @@ impl Ports {
         sent
     }
 
-    /// The address that RTP for `to` leaves from.
-    fn source(&self, to: SocketAddr) -> Option<SocketAddr> {
-        let (_, outlet, _) = self.outlets.iter().find(|outlet| outlet.0 == to)?;
-        outlet.local_addr().ok()?.as_socket()
+    fn outlet(&self, to: SocketAddr) -> Option<&Socket> {
+        let outlet = self.outlets.iter().find(|outlet| outlet.0 == to);
+        outlet.map(|(_, socket, _)| socket)
     }
 
-    fn send(&mut self, now: f64, Transmit { channel, to, bytes }: Transmit) {
+    /// The address that RTP for `to` leaves from.
+    fn source(&self, to: SocketAddr) -> Option<SocketAddr> {
+        self.outlet(to)?.local_addr().ok()?.as_socket()
+    }
+
+    fn send(&mut self, now: f64, Transmit { channel, to, bytes }: Transmit, gateway: &mut Gateway) {
         let sent = match channel {
-            Channel::Rtp => self.send_rtp(now, to, &bytes).map(drop),
+            Channel::Rtp => {
+                let sent = self.send_rtp(now, to, &bytes);
+                gateway.on_sent(now, to, || FirstHop {
+                    queued: self.outlet(to).map_or(0, queued),
+                    refused: matches!(sent, Ok(true)),
+                });
+                sent.map(drop)
+            }
             Channel::Rtcp => self.send_rtcp(to, &bytes),
         };
         // A full socket is a full queue on the first hop, and the loss tells of it.
@@ -260,7 +274,7 @@ async fn carry(mut ports: Ports, shared: Shared, clock: Clock) {
                 let Some(transmit) = gateway.poll(now) else {
                     break;
                 };
-                ports.send(now, transmit);
+                ports.send(now, transmit, &mut gateway);
             }
             gateway.wake()
         };

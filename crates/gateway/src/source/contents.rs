@@ -2,7 +2,7 @@
 
 use faircast_common::media::{self, Rank, Signs, nal};
 
-use super::{Format, Packet};
+use super::{Format, Packet, red};
 
 const MAX_PARAMETER_SETS: usize = 16;
 
@@ -26,14 +26,17 @@ impl Contents {
         let h265 = format == Format::H265;
         let (mut rank, mut key, mut has_sps) = (Rank::ESSENTIAL, false, false);
         let (mut parameter_sets, mut is_idr) = (Vec::new(), false);
-        for rtp in packets.iter().map(Packet::rtp) {
-            let payload = rtp.payload();
+        for packet in packets {
+            let rtp = packet.rtp();
+            let payload = &rtp.payload()[packet.media_offset()..];
             let signs = nal::signs(h265, payload);
             if signs.has(Signs::PARAMETERS) {
                 let units = media::units(h265, payload).map(|unit| &payload[unit]);
                 let sets = units.filter(|unit| is_parameter_set(h265, unit));
-                let packet = |set| Packet::new(rtp.payload_type(), rtp.timestamp(), set);
-                parameter_sets.extend(sets.map(packet));
+                // They are sent bare, which receivers of RED take too.
+                let primary = red::primary(&rtp).filter(|_| packet.wrapped);
+                let kind = primary.map_or(rtp.payload_type(), |(kind, _)| kind);
+                parameter_sets.extend(sets.map(|set| Packet::new(kind, rtp.timestamp(), set)));
             }
             has_sps |= signs.has(Signs::SEQUENCE);
             is_idr |= !h265 && signs.rank() == Rank::KEY;

@@ -1,5 +1,6 @@
 //! Finds a stream's format, and where its frames begin and end.
 
+use std::borrow::Cow;
 use std::mem::take;
 
 use faircast_base::ts;
@@ -7,7 +8,7 @@ use faircast_common::media::{self, Content, Inspector, Rank, Role, Unit};
 
 use super::contents::{Contents, Parameters};
 use super::keys::{Keys, NextKey};
-use super::{Format, Frame, Packet};
+use super::{Format, Frame, Packet, red};
 
 /// A frame that has not ended by this age, in seconds, or this size goes on in parts.
 const MAX_WAIT: f64 = 0.1;
@@ -38,6 +39,9 @@ pub struct Framer {
     /// The stream's first packets are being read again, now that their format is known.
     replaying: bool,
     inspector: Inspector,
+    /// Repair packets that have had numbers of the stream's. The inspector sees neither them nor gaps.
+    hidden: u16,
+    red: red::Detector,
     keys: Keys,
     parameters: Parameters,
     video: ts::Video,
@@ -63,6 +67,8 @@ impl Framer {
             holds_picture: false,
             replaying: false,
             inspector: Inspector::default(),
+            hidden: 0,
+            red: red::Detector::default(),
             keys: Keys::default(),
             parameters: Parameters::default(),
             video: ts::Video::default(),
@@ -73,15 +79,21 @@ impl Framer {
         self.format
     }
 
-    pub fn push(&mut self, now: f64, packet: Packet, out: &mut Vec<Frame>) {
+    pub fn push(&mut self, now: f64, mut packet: Packet, out: &mut Vec<Frame>) {
+        packet.repair.take_if(|_| self.wanted == Format::Opaque);
+        let repairs = packet.repair.is_some();
+        let hides = repairs && packet.is_numbered() && !packet.late;
+        self.hidden = self.hidden.wrapping_add(hides.into());
         match self.format {
             Format::Auto => {
-                self.inspect(&packet);
+                if !repairs {
+                    self.inspect(&mut packet);
+                }
                 self.packets.push(packet);
                 self.recognise(now, out);
             }
-            // It goes behind the frame that has its hole.
-            _ if packet.late => {
+            // It goes behind the frame that has its hole, or the packets that it repairs.
+            _ if packet.late || repairs => {
                 self.flush(out);
                 out.push(Frame {
                     rank: Rank::ESSENTIAL,
@@ -99,9 +111,10 @@ impl Framer {
 
     /// Takes two packets at the least, as RFC 3550, A.1 does.
     fn recognise(&mut self, now: f64, out: &mut Vec<Frame>) {
+        let media = self.packets.iter().filter(|p| p.repair.is_none()).count();
         let patient = self.packets.len() < MAX_EARLY && now - self.began < MAX_PROBATION;
         self.format = match (self.wanted, self.found()) {
-            _ if self.packets.len() < 2 => return,
+            _ if media < 2 && self.packets.len() < MAX_EARLY => return,
             (Format::Auto, Format::Opaque) if patient && self.inspector.is_undecided() => return,
             (Format::Auto, found) => found,
             (wanted, _) => wanted,
@@ -114,14 +127,26 @@ impl Framer {
         self.replaying = false;
     }
 
-    fn inspect(&mut self, packet: &Packet) -> Unit {
+    fn inspect(&mut self, packet: &mut Packet) -> Unit {
         let format = match (self.wanted, self.format) {
             (Format::Opaque, _) => media::Format::Opaque,
             (_, Format::H264) => media::Format::H264,
             (_, Format::H265) => media::Format::H265,
             _ => media::Format::Auto,
         };
-        self.inspector.inspect(format, 0, &packet.bytes[..])
+        let mut seen = Cow::from(&packet.bytes[..]);
+        if self.hidden != 0 {
+            let number = packet.rtp().sequence_number().wrapping_sub(self.hidden);
+            seen.to_mut()[2..4].copy_from_slice(&number.to_be_bytes());
+        }
+        // Packets on probation come again.
+        let looks = self.format != Format::Auto && self.wanted != Format::Opaque;
+        let plain = looks
+            .then(|| self.red.unwrap(&seen, &mut self.inspector))
+            .flatten();
+        packet.wrapped = plain.is_some();
+        self.inspector
+            .inspect(format, 0, plain.as_deref().unwrap_or(&seen))
     }
 
     fn found(&self) -> Format {
@@ -133,7 +158,11 @@ impl Framer {
             Content::Av1 => Format::Av1,
             // Cells are packed anew, so they must not run from one packet into the next.
             Content::MpegTs
-                if self.format == Format::Auto && self.packets.iter().all(has_cells) =>
+                if self.format == Format::Auto
+                    && self
+                        .packets
+                        .iter()
+                        .all(|p| p.repair.is_some() || has_cells(p)) =>
             {
                 Format::Mpegts
             }
@@ -148,9 +177,9 @@ impl Framer {
         self.keys = Keys::default();
     }
 
-    fn push_packet(&mut self, now: f64, packet: Packet, out: &mut Vec<Frame>) {
+    fn push_packet(&mut self, now: f64, mut packet: Packet, out: &mut Vec<Frame>) {
         let (timestamp, marker) = (packet.rtp().timestamp(), packet.rtp().marker_bit());
-        let unit = self.inspect(&packet);
+        let unit = self.inspect(&mut packet);
         let (first, pictured) = (unit.has(Unit::FIRST), unit.role == Role::PICTURE);
         if self.wanted == Format::Auto && unit.role != Role::SIDE && !self.replaying {
             let found = self.found();

@@ -5,14 +5,17 @@ mod contents;
 mod framer;
 mod keys;
 mod order;
+pub mod red;
+mod repair;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use faircast_common::media::Rank;
 use rtp_types::RtpPacket;
 use serde::Deserialize;
 
+use super::bits;
 use super::reception::Reception;
 use super::stats::SourceStats;
 pub use clock::Clock;
@@ -20,6 +23,8 @@ use framer::Framer;
 pub use keys::NextKey;
 pub use order::MAX_MISORDER;
 use order::Order;
+use repair::Recent;
+pub use repair::{LONG_MASK, Repair, ULP_HEADER};
 
 /// A source stays live for this many seconds after its last packet, and twice its recent pauses.
 const LINGER: f64 = 0.2;
@@ -86,6 +91,11 @@ pub struct Packet {
     pub missing: u16,
     /// It was counted as missing before a packet that has gone on already.
     pub late: bool,
+    pub repair: Option<Repair>,
+    /// Its media are the primary block of RED.
+    pub wrapped: bool,
+    /// The source sent no such packet, even under another number.
+    pub altered: bool,
 }
 
 impl Packet {
@@ -93,10 +103,24 @@ impl Packet {
         RtpPacket::parse(&self.bytes).expect("checked on arrival")
     }
 
+    /// Where in its payload the media begin.
+    pub fn media_offset(&self) -> usize {
+        let primary = self.wrapped.then(|| red::primary(&self.rtp())).flatten();
+        primary.map_or(0, |(_, start)| start)
+    }
+
+    /// Whether it has a number in its source's sequence.
+    pub fn is_numbered(&self) -> bool {
+        !matches!(self.repair, Some(Repair::Beside { .. }))
+    }
+
     /// A packet with no extension, marker or padding.
     fn new(payload_type: u8, timestamp: u32, payload: &[u8]) -> Self {
         let header = [0x80, payload_type, 0, 0];
-        Self::whole([&header, &timestamp.to_be_bytes(), &[0; 4], payload].concat())
+        Self {
+            altered: true,
+            ..Self::whole([&header, &timestamp.to_be_bytes(), &[0; 4], payload].concat())
+        }
     }
 
     fn whole(bytes: Vec<u8>) -> Self {
@@ -104,6 +128,9 @@ impl Packet {
             bytes,
             missing: 0,
             late: false,
+            repair: None,
+            wrapped: false,
+            altered: false,
         }
     }
 
@@ -112,6 +139,7 @@ impl Packet {
         let header = [&[0x80, self.bytes[1] & 0x7f], &self.bytes[2..12]].concat();
         Self {
             missing,
+            altered: true,
             ..Self::whole(header)
         }
     }
@@ -139,12 +167,22 @@ impl Frame {
     pub fn is_key(&self) -> bool {
         self.rank == Rank::KEY && !self.continues
     }
+
+    /// A repair packet is a frame of its own.
+    pub fn is_repair(&self) -> bool {
+        self.packets[0].repair.is_some()
+    }
 }
 
 pub struct Source {
     /// Unlike the SSRC, it changes when a sender starts again.
     pub id: u64,
     pub from: SocketAddr,
+    /// The address that it has moved from, and when.
+    left: Option<(IpAddr, f64)>,
+    /// Whose it is, once that is known, and whether the log has said what follows from it.
+    pub camera: Option<usize>,
+    pub introduced: bool,
     /// Where its RTCP comes from.
     pub control: Option<SocketAddr>,
     pub cname: String,
@@ -161,6 +199,9 @@ pub struct Source {
     pub asked: f64,
     /// All its frames, for as long as a sender that it replaces may still seem live.
     pub first_frames: Vec<Arc<Frame>>,
+    /// Those that the receivers have yet to be offered.
+    pub ready: Vec<Arc<Frame>>,
+    pub recent: Recent,
     /// The longest recent wait for a packet.
     pause: f64,
     order: Order,
@@ -172,6 +213,9 @@ impl Source {
         Self {
             id,
             from,
+            left: None,
+            camera: None,
+            introduced: false,
             control: None,
             cname: String::new(),
             payload_type: first.payload_type(),
@@ -183,6 +227,8 @@ impl Source {
             ended: false,
             asked: f64::NEG_INFINITY,
             first_frames: Vec::new(),
+            ready: Vec::new(),
+            recent: Recent::default(),
             pause: 0.0,
             order: Order::new(first.sequence_number()),
             framer: Framer::new(now, format),
@@ -216,33 +262,55 @@ impl Source {
     }
 
     /// Whether a packet with its SSRC is its own. Its numbers may jump, or its address, but if they
-    /// jump after a pause then the sender has started again.
+    /// jump after a pause then the sender has started again. If an address that it has left goes on
+    /// sending, two senders have the same SSRC.
     pub fn expects(&self, now: f64, from: SocketAddr, packet: &RtpPacket) -> bool {
         let unbroken = from.ip() == self.from.ip() && self.is_live(now);
-        !self.is_over(now) && (unbroken || self.order.is_near(packet.sequence_number()))
+        let twin = (self.left).is_some_and(|(ip, at)| ip == from.ip() && now - at > LINGER);
+        !self.is_over(now) && !twin && (unbroken || self.order.is_near(packet.sequence_number()))
     }
 
     pub fn on_packet(&mut self, now: f64, from: SocketAddr, packet: &RtpPacket, datagram: &[u8]) {
-        self.from = from;
+        if self.left.is_none_or(|(ip, _)| ip != from.ip()) {
+            let before = std::mem::replace(&mut self.from, from).ip();
+            self.left = (before != from.ip()).then_some((before, now)).or(self.left);
+        }
         // Some senders say BYE and go on.
         self.ended &= now - self.reported < LINGER;
         let waited = now - std::mem::replace(&mut self.heard, now);
         self.pause = (self.pause - 0.1 * waited).max(waited.min(MAX_PAUSE));
         self.reception.on_packet(now, packet, datagram);
         self.order.push(now, packet.sequence_number(), datagram);
+        self.recent.push(packet);
     }
 
-    /// The frames that are whole by now, or have been waited for long enough.
-    pub fn frames(&mut self, now: f64) -> Vec<Arc<Frame>> {
+    /// Takes a packet of another SSRC that repairs its own.
+    pub fn on_repair(&mut self, now: f64, repair: Repair, datagram: &[u8]) {
+        self.reception.meter.add(now, bits(datagram));
+        let packet = Packet {
+            repair: Some(repair),
+            ..Packet::whole(datagram.to_vec())
+        };
+        self.order.push_behind(now, packet);
+    }
+
+    /// Makes ready the frames that are whole by now, or have been waited for long enough.
+    pub fn cut_frames(&mut self, now: f64) {
         let mut frames = Vec::new();
-        while let Some(packet) = self.order.pop(now) {
+        while let Some(mut packet) = self.order.pop(now) {
+            packet.repair = packet
+                .repair
+                .or_else(|| self.recent.repair_within(&packet.rtp()));
+            if packet.repair.is_none() && !self.is_confirmed() {
+                self.payload_type = packet.rtp().payload_type();
+            }
             self.framer.push(now, packet, &mut frames);
         }
         self.framer.expire(now, &mut frames);
         let video = self.format().is_video();
         for frame in frames
             .iter()
-            .filter(|frame| frame.next_key == NextKey::None || frame.is_key())
+            .filter(|frame| frame.next_key == NextKey::None && !frame.is_repair() || frame.is_key())
         {
             self.clock.on_frame(frame, video);
         }
@@ -251,7 +319,7 @@ impl Source {
             true => self.first_frames.extend_from_slice(&frames),
             false => self.first_frames.clear(),
         }
-        frames
+        self.ready.extend(frames);
     }
 
     pub fn stats(&self, now: f64) -> SourceStats {

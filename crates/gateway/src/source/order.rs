@@ -36,6 +36,8 @@ pub struct Order {
     held: VecDeque<Held>,
     /// It fits nowhere. The next packet shows whether it is a stray, or the numbers have jumped.
     misfit: Option<Held>,
+    /// Repairs from another stream and their arrivals, which wait for the packets that they name.
+    behind: VecDeque<(f64, Packet)>,
     ready: VecDeque<Packet>,
 }
 
@@ -55,6 +57,7 @@ impl Order {
             past: [Past::Missed; 3].into(),
             held: VecDeque::new(),
             misfit: None,
+            behind: VecDeque::new(),
             ready: VecDeque::new(),
         }
     }
@@ -83,6 +86,12 @@ impl Order {
             }
             (packet, _) => packet,
         };
+    }
+
+    pub fn push_behind(&mut self, now: f64, packet: Packet) {
+        if self.behind.len() < MAX_HELD {
+            self.behind.push_back((now, packet));
+        }
     }
 
     /// Gives the packet back if it fits nowhere.
@@ -143,6 +152,10 @@ impl Order {
             && let Some(held) = self.held.pop_front()
         {
             self.release(held);
+        }
+        let oldest = self.held.front().map_or(f64::INFINITY, |held| held.arrived);
+        if self.ready.is_empty() && self.behind.front().is_some_and(|(at, _)| *at < oldest) {
+            return self.behind.pop_front().map(|(_, packet)| packet);
         }
         self.ready.pop_front()
     }

@@ -3,10 +3,10 @@
 use super::streams::{gop, play};
 use super::*;
 
-type Frames = Vec<Vec<Vec<u8>>>;
+pub type Frames = Vec<Vec<Vec<u8>>>;
 
 /// Six seconds of H.264, in which no two payloads are alike.
-fn camera() -> Frames {
+pub fn camera() -> Frames {
     let mut stream = Stream::new(1);
     let mut frames = Vec::from_iter((0..150).map(|n| stream.frame(n, gop(n, true))));
     for (packet, count) in frames.iter_mut().flatten().zip(0x200u16..) {
@@ -16,7 +16,7 @@ fn camera() -> Frames {
 }
 
 /// Six seconds of MPEG-TS with a packet to a frame, and a key frame each second.
-fn muxer(pid: impl Fn(u8) -> u8) -> Frames {
+pub fn muxer(pid: impl Fn(u8) -> u8) -> Frames {
     let mut stream = Stream::new(1);
     stream.payload_type = 33;
     let frame = |number: u8| {
@@ -41,7 +41,7 @@ fn muxer(pid: impl Fn(u8) -> u8) -> Frames {
 }
 
 /// Changes each packet from frame `first` on.
-fn bent(mut frames: Frames, first: usize, bend: impl FnMut(&mut Vec<u8>)) -> Frames {
+pub fn bent(mut frames: Frames, first: usize, bend: impl FnMut(&mut Vec<u8>)) -> Frames {
     frames[first..].iter_mut().flatten().for_each(bend);
     frames
 }
@@ -58,7 +58,7 @@ fn number(packet: &mut [u8], change: impl FnOnce(u16) -> u16) {
     packet[2..4].copy_from_slice(&changed.to_be_bytes());
 }
 
-fn with_client() -> Bench {
+pub fn with_client() -> Bench {
     let mut bench = plain();
     bench.client = Some((home(), Client::new(None, None, [2; 32])));
     bench.run(0.5);
@@ -69,7 +69,7 @@ fn plain() -> Bench {
     Bench::new(Settings::default())
 }
 
-fn carry(mut bench: Bench, frames: &Frames) -> Bench {
+pub fn carry(mut bench: Bench, frames: &Frames) -> Bench {
     for frame in frames {
         bench.feed(frame);
         bench.run(FRAME);
@@ -78,13 +78,13 @@ fn carry(mut bench: Bench, frames: &Frames) -> Bench {
     bench
 }
 
-fn payloads(frames: &Frames) -> Vec<Vec<u8>> {
+pub fn payloads(frames: &Frames) -> Vec<Vec<u8>> {
     let all = frames.iter().flatten();
     let payload = |packet: &Vec<u8>| RtpPacket::parse(packet).unwrap().payload().to_vec();
     all.map(payload).collect()
 }
 
-fn delivered(bench: &Bench) -> Vec<Vec<u8>> {
+pub fn delivered(bench: &Bench) -> Vec<Vec<u8>> {
     bench.rtp().map(|rtp| rtp.payload().to_vec()).collect()
 }
 
@@ -175,7 +175,9 @@ fn whatever_a_sender_does_every_payload_arrives_in_order() {
     ];
     let failures = rows.iter().filter_map(|(name, frames)| {
         let (got, sent) = (delivered(&carry(with_client(), frames)), payloads(frames));
-        (got != sent).then(|| format!("{name}: {} of {}", got.len(), sent.len()))
+        // Cells are packed anew, picture by picture.
+        let same = got == sent || sent[0].len() == 188 && got.concat() == sent.concat();
+        (!same).then(|| format!("{name}: {} of {}", got.len(), sent.len()))
     });
     assert_eq!(Vec::from_iter(failures), [""; 0]);
 }
@@ -317,4 +319,70 @@ fn the_source_is_asked_for_a_key_frame_when_a_player_joins_or_asks() {
     };
     (bench.gateway).on_rtcp(bench.now, control_address(home()), &pli.encode(None));
     assert_eq!(requests(&mut bench, Some(100)), 1);
+}
+
+/// Plays [`camera`] from two hosts, the second with these changes and from frame `start` on. Returns
+/// the bench, and what each has sent.
+fn two_cameras(mut bench: Bench, start: usize, bend: fn(&mut Vec<u8>)) -> (Bench, [Frames; 2]) {
+    let mut second = bent(bent(camera(), 0, bend), 0, |packet| packet[20] = 2);
+    second[..start].fill(Vec::new());
+    let first = camera();
+    for (own, other) in first.iter().zip(&second) {
+        bench.feed(own);
+        (other.iter()).for_each(|packet| bench.gateway.on_rtp(bench.now, at(3, 4000), packet));
+        bench.run(FRAME);
+    }
+    bench.run(1.0);
+    (bench, [first, second])
+}
+
+/// The payloads under each SSRC, with the first camera's first.
+fn by_ssrc(bench: &Bench) -> Vec<Vec<Vec<u8>>> {
+    let mut streams = std::collections::BTreeMap::<_, Vec<_>>::new();
+    for rtp in bench.rtp() {
+        (streams.entry(rtp.ssrc()).or_default()).push(rtp.payload().to_vec());
+    }
+    let mut streams = Vec::from_iter(streams.into_values());
+    streams.sort_by_key(|stream| stream[stream.len() - 1][8]);
+    streams
+}
+
+#[test]
+fn cameras_at_two_addresses_both_arrive_whole() {
+    let bends: [fn(&mut Vec<u8>); 2] = [|p| p[11] = 7, |p| number(p, |n| n ^ 0x8000)];
+    for (start, bend) in [0, 50].into_iter().flat_map(|at| bends.map(|b| (at, b))) {
+        let (bench, sent) = two_cameras(with_client(), start, bend);
+        assert!(by_ssrc(&bench) == sent.map(|frames| payloads(&frames)));
+    }
+    // Twins with the same numbers too are told apart before their second key frame.
+    let (bench, sent) = two_cameras(with_client(), 0, |_| {});
+    let got = by_ssrc(&bench);
+    assert!((0..2).all(|n| got[n].ends_with(&payloads(&sent[n][25..].to_vec()))));
+}
+
+#[test]
+fn two_cameras_share_a_short_link() {
+    let (bench, _) = two_cameras(Bench::fixed(300e3), 0, |packet| packet[11] = 7);
+    let counts = Vec::from_iter(by_ssrc(&bench).iter().map(Vec::len));
+    assert!(
+        counts.len() == 2 && counts.iter().all(|n| (105..150).contains(n)),
+        "{counts:?}"
+    );
+}
+
+#[test]
+fn a_camera_that_starts_again_at_another_address_goes_on_as_the_same_stream() {
+    for ssrc in [1, 9] {
+        let frames = bent(camera(), 50, |packet| {
+            packet[11] = ssrc;
+            number(packet, |n| n ^ 0x8000);
+        });
+        let mut bench = with_client();
+        for (index, frame) in frames.iter().enumerate() {
+            let from = if index < 50 { sender() } else { at(3, 4000) };
+            (frame.iter()).for_each(|packet| bench.gateway.on_rtp(bench.now, from, packet));
+            bench.run(FRAME);
+        }
+        assert!(by_ssrc(&bench) == [payloads(&frames)] && bench.gaps().is_empty());
+    }
 }

@@ -2,7 +2,9 @@
 
 use faircast_base::Key;
 
+use super::streams::{decodable, gop, play};
 use super::*;
+use crate::reception::Reception;
 use crate::trust::Identity;
 use crate::wire::{Block, Greeting};
 
@@ -220,8 +222,100 @@ fn plain_receivers_on_one_host_are_told_apart_slowed_and_never_moved() {
     };
     assert!((135_000..165_000).contains(&first.allowed_bps), "{first:?}");
     assert_eq!([&first.feedback, &second.feedback], ["plain", "none"]);
-    assert_eq!(live.run(23.5), [home()]);
-    assert_eq!(live.run(3.0), []);
+    assert_eq!(live.run(23.5), [home(), at(7, 6002)]);
+    assert_eq!(live.run(3.0), [at(7, 6002)]);
     live.report(at(7, 41234), &report.encode(None));
-    assert_eq!(live.run(1.0).len(), 1);
+    assert_eq!(live.run(1.0).len(), 2);
+}
+
+/// Plays 2 Mbit/s for so many seconds, and returns the share of it that was sent meanwhile. A `player`
+/// at [`home`] sends a standard report every five seconds.
+fn film(live: &mut Live, seconds: u8, mut player: Option<&mut Reception>) -> f64 {
+    let (mut offered, mut sent) = (0, 0);
+    for frame in 0..25 * u32::from(seconds) {
+        let number = (frame % 25) as u8;
+        let packets = live.1.frame(number, &gop(number, false).repeat(8));
+        live.0.sent.clear();
+        live.0.feed(&packets);
+        live.0.run(FRAME);
+        (offered, sent) = (offered + packets.len(), sent + live.0.rtp().count());
+        if let Some(player) = &mut player {
+            (live.0.rtp()).for_each(|rtp| player.on_packet(live.0.now, &rtp, &[]));
+            if frame % 125 == 124 {
+                let report = Report {
+                    blocks: vec![player.block(live.0.now)],
+                    ..Report::default()
+                };
+                live.report(home(), &report.encode(None));
+            }
+        }
+    }
+    sent as f64 / offered as f64
+}
+
+#[test]
+fn the_outage_of_a_restart_or_a_move_is_not_taken_for_congestion() {
+    for (has_client, restarts) in [(true, true), (false, true), (true, false)] {
+        let mut live = Live::new(Settings::default());
+        let first = live.1.packet(&[], false);
+        let mut plain = Reception::new(0.0, &RtpPacket::parse(&first).unwrap());
+        let mut player = (!has_client).then_some(&mut plain);
+        if has_client {
+            live.join(home(), None);
+        }
+        film(&mut live, 10, player.as_deref_mut());
+
+        let client = live.0.client.take();
+        film(&mut live, 1, None);
+        live.0.client = client;
+        if restarts {
+            live.0.gateway = Gateway::new(Settings::default(), [9; 32]);
+            live.0.gateway.set_receivers(live.0.now, &[home()]);
+        } else {
+            live.0.client.as_mut().unwrap().0 = at(9, 6000);
+        }
+        film(&mut live, 5, player.as_deref_mut());
+        let share = film(&mut live, 10, player);
+        let stats = &live.0.stats().receivers[0];
+        assert!(share > 0.98 && stats.reports > 0, "{share} {stats:?}");
+        assert!(stats.allowed_bps > 2_500_000, "{stats:?}");
+    }
+}
+
+#[test]
+fn a_player_that_never_reports_keeps_its_stream_unless_a_timeout_is_asked_for() {
+    for (mute_timeout, share) in [(None, 1.0), (Some(25.0), 0.0)] {
+        let mut live = Live::new(Settings {
+            mute_timeout,
+            ..Settings::default()
+        });
+        film(&mut live, 30, None);
+        assert_eq!(film(&mut live, 5, None), share);
+    }
+}
+
+#[test]
+fn a_player_that_never_reports_gets_what_the_first_hop_carries() {
+    let mut bench = Bench::new(Settings::default());
+    bench.hop_bps = 150e3;
+    play(&mut bench, &mut Stream::new(1), 0..250, false);
+    let (kbps, queue) = (8 * bench.rtp().count() / 10, bench.hop_free - bench.now);
+    assert!(
+        kbps >= 145 && queue * bench.hop_bps < 13.0 * 8e3,
+        "{kbps} {queue}"
+    );
+    bench.run(8.0);
+    assert!(decodable(&bench, false).len() < 200 && bench.gaps().is_empty());
+}
+
+#[test]
+fn a_closed_port_is_only_probed_until_a_player_opens_it() {
+    let mut live = Live::new(Settings::default());
+    live.0.refuses = true;
+    film(&mut live, 26, None);
+    let share = film(&mut live, 10, None);
+    assert!(share > 0.0 && share < 0.01, "{share}");
+    live.0.refuses = false;
+    film(&mut live, 2, None);
+    assert_eq!(film(&mut live, 2, None), 1.0);
 }

@@ -2,6 +2,7 @@
 
 mod cameras;
 mod members;
+mod repairs;
 mod streams;
 mod wire;
 
@@ -82,6 +83,10 @@ struct Bench {
     /// All that the gateway has sent, and all that the client has, with the times.
     sent: Vec<(f64, Transmit)>,
     reports: Vec<(f64, Vec<u8>)>,
+    /// The rate of the gateway's first hop, when its queue will be empty, and whether RTP is refused.
+    hop_bps: f64,
+    hop_free: f64,
+    refuses: bool,
 }
 
 impl Bench {
@@ -95,6 +100,9 @@ impl Bench {
             client: None,
             sent: Vec::new(),
             reports: Vec::new(),
+            hop_bps: 1e9,
+            hop_free: 0.0,
+            refuses: false,
         }
     }
 
@@ -115,6 +123,15 @@ impl Bench {
         for _ in 0..(seconds / STEP).round() as u32 {
             self.now += STEP;
             while let Some(transmit) = self.gateway.poll(self.now) {
+                if transmit.channel == Channel::Rtp {
+                    self.hop_free =
+                        self.hop_free.max(self.now) + bits(&transmit.bytes) / self.hop_bps;
+                    let hop = FirstHop {
+                        queued: (2.0 * (self.hop_free - self.now) * self.hop_bps / 8.0) as usize,
+                        refused: self.refuses,
+                    };
+                    self.gateway.on_sent(self.now, transmit.to, || hop);
+                }
                 if let Some((address, client)) = &mut self.client
                     && [*address, control_address(*address)].contains(&transmit.to)
                 {

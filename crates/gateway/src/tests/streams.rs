@@ -20,7 +20,7 @@ pub fn play(bench: &mut Bench, stream: &mut Stream, frames: std::ops::Range<u8>,
 }
 
 /// The numbers of the frames that were sent, once it is sure that each is whole and decodable.
-fn decodable(bench: &Bench, b_frames: bool) -> Vec<u8> {
+pub fn decodable(bench: &Bench, b_frames: bool) -> Vec<u8> {
     let packets: Vec<_> = bench
         .rtp()
         .map(|p| [0, 1].map(|i| p.payload()[i]))

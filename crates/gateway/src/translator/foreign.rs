@@ -25,7 +25,12 @@ impl Gateway {
         }
         let run = &mut self.foreign;
         match run.last.filter(|(_, heard)| now - heard < MAX_PAUSE) {
-            Some((sender, _)) if sender != from => return,
+            Some((sender, _)) if sender != from => {
+                if run.count == STREAM {
+                    self.turn_away(from, "a gateway takes one stream that is not RTP");
+                }
+                return;
+            }
             Some(_) => {}
             None => *run = Run::default(),
         }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::Gateway;
 use crate::control_address;
 use crate::law::{Rate, START_BPS};
+use crate::mute::FirstHop;
 use crate::receiver::{Peer, Receiver, State};
 use crate::wire::{Greeting, Report, Seal};
 
@@ -58,6 +59,14 @@ impl Gateway {
         }
     }
 
+    /// RTP has just been sent `to` a receiver. `hop` is asked only about one that sends no reports.
+    pub fn on_sent(&mut self, now: f64, to: SocketAddr, hop: impl FnOnce() -> FirstHop) {
+        let is_mute = |r: &&mut Receiver| r.state == State::Waiting && r.address == to;
+        if let Some(receiver) = self.receivers.iter_mut().find(is_mute) {
+            receiver.on_first_hop(now, hop());
+        }
+    }
+
     pub(super) fn served(&self) -> impl Iterator<Item = &Receiver> {
         self.receivers.iter().filter(|r| r.is_served())
     }
@@ -75,7 +84,7 @@ impl Gateway {
             (State::Left, _) => log::info!("{address} has left"),
             (_, 0) => log::warn!(
                 "{address} sends no reports, so its stream has stopped: run `faircast rtp-client` \
-                 there, or set a timeout of 0"
+                 there, or set no timeout"
             ),
             _ => log::info!("{address} has gone silent"),
         }
@@ -102,7 +111,7 @@ impl Gateway {
     }
 
     /// Starts a receiver afresh: it is new, back, or somewhere else.
-    fn welcome(&mut self, index: usize) {
+    fn welcome(&mut self, now: f64, index: usize) {
         let limited = |r: &&Receiver| !r.rate.is_starting() && r.state == State::Active;
         let rates = self
             .receivers
@@ -118,7 +127,7 @@ impl Gateway {
             None => f64::INFINITY,
         };
         let bps = receiver.start_bps.unwrap_or(bps);
-        receiver.restart(Rate::new(self.settings.law, bps));
+        receiver.restart(now, Rate::new(self.settings.law, bps));
         receiver.state = State::Active;
         self.announce();
     }
@@ -150,7 +159,7 @@ impl Gateway {
             receiver.state = State::Active;
         } else if receiver.peer.is_none() || control_address(receiver.address) == from {
             log::info!("{} is back", receiver.address);
-            self.welcome(index);
+            self.welcome(now, index);
         }
         let sessions = self.served().count().max(1) as f64;
         let total_bps = self.served().map(Receiver::used_bps).sum();
@@ -175,14 +184,15 @@ impl Gateway {
             let waking = receiver.state != State::Active && !report.bye;
             // Two on one host are sent the same numbers, but not the same sender reports.
             let free = receiver.reporter.is_none();
-            [exact, knows && echoes, known, knows, waking, free]
+            let stopped = !receiver.is_served();
+            [exact, knows && echoes, known, knows, waking, free, stopped]
         };
         let open = |receiver: &Receiver| receiver.peer.is_none() || !receiver.is_served();
         let (likeness, index) = (self.receivers.iter().enumerate())
             .filter(|(_, receiver)| receiver.address.ip() == from.ip() && open(receiver))
             .map(|(index, receiver)| (likeness(receiver), index))
             .max()?;
-        let [exact, _, known, knows, waking, _] = likeness;
+        let [exact, _, known, knows, waking, ..] = likeness;
         let receiver = &mut self.receivers[index];
         if known || exact || knows {
             receiver.reporter = Some((from, report.ssrc));
@@ -229,7 +239,7 @@ impl Gateway {
             return Some(index);
         }
         if proof.is_some() && placed {
-            return self.hand_over(index, from);
+            return self.hand_over(now, index, from);
         }
         // The report is its own, wherever it came from. But the stream stays until the new address
         // has shown that it wants it.
@@ -288,11 +298,11 @@ impl Gateway {
             counter: seal.counter,
         });
         log::info!("{address} has joined");
-        self.welcome(index);
+        self.welcome(now, index);
         Some(index)
     }
 
-    fn hand_over(&mut self, mut index: usize, to: SocketAddr) -> Option<usize> {
+    fn hand_over(&mut self, now: f64, mut index: usize, to: SocketAddr) -> Option<usize> {
         let address = media_address(to)?;
         log::info!("{} has moved to {address}", self.receivers[index].address);
         // An address has one stream, so the client takes over any that goes there already.
@@ -304,7 +314,7 @@ impl Gateway {
         }
         self.receivers[index].address = address;
         self.receivers[index].counts.moves += 1;
-        self.welcome(index);
+        self.welcome(now, index);
         Some(index)
     }
 }

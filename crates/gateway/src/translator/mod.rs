@@ -1,20 +1,22 @@
 //! The gateway: an RTP translator (RFC 3550, 7) that gives each receiver a stream of its own.
 //! It answers the sender as a mixer does, since no receiver's numbers are the sender's.
 
+mod cameras;
 mod foreign;
 mod members;
 mod reports;
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use faircast_base::{Key, TokenBucket};
 use fastrand::Rng;
 use rtp_types::RtpPacket;
 
 use super::law::Law;
+use super::mute::PATIENCE;
 use super::receiver::{Receiver, State};
-use super::source::{Format, Source};
+use super::source::{Format, Repair, Source};
 use super::stats::GatewayStats;
 use super::trust::{Identity, Seed};
 use super::wire::{Report, is_control};
@@ -36,6 +38,8 @@ pub struct Settings {
     pub latency: f64,
     /// How many seconds of silence end a receiver's stream.
     pub timeout: Option<f64>,
+    /// The same for one that has never reported, as many players do not.
+    pub mute_timeout: Option<f64>,
     /// How many receivers may join that are not listed.
     pub guests: usize,
     pub key: Option<Key>,
@@ -48,8 +52,8 @@ impl Default for Settings {
             format: Format::Auto,
             // Enough to spread two thirds of x264's default GOP over the whole of it.
             latency: 5.0,
-            // Five reports at the standard interval (RFC 3550, 6.3.5).
-            timeout: Some(25.0),
+            timeout: Some(PATIENCE),
+            mute_timeout: None,
             guests: 0,
             key: None,
             law: Law::default(),
@@ -79,6 +83,9 @@ pub struct Gateway {
     epoch: u64,
     sources: Vec<Source>,
     sources_seen: u64,
+    /// Where each camera last sent from.
+    cameras: Vec<IpAddr>,
+    has_turned_away: bool,
     /// A sender's first report comes just before its first packet.
     early_reports: VecDeque<(f64, SocketAddr, Report)>,
     foreign: foreign::Run,
@@ -107,6 +114,8 @@ impl Gateway {
             epoch: 0,
             sources: Vec::new(),
             sources_seen: 0,
+            cameras: Vec::new(),
+            has_turned_away: false,
             early_reports: VecDeque::new(),
             foreign: foreign::Run::default(),
             receivers: Vec::new(),
@@ -135,24 +144,42 @@ impl Gateway {
             self.counts.malformed_rtp += 1;
             return self.on_foreign(now, from, datagram);
         };
-        let Some(index) = self.source_of(now, from, &packet) else {
+        let index = if let Some((index, repair)) = self.repaired_by(from, &packet) {
+            self.sources[index].on_repair(now, repair, datagram);
+            index
+        } else if let Some(index) = self.source_of(now, from, &packet) {
+            self.sources[index].on_packet(now, from, &packet, datagram);
+            index
+        } else {
             self.counts.stray_rtp += 1;
-            return;
+            return self.turn_away(from, &format!("a gateway takes {MAX_SOURCES} streams"));
         };
-        self.sources[index].on_packet(now, from, &packet, datagram);
         self.next_tick = self.next_tick.min(now + TICK);
         self.distribute(now, index);
     }
 
+    /// Repairs in a stream of their own must follow the numbers of the video that they are for.
+    fn repaired_by(&self, from: SocketAddr, packet: &RtpPacket) -> Option<(usize, Repair)> {
+        let is_near = |(_, s): &(_, &Source)| s.format().is_video() && s.from.ip() == from.ip();
+        let mut videos = self.sources.iter().enumerate().filter(is_near);
+        if (videos.clone()).any(|(_, video)| video.ssrc() == packet.ssrc()) {
+            return None;
+        }
+        videos.find_map(|(index, video)| {
+            Some((index, video.recent.repair_beside(video.ssrc(), packet)?))
+        })
+    }
+
     fn source_of(&mut self, now: f64, from: SocketAddr, packet: &RtpPacket) -> Option<usize> {
         let sources = &self.sources;
-        let leaving = match sources.iter().position(|s| s.ssrc() == packet.ssrc()) {
+        let named = || (0..sources.len()).filter(|&index| sources[index].ssrc() == packet.ssrc());
+        let nearest = named().min_by_key(|&index| sources[index].from.ip() != from.ip());
+        let leaving = match nearest {
             Some(index) if sources[index].expects(now, from, packet) => return Some(index),
-            Some(index) if sources[index].is_live(now) => return None,
             // The sender has started again.
-            Some(index) => Some(index),
-            None if sources.len() < MAX_SOURCES => None,
-            None => Some((sources.iter()).position(|s| !s.is_confirmed() || !s.is_live(now))?),
+            Some(index) if !sources[index].is_live(now) => Some(index),
+            _ if sources.len() < MAX_SOURCES => None,
+            _ => Some((sources.iter()).position(|s| !s.is_confirmed() || !s.is_live(now))?),
         };
         if let Some(index) = leaving {
             self.forget(index);
@@ -177,7 +204,7 @@ impl Gateway {
 
     fn distribute(&mut self, now: f64, index: usize) {
         let was_confirmed = self.sources[index].is_confirmed();
-        let frames = self.sources[index].frames(now);
+        self.sources[index].cut_frames(now);
         let source = &self.sources[index];
         if source.is_confirmed() && !was_confirmed {
             let stats = source.stats(now);
@@ -188,6 +215,11 @@ impl Gateway {
                 stats.ssrc
             );
         }
+        if source.ready.is_empty() || !self.place(now, index) {
+            return;
+        }
+        let frames = std::mem::take(&mut self.sources[index].ready);
+        let source = &self.sources[index];
         for frame in frames {
             for receiver in self.receivers.iter_mut().filter(|r| r.is_served()) {
                 receiver.offer(now, (source, &frame), &self.sources);
