@@ -67,6 +67,13 @@ impl Daemon {
 
     /// All that it has said so far.
     pub fn log(&self) -> Result<String> {
+        // A thread of its own writes it, and sleeps only when no line waits.
+        wait_until("the log is written", || {
+            let threads = fs::read_dir(format!("/proc/{}/task", self.process.id()));
+            let threads = threads.into_iter().flatten().flatten();
+            let mut states = threads.flat_map(|t| fs::read_to_string(t.path().join("stat")));
+            Ok(!states.any(|state| state.contains("(log) R") || state.contains("(log) D")))
+        })?;
         Ok(fs::read_to_string(self.directory.join("log"))?)
     }
 
