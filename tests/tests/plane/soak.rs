@@ -4,7 +4,7 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use faircast_tests::binaries;
 use faircast_tests::daemon::{Daemon, start};
 use faircast_tests::line::Line;
@@ -57,6 +57,7 @@ fn no_fault_makes_a_healthy_mesh_drop_a_packet() -> Result<()> {
         anyhow::Ok(())
     };
     for round in 0..ROUNDS {
+        let mut delivered = Ok(());
         if round % 3 == 2 {
             router.kill()?;
             router.restart(&mut command)?;
@@ -67,11 +68,14 @@ fn no_fault_makes_a_healthy_mesh_drop_a_packet() -> Result<()> {
                 &mut ends[1]
             };
             stalled.process.signal(libc::SIGSTOP);
-            let delivered = traffic(STALL);
+            delivered = traffic(STALL);
             stalled.process.signal(libc::SIGCONT);
-            delivered?;
         }
-        traffic(STALL)?;
+        delivered.and_then(|()| traffic(STALL)).with_context(|| {
+            let daemons = ends.iter().chain([&router]);
+            let dropped = Vec::from_iter(daemons.map(|daemon| daemon.counter("dropped").ok()));
+            format!("in round {round}; the source, sink and router have dropped {dropped:?}")
+        })?;
     }
     for daemon in ends.iter().chain([&router]) {
         assert_eq!(daemon.counter("dropped")?, 0);
