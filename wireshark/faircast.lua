@@ -2,7 +2,7 @@
 -- has the layouts. Copy this file to ~/.local/lib/wireshark/plugins/, or run
 --   tshark -X lua_script:faircast.lua -Y 'faircast || faircast_stamp'
 
-local PORT, MAGIC, VERSION, VERSION_WIDE = 6797, 0xfc, 1, 2
+local PORT, MAGIC, VERSION, LAST_STAMP_VERSION = 6797, 0xfc, 1, 3
 local OPTION, STAMP_LEN = 0x1e, 12
 local TICK_MS = 2 ^ 18 / 1e6
 local RESPONSIVE, NO_ROUTE = 255, 255
@@ -12,7 +12,7 @@ local stamp = Proto("faircast_stamp", "FairCast stamp")
 
 local KINDS = {
     "Complaint", "Tally", "Join query", "Join reply", "Greeting", "Seal", "Challenge", "Answer",
-    "Standing", [12] = "Restores", [16] = "Question", [17] = "Reply", [18] = "Receipt",
+    "Standing", [13] = "Invitation", [16] = "Question", [17] = "Reply", [18] = "Receipt",
     [19] = "Padding", [20] = "Terms",
 }
 local CAUSES = {
@@ -89,6 +89,7 @@ local j = fields("faircast.join.", {
 local a = fields("faircast.", {
     { "seal.serial", "uint64", "Serial" },
     { "seal.tag", "bytes", "Tag" },
+    { "invited", "uint32", "May use ECN", base.HEX },
     { "challenge.mac", "ether", "Neighbour" },
     { "answer.serial", "uint64", "Serial of the challenge" },
 })
@@ -204,7 +205,7 @@ local function clock(ticks) return string.format("%.1f ms", ticks * TICK_MS) end
 local function add_stamp(range, tree)
     local r = reader(range:tvb(), tree:add(stamp, range), 0, STAMP_LEN)
     local version = r:bits(s.version, s.run):bitfield(0, 4)
-    if version ~= VERSION and version ~= VERSION_WIDE then
+    if version < VERSION or version > LAST_STAMP_VERSION then
         r.tree:add_proto_expert_info(foreign_stamp)
         return
     end
@@ -318,11 +319,15 @@ local function terms(r)
     if len > 0 then r.tree:add(k.name, r:take(len)) end
 end
 
+local function invitation(r)
+    while r:left() >= 4 do r:field(a.invited, 4) end
+end
+
 local function nothing() end
 
 local BODIES = {
     complaint, tally, join, join, nothing, seal, challenge, answer, standing,
-    [16] = question, [17] = reply, [18] = receipt, [19] = padding, [20] = terms,
+    [13] = invitation, [16] = question, [17] = reply, [18] = receipt, [19] = padding, [20] = terms,
 }
 
 local function record(r)
@@ -379,12 +384,12 @@ local function find_stamp(carrier, header)
     return tvb(at + #carrier.prefix, STAMP_LEN)
 end
 
--- In batman-adv's frames a stamp comes last, after a magic number.
-local batman, TRAILER = Field.new("batadv"), 0xfa1ca57e
+-- In a probe, and in batman-adv's frames, a stamp comes last, after a magic number.
+local TRAILER = 0xfa1ca57e
 
 function stamp.dissector(tvb, _, tree)
     local trailer = tvb:len() - STAMP_LEN - 4
-    if batman() and trailer > 0 and tvb(trailer, 4):uint() == TRAILER then
+    if trailer > 0 and tvb(trailer, 4):uint() == TRAILER then
         add_stamp(tvb(trailer + 4, STAMP_LEN), tree)
     end
     for _, carrier in ipairs(carriers) do

@@ -1,6 +1,5 @@
-//! The frames in which batman-adv carries its clients' packets, and a stamp's place in them.
+//! The frames in which batman-adv carries its clients' packets.
 
-use crate::stamp::Stamp;
 use crate::tuple::mix;
 
 pub const ETHERTYPE: u16 = 0x4305;
@@ -47,30 +46,5 @@ impl Header {
         let rest = u32::from_le_bytes([g, h, i, j]) * u32::from(self.is_broadcast());
         let first = u64::from_le_bytes([a, b, c, d, e, f, 0, 0]);
         mix(mix(0, first), rest.into())
-    }
-}
-
-/// A stamp behind the client's packet, where the kernel lets a program make room. Whoever does not
-/// know it takes it for padding. Its TTL is batman-adv's.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Trailer {
-    magic: [u8; 4],
-    stamp: Stamp,
-}
-
-impl Trailer {
-    pub const LEN: u32 = size_of::<Self>() as u32;
-    const MAGIC: [u8; 4] = [0xfa, 0x1c, 0xa5, 0x7e];
-
-    #[inline(always)]
-    pub fn new(stamp: Stamp) -> Self {
-        let magic = Self::MAGIC;
-        Self { magic, stamp }
-    }
-
-    #[inline(always)]
-    pub fn stamp(&self) -> Option<Stamp> {
-        (u32::from_ne_bytes(self.magic) == u32::from_ne_bytes(Self::MAGIC)).then_some(self.stamp)
     }
 }

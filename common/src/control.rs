@@ -1,8 +1,8 @@
 //! What the agent tells the kernel, and the counters that it reads back.
 
 use crate::Mac;
-use crate::carriage::Carriage;
 use crate::flow::Flow;
+use crate::marking::Marking;
 use crate::share::Share;
 use crate::stamp::Stamp;
 
@@ -101,7 +101,7 @@ pub struct Directive {
     pub action: u8,
     /// What the stamp carries as lambda.
     pub lambda: u8,
-    pub carriage: Carriage,
+    pub marking: Marking,
     /// The share that the sender has given up of its own accord, of 255. It counts as thinned.
     pub forgone: u8,
 }
@@ -131,7 +131,30 @@ impl Directive {
     }
 }
 
-/// The key of the `NEIGHBORS` map, whose value is the longest IP packet that the neighbour takes.
+/// A value of the `NEIGHBORS` map. All zero stands for a next hop that does not run FairCast.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Peer {
+    /// The longest IP packet that it takes.
+    pub mtu: u16,
+    /// 1 if it reads [probes](crate::stamp::Probe).
+    pub probes: u8,
+    /// 1 if it has been invited to [rewrite](crate::marking) headers.
+    pub rewrites: u8,
+}
+
+impl Peer {
+    /// One that reads only the stamps within packets.
+    pub const fn plain(mtu: u16) -> Self {
+        Self {
+            mtu,
+            probes: 0,
+            rewrites: 0,
+        }
+    }
+}
+
+/// The key of that map.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NeighborKey {

@@ -4,14 +4,14 @@
 //! one core, and a count lost to a race is far below any threshold.
 
 use crate::Mac;
-use crate::carriage::Carriage;
 use crate::class::Terms;
-use crate::control::Directive;
+use crate::control::{Directive, Peer};
 use crate::header::{TCP, UDP};
+use crate::marking::Marking;
 use crate::media::{Format, Inspector, Payload, Role, Unit};
 use crate::settle::settle;
 use crate::share::Share;
-use crate::stamp::{self, Be16, Stamp};
+use crate::stamp::{self, Be16, Probe, Stamp};
 use crate::thin::Thinner;
 use crate::tuple::{Tuple, mix};
 
@@ -23,6 +23,10 @@ const REMAINDER: Share = Share::percent(3);
 
 /// At most one packet in so many of a group is stamped. A plain host in range may refuse IP options.
 const GROUP_STAMP_GAP: u32 = 8;
+
+/// Stamps without [`stamp::VERSION_REWRITTEN`] after which a flow is no longer restored. Packets that
+/// change their queue overtake some.
+const RESTORE_FOR: u8 = 8;
 
 /// Layers that drops are counted in: base, middle, top.
 pub const LAYERS: usize = 3;
@@ -39,7 +43,7 @@ pub struct Flow {
     pub inspector: Inspector,
     pub tuple: Tuple,
     pub shortcut: Shortcut,
-    pub _pad: [u32; 6],
+    pub _pad: [u32; 4],
 }
 
 /// What the fast path has learnt of the flow's route, and the packets for which that holds.
@@ -112,12 +116,15 @@ pub struct Rx {
     pub window_cap: u16,
     /// The TCP window last advertised, before any cap.
     pub window: u16,
-    /// The IP length of the epoch's first packet.
-    pub len: u16,
+    /// Not 0 while the hop before may be rewriting the flow's headers.
+    pub rewritten: u8,
+    pub _pad: u8,
     /// Rewritten packets that the hop's queue has marked.
     pub marked: u16,
     /// Not counting duplicates.
     pub packets: u32,
+    /// Their IP bytes.
+    pub bytes: u32,
     pub epoch: u16,
     /// Not 0 if arriving packets need more than counting.
     pub general: u8,
@@ -133,20 +140,24 @@ pub struct Tx {
     pub sent: u32,
     /// IP bytes offered.
     pub bytes: u32,
-    pub dropped: [u32; LAYERS],
     pub epoch: u16,
     /// The share to drop or mark here.
     pub drop: Share,
     /// A stamp is due, in a packet no longer than this; else 0.
     pub stamp_room: u16,
+    /// It is due in a [`Probe`], ahead of a packet longer than this; else the largest number.
+    pub probe_above: u16,
     /// [`route_hash`] of [`Self::port`] and [`Self::next_hop`].
     pub route: u16,
     pub flags: u8,
     /// The port's slot plus one; 0 until a packet has left.
     pub port: u8,
-    pub carriage: Carriage,
-    pub _pad: u8,
+    pub marking: Marking,
+    /// 1 once a stamp has told the next hop of [`Self::marking`]'s rewrites.
+    pub announced: u8,
+    pub _pad: [u8; 2],
     pub thinner: Thinner,
+    pub dropped: [u32; LAYERS],
     pub marked: u16,
     /// Copies of packets that were dropped here. They count nowhere else.
     pub refused: u16,
@@ -189,6 +200,33 @@ impl Tx {
         } else {
             self.flags & !flag
         };
+    }
+
+    /// Leaves no stamp due in this epoch.
+    #[inline(always)]
+    pub fn forgo_stamp(&mut self) {
+        (self.stamp_room, self.probe_above) = (0, u16::MAX);
+    }
+
+    /// Whether a packet of `len` IP bytes is to have a probe ahead of it.
+    #[inline(always)]
+    pub fn is_probe_due(&self, len: u32) -> bool {
+        len.min(u16::MAX.into()) > self.probe_above.into()
+    }
+
+    /// Fragments are never rewritten: IP discards a datagram whose fragments differ in ECN.
+    #[inline(always)]
+    fn rewrites(&self) -> bool {
+        self.marking.rewrites() && !self.has(Self::WIDE)
+    }
+
+    /// The DSCP and ECN bits with which a packet leaves.
+    #[inline(always)]
+    pub fn rewrite(&self, tos: u8, is_stamped: bool) -> u8 {
+        match self.rewrites() && (is_stamped || self.announced != 0) {
+            true => self.marking.rewrite(tos),
+            false => tos,
+        }
     }
 
     #[inline(always)]
@@ -255,8 +293,7 @@ pub struct Route {
     pub epoch: u16,
     pub port: u8,
     pub next_hop: Mac,
-    /// The longest IP packet that the next hop takes; 0 if it does not run FairCast.
-    pub peer_mtu: u16,
+    pub peer: Peer,
     /// [`Rx::survival`].
     pub upstream: Share,
     pub directive: Directive,
@@ -277,6 +314,21 @@ pub const fn route_hash(ifindex: u32, [_, middle, last]: [u16; 3]) -> u16 {
 }
 
 impl Rx {
+    #[inline(always)]
+    pub fn count(&mut self, packets: u32, bytes: u32) {
+        self.packets = self.packets.wrapping_add(packets);
+        self.bytes = self.bytes.wrapping_add(bytes);
+    }
+
+    /// Takes in whether a stamp, believed or not, had [`stamp::VERSION_REWRITTEN`].
+    #[inline(always)]
+    pub fn note_rewrites(&mut self, are_announced: bool) {
+        self.rewritten = match are_announced {
+            true => RESTORE_FOR,
+            false => self.rewritten.saturating_sub(1),
+        };
+    }
+
     /// Starts an epoch, and forgets a sample long before the wrapping count could revive it.
     #[inline(always)]
     pub fn begin(&mut self, epoch: u16) {
@@ -336,29 +388,37 @@ impl Flow {
         let Route { directive, .. } = route;
         let is_tcp = self.tuple.protocol == TCP;
         let tx = &mut self.tx;
-        tx.carriage = directive.carriage;
+        tx.marking = directive.marking;
         if tx.port != route.port + 1 || tx.next_hop != route.next_hop {
             // The agent spoke of another next hop.
-            tx.carriage = Carriage::PLAIN;
+            tx.marking = Marking::NONE;
             tx.port = route.port + 1;
             tx.next_hop = route.next_hop;
             // The run has four bits and may come round. A count that starts anew shows no loss.
             (tx.run, tx.sent) = (tx.run.wrapping_add(1), 0);
         }
+        tx.announced &= u8::from(tx.marking.rewrites());
         tx.epoch = route.epoch;
         tx.lambda = directive.lambda;
         tx.set(Tx::DROPPABLE, !is_tcp);
         tx.set(Tx::INSPECT, self.tuple.protocol == UDP);
         tx.set(Tx::WEBRTC, self.inspector.is_webrtc());
         self.inspector.wake();
-        tx.set(Tx::PEER, route.peer_mtu != 0);
+        tx.set(Tx::PEER, route.peer.mtu != 0);
         tx.set(Tx::SIGNAL, directive.action == Directive::SIGNAL);
         settle(tx);
-        tx.stamp_room = if is_tcp || tx.stamp_epoch == route.epoch {
-            0
-        } else {
-            route.peer_mtu.saturating_sub(stamp_len)
-        };
+        tx.forgo_stamp();
+        if tx.stamp_epoch != route.epoch {
+            // Routers beyond the mesh may drop IP options, and TCP goes there.
+            tx.stamp_room = route.peer.mtu.saturating_sub(stamp_len) * u16::from(!is_tcp);
+            if route.peer.probes != 0 {
+                // In IPv6 a stamp changes the next header, by which a queue may sort packets.
+                if !self.tuple.is_ipv4() {
+                    tx.stamp_room = tx.stamp_room.min(Probe::LIGHT);
+                }
+                tx.probe_above = tx.stamp_room.max(Probe::LIGHT);
+            }
+        }
 
         let upstream = route.upstream.times(Share::from_byte(!directive.forgone));
         let left = upstream.min(directive.gone.rest());
@@ -414,7 +474,14 @@ impl Flow {
     /// drop or a mark.
     #[inline(always)]
     pub fn admit(&mut self, offer: Offer, leased: impl Fn() -> bool) -> Verdict {
-        let (tx, unit) = (&mut self.tx, &self.inspector.unit);
+        let unit = self.inspector.unit;
+        self.admit_as(&unit, offer, leased)
+    }
+
+    /// The same for an aggregate whose packets are that `unit` together.
+    #[inline(always)]
+    pub fn admit_as(&mut self, unit: &Unit, offer: Offer, leased: impl Fn() -> bool) -> Verdict {
+        let tx = &mut self.tx;
         let picked = if tx.thinner.spares(unit) {
             false
         } else if tx.thinner.refuses(unit) && leased() {
@@ -475,9 +542,12 @@ impl Flow {
             }
             None => (tx.offered as u16, time, tx.run ^ 8),
         };
-        let version = match tx.has(Tx::WIDE) {
-            true => stamp::VERSION_WIDE,
-            false => stamp::VERSION,
+        let version = if tx.has(Tx::WIDE) {
+            stamp::VERSION_WIDE
+        } else if tx.rewrites() {
+            stamp::VERSION_REWRITTEN
+        } else {
+            stamp::VERSION
         };
         Stamp {
             version_run: version << 4 | run & 0x0f,
@@ -491,11 +561,24 @@ impl Flow {
         }
     }
 
+    /// The stamp for a probe that goes ahead of so many `packets`, just admitted.
+    #[inline(always)]
+    pub fn probe(&self, rx: &Rx, ttl: u8, nanos: u64, packets: u32) -> Stamp {
+        let before = |count: Be16| Be16::new(count.get().wrapping_sub(packets as u16));
+        let stamp = self.stamp(rx, ttl, nanos);
+        Stamp {
+            sent: before(stamp.sent),
+            offered: before(stamp.offered),
+            ..stamp
+        }
+    }
+
     /// Notes that the epoch's stamp has gone out.
     #[inline(always)]
     pub fn stamped(&mut self) {
         self.tx.stamp_epoch = self.tx.epoch;
-        self.tx.stamp_room = 0;
+        self.tx.announced = self.tx.rewrites().into();
+        self.tx.forgo_stamp();
     }
 
     /// Gives a new entry its own phase and run.
@@ -503,5 +586,6 @@ impl Flow {
     pub fn seed(&mut self, random: u32) {
         self.tx.thinner.seed(random as u16);
         self.tx.run = (random >> 16) as u8;
+        self.tx.forgo_stamp();
     }
 }

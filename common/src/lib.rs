@@ -9,13 +9,13 @@
 #![doc(hidden)]
 
 pub mod batman;
-pub mod carriage;
 pub mod class;
 pub mod control;
 pub mod dedup;
 pub mod flow;
 pub mod fragment;
 pub mod header;
+pub mod marking;
 pub mod media;
 pub mod report;
 pub mod settle;
@@ -47,6 +47,7 @@ mod pod {
         control::Directive,
         control::Counters,
         control::NeighborKey,
+        control::Peer,
         dedup::Sighting,
         table::Page
     );

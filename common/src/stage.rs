@@ -24,13 +24,15 @@ pub enum Stage {
     Sift,
     /// Relays it out of one port.
     Copy,
+    /// Cuts a packet's copy down to a probe.
+    Probe,
     /// Says that the kernel has refused a stamp.
     Log,
 }
 
 impl Stage {
     /// The programs' names, in that order.
-    pub const TC: [&str; 10] = [
+    pub const TC: [&str; 11] = [
         "faircast_open",
         "faircast_find",
         "faircast_count",
@@ -40,6 +42,7 @@ impl Stage {
         "faircast_finish",
         "faircast_sift",
         "faircast_copy",
+        "faircast_probe",
         "faircast_log",
     ];
 

@@ -5,6 +5,8 @@ pub const VERSION: u8 = 1;
 /// The same layout, for a flow that has had fragments or VLAN tags. A router that knows only version
 /// 1 does not count those, and would take them for lost.
 pub const VERSION_WIDE: u8 = 2;
+/// The same layout, for a flow whose headers may be [rewritten](crate::marking) on this hop.
+pub const VERSION_REWRITTEN: u8 = 3;
 
 /// The stamp's clock counts units of 2^18 ns (262 µs), and wraps after 17 s.
 pub const TIME_SHIFT: u32 = 18;
@@ -42,7 +44,7 @@ impl Stamp {
     }
 
     pub const fn is_known(&self) -> bool {
-        matches!(self.version(), VERSION | VERSION_WIDE)
+        matches!(self.version(), VERSION..=VERSION_REWRITTEN)
     }
 
     pub const fn run(&self) -> u8 {
@@ -57,6 +59,54 @@ impl Stamp {
     pub fn from_bytes(bytes: [u8; Self::LEN]) -> Self {
         // SAFETY: any twelve bytes make a stamp.
         unsafe { core::mem::transmute(bytes) }
+    }
+}
+
+/// A stamp at the end of a frame: in a [`Probe`], and behind the packet that batman-adv carries, where
+/// whoever does not know it takes it for padding.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Trailer {
+    magic: [u8; 4],
+    stamp: Stamp,
+}
+
+impl Trailer {
+    pub const LEN: u32 = size_of::<Self>() as u32;
+    const MAGIC: [u8; 4] = [0xfa, 0x1c, 0xa5, 0x7e];
+
+    #[inline(always)]
+    pub fn new(stamp: Stamp) -> Self {
+        let magic = Self::MAGIC;
+        Self { magic, stamp }
+    }
+
+    #[inline(always)]
+    pub fn stamp(&self) -> Option<Stamp> {
+        (u32::from_ne_bytes(self.magic) == u32::from_ne_bytes(Self::MAGIC)).then_some(self.stamp)
+    }
+}
+
+/// The stamp of a packet that has no room for one travels in a copy of that packet, which is cut off
+/// behind its ports and ends in this. The copy waits in the same queue as its flow. It is shorter than
+/// its IP header says, so any IP stack discards it.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Probe {
+    /// The rest of a TCP header: GRO refuses its length, and offload may write its checksum.
+    zeroes: [u16; 6],
+    trailer: Trailer,
+}
+
+impl Probe {
+    pub const LEN: u32 = size_of::<Self>() as u32;
+    /// Packets of up to so many IP bytes are not worth one: calls, acknowledgements and keystrokes.
+    pub const LIGHT: u16 = 400;
+
+    #[inline(always)]
+    pub fn new(stamp: Stamp) -> Self {
+        let (zeroes, trailer) = ([0; 6], Trailer::new(stamp));
+        Self { zeroes, trailer }
     }
 }
 

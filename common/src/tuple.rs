@@ -120,6 +120,11 @@ impl Tuple {
         }
     }
 
+    #[inline(always)]
+    pub const fn is_ipv4(&self) -> bool {
+        self.dst[0] | self.dst[1] == 0 && self.dst[2] == 0xffff_u32.to_be()
+    }
+
     pub fn spi(&self) -> Option<u32> {
         (self.protocol == ESP).then(|| u32::from(self.src_port) << 16 | u32::from(self.dst_port))
     }
@@ -136,8 +141,8 @@ impl Tuple {
     #[inline(always)]
     pub fn is_control(&self) -> bool {
         const CS6: u8 = 48;
-        let [first, _, mapped, last] = self.dst;
-        let link_scope = if first == 0 && mapped == 0xffff_u32.to_be() {
+        let [first, .., last] = self.dst;
+        let link_scope = if self.is_ipv4() {
             last == u32::MAX || u32::from_be(last) >> 8 == 0xe0_0000
         } else {
             u32::from_be(first) >> 24 == 0xff && self.multicast == 0 && self.listener == 0

@@ -1,7 +1,7 @@
 //! Seeded properties of the per-packet decision.
 
 use faircast_common::class::Terms;
-use faircast_common::control::Directive;
+use faircast_common::control::{Directive, Peer};
 use faircast_common::flow::{Flow, Offer, Route, Verdict};
 use faircast_common::header::UDP;
 use faircast_common::media::{Claim, Format, Inspector, Unit};
@@ -42,7 +42,7 @@ impl Hop {
                 epoch,
                 port: 0,
                 next_hop: [0; 6],
-                peer_mtu: 1500,
+                peer: Peer::plain(1500),
                 upstream: self.flow.rx.survival(epoch),
                 directive: Directive {
                     level: self.level,

@@ -9,11 +9,14 @@ use crate::packet::{Packet, Way};
 use crate::{fast_path, fragments, maps, window};
 
 #[inline(always)]
-pub fn stage(frame: impl Frame, packet: &mut Packet) -> Action {
+pub fn stage<F: Frame>(frame: F, packet: &mut Packet) -> Action {
     if let Some(flow) = packet.flow() {
         count(frame, packet, flow);
     }
     settle(packet);
+    if packet.has(Packet::PROBE) {
+        return F::DROP;
+    }
     if packet.has(Packet::FRAGMENT) {
         fragments::arrive(packet);
     }
@@ -30,13 +33,18 @@ pub fn stage(frame: impl Frame, packet: &mut Packet) -> Action {
 fn count(frame: impl Frame, packet: &Packet, flow: &mut Flow) {
     let rx = &mut flow.rx;
     rx.marked = rx.marked.wrapping_add(packet.has(Packet::MARKED).into());
-    if !packet.has(Packet::FRAGMENT) {
-        rx.packets = rx.packets.wrapping_add(frame.segments());
+    if packet.has(Packet::STAMPED) {
+        rx.note_rewrites(packet.has(Packet::ANNOUNCES));
+    }
+    if !packet.has(Packet::PROBE) {
+        // A datagram has arrived once all its fragments have.
+        let packets = frame.segments() * u32::from(!packet.has(Packet::FRAGMENT));
+        rx.count(packets, packet.len);
     }
     settle(flow);
     if flow.rx.epoch != maps::control().epoch {
         flow.rx.begin(maps::control().epoch);
-        (flow.rx.len, flow.rx.port) = (packet.len.min(0xffff) as u16, packet.port.wrapping_add(1));
+        flow.rx.port = packet.port.wrapping_add(1);
         window::refresh(frame, packet, flow);
         flow.rx.general = flow.tuple.multicast | u8::from(flow.rx.window_cap != 0);
     }

@@ -1,10 +1,10 @@
 //! The stages that decide the fate of a packet on its way to the mesh.
 
-use faircast_common::carriage::Carriage;
 use faircast_common::class::Terms;
-use faircast_common::control::{Directive, NeighborKey};
+use faircast_common::control::{Directive, NeighborKey, Peer};
 use faircast_common::flow::{self, Flow, Offer, Tx, Verdict};
 use faircast_common::header::{Header, Ipv4, UDP};
+use faircast_common::marking::Marking;
 use faircast_common::settle::settle;
 use faircast_common::share::Share;
 use faircast_common::stage::Stage;
@@ -15,6 +15,10 @@ use crate::maps::{self, CLASSES, DIRECTIVES, NEIGHBORS};
 use crate::packet::Packet;
 use crate::{fragments, table};
 
+/// Datagrams of an aggregate that are read in turn, ahead of its last. Each takes a tail call, and a
+/// packet has 32.
+const MAX_READS: u32 = 16;
+
 /// Whether what [`refresh`] last found still holds.
 #[inline(always)]
 pub fn is_current(tx: &Tx, ifindex: u32, next_hop: [u16; 3]) -> bool {
@@ -23,7 +27,7 @@ pub fn is_current(tx: &Tx, ifindex: u32, next_hop: [u16; 3]) -> bool {
 
 /// For a packet whose flow has been looked for.
 #[inline(always)]
-pub fn begin(frame: impl Frame, packet: &Packet) -> Action {
+pub fn begin(frame: impl Frame, packet: &mut Packet) -> Action {
     match packet.flow() {
         Some(flow) if is_current(&flow.tx, packet.ifindex, packet.ethernet.dst) => {
             read(frame, packet, flow)
@@ -36,20 +40,45 @@ pub fn begin(frame: impl Frame, packet: &Packet) -> Action {
 
 /// For one whose flow is current.
 #[inline(always)]
-pub fn read(frame: impl Frame, packet: &Packet, flow: &mut Flow) -> Action {
-    if flow.tx.has(Tx::INSPECT) && !frame.is_aggregate() {
+pub fn read(frame: impl Frame, packet: &mut Packet, flow: &mut Flow) -> Action {
+    if flow.tx.has(Tx::INSPECT) {
         return packet.to(frame, Stage::Inspect);
     }
     flow.inspector.skip(packet.tos >> 2);
+    packet.unit = flow.inspector.unit;
     packet.to(frame, Stage::Admit)
 }
 
+/// Reads one datagram, and comes round again for the next of an aggregate.
 #[inline(always)]
 pub fn inspect(frame: impl Frame, packet: &mut Packet) -> Action {
-    if let Some(flow) = packet.flow() {
-        flow.inspect(packet.tos >> 2, &packet.udp(frame));
+    let Some(flow) = packet.flow() else {
+        return packet.pass(frame);
+    };
+    let unread = packet.size;
+    if frame.is_aggregate() {
+        packet.size = unread.min(frame.segment_len());
     }
-    packet.to(frame, Stage::Admit)
+    packet.unread = unread - packet.size;
+    settle(packet);
+    flow.inspect(packet.tos >> 2, &packet.udp(frame));
+    settle(flow);
+    packet.unit = match packet.skipped {
+        0 => flow.inspector.unit,
+        _ => packet.unit.join(flow.inspector.unit),
+    };
+    settle(packet);
+    if packet.unread == 0 || !flow.tx.has(Tx::INSPECT) {
+        return packet.to(frame, Stage::Admit);
+    }
+    let size = packet.size.max(1);
+    let between = match packet.skipped < MAX_READS * size {
+        true => 0,
+        false => (packet.unread - 1) / size * size,
+    };
+    packet.skipped += size + between;
+    packet.size = packet.unread - between;
+    packet.to(frame, Stage::Inspect)
 }
 
 #[inline(always)]
@@ -65,7 +94,7 @@ pub fn admit<F: Frame>(frame: F, packet: &mut Packet) -> Action {
         bytes: packet.len,
         ecn_capable: packet.tos & 3 != 0,
     };
-    let verdict = flow.admit(offer, || packet.has(Packet::DROPPABLE));
+    let verdict = flow.admit_as(&packet.unit, offer, || packet.has(Packet::DROPPABLE));
     packet.flags &= !Packet::MARKED;
     packet.add(Packet::MARKED, verdict == Verdict::Mark);
     packet.add(Packet::DROPPED, verdict == Verdict::Drop);
@@ -75,7 +104,8 @@ pub fn admit<F: Frame>(frame: F, packet: &mut Packet) -> Action {
     } else if packet.has(Packet::DROPPED) {
         F::DROP
     } else if packet.has(Packet::MARKED | Packet::TAGGED)
-        || flow.tx.carriage != Carriage::PLAIN
+        || flow.tx.marking != Marking::NONE
+        || flow.tx.is_probe_due(packet.len)
         || flow.is_stamp_due(packet.len)
     {
         packet.to(frame, Stage::Finish)
@@ -110,16 +140,17 @@ pub fn refresh(frame: impl Frame, packet: &mut Packet) -> Action {
     settle(flow);
     flow.tx.route = flow::route_hash(packet.ifindex, packet.ethernet.dst);
     if packet.port == u8::MAX {
-        (flow.tx.drop, flow.tx.stamp_room) = (Share::NONE, 0);
+        flow.tx.drop = Share::NONE;
+        flow.tx.forgo_stamp();
     } else {
-        take_orders(packet, flow);
+        take_orders(frame, packet, flow);
     }
     settle(flow);
     read(frame, packet, flow)
 }
 
 #[inline(always)]
-fn take_orders(packet: &mut Packet, flow: &mut Flow) {
+fn take_orders(frame: impl Frame, packet: &mut Packet, flow: &mut Flow) {
     let neighbor = NeighborKey {
         mac: frame::mac(packet.ethernet.dst),
         port: packet.port.into(),
@@ -128,10 +159,12 @@ fn take_orders(packet: &mut Packet, flow: &mut Flow) {
     route.upstream = arrivals(flow).rx.survival(maps::control().epoch);
     (route.epoch, route.port, route.next_hop) = (maps::control().epoch, packet.port, neighbor.mac);
     settle(route);
-    route.peer_mtu = match flow.tuple.multicast {
-        0 => maps::lookup(&NEIGHBORS, &neighbor).unwrap_or(0),
-        _ => maps::port(packet.port).multicast_mtu,
+    route.peer = match flow.tuple.multicast {
+        0 => maps::lookup(&NEIGHBORS, &neighbor).unwrap_or_default(),
+        _ => Peer::plain(maps::port(packet.port).multicast_mtu),
     };
+    // XDP cannot copy a packet.
+    route.peer.probes *= u8::from(frame.skb().is_some());
     settle(route);
     route.directive = match maps::lookup(&DIRECTIVES, &packet.key) {
         Some(directive) => directive,

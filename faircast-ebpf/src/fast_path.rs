@@ -6,10 +6,10 @@ use core::mem::MaybeUninit;
 
 use aya_ebpf::bindings::{BPF_FIB_LKUP_RET_SUCCESS, bpf_fib_lookup};
 use aya_ebpf::helpers::generated as helpers;
-use faircast_common::carriage;
 use faircast_common::control::Port;
 use faircast_common::flow::{Flow, Shortcut};
 use faircast_common::header::{self, ESP, Header, Ipv4, Ipv6, TCP};
+use faircast_common::marking;
 use faircast_common::stage::Stage;
 use faircast_common::stamp::Be16;
 
@@ -62,7 +62,7 @@ fn at_once<H: Header, F: Frame>(
     {
         return hand_over(frame, route);
     }
-    flow.rx.packets = flow.rx.packets.wrapping_add(frame.segments());
+    flow.rx.count(frame.segments(), len);
     if leaves_here && !shortcut::thin(frame, flow, len, tos) {
         return Some(F::DROP);
     }
@@ -81,8 +81,9 @@ fn as_it_was<H: Header>(frame: impl Frame) -> Option<(Headers<H>, u32)> {
             .map(|_| H::STAMP_LEN)?,
         false => 0,
     };
-    if let Some(tos) = carriage::original(ip.tos()) {
-        ip.set_tos(tos);
+    // Only its flow's entry tells whether this is the packet's own DSCP.
+    if marking::original(ip.tos()).is_some() {
+        return None;
     }
     let transport = frame.load(ETHERNET + H::LEN + stamp_len)?;
     Some((Headers { ip, transport }, stamp_len))

@@ -2,16 +2,16 @@
 //! share its fate.
 
 use aya_log_ebpf::warn;
-use faircast_common::batman::Trailer;
-use faircast_common::carriage::Carriage;
 use faircast_common::flow::{Flow, Tx};
 use faircast_common::header::Header;
+use faircast_common::marking::Marking;
 use faircast_common::settle::settle;
 use faircast_common::stage::Stage;
+use faircast_common::stamp::Trailer;
 
 use crate::frame::{self, Action, Frame, Skb};
 use crate::packet::{Packet, by_family};
-use crate::{depart, flood, fragments, maps};
+use crate::{depart, flood, fragments, maps, probe};
 
 #[inline(always)]
 pub fn stage<F: Frame>(frame: F, packet: &mut Packet) -> Action {
@@ -28,14 +28,27 @@ pub fn stage<F: Frame>(frame: F, packet: &mut Packet) -> Action {
     let Some(flow) = packet.flow() else {
         return packet.pass(frame);
     };
-    carry(frame, packet, &flow.tx);
-    settle(flow);
     if packet.has(Packet::FRAGMENT | Packet::TAGGED) {
         flow.tx.set(Tx::WIDE, true);
-        // A datagram is sent once all its fragments are.
-        flow.tx.sent = (flow.tx.sent).wrapping_sub(packet.has(Packet::FRAGMENT).into());
-    } else if flow.is_stamp_due(packet.len) && !frame.is_aggregate() && !stamp(frame, packet, flow)
-    {
+    }
+    choose_stamp(frame, packet, flow);
+    settle(packet);
+    mark(frame, packet, &flow.tx);
+    settle(flow);
+    let rx = &depart::arrivals(flow).rx;
+    if packet.has(Packet::PROBE) {
+        packet.stamp = flow.probe(rx, packet.ttl, maps::nanos(), frame.segments());
+    } else if packet.has(Packet::STAMPED) {
+        packet.stamp = flow.stamp(rx, packet.ttl, maps::nanos());
+    }
+    // A datagram is sent once all its fragments are.
+    flow.tx.sent = (flow.tx.sent).wrapping_sub(packet.has(Packet::FRAGMENT).into());
+    settle(packet);
+    if let Some(frame) = frame.skb().filter(|_| packet.has(Packet::PROBE)) {
+        probe::send(frame, packet);
+        return Skb::PASS;
+    }
+    if packet.has(Packet::STAMPED) && !stamp(frame, packet, flow) {
         return packet.to(frame, Stage::Log);
     }
     packet.pass(frame)
@@ -47,47 +60,54 @@ fn is_on_route(packet: &Packet, tx: &Tx) -> bool {
     frame::is_same(packet.ethernet.dst, frame::words(tx.next_hop))
 }
 
-/// Marks the packet if it is to be, and readies it for the radio's queue that the agent has chosen.
+/// Flags the packet as one that takes the epoch's stamp, or a probe, or neither. Each gets one try.
 #[inline(always)]
-fn carry(frame: impl Frame, packet: &mut Packet, tx: &Tx) {
+fn choose_stamp(frame: impl Frame, packet: &mut Packet, flow: &mut Flow) {
+    packet.flags &= !(Packet::STAMPED | Packet::PROBE);
+    let is_single = !frame.is_aggregate() && !packet.has(Packet::FRAGMENT);
+    let fits = flow.is_stamp_due(packet.len) && is_single;
+    // A short aggregate has no room either.
+    let len = packet.len | (0xffff * u32::from(frame.is_aggregate()));
+    let is_probed = flow.tx.is_probe_due(len);
+    if !fits && !is_probed {
+        return;
+    }
+    flow.tx.forgo_stamp();
+    settle(flow);
+    let is_padded = packet.start + packet.len != frame.len();
+    if maps::port(flow.tx.port.wrapping_sub(1)).ifindex == packet.ifindex
+        && is_on_route(packet, &flow.tx)
+        && maps::is_leased()
+        && !packet.has(Packet::TAGGED)
+        && !(fits && packet.has(Packet::BATMAN) && is_padded)
+    {
+        packet.flags |= if fits { Packet::STAMPED } else { Packet::PROBE };
+    }
+}
+
+/// Sets CE if that has been decided, and readies the packet for the radio's queue that the agent has
+/// chosen.
+#[inline(always)]
+fn mark(frame: impl Frame, packet: &mut Packet, tx: &Tx) {
     let before = packet.tos;
     packet.tos |= 3 * u8::from(packet.has(Packet::MARKED));
-    if tx.carriage != Carriage::PLAIN && maps::is_leased() {
-        if let Some((frame, priority)) = frame.skb().zip(tx.carriage.priority()) {
+    if tx.marking != Marking::NONE && maps::is_leased() {
+        if let Some((frame, priority)) = frame.skb().zip(tx.marking.priority()) {
             frame.set_priority(priority);
         }
         if packet.is_bare() && is_on_route(packet, tx) {
-            packet.tos = tx.carriage.rewrite(packet.tos);
+            packet.tos = tx.rewrite(packet.tos, packet.has(Packet::STAMPED | Packet::PROBE));
         }
     }
     settle(packet);
     if packet.tos != before {
-        by_family!(set_tos(frame, packet));
-    }
-}
-
-#[inline(always)]
-fn set_tos<H: Header>(frame: impl Frame, packet: &Packet) {
-    if let Some(mut header) = frame.load::<H>(packet.start) {
-        header.set_tos(packet.tos);
-        frame.store(packet.start, &header);
+        packet.write_tos(frame);
     }
 }
 
 /// False if the kernel has refused.
 #[inline(always)]
-fn stamp(frame: impl Frame, packet: &mut Packet, flow: &mut Flow) -> bool {
-    flow.tx.stamp_room = 0;
-    let is_padded = packet.start + packet.len != frame.len();
-    if maps::port(flow.tx.port.wrapping_sub(1)).ifindex != packet.ifindex
-        || !is_on_route(packet, &flow.tx)
-        || !maps::is_leased()
-        || packet.has(Packet::BATMAN) && is_padded
-    {
-        return true;
-    }
-    packet.stamp = flow.stamp(&depart::arrivals(flow).rx, packet.ttl, maps::nanos());
-    settle(packet);
+fn stamp(frame: impl Frame, packet: &Packet, flow: &mut Flow) -> bool {
     let is_stamped = match frame.skb() {
         Some(frame) if packet.has(Packet::BATMAN) => append(frame, packet),
         _ => by_family!(insert(frame, packet)),

@@ -17,6 +17,7 @@ mod frame;
 mod maps;
 mod open;
 mod packet;
+mod probe;
 mod relay;
 mod shortcut;
 mod sift;
@@ -90,6 +91,7 @@ stage!(depart::admit, faircast_admit, faircastx_admit);
 stage!(finish::stage, faircast_finish, faircastx_finish);
 stage!(sift::stage, faircast_sift);
 stage!(relay::stage, faircast_copy);
+stage!(probe::stage, faircast_probe);
 stage!(finish::log, faircast_log);
 
 #[panic_handler]

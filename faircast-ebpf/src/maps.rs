@@ -6,7 +6,7 @@ use aya_ebpf::helpers::generated::{bpf_jiffies64, bpf_ktime_get_coarse_ns, bpf_k
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray, ProgramArray};
 use faircast_common::class::Classes;
-use faircast_common::control::{self, Control, Counters, Directive, NeighborKey, Port};
+use faircast_common::control::{self, Control, Counters, Directive, NeighborKey, Peer, Port};
 use faircast_common::dedup::{self, Set, Turnover};
 use faircast_common::fragment::{self, Assembly};
 use faircast_common::stage::Stage;
@@ -23,7 +23,7 @@ pub static DIRECTIVES: HashMap<u64, Directive> =
     HashMap::with_max_entries(control::MAX_DIRECTIVES, BPF_F_NO_PREALLOC);
 
 #[map]
-pub static NEIGHBORS: HashMap<NeighborKey, u16> = HashMap::with_max_entries(
+pub static NEIGHBORS: HashMap<NeighborKey, Peer> = HashMap::with_max_entries(
     control::MAX_NEIGHBORS + control::MAX_PORTS as u32,
     BPF_F_NO_PREALLOC,
 );

@@ -1,19 +1,19 @@
 //! The first stage: finds the IP packet in the frame, undoes what the hop before has done to it, and
 //! names its flow.
 
-use faircast_common::batman::{self, Trailer};
-use faircast_common::carriage;
 use faircast_common::control::NeighborKey;
 use faircast_common::header::{ESP, Header, Ipv4, Ipv6, TCP, UDP};
 use faircast_common::settle::settle;
 use faircast_common::stage::Stage;
-use faircast_common::stamp::Be16;
-use faircast_common::tuple::Tuple;
+use faircast_common::stamp::{self, Be16, Trailer};
+use faircast_common::tuple::{self, Tuple};
+use faircast_common::{batman, marking};
 
 use crate::frame::{self, Action, ETHERNET, Frame, Skb};
 use crate::maps::{self, NEIGHBORS, VLANS};
 use crate::packet::{Packet, Way, by_family};
 use crate::shortcut::Headers;
+use crate::table;
 
 #[inline(always)]
 pub fn stage(frame: impl Frame, packet: &mut Packet) -> Action {
@@ -35,6 +35,8 @@ pub fn stage(frame: impl Frame, packet: &mut Packet) -> Action {
         unwrap(skb, packet);
         settle(packet);
     }
+    restore(frame, packet);
+    settle(packet);
     if packet.has(Packet::STAMPED) {
         judge_stamp(packet);
     }
@@ -53,12 +55,16 @@ pub fn undo_alone(frame: Skb, packet: &mut Packet) {
     begin(frame, packet);
     if set_version(packet, frame.ethertype()) {
         by_family!(undo(frame, packet));
+        settle(packet);
+        by_family!(describe(frame, packet));
+        settle(packet);
+        restore(frame, packet);
     }
 }
 
 #[inline(always)]
 fn begin(frame: impl Frame, packet: &mut Packet) {
-    (packet.flags, packet.copies, packet.key) = (0, 0, 0);
+    (packet.flags, packet.copies, packet.key, packet.skipped) = (0, 0, 0, 0);
     (packet.start, packet.ifindex) = (packet.link, frame.ifindex());
     packet.stamp.version_run = 0;
     if packet.link != ETHERNET || !frame.read(0, &raw mut packet.ethernet) {
@@ -137,23 +143,28 @@ fn undo<H: Header>(frame: impl Frame, packet: &mut Packet) {
         packet.add(Packet::STAMPED, is_removed);
         packet.stamp.version_run *= u8::from(is_removed);
     }
-    packet.tos = header.tos();
-    settle(packet);
-    if carriage::may_be_rewritten(packet.tos) && !packet.way.is_out() {
-        restore::<H>(frame, packet);
-    }
 }
 
-/// Gives a packet that a neighbour has rewritten its own DSCP and ECN bits back.
+/// Gives a packet its own DSCP and ECN bits back, if the stamps of its own flow say that the hop before
+/// rewrites them. Whose stamps they are does not matter: a sender can alter only its own packets.
 #[inline(always)]
-fn restore<H: Header>(frame: impl Frame, packet: &mut Packet) {
-    if is_from_neighbor(packet)
-        && let Some(mut header) = frame.load::<H>(packet.start)
-        && let Some(tos) = carriage::original(header.tos())
-    {
-        packet.add(Packet::MARKED, carriage::is_marked(header.tos()));
-        header.set_tos(tos);
-        frame.store(packet.start, &header);
+fn restore(frame: impl Frame, packet: &mut Packet) {
+    let announces = packet.stamp.version() == stamp::VERSION_REWRITTEN;
+    packet.add(Packet::ANNOUNCES, announces);
+    let is_whole = packet.key != 0 && packet.is_bare() && !packet.has(Packet::FRAGMENT);
+    let Some(tos) = marking::original(packet.tos).filter(|_| is_whole && packet.way == Way::IN)
+    else {
+        return;
+    };
+    let dscp = core::mem::replace(&mut packet.tuple.dscp, tuple::dscp_class(tos >> 2));
+    let key = packet.tuple.id();
+    if announces || table::entry(table::find(key)).is_some_and(|flow| flow.rx.rewritten != 0) {
+        packet.add(Packet::MARKED, marking::is_marked(packet.tos));
+        (packet.key, packet.tos) = (key, tos);
+        settle(packet);
+        packet.write_tos(frame);
+    } else {
+        packet.tuple.dscp = dscp;
     }
 }
 
@@ -164,7 +175,7 @@ fn is_from_neighbor(packet: &Packet) -> bool {
         port: packet.port.into(),
     };
     // A link without addresses has an entry with no room, which vouches for nobody.
-    maps::lookup(&NEIGHBORS, &sender).is_some_and(|mtu| packet.link == ETHERNET || mtu > 1)
+    maps::lookup(&NEIGHBORS, &sender).is_some_and(|peer| packet.link == ETHERNET || peer.mtu > 1)
 }
 
 /// Keeps the stamp only if a FairCast neighbour wrote it. The TTL alone does not tell: a host can
@@ -198,7 +209,7 @@ fn describe<H: Header>(frame: impl Frame, packet: &mut Packet) {
     packet.payload = packet.start + H::LEN + 8;
     // The rest of a datagram may be less than a transport header.
     let mut transport: [Be16; 4] = frame.load(packet.start + H::LEN).unwrap_or_default();
-    if packet.start + packet.len > frame.len() {
+    if packet.start + packet.len > frame.len() && !read_probe(frame, packet) {
         return;
     } else if let Some(fragment) = ip.fragment(transport) {
         packet.flags |= Packet::FRAGMENT;
@@ -231,6 +242,19 @@ fn describe<H: Header>(frame: impl Frame, packet: &mut Packet) {
         (packet.tuple.multicast, packet.tuple.listener) = (0, packet.carrier as u32 | 1);
     }
     packet.key = packet.tuple.id();
+}
+
+/// For a frame that is shorter than its packet.
+#[inline(always)]
+fn read_probe(frame: impl Frame, packet: &mut Packet) -> bool {
+    let is_possible = packet.way == Way::IN && !packet.has(Packet::GROUP | Packet::TAGGED);
+    let trailer = frame.load::<Trailer>(frame.len().wrapping_sub(Trailer::LEN));
+    if let Some(stamp) = trailer.and_then(|it| it.stamp()).filter(|_| is_possible) {
+        packet.stamp = stamp;
+        packet.flags |= Packet::STAMPED | Packet::PROBE;
+    }
+    settle(packet);
+    packet.has(Packet::PROBE)
 }
 
 /// Takes the stamp off the end of batman-adv's frame.

@@ -6,7 +6,8 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
 use faircast_common::flow::{Flow, Route, Shortcut};
 use faircast_common::fragment::Fragment;
-use faircast_common::media::Payload;
+use faircast_common::header::Header;
+use faircast_common::media::{Payload, Unit};
 use faircast_common::stage::Stage;
 use faircast_common::stamp::Stamp;
 use faircast_common::tuple::Tuple;
@@ -17,6 +18,17 @@ use crate::{maps, table};
 /// One for each core: a hook runs with bottom halves off, so nothing comes between two stages.
 #[map]
 static PACKET: PerCpuArray<Packet> = PerCpuArray::with_max_entries(1, 0);
+
+/// Calls a function with the type of the packet's IP header, and then the frame and the packet.
+macro_rules! by_family {
+    ($($function:ident)::+($frame:expr, $packet:expr $(, $more:expr)*)) => {
+        match $packet.version {
+            4 => $($function)::+::<faircast_common::header::Ipv4>($frame, $packet $(, $more)*),
+            _ => $($function)::+::<faircast_common::header::Ipv6>($frame, $packet $(, $more)*),
+        }
+    };
+}
+pub(crate) use by_family;
 
 #[repr(transparent)]
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -64,6 +76,12 @@ pub struct Packet {
     /// The whole datagram's IP bytes without a stamp, and those of its UDP payload.
     pub len: u32,
     pub size: u32,
+    /// In an aggregate, `size` is that of the datagram being read. These are the payload ahead of it
+    /// and behind it.
+    pub skipped: u32,
+    pub unread: u32,
+    /// What all that has been read is together.
+    pub unit: Unit,
     pub tuple: Tuple,
     pub fragment: Fragment,
     pub shortcut: Shortcut,
@@ -103,6 +121,10 @@ impl Packet {
     /// Dropping it is allowed, and has been decided.
     pub const DROPPABLE: u16 = 1 << 9;
     pub const DROPPED: u16 = 1 << 10;
+    /// It is a [probe](faircast_common::stamp::Probe), and no packet of its flow.
+    pub const PROBE: u16 = 1 << 11;
+    /// Its stamp says that its flow's headers may be rewritten.
+    pub const ANNOUNCES: u16 = 1 << 12;
 
     #[inline(always)]
     pub fn current() -> Option<&'static mut Self> {
@@ -147,23 +169,25 @@ impl Packet {
         self.pass(frame)
     }
 
+    /// Puts [`Self::tos`] in its header.
+    #[inline(always)]
+    pub fn write_tos(&self, frame: impl Frame) {
+        #[inline(always)]
+        fn write<H: Header>(frame: impl Frame, packet: &Packet) {
+            if let Some(mut header) = frame.load::<H>(packet.start) {
+                header.set_tos(packet.tos);
+                frame.store(packet.start, &header);
+            }
+        }
+        by_family!(write(frame, self));
+    }
+
     /// Its UDP payload. What is in later fragments reads as zeroes.
     #[inline(always)]
     pub fn udp<F: Frame>(&self, frame: F) -> impl Payload {
         Udp(frame, self)
     }
 }
-
-/// Calls a function with the type of the packet's IP header, and then the frame and the packet.
-macro_rules! by_family {
-    ($($function:ident)::+($frame:expr, $packet:expr $(, $more:expr)*)) => {
-        match $packet.version {
-            4 => $($function)::+::<faircast_common::header::Ipv4>($frame, $packet $(, $more)*),
-            _ => $($function)::+::<faircast_common::header::Ipv6>($frame, $packet $(, $more)*),
-        }
-    };
-}
-pub(crate) use by_family;
 
 struct Udp<'a, F>(F, &'a Packet);
 
@@ -181,7 +205,8 @@ impl<F: Frame> Payload for Udp<'_, F> {
         let spare = u64::from(packet.size).wrapping_sub(u64::from(offset) + 8);
         let beyond = spare.wrapping_neg() * black_box(spare >> 63);
         let mut word = 0_u64;
-        let at = (packet.payload.wrapping_add(offset)).wrapping_sub(beyond as u32);
+        let start = packet.payload.wrapping_add(packet.skipped);
+        let at = start.wrapping_add(offset).wrapping_sub(beyond as u32);
         frame.read(at, &raw mut word);
         (u64::from_be(word) << (8 * (beyond & 7)))
             .wrapping_mul(black_box(beyond.wrapping_sub(8) >> 63))

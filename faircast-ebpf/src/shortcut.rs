@@ -1,16 +1,16 @@
 //! What a hook does first: it finishes with a packet of a known flow that has nothing due, and hands
 //! any other to the stages, uncounted and unchanged.
 
-use faircast_common::carriage;
 use faircast_common::flow::{Flow, Offer, Tx, Verdict};
 use faircast_common::header::{ESP, Header, Ipv4, Ipv6, TCP, UDP};
+use faircast_common::marking;
 use faircast_common::stage::Stage;
 use faircast_common::stamp::Be16;
 use faircast_common::tuple::Tuple;
 
 use crate::frame::{Action, ETHERNET, Frame, Skb};
 use crate::packet::{Packet, Way};
-use crate::{depart, maps, open, table};
+use crate::{depart, maps, open, probe, table};
 
 /// An IP header with no options, and the eight bytes behind it.
 #[repr(C)]
@@ -78,7 +78,7 @@ pub fn arrive<const LINK: u32>(frame: Skb) -> Action {
 fn count<H: Header, const LINK: u32>(frame: Skb) -> Option<()> {
     let headers = Headers::<H>::of::<LINK>(frame)?;
     let (tos, (_, flow)) = (headers.ip.tos(), table::guess(headers.id())?);
-    only_counts(flow, tos).then(|| flow.rx.packets = flow.rx.packets.wrapping_add(frame.segments()))
+    only_counts(flow, tos).then(|| flow.rx.count(frame.segments(), headers.ip.packet_len()))
 }
 
 /// Whether an arriving packet with no stamp needs nothing but to be counted.
@@ -86,11 +86,14 @@ fn count<H: Header, const LINK: u32>(frame: Skb) -> Option<()> {
 pub fn only_counts(flow: &Flow, tos: u8) -> bool {
     flow.rx.epoch == maps::control().epoch
         && flow.rx.general == 0
-        && !carriage::may_be_rewritten(tos)
+        && !marking::may_be_rewritten(tos)
 }
 
 #[inline(always)]
 pub fn depart<const LINK: u32>(frame: Skb) -> Action {
+    if let Some(action) = probe::intercept(frame) {
+        return action;
+    }
     // A shaper on an ifb hands each packet back to this hook.
     let mark = maps::control().egress_mark;
     if mark != 0 && !frame.mark((mark ^ frame.ifindex()) as u16 | 0x8000) {
@@ -136,7 +139,7 @@ fn known<H: Header, const LINK: u32>(frame: Skb) -> Option<Action> {
     (packet.way, packet.flags, packet.slot) = (Way::OUT, 0, slot);
     (packet.ifindex, packet.ethernet.dst) = (frame.ifindex(), next_hop);
     (packet.version, packet.tos, packet.ttl) = (H::VERSION, tos, ttl);
-    (packet.start, packet.len) = (LINK, len);
+    (packet.start, packet.len, packet.skipped) = (LINK, len, 0);
     (packet.payload, packet.size) = (LINK + H::LEN + 8, len - H::LEN - 8);
     Some(depart::read(frame, packet, flow))
 }
@@ -149,7 +152,7 @@ pub fn is_routine(tx: &Tx, len: u32) -> bool {
 
 #[inline(always)]
 fn leaves_unchanged(tx: &Tx, len: u32) -> bool {
-    tx.flags & Tx::SIGNAL | tx.carriage.0 == 0 && len > tx.stamp_room.into()
+    tx.flags & Tx::SIGNAL | tx.marking.0 == 0 && len > tx.stamp_room.into() && !tx.is_probe_due(len)
 }
 
 /// Takes in a packet that only continues a picture, and leaves unchanged or not at all.

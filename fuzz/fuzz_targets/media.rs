@@ -53,7 +53,7 @@ fn thin(script: &[u8]) {
                 epoch,
                 port: 0,
                 next_hop: [2; 6],
-                peer_mtu: 0,
+                peer: Default::default(),
                 upstream: Share::ALL,
                 directive: Directive::fallback(level, &flow),
             };

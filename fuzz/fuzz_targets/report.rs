@@ -58,7 +58,7 @@ fn flow(settings: u8) -> Flow {
     if settings & MULTICAST != 0 {
         (flow.tuple.dst, flow.tuple.multicast) = (tuple::words(GROUP.into()), 1);
     }
-    (flow.rx.port, flow.rx.len, flow.tx.port, flow.tx.next_hop) = (1, 500, 1, THEIRS);
+    (flow.rx.port, flow.tx.port, flow.tx.next_hop) = (1, 1, THEIRS);
     (flow.tx.terms, flow.tx.flags) = (Terms::DEFAULT, Tx::PEER);
     if settings & RESPONSIVE != 0 {
         flow.tx.flags |= Tx::ECN;

@@ -1,14 +1,14 @@
 //! The frames that arrive on one interface, before any TC program there has seen them.
 
 use std::fs::File;
-use std::io::Read;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use faircast::plane::link_address;
-use socket2::{Domain, Socket, Type};
+use nix::sys::socket::{MsgFlags, recv};
+use socket2::{Domain, SockFilter, Socket, Type};
 
 pub struct Capture(Socket);
 
@@ -24,14 +24,44 @@ impl Capture {
         Ok(Self(socket))
     }
 
+    /// Out of the interface, through its egress hook.
+    pub fn send(&self, frame: &[u8]) -> Result<()> {
+        let mut address = self.0.local_addr()?.as_storage();
+        // SAFETY: a packet socket has that kind of address.
+        let index = unsafe { address.view_as::<libc::sockaddr_ll>() }.sll_ifindex;
+        let ethertype = u16::from_be_bytes([frame[12], frame[13]]);
+        (self.0).send_to(frame, &link_address(index as u32, ethertype))?;
+        Ok(())
+    }
+
+    /// Has each frame cut to a length of 100 to 350 bytes, which depends on `skb->hash` alone.
+    pub fn cut_by_hash(&self) -> Result<()> {
+        use libc::{BPF_A, BPF_ABS, BPF_ADD, BPF_ALU, BPF_LD, BPF_MOD, BPF_RET};
+        let program = [
+            (BPF_LD | BPF_ABS, libc::SKF_AD_OFF + libc::SKF_AD_RXHASH),
+            (BPF_ALU | BPF_MOD, 251),
+            (BPF_ALU | BPF_ADD, 100),
+            (BPF_RET | BPF_A, 0),
+        ];
+        let program = program.map(|(code, k)| SockFilter::new(code as u16, 0, 0, k as u32));
+        Ok(self.0.attach_filter(&program)?)
+    }
+
     /// Those since the last call, up to the first pause.
     pub fn frames(&self) -> Vec<Vec<u8>> {
-        let mut buffer = vec![0; 1 << 16];
+        self.read_with(0)
+    }
+
+    /// Those that have arrived, on a link that never pauses.
+    pub fn waiting(&self) -> Vec<Vec<u8>> {
+        self.read_with(libc::MSG_DONTWAIT)
+    }
+
+    fn read_with(&self, flags: i32) -> Vec<Vec<u8>> {
+        let (mut buffer, flags) = (vec![0; 1 << 16], MsgFlags::from_bits_retain(flags));
         let next = || {
-            (&self.0)
-                .read(&mut buffer)
-                .ok()
-                .map(|len| buffer[..len].to_vec())
+            let len = recv(self.0.as_raw_fd(), &mut buffer, flags).ok()?;
+            Some(buffer[..len].to_vec())
         };
         std::iter::from_fn(next).collect()
     }

@@ -70,9 +70,12 @@ impl Stamp {
             0x60..=0x6f if ip.get(6) == Some(&0) => ip.get(41..)?.strip_prefix(&[1, 0x1e, 12])?,
             _ => return None,
         };
-        let bytes: &[u8; 12] = bytes.first_chunk()?;
+        bytes.first_chunk().map(Self::from_bytes)
+    }
+
+    pub fn from_bytes(bytes: &[u8; 12]) -> Self {
         let count = |at: usize| u16::from_be_bytes([bytes[at], bytes[at + 1]]);
-        Some(Self {
+        Self {
             version: bytes[0] >> 4,
             run: bytes[0] & 15,
             ttl: bytes[1],
@@ -82,7 +85,7 @@ impl Stamp {
             offered: count(6),
             time: count(8),
             origin_time: count(10),
-        })
+        }
     }
 }
 
@@ -147,6 +150,12 @@ impl Packet {
         let (kind, padding): (_, &[u8]) =
             self.family().pick(([0x1e, 16], &[0, 0]), ([0x1e, 12], &[]));
         self.with(|p| p.options = [&kind, &stamp.bytes()[..], padding].concat())
+    }
+
+    /// The frame of the probe that goes ahead of it.
+    pub fn probe(&self, stamp: Stamp) -> Vec<u8> {
+        let head = &self.frame()[..ETHERNET_LEN + self.family().header_len() + 8];
+        [head, &[0; 12], &[0xfa, 0x1c, 0xa5, 0x7e], &stamp.bytes()].concat()
     }
 
     /// With as much payload as makes an IP packet of `len` bytes.

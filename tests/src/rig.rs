@@ -10,15 +10,15 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use aya::programs::Program;
 use aya::{TestRun, TestRunOptions};
-use faircast::plane::{self, Options, Plane};
+use faircast::plane::{self, Attachment, Options, Plane, Role};
 use faircast_common::class::{Classes, Terms};
-use faircast_common::control::{Control, Directive, NeighborKey, Port};
+use faircast_common::control::{Control, Directive, NeighborKey, Peer, Port};
 use faircast_common::flow::Flow;
 use faircast_common::share::Share;
 use faircast_common::tuple::{self, Tuple};
 
 use crate::netns::Netns;
-use crate::packet::{ETHERNET_LEN, Family, Mac, Packet};
+use crate::packet::{Family, Mac, Packet};
 use crate::{capture, line};
 
 /// Slots in [`Control::ports`].
@@ -83,8 +83,8 @@ pub enum Hook {
     In(usize),
     /// TC egress of the east port.
     Out,
-    /// The same, with a GSO aggregate of so many packets.
-    OutAggregate(u32),
+    /// The same, with a GSO aggregate of so many packets, each with so much payload.
+    OutAggregate(u32, u32),
     /// TC ingress of the LAN port.
     Lan,
     /// XDP on the west port.
@@ -97,7 +97,7 @@ impl Hook {
     pub fn program(self) -> &'static str {
         match self {
             Self::In(_) => "faircast_in",
-            Self::Out | Self::OutAggregate(_) => "faircast_out",
+            Self::Out | Self::OutAggregate(..) => "faircast_out",
             Self::Lan => "faircast_lan",
             Self::Xdp => "faircast_xdp",
             Self::Fast => "faircast_fast",
@@ -107,7 +107,7 @@ impl Hook {
     fn port(self) -> usize {
         match self {
             Self::In(port) => port,
-            Self::Out | Self::OutAggregate(_) => EAST,
+            Self::Out | Self::OutAggregate(..) => EAST,
             Self::Lan => LAN,
             Self::Xdp | Self::Fast => WEST,
         }
@@ -149,7 +149,8 @@ impl Rig {
         ])?;
         for (port, name) in NAMES.iter().enumerate() {
             netns.ip(&format!(
-                "link add {name} up address 02:00:00:00:0{port}:01 type veth peer name {name}-far
+                "link add {name} up address 02:00:00:00:0{port}:01 numtxqueues 2 \
+                     type veth peer name {name}-far numrxqueues 2
                  link set {name}-far up
                  address add 10.0.{port}.1/24 dev {name}
                  address add fd00:{port}::1/64 dev {name} nodad
@@ -196,7 +197,8 @@ impl Rig {
         }
         self.control.lan_default = 0;
         self.lease(3600);
-        self.plane.set_neighbor(neighbor(WEST), Some(1500))?;
+        self.plane
+            .set_neighbor(neighbor(WEST), Some(Peer::plain(1500)))?;
         self.east_peer(None)?;
         self.classes(&Classes {
             default: Terms {
@@ -227,8 +229,28 @@ impl Rig {
 
     /// Says whether the east neighbour runs FairCast, and starts an epoch.
     pub fn east_peer(&mut self, mtu: Option<u16>) -> Result<()> {
-        self.plane.set_neighbor(neighbor(EAST), mtu)?;
+        self.plane
+            .set_neighbor(neighbor(EAST), mtu.map(Peer::plain))?;
         self.control.ports[EAST].multicast_mtu = mtu.unwrap_or(0);
+        self.next_epoch()
+    }
+
+    /// The west neighbour may rewrite headers.
+    pub fn invite_west(&mut self) -> Result<()> {
+        let peer = Peer {
+            rewrites: 1,
+            ..Peer::plain(1500)
+        };
+        self.plane.set_neighbor(neighbor(WEST), Some(peer))
+    }
+
+    /// The east neighbour runs FairCast, and reads probes. Starts an epoch.
+    pub fn probe_east(&mut self) -> Result<()> {
+        let peer = Peer {
+            probes: 1,
+            ..Peer::plain(1500)
+        };
+        self.plane.set_neighbor(neighbor(EAST), Some(peer))?;
         self.next_epoch()
     }
 
@@ -244,6 +266,11 @@ impl Rig {
         self.directed.push(key(packet));
         self.plane.set_directive(key(packet), Some(directive))?;
         self.next_epoch()
+    }
+
+    /// For what a test run cannot show: the copies that a program sends.
+    pub fn attach_east(&mut self) -> Result<Attachment> {
+        self.plane.attach(NAMES[EAST], Role::Ethernet)
     }
 
     pub fn flow(&self, packet: &Packet) -> Flow {
@@ -275,9 +302,9 @@ impl Rig {
         skb[IFINDEX] = ifindex;
         match hook {
             Hook::Out => {}
-            Hook::OutAggregate(packets) => {
+            Hook::OutAggregate(packets, size) => {
                 skb[GSO_SEGS] = packets;
-                skb[GSO_SIZE] = (frame.len() - ETHERNET_LEN) as u32 / packets;
+                skb[GSO_SIZE] = size;
             }
             _ => skb[INGRESS_IFINDEX] = ifindex,
         }

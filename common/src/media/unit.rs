@@ -128,6 +128,28 @@ impl Unit {
         }
     }
 
+    /// What this packet and the `next` are together, in an aggregate that goes or stays whole.
+    #[must_use]
+    #[inline(always)]
+    pub fn join(self, next: Self) -> Self {
+        let [is_picture, goes_on] = [self, next].map(|unit| unit.role == Role::PICTURE);
+        let begins = next.has(Self::FIRST) && (!self.has(Self::FIRST) || next.rank < self.rank);
+        let (main, other) = match goes_on && (!is_picture || begins) {
+            true => (next, self),
+            false => (self, next),
+        };
+        let straddles = self.has(Self::STRADDLES) || is_picture && begins && !self.has(Self::FIRST);
+        let is_mixed =
+            other.has(Self::MIXED) || is_picture != goes_on && other.role != Role::STUFFING;
+        Self {
+            size: self.size.saturating_add(next.size),
+            flags: main.flags
+                | (Self::STRADDLES * u16::from(straddles))
+                | (Self::MIXED * u16::from(is_mixed)),
+            ..main
+        }
+    }
+
     #[inline(always)]
     pub(super) fn set(&mut self, role: Role, rank: Rank) {
         (self.role, self.rank, self.claim) = (role, rank, Claim::NONE);

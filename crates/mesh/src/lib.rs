@@ -28,7 +28,7 @@ use std::time::Duration;
 use faircast_base::Key;
 use faircast_common::Mac;
 use faircast_common::class::{Classes, Terms};
-use faircast_common::control::{EPOCH_MILLIS, MAX_DIRECTIVES, MAX_PORTS, NeighborKey};
+use faircast_common::control::{EPOCH_MILLIS, MAX_DIRECTIVES, MAX_PORTS, NeighborKey, Peer};
 use faircast_common::flow::Flow;
 use faircast_common::tuple;
 use indexmap::IndexMap;
@@ -132,8 +132,9 @@ pub struct Router {
     /// By slot: until when its media cross as ECN-capable.
     troubled: [Duration; MAX_PORTS],
     epoch: u16,
-    /// When the last epoch closed.
+    /// When the last epoch closed, and the last one that was late.
     closed: Duration,
+    resumed: Duration,
     stamp_groups_until: Duration,
 }
 
@@ -174,6 +175,7 @@ impl Router {
             // It wraps after a minute, so that a fault there does not wait for hours to show.
             epoch: u16::MAX - 240,
             closed: now,
+            resumed: Duration::ZERO,
             stamp_groups_until: now,
         }
     }
@@ -234,10 +236,10 @@ impl Router {
         self.sources.insert(group);
     }
 
-    /// Whether an epoch has been missed. Reports may then have waited to be read, and the clock may
+    /// Whether an epoch has just been missed. Reports may then have waited to be read, and the clock may
     /// have jumped, so nothing is measured across it.
     fn has_stalled(&self, now: Duration) -> bool {
-        now > self.closed + 2 * EPOCH
+        now > self.closed + 2 * EPOCH || now < self.resumed + EPOCH
     }
 
     /// Takes in one entry of the flow table. Every entry is read before each [`Self::close_epoch`],
@@ -336,7 +338,8 @@ impl Router {
     /// Runs the law, once every [`EPOCH`].
     pub fn close_epoch(&mut self, now: Duration) -> Orders {
         let seconds = seconds_between(self.closed, now);
-        if self.has_stalled(now) {
+        if now > self.closed + 2 * EPOCH {
+            self.resumed = now;
             self.laws.level.forget_clocks(|_| true);
         }
         self.closed = now;
@@ -441,14 +444,22 @@ impl Router {
         self.neighbors.iter()
     }
 
-    /// The kernel's table of neighbours, with the longest packet for each.
+    /// The kernel's table of neighbours.
     ///
     /// One that has said goodbye stays a while, with no room for a stamp, and so gets tallies. The
     /// goodbye may be forged, and a next hop that is told nothing would thin each flow again.
-    pub fn peers(&self) -> impl Iterator<Item = (NeighborKey, u16)> {
+    pub fn peers(&self) -> impl Iterator<Item = (NeighborKey, Peer)> {
         self.neighbors.all().filter_map(|(key, neighbor)| {
             let own = self.ports.get(key.port)?;
-            Some((key, neighbor.mtu.min(own.mtu).max(1)))
+            let (mtu, probes) = (neighbor.mtu.min(own.mtu).max(1), neighbor.restores.into());
+            Some((
+                key,
+                Peer {
+                    mtu,
+                    probes,
+                    rewrites: 0,
+                },
+            ))
         })
     }
 

@@ -19,8 +19,6 @@ const RATE_MEMORY: f32 = 1.0;
 const LOSS_MEMORY: f32 = 4.0;
 /// Two stamps further apart are not compared, because their clocks may have wrapped.
 const MAX_GAP: Duration = Duration::from_secs(8);
-/// CoDel marks ten packets a second or more while a queue stands. Marks are seen once an epoch.
-const MARK_LIFE: Duration = Duration::from_secs(60);
 /// Packets a second of the sparsest call.
 const CALL: f32 = 10.0;
 /// Bytes a second, which a call exceeds by its headers alone.
@@ -80,13 +78,11 @@ pub struct Interval {
     pub survival: f32,
     /// Seconds of queueing from the flow's first router to this one.
     pub path_delay: f32,
-    /// Seconds of queueing that the transits do not show, because a tally has jumped the queue.
-    pub waiting: f32,
     /// Each stamp's arrival time less its queueing time, in ticks: its delay plus the clocks' offset.
     pub transits: [u16; 2],
     /// The flow's lambda at the sender when the second stamp was queued.
     pub lambda: f32,
-    /// It ends in a group's tally, which overtakes a queue that cannot mark.
+    /// It ends in a group's tally, which overtakes a queue.
     pub is_blind: bool,
     /// The hop's queue has marked some of its packets.
     pub is_marked: bool,
@@ -119,6 +115,8 @@ pub struct Meter {
     /// Packets a second.
     pub rx_rate: f32,
     pub tx_rate: f32,
+    /// Bytes a second that arrive.
+    pub rx_byte_rate: f32,
     /// Bytes a second offered for sending: smoothed, and in the last epoch alone.
     pub byte_rate: f32,
     pub latest_byte_rate: f32,
@@ -146,10 +144,8 @@ pub struct Meter {
     stamped: Sample,
     upstreams: Vec<(Sample, Duration)>,
     path_floor: Floor,
-    /// When a queue last marked one of its packets, and how many a tally has overtaken there.
+    /// When a queue last marked one of its packets.
     marked: Option<Duration>,
-    marks: u16,
-    overtaken: f32,
     age: f32,
 }
 
@@ -182,7 +178,9 @@ impl Meter {
         if received + duplicates > 0.0 {
             self.last_received = now;
         }
-        self.note_marks(now, rx.marked);
+        if rx.marked != old_rx.marked {
+            self.marked = Some(now);
+        }
         self.path_floor.age(seconds, false);
         if offered > 0.0 {
             self.last_sent = now;
@@ -193,6 +191,8 @@ impl Meter {
         self.age += seconds;
         self.latest_byte_rate = tx.bytes.wrapping_sub(old_tx.bytes) as f32 / seconds;
         smooth(&mut self.rx_rate, received / seconds, seconds, memory);
+        let arrived = rx.bytes.wrapping_sub(old_rx.bytes) as f32 / seconds;
+        smooth(&mut self.rx_byte_rate, arrived, seconds, memory);
         smooth(&mut self.tx_rate, offered / seconds, seconds, memory);
         smooth(&mut self.byte_rate, self.latest_byte_rate, seconds, memory);
         self.hop.fade(seconds, LOSS_MEMORY);
@@ -217,12 +217,6 @@ impl Meter {
     /// Whether what it lost in its first moments has faded from [`Self::hop`].
     pub fn is_settled(&self) -> bool {
         self.age > 1.5 * LOSS_MEMORY
-    }
-
-    pub fn note_marks(&mut self, now: Duration, marks: u16) {
-        if std::mem::replace(&mut self.marks, marks) != marks {
-            self.marked = Some(now);
-        }
     }
 
     /// Takes in a sample made from a tally.
@@ -308,7 +302,7 @@ impl Meter {
             sent: received as f32 + lost,
             lost,
         };
-        let mut hop = losses(missing(new.stamp.sent.get(), old.stamp.sent.get()));
+        let hop = losses(missing(new.stamp.sent.get(), old.stamp.sent.get()));
         let path = losses(missing(new.stamp.offered.get(), old.stamp.offered.get()));
         let queued_over = new.stamp.time.get().wrapping_sub(old.stamp.time.get());
         // Out of order, or read while the kernel was writing it.
@@ -321,22 +315,14 @@ impl Meter {
         if self.is_settled() && self.hop.sent > CALL && hop.lost > most.max(received as f32) {
             return None;
         }
-        let mut waiting = 0.0;
-        if new != self.stamped && self.marked.is_some_and(|at| now < at + MARK_LIFE) {
-            // fq_codel serves a tally before the packets that it counts, and loses none that it can
-            // mark. So the missing ones are waiting. If many arrive unmarked, no older ones were.
-            let was_short = self.marked <= Some(then) && hop.lost < hop.sent / 2.0;
-            self.overtaken = (self.overtaken * f32::from(!was_short) + hop.lost).max(0.0);
-            let sent = hop.sent / (f32::from(queued_over.max(1)) * TICK);
-            waiting = self.overtaken / sent.max(self.rx_rate);
-            hop.lost = 0.0;
-        }
         self.hop.add(hop);
         self.path.add(path);
         let let_through = path.sent * Share::from_byte(new.stamp.survival).to_f32();
         self.involuntary.add(losses(let_through - received as f32));
         let responsive = new.stamp.lambda == Stamp::RESPONSIVE;
-        let unresponsive = self.hop.sent > 30.0 && self.hop.share() > Some(0.25);
+        let unresponsive = self.entry.tuple.protocol != TCP
+            && self.hop.sent > 30.0
+            && self.hop.share() > Some(0.25);
         let seconds = new.seconds_after(&old);
         let transits = [old, new].map(|s| s.time.wrapping_sub(s.stamp.origin_time.get()));
         let path_delay = self.path_floor.delay(transits, seconds);
@@ -348,7 +334,6 @@ impl Meter {
             hop,
             survival: Share::from_byte(new.stamp.survival).to_f32(),
             path_delay,
-            waiting,
             is_blind: new != self.stamped && self.is_multicast(),
             is_marked: self.marked > Some(then),
             transits: [old, new].map(|sample| sample.time.wrapping_sub(sample.stamp.time.get())),
@@ -395,8 +380,7 @@ impl Meter {
 
     /// Too light to fill a queue, or to free any air.
     pub fn is_trickle(&self) -> bool {
-        self.byte_rate.max(self.latest_byte_rate) <= TRICKLE
-            && self.rx_rate * f32::from(self.entry.rx.len) <= TRICKLE
+        self.byte_rate.max(self.latest_byte_rate) <= TRICKLE && self.rx_byte_rate <= TRICKLE
     }
 
     /// Too new to have shown the rate that it would take.
@@ -435,7 +419,7 @@ impl Meter {
         let rate = if self.entry.rx.port == 0 {
             self.byte_rate
         } else {
-            self.rx_rate * f32::from(self.entry.rx.len)
+            self.rx_byte_rate
         };
         rate / delivered.max(0.1)
     }

@@ -17,8 +17,10 @@ pub struct Neighbor {
     pub address: IpAddr,
     pub mtu: u16,
     pub heard: Duration,
-    /// It gives rewritten packets their own DSCP and ECN bits back.
+    /// It reads probes, and gives rewritten packets their own DSCP and ECN bits back.
     pub restores: bool,
+    /// It watches this router's queue to it, and finds that short. So media may be made ECN-capable.
+    pub invites: bool,
 }
 
 /// Reports a second that are read: from one neighbour, and from all together.
@@ -61,8 +63,8 @@ impl Neighbors {
             .retain(|key, (neighbor, _)| now < neighbor.heard + HOLD && trusted(*key));
     }
 
-    pub fn restores(&self, key: NeighborKey) -> bool {
-        (self.table.get(&key)).is_some_and(|(neighbor, _)| neighbor.restores)
+    pub fn get(&self, key: NeighborKey) -> Option<&Neighbor> {
+        self.table.get(&key).map(|(neighbor, _)| neighbor)
     }
 
     pub fn forget_port(&mut self, port: u8) {

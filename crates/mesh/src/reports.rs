@@ -12,11 +12,13 @@ use faircast_common::stamp;
 use super::gossip::{MAX_PRICE, price};
 use super::meter::Meter;
 use super::neighbors::Neighbor;
-use super::records::{Complaint, MAX_HOPS, Tally, put};
-use super::{Interface, Router};
+use super::records::{Complaint, MAX_HOPS, Tally, put, short_mac};
+use super::{Interface, Mode, Router};
 
 /// A report with this many stays well within any MTU.
 const MAX_TALLIES: usize = 16;
+/// With so many, a report that is full of mail still fits the least MTU of IPv6.
+const MAX_INVITED: usize = 12;
 /// Group losses go only in a report with fewer bytes of records than this.
 const ROOMY: usize = 600;
 /// A flow without stamps is tallied after so many packets, but within this range of seconds: at most
@@ -65,16 +67,19 @@ impl Router {
             mac: header.mac,
             port: slot.into(),
         };
+        let Some(port) = self.ports.get(slot) else {
+            return Ok(());
+        };
+        let invitation = (records.clone()).find(|record| record.kind == kind::INVITATION);
+        let name = short_mac(port.mac).to_be_bytes();
         let neighbor = Neighbor {
             address,
             mtu: header.mtu,
             heard: now,
-            restores: records.clone().any(|record| record.kind == kind::RESTORES),
+            restores: invitation.is_some(),
+            invites: invitation.is_some_and(|record| record.body.as_chunks().0.contains(&name)),
         };
         // Two radios of one router may hear each other.
-        let Some(port) = self.ports.get(slot) else {
-            return Ok(());
-        };
         if self.ports.overhear(slot, header.mac) {
             return Ok(());
         }
@@ -152,7 +157,6 @@ impl Router {
                 epoch: self.epoch,
                 ..Sample::default()
             };
-            meter.note_marks(now, rx.marked);
             meter.tally(now, sample)
         });
         if let Some(interval) = interval {
@@ -330,7 +334,11 @@ impl Router {
         let mtu = if staying { mtu } else { 0 };
         let mut bytes = Header { mac, mtu }.to_bytes().to_vec();
         if staying {
-            put(&mut bytes, kind::RESTORES, &[]);
+            let invited = (self.laws.level.short_queues())
+                .filter(|from| from.port == slot.into() && self.mode == Mode::Enforce)
+                .take(MAX_INVITED)
+                .flat_map(|from| short_mac(from.mac).to_be_bytes());
+            put(&mut bytes, kind::INVITATION, &Vec::from_iter(invited));
         }
         Some(Outgoing { slot, to, bytes })
     }

@@ -76,6 +76,35 @@ impl Skb {
         Some(field!(self.cb[NOTE])).filter(|note| note ^ NOTE_MAGIC == field!(self.cb[NOTE_CHECK]))
     }
 
+    /// Costs other frames one load.
+    #[inline(always)]
+    pub fn has_note(self, note: u32) -> bool {
+        field!(self.cb[NOTE]) == note && field!(self.cb[NOTE_CHECK]) == note ^ NOTE_MAGIC
+    }
+
+    /// Fixes the hash by which fq_codel will pick the packet's queue, from its headers as they are.
+    #[inline(always)]
+    fn hash(self) -> u32 {
+        // SAFETY: the helper takes only the context.
+        unsafe { helpers::bpf_get_hash_recalc(self.0) }
+    }
+
+    /// Forgets a hash that was taken of the present headers, as packet steering takes one. Any other
+    /// has come with the packet, and is that of its whole flow.
+    #[inline(always)]
+    fn forget_own_hash(self) {
+        let given = field!(self.hash);
+        // SAFETY: the helpers take only the context and a number.
+        unsafe {
+            helpers::bpf_set_hash_invalid(self.0);
+            if given == 0 || given == self.hash() {
+                helpers::bpf_set_hash_invalid(self.0);
+            } else {
+                helpers::bpf_set_hash(self.0, given);
+            }
+        }
+    }
+
     #[inline(always)]
     pub(super) fn gso_segments(self) -> u32 {
         field!(self.gso_segs).max(1)
@@ -219,6 +248,10 @@ impl Frame for Skb {
 
     #[inline(always)]
     fn insert<H: Header>(self, start: u32, header: &H, carrier: &H::Carrier) -> bool {
+        // Beside a flow label, the hash covers IPv6's next header, which a stamp changes.
+        if H::VERSION == 6 {
+            self.hash();
+        }
         self.pull(start + H::LEN)
             && self.resize(H::STAMP_LEN as i32)
             && self.store(start, header)
@@ -227,6 +260,9 @@ impl Frame for Skb {
 
     #[inline(always)]
     fn remove<H: Header>(self, start: u32, header: &H) -> bool {
+        if H::VERSION == 6 {
+            self.forget_own_hash();
+        }
         self.pull(start + H::LEN + H::STAMP_LEN)
             && self.resize(-(H::STAMP_LEN as i32))
             && self.store(start, header)

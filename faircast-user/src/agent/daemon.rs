@@ -132,13 +132,13 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
     }
     let goodbyes = daemon.router.goodbyes();
     daemon.send(goodbyes);
-    // Stamps that are already on their way must still be stripped.
+    // Neighbours stop within an epoch, and what is in their queues must still be stripped and restored.
     let idle = Orders {
         epoch: u16::MAX,
         ..Orders::default()
     };
     daemon.order(&idle, Duration::ZERO)?;
-    sleep(EPOCH + EPOCH / 5).await;
+    sleep(3 * EPOCH).await;
     // Lets the senders say goodbye.
     _ = timeout(
         EPOCH,

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 use faircast_common::class::Classes;
-use faircast_common::control::{Control, Counters, Directive, NeighborKey, Port as KernelPort};
+use faircast_common::control::{
+    Control, Counters, Directive, NeighborKey, Peer, Port as KernelPort,
+};
 use faircast_mesh::{Orders, Router};
 
 use super::groups::Groups;
@@ -25,7 +27,7 @@ pub struct Kernel {
     egress_mark: u32,
     vlans: Mirror<[u32; 2], u8>,
     directives: Mirror<u64, Directive>,
-    neighbors: Mirror<NeighborKey, u16>,
+    neighbors: Mirror<NeighborKey, Peer>,
     groups: Mirror<[u32; 4], u8>,
     /// The kernel's counters as last read, which wrap, and their running totals, which do not.
     counted: Counters,
@@ -139,7 +141,7 @@ impl Kernel {
             if attached.is_some_and(|attached| attached.link.is_raw_ip()) {
                 wanted
                     .entry(NeighborKey { mac: [0; 6], ..key })
-                    .or_insert(1);
+                    .or_insert(Peer::plain(1));
             }
         }
         self.neighbors

@@ -22,7 +22,7 @@ use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader, Pod, VerifierLogLevel};
 use aya_log::EbpfLogger;
 use faircast_common::class::Classes;
-use faircast_common::control::{Control, Counters, Directive, NeighborKey};
+use faircast_common::control::{Control, Counters, Directive, NeighborKey, Peer};
 use faircast_common::flow::Flow;
 use faircast_common::stage::Stage;
 use faircast_common::table::{Hints, MAX_FLOWS};
@@ -81,7 +81,7 @@ pub struct Plane {
     counters: PerCpuArray<MapData, Counters>,
     flows: Table,
     directives: HashMap<MapData, u64, Directive>,
-    neighbors: HashMap<MapData, NeighborKey, u16>,
+    neighbors: HashMap<MapData, NeighborKey, Peer>,
     groups: HashMap<MapData, [u32; 4], u8>,
     sources: HashMap<MapData, [u32; 4], u8>,
     vlans: HashMap<MapData, [u32; 2], u8>,
@@ -196,8 +196,8 @@ impl Plane {
         set(&mut self.directives, key, directive, "directive")
     }
 
-    pub fn set_neighbor(&mut self, key: NeighborKey, mtu: Option<u16>) -> Result<()> {
-        set(&mut self.neighbors, key, mtu, "neighbour")
+    pub fn set_neighbor(&mut self, key: NeighborKey, peer: Option<Peer>) -> Result<()> {
+        set(&mut self.neighbors, key, peer, "neighbour")
     }
 
     pub fn set_group(&mut self, group: [u32; 4], ports: Option<u8>) -> Result<()> {

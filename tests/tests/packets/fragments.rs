@@ -86,7 +86,7 @@ fn an_incomplete_datagram_is_neither_received_nor_sent() -> Result<()> {
             }
         }
         let flow = rig.flow(&inbound);
-        assert_eq!((flow.rx.packets, flow.rx.len, flow.tx.sent), (2, 4000, 2));
+        assert_eq!((flow.rx.packets, flow.tx.sent), (2, 2));
         Ok(())
     })
 }

@@ -115,12 +115,16 @@ fn stamping_rows(family: Family) -> Vec<Row> {
             .following(Out, &full)
             .following(Out, &full)
             .gives_stamped(&udp, nth(3)),
-        row("a small GSO aggregate", OutAggregate(4), &udp.sized(400))
-            .for_peer()
-            .leaves(&udp, |f| f.tx.sent, 4),
+        row(
+            "a small GSO aggregate",
+            OutAggregate(4, 100),
+            &udp.sized(400),
+        )
+        .for_peer()
+        .leaves(&udp, |f| f.tx.sent, 4),
         row("aggregates count as their packets", Out, &udp)
             .for_peer()
-            .following(OutAggregate(3), &udp.sized(3000))
+            .following(OutAggregate(3, 1000), &udp.sized(3000))
             .gives_stamped(&udp, nth(4)),
         row("an expired lease", Out, &udp).for_peer().unleased(),
         row("the agent's lambda", Out, &udp)
@@ -237,7 +241,7 @@ fn stripping_rows(family: Family) -> Vec<Row> {
             .untracked(),
         row("no stamp", hook, &udp).leaves(
             &udp,
-            |f| (f.rx.packets, usize::from(f.rx.len)),
+            |f| (f.rx.packets, f.rx.bytes as usize),
             (1, udp.ip().len()),
         ),
         row(

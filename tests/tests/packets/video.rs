@@ -5,7 +5,7 @@ use faircast_common::class::{Classes, Terms};
 use faircast_common::media::Format;
 use faircast_common::share::Share;
 use faircast_tests::packet::{Family, Packet};
-use faircast_tests::rig::{self, Hook, Rig};
+use faircast_tests::rig::{self, Hook, Rig, Verdict};
 
 use crate::row::{self, MAX_FLOWS, Row, row};
 use crate::thinning::{drops, percent};
@@ -177,6 +177,44 @@ fn rtp_loses_whole_frames_from_the_least_important_up() -> Result<()> {
                     );
                 }
             }
+        }
+        Ok(())
+    })
+}
+
+/// GRO joins packets of one size, and ends with a shorter one. So frames of whole packets run together.
+#[test]
+fn aggregates_are_read_and_lose_the_tails_of_groups() -> Result<()> {
+    const PARTS: usize = 6;
+    Rig::with(MAX_FLOWS, |rig| {
+        for joined in [3, 4, 8] {
+            rig.reset()?;
+            rig.level(30)?;
+            let frames = (0..GROUP * GROUPS).flat_map(|n| {
+                let kind = [Kind::Reference, Kind::Key][usize::from(n % GROUP == 0)];
+                let parts = fragmented(Format::H264, &nal(Format::H264, kind, 1 + 400 * PARTS));
+                parts.into_iter().map(move |part| rtp(n, &part))
+            });
+            let mut packets = Vec::from_iter(frames);
+            for (packet, number) in packets.iter_mut().zip(0_u16..) {
+                packet[2..4].copy_from_slice(&number.to_be_bytes());
+            }
+            let mut passed = Vec::new();
+            for aggregate in packets.chunks(joined) {
+                let hook = Hook::OutAggregate(joined as u32, aggregate[0].len() as u32);
+                let outcome = rig.send(hook, &carrying(Family::V4, aggregate.concat()))?;
+                passed.extend(aggregate.iter().map(|_| outcome.verdict == Verdict::Pass));
+                if passed.len() % (8 * PARTS) < joined {
+                    rig.next_epoch()?;
+                }
+            }
+            let groups = passed.chunks(GROUP * PARTS).skip(SETTLING);
+            let shown = groups.map(|group| group.iter().take_while(|it| **it).count() / PARTS);
+            let shown = shown.sum::<usize>() as f64 / (GROUP * (GROUPS - SETTLING)) as f64;
+            assert!(
+                (0.55..0.72).contains(&shown),
+                "{shown} with {joined} joined"
+            );
         }
         Ok(())
     })

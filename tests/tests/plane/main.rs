@@ -3,6 +3,7 @@
 mod delivery;
 mod faults;
 mod interfaces;
+mod marking;
 mod partial;
 mod platform;
 mod soak;

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use faircast_common::Mac;
-use faircast_common::carriage;
 use faircast_common::class::Classes;
-use faircast_common::control::Directive;
+use faircast_common::control::{Directive, Peer};
 use faircast_common::flow::{self, Flow, Offer, Route, Tx, Verdict};
 use faircast_common::header::{Header, Ipv4};
+use faircast_common::marking;
 use faircast_common::stamp::Stamp;
 use faircast_common::tuple::Tuple;
 use faircast_mesh::{Orders, Router};
@@ -53,8 +53,8 @@ impl Packet {
     /// Undoes a rewrite. True if a queue had marked the packet meanwhile.
     pub fn restore(&mut self) -> bool {
         let carried = self.tos();
-        let original = carriage::original(carried);
-        original.map(|tos| self.set_tos(tos)).is_some() && carriage::is_marked(carried)
+        let original = marking::original(carried);
+        original.map(|tos| self.set_tos(tos)).is_some() && marking::is_marked(carried)
     }
 
     fn set_tos(&mut self, tos: u8) {
@@ -104,11 +104,11 @@ impl Kernel {
         let (id, epoch) = (packet.tuple.id(), self.orders.epoch);
         let cap = self.orders.directives.get(&id).map_or(0, |d| d.window);
         let flow = self.entry(id, packet.tuple);
-        flow.rx.packets += 1;
+        flow.rx.count(1, packet.len.into());
         flow.rx.marked = flow.rx.marked.wrapping_add(is_marked.into());
         if flow.rx.epoch != epoch {
             flow.rx.begin(epoch);
-            (flow.rx.port, flow.rx.len) = (1, packet.len);
+            flow.rx.port = 1;
             if let Content::Tcp(segment) = &packet.content {
                 (flow.rx.window, flow.rx.window_cap) = (segment.window(), cap);
             }
@@ -144,17 +144,17 @@ impl Kernel {
         let flow = self.entry(key, packet.tuple);
         if flow.tx.epoch != epoch || flow.tx.next_hop != next_hop {
             flow.tx.set(Tx::ECN, packet.ecn != 0);
-            let peer_mtu = if is_group {
-                router.multicast_mtu(0)
+            let peer = if is_group {
+                Peer::plain(router.multicast_mtu(0))
             } else {
                 let peer = router.peers().find(|(key, _)| key.mac == next_hop);
-                peer.map_or(0, |(_, mtu)| mtu)
+                peer.map(|(_, peer)| peer).unwrap_or_default()
             };
             let route = Route {
                 epoch,
                 port: 0,
                 next_hop,
-                peer_mtu,
+                peer,
                 upstream: rx.survival(epoch),
                 directive: directive.unwrap_or(Directive::fallback(level, flow)),
             };
@@ -174,10 +174,12 @@ impl Kernel {
             Verdict::Mark => packet.ecn = CE,
             Verdict::Drop => return None,
         }
+        // A probe travels with its packet here, as a stamp does.
+        let len = packet.len.into();
+        let due = is_leased && (flow.is_stamp_due(len) || flow.tx.is_probe_due(len));
         if is_leased {
-            packet.set_tos(flow.tx.carriage.rewrite(packet.tos()));
+            packet.set_tos(flow.tx.rewrite(packet.tos(), due));
         }
-        let due = is_leased && flow.is_stamp_due(packet.len.into());
         packet.stamp = due.then(|| flow.stamp(&rx, 0, now.as_nanos() as u64));
         if due {
             flow.stamped();

@@ -1,8 +1,8 @@
 //! From the complaints in force to what the kernel should do with each flow.
 
 mod advice;
-mod carriage;
 mod limits;
+mod marking;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -216,7 +216,7 @@ impl Router {
         for (&key, meter) in self.concerned(&demands) {
             let Some(slot) = meter.slot() else { continue };
             let directive = Directive {
-                carriage: self.carriage(now, slot, meter, voices.contains(&key)),
+                marking: self.marking(now, slot, meter, voices.contains(&key)),
                 forgone: self.forgone(key).to_byte(),
                 ..self.directive(&demands, meter)
             };

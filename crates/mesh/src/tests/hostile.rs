@@ -73,7 +73,7 @@ impl Chain {
                     epoch: orders.epoch,
                     port: 0,
                     next_hop: mac(hop + 1),
-                    peer_mtu: peer.map_or(0, |(_, mtu)| mtu),
+                    peer: peer.map(|(_, peer)| peer).unwrap_or_default(),
                     upstream: flow.rx.survival(orders.epoch),
                     directive: directive.unwrap_or(Directive::fallback(orders.levels[0], flow)),
                 };
@@ -88,7 +88,8 @@ impl Chain {
                 flow.stamped();
             }
             let next = &mut self.flows[hop + 1];
-            (next.rx.packets, next.rx.port, next.rx.len) = (next.rx.packets + 1, 1, 1000);
+            next.rx.port = 1;
+            next.rx.count(1, 1000);
             if let Some(stamp) = stamp {
                 next.sample(stamp, mac(hop), nanos, self.orders[hop + 1].epoch);
             }

@@ -77,7 +77,7 @@ impl Hop {
             multicast: multicast.into(),
             ..Tuple::default()
         };
-        (entry.rx.port, entry.rx.len) = (1, 500);
+        entry.rx.port = 1;
         let mut router = router(0, Law::Level);
         router.set_members([group].into());
         Self {
@@ -155,7 +155,7 @@ impl Hop {
         {
             self.credit -= 1.0;
             if self.rng.f32() >= loss {
-                self.entry.rx.packets += 1;
+                self.entry.rx.count(1, 500);
                 self.entry.sample(stamp, SENDER, nanos, self.router.epoch);
             }
         }
@@ -248,6 +248,20 @@ proptest! {
         }
         prop_assert_eq!(router.close_epoch(EPOCH * 32).levels[0], Share::NONE);
     }
+}
+
+#[test]
+fn an_exempt_flood_is_handed_back_to_codel() {
+    let mut hop = Hop::new(100, 500, false);
+    let invited = |hop: &Hop| hop.router.laws.level.short_queues().count();
+    assert_eq!(invited(&hop), 0);
+    hop.run(5, |_| (2.0, 0.0));
+    assert_eq!(invited(&hop), 1);
+    // No thinning keeps up with this.
+    hop.run(6, |_| (0.1, 0.0));
+    assert_eq!(invited(&hop), 0);
+    hop.run(10, |_| (2.0, 0.0));
+    assert_eq!(invited(&hop), 1);
 }
 
 #[test]

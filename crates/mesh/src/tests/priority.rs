@@ -13,7 +13,7 @@ fn starved_delivery(seed: u64) -> f32 {
     let (mut router, mut rng) = (router(0, Law::Level), fastrand::Rng::with_seed(seed));
     let mut entries = [Flow::default(); 2];
     for entry in &mut entries {
-        (entry.tuple.protocol, entry.rx.port, entry.rx.len) = (UDP, 1, 500);
+        (entry.tuple.protocol, entry.rx.port) = (UDP, 1);
     }
     let mut queues = [VecDeque::new(), VecDeque::from([None; ROOM])];
     let mut asked = VecDeque::from([0.0; 2]);
@@ -53,7 +53,7 @@ fn starved_delivery(seed: u64) -> f32 {
                     && let Some(packet) = queue.pop_front()
                 {
                     credit -= 1.0;
-                    entry.rx.packets += 1;
+                    entry.rx.count(1, 500);
                     if let Some(stamp) = packet {
                         entry.sample(stamp, SENDER, nanos, epoch);
                     }

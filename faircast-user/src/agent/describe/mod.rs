@@ -298,7 +298,7 @@ impl View<'_> {
             .filter(|_| yielded > 0.005 || state == State::Slowed);
         let (rate_pps, byte_rate) = match slot {
             Some(_) => (meter.tx_rate, meter.byte_rate),
-            None => (meter.rx_rate, meter.rx_rate * f32::from(meter.entry.rx.len)),
+            None => (meter.rx_rate, meter.rx_byte_rate),
         };
         let dropped = meter.totals.all_dropped();
         snapshot::Flow {

@@ -36,7 +36,7 @@ impl History {
         let links = || router.neighbors().filter_map(|(key, _)| router.health(key));
         let used = || links().filter(|link| link.loss.is_some());
         let bytes = router.meters().values().map(|meter| {
-            let received = meter.rx_rate * f32::from(meter.entry.rx.len);
+            let received = meter.rx_byte_rate;
             if meter.slot().is_some() {
                 meter.byte_rate
             } else {

@@ -79,7 +79,7 @@ impl Link {
     /// Under fq_codel a light flow may find no queue beside a long one, so only the `heaviest` can
     /// show that all is well. A responsive flow's queue is of its own making.
     pub fn add(&mut self, interval: &Interval, late: Option<f32>, heaviest: bool) {
-        let own = self.floor.delay(interval.transits, interval.seconds) + interval.waiting;
+        let own = self.floor.delay(interval.transits, interval.seconds);
         if interval.responsive {
             return;
         }

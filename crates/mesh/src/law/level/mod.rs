@@ -257,6 +257,15 @@ impl Level {
         links.for_each(|(_, watch)| watch.link.floor = Floor::default());
     }
 
+    /// The neighbours whose unicast queues to this router are measured, and short enough to go without
+    /// CoDel's drops. Those are all that bounds the queue of a flow that cannot be thinned further.
+    pub fn short_queues(&self) -> impl Iterator<Item = NeighborKey> {
+        let is_short = |Watch { link, sufferer, .. }: &Watch| {
+            link.silent < P.memory && link.delay < P.runaway && !sufferer.load.is_group
+        };
+        (self.links.iter()).filter_map(move |(from, watch)| is_short(watch).then_some(*from))
+    }
+
     pub fn health(&self, from: NeighborKey) -> Option<Health> {
         let Watch { link, queue, .. } = self.links.get(&from)?;
         Some(Health {

@@ -17,6 +17,8 @@ pub struct Params {
     pub standing: f32,
     /// Seconds that a packet may wait on its path. A frame is of no use after 0.4 (`n-command-post`).
     pub late: f32,
+    /// Seconds of queue from which packets are better dropped than marked (`an_exempt_flood`).
+    pub runaway: f32,
     /// The share that a queue may lose (`short-queue`).
     pub overflow: f32,
     /// The harm at which a link begins to ask. Bursts stay below it (`n-quiet`).
@@ -76,6 +78,7 @@ pub const P: Params = Params {
 
     standing: 0.014,
     late: 0.22,
+    runaway: 0.6,
     overflow: 0.01,
     onset: 2.0,
     blame: 6.0,

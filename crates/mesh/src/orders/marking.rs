@@ -4,8 +4,8 @@ use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use faircast_common::carriage::Carriage;
 use faircast_common::control::{MAX_PORTS, NeighborKey};
+use faircast_common::marking::Marking;
 use faircast_common::share::Share;
 
 use super::{Demands, MAX_PUSHED_BACK, level, responds};
@@ -108,35 +108,31 @@ impl Router {
         wanting.into_iter().map(|(key, ..)| key).collect()
     }
 
-    pub(super) fn carriage(
+    pub(super) fn marking(
         &self,
         now: Duration,
         slot: usize,
         meter: &Meter,
         voice: bool,
-    ) -> Carriage {
+    ) -> Marking {
         if self.mode == Mode::Observe {
-            return Carriage::PLAIN;
+            return Marking::NONE;
         }
-        let next_hop = NeighborKey {
+        let is_troubled = now < self.troubled[slot];
+        let next_hop = self.neighbors.get(NeighborKey {
             mac: meter.entry.tx.next_hop,
             port: slot as u16,
-        };
-        // Only marks tell the next hop of a queue that tallies overtake. A sender with congestion
-        // control needs to feel the queue.
-        let markable = (now < self.troubled[slot] || meter.needs_tally(now)) && !responds(meter);
-        let rewrite = (voice || markable) && self.neighbors.restores(next_hop);
+        });
+        let restores = is_troubled && next_hop.is_some_and(|neighbor| neighbor.restores);
+        let invites = restores && next_hop.is_some_and(|neighbor| neighbor.invites);
         // The voice queue sends no aggregates, so each of a call's packets takes a whole turn. While
         // turns are short, the video queue is nearly as quick, and costs the others far less.
-        let saves_turns =
-            now < self.troubled[slot] && !self.is_urgent(meter) && meter.entry.tuple.dscp < 44;
-        let queue = if saves_turns {
-            Carriage::VIDEO
-        } else {
-            Carriage::VOICE
-        };
-        Carriage::PLAIN
-            .with(queue, voice)
-            .with(Carriage::REWRITE, rewrite)
+        let saves_turns = is_troubled && !self.is_urgent(meter) && meter.entry.tuple.dscp < 44;
+        Marking::NONE
+            .with(Marking::VOICE, voice && !saves_turns)
+            .with(Marking::VIDEO, voice && saves_turns)
+            .with(Marking::DSCP, voice && restores)
+            // A sender with congestion control needs to feel the queue.
+            .with(Marking::ECN, invites && !responds(meter))
     }
 }

@@ -1,0 +1,112 @@
+//! Headers that are rewritten for one hop, and only those, get their own bits back.
+
+use anyhow::Result;
+use faircast_common::control::Directive;
+use faircast_common::marking::Marking;
+use faircast_tests::packet::{Family, Packet, Stamp};
+use faircast_tests::rig::{self, Hook, Rig, WEST};
+
+use crate::row::{self, MAX_FLOWS, Row, first_stamp, raw, row};
+
+#[test]
+fn rewriting() -> Result<()> {
+    row::check(leaving_rows)
+}
+
+#[test]
+fn restoring() -> Result<()> {
+    row::check(arriving_rows)
+}
+
+fn announcing(packet: &Packet) -> Stamp {
+    Stamp {
+        version: 3,
+        ..first_stamp(packet)
+    }
+}
+
+fn bits(packet: &Packet, dscp: u8, ecn: u8) -> Packet {
+    packet.with(|p| (p.dscp, p.ecn) = (dscp, ecn))
+}
+
+fn leaving_rows(family: Family) -> Vec<Row> {
+    let udp = rig::leaving(family);
+    let marked = |row: Row, marking| {
+        let (flow, directive) = (
+            udp.clone(),
+            Directive {
+                marking,
+                ..Directive::default()
+            },
+        );
+        // The first packet shows the next hop, and takes no stamp, since that is no peer yet.
+        row.following(Hook::Out, &udp)
+            .for_peer()
+            .given(move |rig| rig.direct(&flow, directive))
+    };
+    let second = Stamp {
+        sent: 2,
+        offered: 2,
+        ..announcing(&udp)
+    };
+    let out = |what, packet| row(what, Hook::Out, packet);
+    let (full, capable) = (udp.sized(1500), bits(&udp, 0, 1));
+    let fragment = udp.sized(3000).fragments(1200, 7).remove(0);
+    vec![
+        marked(out("announced by its stamp", &udp), Marking::ECN)
+            .gives_stamped(&bits(&udp, 3, 2), second),
+        marked(out("after that", &udp), Marking::DSCP)
+            .following(Hook::Out, &udp)
+            .gives(&bits(&udp, 43, 0)),
+        marked(out("not before any stamp", &full), Marking::ECN),
+        marked(out("not its own ECN", &capable), Marking::ECN).following(Hook::Out, &udp),
+        marked(raw("never a fragment", Hook::Out, fragment), Marking::ECN)
+            .following(Hook::Out, &udp),
+        marked(out("nor without a lease", &udp), Marking::ECN)
+            .following(Hook::Out, &udp)
+            .unleased(),
+    ]
+}
+
+fn arriving_rows(family: Family) -> Vec<Row> {
+    let (udp, hook) = (rig::arriving(family), Hook::In(WEST));
+    let first = bits(&udp, 3, 2).stamped(announcing(&udp));
+    let mut stranger = first.clone();
+    stranger.macs[0] = [2, 9, 9, 9, 9, 9];
+    vec![
+        row("with its stamp", hook, &first)
+            .gives(&udp)
+            .counts(|c| &mut c.stripped),
+        row("marked on the way", hook, &bits(&udp, 3, 3))
+            .following(hook, &first)
+            .gives(&udp)
+            .leaves(&udp, |f| (f.rx.packets, f.rx.marked), (2, 1)),
+        row(
+            "from a router that is not believed",
+            hook,
+            &bits(&udp, 43, 0),
+        )
+        .following(hook, &stranger)
+        .gives(&udp),
+        row(
+            "another flow's own bits",
+            hook,
+            &bits(&udp, 3, 3).with(|p| p.ports[0] += 1),
+        )
+        .following(hook, &first),
+    ]
+}
+
+#[test]
+fn no_header_changes_unless_a_stamp_has_announced_it() -> Result<()> {
+    Rig::with(MAX_FLOWS, |rig| {
+        for (family, tos) in Family::BOTH
+            .into_iter()
+            .flat_map(|f| (0..=255).map(move |t| (f, t)))
+        {
+            let packet = bits(&rig::arriving(family), tos >> 2, tos & 3);
+            assert_eq!(rig.send(Hook::In(WEST), &packet)?.frame, packet.frame());
+        }
+        Ok(())
+    })
+}
