@@ -16,6 +16,7 @@ use faircast_common::stamp::{self, Stamp};
 use faircast_common::{Mac, tuple};
 use faircast_fuzz::{Step, step, steps};
 use faircast_mesh::odmrp::advert::{Advert, Route, TreeId};
+use faircast_mesh::units::{Airtime, Rate};
 use faircast_mesh::{Cause, Complaint, Interface, Law, Load, Mode, Router, Tally};
 
 const OURS: Mac = [2, 0, 0, 0, 0, 1];
@@ -71,8 +72,8 @@ fn seeds() -> Vec<Vec<u8>> {
         hops_left: 2,
         lambda: 0.3,
         load: Load {
-            rate: 5e4,
-            cost: Some(1e-6),
+            rate: Rate(5e4),
+            cost: Some(Airtime(1e-6)),
             is_group: false,
         },
         ..Complaint::blank(cause, THEIRS, None)

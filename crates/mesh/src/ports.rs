@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use faircast_common::Mac;
 use faircast_common::control::MAX_PORTS;
 
-use crate::records::{Cause, Complaint};
+use crate::exchange::records::{Cause, Complaint};
 
 /// A mesh interface that is up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

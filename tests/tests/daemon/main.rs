@@ -19,6 +19,7 @@ use std::{fs, thread};
 
 use anyhow::Result;
 use faircast_common::report::{Header, PORT, kind};
+use faircast_mesh::units::Rate;
 use faircast_mesh::{Cause, Complaint, Load};
 use faircast_tests::daemon::{Daemon, start};
 use faircast_tests::netns::Netns;
@@ -115,7 +116,7 @@ impl Forger {
                 sequence: self.sequence,
                 lambda: 1.0,
                 load: Load {
-                    rate: 1.0,
+                    rate: Rate(1.0),
                     ..Load::default()
                 },
                 ..Complaint::blank(cause, Self::MAC, None)

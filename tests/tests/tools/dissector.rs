@@ -8,6 +8,7 @@ use anyhow::Result;
 use faircast_common::report::{self, Header, kind};
 use faircast_common::stamp::{Be16, Stamp};
 use faircast_mesh::odmrp::advert::{Advert, Route, TreeId};
+use faircast_mesh::units::{Airtime, Rate};
 use faircast_mesh::{Cause, Complaint, Load, Tally};
 use faircast_tests::capture::Capture;
 use faircast_tests::daemon::wait_until;
@@ -93,8 +94,8 @@ fn records() -> Vec<((u8, Vec<u8>), &'static str)> {
         sequence: 7,
         lambda: 1.0,
         load: Load {
-            rate: 1024.0,
-            cost: Some(1.0 / 4096.0),
+            rate: Rate(1024.0),
+            cost: Some(Airtime(1.0 / 4096.0)),
             is_group: true,
         },
         spare_hops: 2,

@@ -263,7 +263,7 @@ impl Inheritance {
                 })
             {
                 let is_preferred = onward.origin == Origin::Preferred;
-                let rank = (is_preferred, meter.byte_rate as u64);
+                let rank = (is_preferred, meter.byte_rate.0 as u64);
                 wanted.push((rank, (slot as u8, to, id), encode(id, &onward)));
             }
         }

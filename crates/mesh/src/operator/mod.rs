@@ -9,10 +9,3 @@ mod tests;
 pub use self::inheritance::{Class, Inheritance, MAX_NAME, MAX_PREFERENCES, Origin, Preference};
 pub use self::selector::Selector;
 pub use self::survey::{MAX_REPLY, PATIENCE, Surveys};
-
-impl crate::Router {
-    /// With on-demand multicast.
-    pub fn on_demand(&self) -> Option<&crate::odmrp::Odmrp> {
-        self.odmrp.as_ref()
-    }
-}

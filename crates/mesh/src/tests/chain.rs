@@ -38,7 +38,7 @@ impl Chain {
     /// A new daemon in the place of router `number`.
     pub fn restart(&mut self, number: usize) -> &mut Router {
         let old = &self.routers[number];
-        let mut new = Router::new(self.now, old.law, old.mode, self.rng.u64(..));
+        let mut new = Router::new(self.now, old.policy.law, old.policy.mode, self.rng.u64(..));
         new.set_port(self.now, 0, old.ports.get(0_u8));
         self.routers[number] = new;
         &mut self.routers[number]
@@ -47,16 +47,16 @@ impl Chain {
     /// Whether router `to` believed the report.
     pub fn send(&mut self, to: usize, report: &[u8]) -> bool {
         let (router, rx) = (&mut self.routers[to], self.flows[to].rx);
-        let before = router.counts.reports_received;
+        let before = router.counts().reports_received;
         let _ = router.receive(self.now, 0, LOCALHOST, report, |_| Some(rx));
-        router.counts.reports_received > before
+        router.counts().reports_received > before
     }
 
     pub fn tick(&mut self) {
         self.now += TICK;
         for from in 0..self.routers.len() {
             let (router, flow) = (&mut self.routers[from], &self.flows[from]);
-            if self.now >= router.closed + EPOCH {
+            if self.now >= router.flows.closed + EPOCH {
                 router.read(self.now, flow.tuple.id(), flow);
                 self.orders[from] = router.close_epoch(self.now);
             }

@@ -1,6 +1,7 @@
 //! A router with more flows than it can give orders to one by one.
 
 use super::*;
+use crate::measure::CROWD;
 
 /// Bytes an epoch: 400 and 400,000 a second.
 const LIGHT: u32 = 100;
@@ -10,7 +11,7 @@ const HEAVY: u32 = 100_000;
 fn run(router: &mut Router, flows: &mut [Flow], bytes: impl Fn(usize) -> u32) -> usize {
     let mut readings = 0;
     for epoch in 0..4 * REST {
-        let now = router.closed + EPOCH;
+        let now = router.flows.closed + EPOCH;
         for (key, flow) in (0..).zip(&mut *flows) {
             (flow.tuple.protocol, flow.tx.port) = (UDP, 1);
             flow.tx.offered += 1;
@@ -34,12 +35,12 @@ fn trickles_rest_only_in_a_crowd_keep_their_rate_and_wake_when_they_grow() {
         each_epoch * CROWD
     );
     assert_eq!(run(&mut router, &mut flows, |_| LIGHT), flows.len());
-    let mut rates = router.meters().values().map(|meter| meter.byte_rate);
+    let mut rates = router.meters().values().map(|meter| meter.byte_rate.0);
     assert!(rates.all(|rate| (rate - 400.0).abs() < 1.0));
 
     let readings = run(&mut router, &mut flows, |key| {
         if key == 7 { HEAVY } else { LIGHT }
     });
     assert_eq!(readings, flows.len() - 1 + each_epoch);
-    assert!(router.meters()[&7].byte_rate > 3.7 * HEAVY as f32);
+    assert!(router.meters()[&7].byte_rate.0 > 3.7 * HEAVY as f32);
 }

@@ -60,7 +60,7 @@ fn a_light_group_is_spared_unless_its_bytes_cost_more_air_than_the_sufferers() {
             hops_left: 4,
             lambda: 0.25,
             load: Load {
-                rate: VIDEO_RATE,
+                rate: Rate(VIDEO_RATE),
                 cost: None,
                 is_group: sufferer_is_group,
             },
@@ -74,8 +74,8 @@ fn a_light_group_is_spared_unless_its_bytes_cost_more_air_than_the_sufferers() {
             meter.entry.tuple.multicast,
             meter.entry.tx.port,
             meter.byte_rate,
-        ) = (1, 1, rate);
-        router.demand(&router.demands(), &meter).is_some()
+        ) = (1, 1, Rate(rate));
+        router.demands().of(&meter).is_some()
     };
     let (light, heavy) = (VIDEO_RATE / 6.0, VIDEO_RATE / 2.0);
     assert!(!owed(light, true));

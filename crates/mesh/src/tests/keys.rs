@@ -1,5 +1,7 @@
 //! The mesh key, against an eavesdropper who can send anything.
 
+use faircast_base::Key;
+
 use super::chain::{Chain, mac};
 use super::*;
 
@@ -30,7 +32,10 @@ impl Chain {
     /// Gives the first router a complaint to pass on. True if the last obeys it in time.
     fn carries_a_complaint(&mut self) -> bool {
         let sequence = self.now.as_secs() as u8;
-        self.routers[0].gossip.hear(self.now, complaint(sequence));
+        self.routers[0]
+            .exchange
+            .gossip
+            .hear(self.now, complaint(sequence));
         self.run(2);
         let last = self.routers.last().unwrap();
         last.complaints().any(|c| c.sequence == sequence)
@@ -105,7 +110,10 @@ fn no_key_or_another_key_counts_for_nothing() {
 #[test]
 fn every_bit_of_a_report_is_sealed() {
     let mut chain = keyed(2, Law::Level);
-    chain.routers[0].gossip.hear(chain.now, complaint(1));
+    chain.routers[0]
+        .exchange
+        .gossip
+        .hear(chain.now, complaint(1));
     let report = chain.routers[0]
         .reports(chain.now + neighbors::HELLO)
         .remove(0)

@@ -9,17 +9,22 @@ mod priority;
 mod tallies;
 
 use std::collections::VecDeque;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
+use faircast_common::Mac;
+use faircast_common::control::NeighborKey;
+use faircast_common::flow::Flow;
 use faircast_common::header::UDP;
 use faircast_common::report::{Header, kind};
 use faircast_common::share::Share;
 use faircast_common::stamp::{self, Be16, Stamp};
-use faircast_common::tuple::Tuple;
+use faircast_common::tuple::{self, Tuple};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
+use crate::exchange::records;
+use crate::units::{Airtime, Rate};
 
 const SENDER: Mac = [2, 0, 0, 0, 0, 1];
 const LOCALHOST: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
@@ -156,7 +161,8 @@ impl Hop {
             self.credit -= 1.0;
             if self.rng.f32() >= loss {
                 self.entry.rx.count(1, 500);
-                self.entry.sample(stamp, SENDER, nanos, self.router.epoch);
+                self.entry
+                    .sample(stamp, SENDER, nanos, self.router.flows.epoch);
             }
         }
     }
@@ -164,7 +170,7 @@ impl Hop {
 
 fn complaint() -> impl Strategy<Value = Complaint> {
     let body = prop::collection::vec(any::<u8>(), 22);
-    (0..6_u8, body).prop_map(|(cause, mut body)| {
+    (0..5_u8, body).prop_map(|(cause, mut body)| {
         body[0] = cause << 4 | body[0] & 0x0f;
         Complaint::decode(&body).unwrap()
     })
@@ -253,7 +259,7 @@ proptest! {
 #[test]
 fn an_exempt_flood_is_handed_back_to_codel() {
     let mut hop = Hop::new(100, 500, false);
-    let invited = |hop: &Hop| hop.router.laws.level.short_queues().count();
+    let invited = |hop: &Hop| hop.router.level.short_queues().count();
     assert_eq!(invited(&hop), 0);
     hop.run(5, |_| (2.0, 0.0));
     assert_eq!(invited(&hop), 1);
@@ -307,8 +313,8 @@ fn a_report_has_the_documented_bytes() {
         sequence: 7,
         lambda: 0.25,
         load: Load {
-            rate: 16384.0,
-            cost: Some(1.0 / 4096.0),
+            rate: Rate(16384.0),
+            cost: Some(Airtime(1.0 / 4096.0)),
             is_group: true,
         },
         spare_hops: 2,

@@ -83,7 +83,7 @@ fn a_flow_that_starves_behind_another_is_not_taken_for_a_noisy_link() {
 #[test]
 fn a_call_on_a_noisy_link_does_not_prolong_the_trouble() {
     let mut hop = Hop::new(48, 50, false);
-    hop.router.troubled[0] = Duration::from_secs(20);
+    hop.router.enforcer.marker.busy[0] = Duration::from_secs(20);
     let mut is_named_after = |seconds| {
         hop.run(seconds, |_| (3.0, 0.15));
         hop.router

@@ -3,7 +3,7 @@
 use faircast_common::flow::Sample;
 
 use super::*;
-use crate::meter::TICK;
+use crate::measure::TICK;
 
 /// The delay that a flow of 100 packets an epoch shows, if its third tally is 300 ms late and
 /// `passed` later packets have arrived before it.
@@ -31,7 +31,7 @@ fn delay_shown(passed: u32) -> Option<f32> {
     };
     tally(1, 0.0, 0);
     tally(2, 0.0, 0);
-    tally(3, 0.3, passed).map(|interval| interval.path_delay)
+    tally(3, 0.3, passed).map(|interval| interval.path_delay.0)
 }
 
 #[test]

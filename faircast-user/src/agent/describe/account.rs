@@ -132,7 +132,7 @@ fn seen(view: &View, demands: &Demands, meter: &Meter, selector: Option<Selector
         },
         path_loss: row.path_loss,
         taken: meter.thinned().to_f32(),
-        asked_by: router.demand(demands, meter).map(|c| c.origin),
+        asked_by: demands.of(meter).map(|owed| owed.to.origin),
         wanted: selector.is_some_and(|selector| selector.matches(tuple)),
     }
 }

@@ -15,6 +15,7 @@ use faircast_common::share::Share;
 use faircast_common::stamp::Stamp;
 use faircast_mesh::operator::{Origin, Preference};
 use faircast_mesh::radio::QueueCounters;
+use faircast_mesh::units::Airtime;
 use faircast_mesh::{Cause, Complaint, Demands, Meter, Router, short_id};
 
 use super::groups::Groups;
@@ -181,7 +182,7 @@ impl View<'_> {
     fn station(&self, key: NeighborKey) -> Option<snapshot::Station> {
         let (radios, slot) = (self.router.radios(), key.port.try_into().ok()?);
         let station = radios.readings(slot)?.stations.get(&key.mac)?;
-        let micros_for_1000 = |seconds: f32| (1e9 * seconds).round();
+        let micros_for_1000 = |cost: Airtime| (1e9 * cost.0).round();
         Some(snapshot::Station {
             tx_bps: station.tx_bps,
             rx_bps: station.rx_bps,
@@ -273,7 +274,7 @@ impl View<'_> {
             (class.name, class.terms) = (self.config.class_name(tx.terms.number), tx.terms);
         }
         let path_loss = trunk.path.share();
-        let path_delay_ms = trunk.path_delay.map(|delay| round(1000.0 * delay));
+        let path_delay_ms = trunk.path_delay.map(|delay| round(1000.0 * delay.0));
         let limit_ms = match u16::from(class.terms.max_delay) * Terms::DELAY_UNIT_MILLIS {
             0 => LATE_MS,
             own => own.into(),
@@ -288,13 +289,12 @@ impl View<'_> {
             () if lossy || self.router.complaints().any(named) => State::Suffering,
             () if slot.is_none() && (late || ravaged) => State::Suffering,
             () if yielded > 0.005 => State::Yielding,
-            () if meter.limiter.is_holding() => State::Slowed,
+            () if self.router.is_slowed(meter) => State::Slowed,
             () if slot.is_some() && tx.terms.tolerance == Share::NONE => State::Exempt,
             () => State::Ok,
         };
-        let demand = self
-            .router
-            .demand(demands, meter)
+        let demand = demands
+            .of(meter)
             .filter(|_| yielded > 0.005 || state == State::Slowed);
         let (rate_pps, byte_rate) = match slot {
             Some(_) => (meter.tx_rate, meter.byte_rate),
@@ -329,13 +329,13 @@ impl View<'_> {
             blind: state != State::Idle && tx.thinner.is_blind(),
             state,
             rate_pps: round(rate_pps),
-            rate_bps: (8.0 * byte_rate) as u64,
+            rate_bps: (8.0 * byte_rate.0) as u64,
             loss: loss.map(round),
             delay_ms: loss.and(health).map(|health| round(1000.0 * health.delay)),
             path_loss: path_loss.map(round),
             path_delay_ms,
             yielded: round(yielded),
-            requested_by: demand.as_ref().map(asker),
+            requested_by: demand.map(|owed| asker(&owed.to)),
             received: trunk.totals.received,
             sent: meter.totals.offered.saturating_sub(dropped),
             dropped,

@@ -29,14 +29,14 @@ fn find(now: Duration, router: &Router, fits: impl Fn(&Tuple) -> bool) -> Option
         tuple.protocol == UDP && fits(tuple) && meter.is_sending(now) && enters()
     });
     let flows = flows.map(|(&key, meter)| (key, meter));
-    flows.max_by(|(_, a), (_, b)| a.byte_rate.total_cmp(&b.byte_rate))
+    flows.max_by(|(_, a), (_, b)| a.byte_rate.0.total_cmp(&b.byte_rate.0))
 }
 
 pub fn advise(now: Duration, router: &mut Router, fits: impl Fn(&Tuple) -> bool) -> Advice {
     let Some((key, meter)) = find(now, router, fits) else {
         return Advice::default();
     };
-    let (tuple, sent) = (meter.entry.tuple, 8.0 * meter.byte_rate);
+    let (tuple, sent) = (meter.entry.tuple, 8.0 * meter.byte_rate.0);
     let headers = 8.0 * meter.tx_rate * HEADERS[usize::from(tuple.source().is_ipv6())];
     let payload = |bps: f32| (bps * (1.0 - headers / sent.max(1.0))) as u64;
     let allowed = router.advise(now, key);

@@ -36,9 +36,9 @@ impl History {
         let links = || router.neighbors().filter_map(|(key, _)| router.health(key));
         let used = || links().filter(|link| link.loss.is_some());
         let bytes = router.meters().values().map(|meter| {
-            let received = meter.rx_byte_rate;
+            let received = meter.rx_byte_rate.0;
             if meter.slot().is_some() {
-                meter.byte_rate
+                meter.byte_rate.0
             } else {
                 received
             }

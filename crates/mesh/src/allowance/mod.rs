@@ -1,0 +1,165 @@
+//! The third stage: what the complaints in force leave to each departing flow. It keeps no state, and
+//! knows nothing of the kernel's ways to enforce that.
+
+use faircast_common::class::Terms;
+use faircast_common::share::Share;
+
+use crate::exchange::records::{self, Complaint, Load, MAX_HOPS, Request};
+use crate::exchange::{Exchange, GroupLosses};
+use crate::level::{NEAR, PEER, Paper};
+use crate::measure::radio::Radios;
+use crate::measure::{Flows, Meter};
+use crate::policy::{Law, Mode, Policy};
+use crate::ports::Ports;
+
+/// A flow with less than this share of the subject's air is light, and yields less: it would lose much,
+/// and free little (`n-command-post`).
+const LIGHT: f32 = 0.25;
+
+/// The complaints that this router obeys, gathered once for all flows.
+pub struct Demands<'a> {
+    pub(crate) complaints: Vec<Complaint>,
+    pub(crate) flows: &'a Flows,
+    pub(crate) policy: &'a Policy,
+    pub(crate) paper: &'a Paper,
+    pub(crate) radios: &'a Radios,
+    groups: &'a GroupLosses,
+}
+
+/// A flow that leaves this router.
+pub struct Departure<'a> {
+    pub meter: &'a Meter,
+    /// The meter of its arrivals.
+    pub trunk: &'a Meter,
+    /// As a complaint would name it.
+    pub subject: u32,
+    pub load: Load,
+    pub terms: Terms,
+}
+
+/// The level that a flow owes to a complaint.
+#[derive(Clone, Copy, Debug)]
+pub struct Owed {
+    pub level: f32,
+    pub to: Complaint,
+}
+
+impl<'a> Demands<'a> {
+    pub(crate) fn new(
+        (flows, radios): (&'a Flows, &'a Radios),
+        (exchange, ports): (&'a Exchange, &Ports),
+        (policy, paper): (&'a Policy, &'a Paper),
+    ) -> Self {
+        let is_addressed = |c: &&Complaint| match c.request() {
+            Request::Yield { .. } | Request::Match { .. } => true,
+            Request::ThinLink { .. } => {
+                ports.iter().any(|p| records::short_mac(p.mac) == c.subject)
+            }
+            Request::ThinEarlier { .. } | Request::Demote => !ports.has(c.origin),
+            Request::Paper { .. } | Request::Relief => false,
+        };
+        let gossip = &exchange.gossip;
+        let complaints = match (policy.mode, policy.law) {
+            (Mode::Observe, _) => Vec::new(),
+            (_, Law::Level) => gossip.in_force().filter(is_addressed).copied().collect(),
+            (_, Law::Paper) => Vec::from_iter(paper.received(gossip, ports)),
+        };
+        Self {
+            complaints,
+            flows,
+            policy,
+            paper,
+            radios,
+            groups: &exchange.group_losses,
+        }
+    }
+
+    pub(crate) fn departure<'b>(&'b self, meter: &'b Meter) -> Departure<'b> {
+        let (tx, is_group, trunk) = (
+            &meter.entry.tx,
+            meter.is_multicast(),
+            self.flows.trunk(meter),
+        );
+        let next_hop = (!is_group).then_some(tx.next_hop);
+        Departure {
+            meter,
+            trunk,
+            subject: records::short_id(meter.entry.tuple.id()),
+            load: Load {
+                rate: trunk.source_rate(),
+                cost: self.radios.cost_to(tx.port.wrapping_sub(1), next_hop),
+                is_group,
+            },
+            terms: self.policy.terms(&meter.entry),
+        }
+    }
+
+    /// `None` if the complaint is not meant for the flow.
+    fn level(&self, flow: &Departure, complaint: &Complaint) -> Option<f32> {
+        let (entry, is_subject) = (&flow.meter.entry, complaint.subject == flow.subject);
+        let (is_group, is_towards) = (flow.load.is_group, entry.tx.next_hop == complaint.origin);
+        let air = flow.load.over(complaint.load);
+        match complaint.request() {
+            // A group's other branches keep everything.
+            Request::Yield { .. } if is_group && complaint.hops_left < MAX_HOPS - NEAR => None,
+            Request::Yield { level, .. } if is_subject => Some(level),
+            Request::Yield { level, .. } => {
+                let most = 1.0 - LIGHT * (1.0 - level) / air;
+                (most > 0.0).then_some(level.min(most))
+            }
+            Request::ThinLink { level, .. } => (is_group || is_towards).then_some(level),
+            Request::ThinEarlier { level } => (is_subject && is_towards).then_some(level),
+            Request::Demote => (is_subject && is_towards).then_some(0.0),
+            Request::Match { level } => (!is_subject && air > PEER).then_some(level),
+            Request::Paper { lambda } => {
+                (self.paper.must_yield(entry.tuple.id(), complaint)).then_some(lambda)
+            }
+            Request::Relief => None,
+        }
+    }
+
+    /// What a flow owes to each complaint that is meant for it.
+    pub(crate) fn debts(&self, flow: &Departure) -> impl Iterator<Item = Owed> {
+        let slot = flow.meter.slot();
+        let here = move |c: &&Complaint| slot.is_some_and(|slot| c.ports >> slot & 1 == 1);
+        (self.complaints.iter().filter(here))
+            .filter_map(|to| self.level(flow, to).map(|level| Owed { level, to: *to }))
+    }
+
+    /// The most that a departing flow owes.
+    pub fn of(&self, meter: &Meter) -> Option<Owed> {
+        self.complaints.first()?;
+        (self.debts(&self.departure(meter))).max_by(|a, b| a.level.total_cmp(&b.level))
+    }
+
+    /// The level for a port's unicast media, but for those that owe another.
+    pub(crate) fn common_level(&self, slot: usize) -> f32 {
+        let here = self.complaints.iter().filter(|c| c.ports >> slot & 1 == 1);
+        let levels = here.filter_map(|complaint| match complaint.request() {
+            Request::Yield { level, .. } => Some(level),
+            _ => None,
+        });
+        levels.fold(0.0, f32::max)
+    }
+
+    /// The share of a flow that is gone already, if the stamps that the kernel reads do not tell.
+    pub(crate) fn gone(&self, flow: &Departure, owed: Option<Owed>) -> Share {
+        let survival = flow.trunk.entry.rx.survival(self.flows.epoch);
+        let counts_the_air = owed.is_some_and(|owed| match owed.to.request() {
+            Request::Yield { .. } => flow.load.is_group,
+            request => matches!(request, Request::Match { .. }),
+        });
+        if counts_the_air {
+            // It takes packets that no thinning saves, and they count towards the level.
+            let lost = self
+                .groups
+                .loss(flow.subject)
+                .or(flow.trunk.involuntary.share());
+            (survival.times(Share::from_f32(lost.unwrap_or(0.0)).rest())).rest()
+        } else if flow.trunk.tallied {
+            survival.rest()
+        } else {
+            Share::NONE
+        }
+    }
+}

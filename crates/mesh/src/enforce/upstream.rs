@@ -1,0 +1,115 @@
+//! What this router tells others of the flows that it passes on.
+
+use std::time::Duration;
+
+use faircast_common::share::Share;
+
+use super::Enforcer;
+use crate::allowance::Demands;
+use crate::exchange::Gossip;
+use crate::exchange::records::{self, Cause, Complaint, MAX_HOPS, Request};
+use crate::measure::Meter;
+use crate::ports::Ports;
+
+/// The hop before is asked to thin a flow if its level is lower by more than this.
+const BEHIND: f32 = 0.04;
+/// Flows that are named to it at once, for each reason.
+const MAX_NAMED: usize = 3;
+/// Packets a second of the densest call, which sends every 10 ms.
+const DENSEST_CALL: f32 = 100.0;
+/// The share that a call loses with priority in a crowd, which is no reason to give it up (`n-cameras`).
+const CALL_LOSS: f32 = 0.03;
+
+/// Names one flow to the neighbour that sends it.
+fn to_hop_before(meter: &Meter, ports: &Ports, request: Request) -> Option<Complaint> {
+    let port = meter.upstream()?.port;
+    Some(Complaint {
+        hops_left: 1,
+        subject: records::short_id(meter.entry.tuple.id()),
+        ports: 1 << (port % 8),
+        ..ports.blank(port).asking(request)
+    })
+}
+
+impl Enforcer {
+    pub fn complaints(
+        &self,
+        now: Duration,
+        demands: &Demands,
+        (gossip, ports): (&Gossip, &Ports),
+    ) -> Vec<Complaint> {
+        let mut complaints = self.push_back(now, demands, gossip, ports);
+        complaints
+            .extend((gossip.in_force().next()).and_then(|_| self.relief(now, demands, ports)));
+        complaints.extend(self.losing_calls(now, demands, ports));
+        complaints
+    }
+
+    /// Asks the hop before to thin the heaviest unicast flows that this router thins and it does not:
+    /// a packet that is dropped here has used the air of every hop so far.
+    fn push_back(
+        &self,
+        now: Duration,
+        demands: &Demands,
+        gossip: &Gossip,
+        ports: &Ports,
+    ) -> Vec<Complaint> {
+        let is_asked = |subject| {
+            let mut own = gossip.in_force().filter(|c| ports.has(c.origin));
+            own.any(|c| c.cause == Cause::Downstream && c.subject == subject)
+        };
+        let ask = |(_, meter): (u64, &Meter)| {
+            let sample = meter.entry.rx.fresh_sample(demands.flows.epoch)?;
+            let owed = demands.of(meter).filter(|it| it.to.cause != Cause::Paper)?;
+            let request = to_hop_before(meter, ports, Request::ThinEarlier { level: owed.level })?;
+            // While a complaint travels that way, the hop before hears it for itself.
+            let is_unheard = !owed.to.travels() || owed.to.ports & request.ports == 0;
+            let is_behind = owed.level > Share::from_byte(sample.stamp.lambda).to_f32() + BEHIND;
+            (is_unheard && (is_behind || is_asked(request.subject))).then(|| Complaint {
+                load: demands.departure(meter).load,
+                ..request
+            })
+        };
+        let flows = (demands.flows.awake()).take_while(|_| !demands.complaints.is_empty());
+        let media = flows.filter(|(key, meter)| {
+            !meter.is_multicast() && !self.limits.responds(*key, meter) && meter.is_sending(now)
+        });
+        let mut requests = Vec::from_iter(media.filter_map(ask));
+        requests.sort_by(|a, b| b.load.rate.0.total_cmp(&a.load.rate.0));
+        requests.truncate(MAX_NAMED);
+        requests
+    }
+
+    /// Tells that a flow which was being held back here has just stopped. A flow that is thinned
+    /// further up may only have been cut.
+    fn relief(&self, now: Duration, demands: &Demands, ports: &Ports) -> Option<Complaint> {
+        let flows = demands.flows;
+        let (_, stopped) = flows.awake().find(|(key, meter)| {
+            let limiter = self.limits.get(*key);
+            let is_held = meter.thinned() != Share::NONE || limiter.is_some();
+            let is_whole = flows.trunk(meter).entry.rx.survival(flows.epoch) == Share::ALL;
+            is_held && is_whole && meter.has_just_stopped(now)
+                || limiter.is_some_and(|limiter| limiter.has_just_yielded())
+        })?;
+        Some(Complaint {
+            hops_left: MAX_HOPS,
+            ..ports.blank(stopped.slot()? as u16).asking(Request::Relief)
+        })
+    }
+
+    /// Names the flows that may be calls, and lose packets on their way here while air is short. A router
+    /// that only receives a flow cannot tell more than its rate.
+    fn losing_calls(&self, now: Duration, demands: &Demands, ports: &Ports) -> Vec<Complaint> {
+        let busy = self.marker.busy_ports(now);
+        let flows = demands.flows.awake().take_while(|_| busy != 0);
+        let losing = flows.filter(|(key, meter)| {
+            meter.hop.exceeds(CALL_LOSS)
+                && meter.is_settled()
+                && !self.limits.responds(*key, meter)
+                && meter.rx_rate <= DENSEST_CALL
+                && !meter.is_multicast()
+        });
+        let named = losing.filter_map(|(_, meter)| to_hop_before(meter, ports, Request::Demote));
+        Vec::from_iter(named.filter(|it| it.ports & busy != 0).take(MAX_NAMED))
+    }
+}

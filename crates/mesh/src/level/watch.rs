@@ -1,0 +1,117 @@
+//! What one incoming link asks, and of whom.
+
+use faircast_common::control::NeighborKey;
+
+use super::queue::{Queue, SETTLE};
+use super::reach::{NEAR, RETRY, Reach, Ring};
+use super::{Epoch, Observation, Subject};
+use crate::exchange::records::{self, Complaint, MAX_HOPS, Request};
+use crate::measure::{Link, Meter};
+use crate::units::{Beats, Seconds};
+
+/// After so long without a stamp, the link's level is void.
+const GONE: Seconds = Seconds(9.0);
+/// How long the heaviest flow's rate is remembered, once it has fallen.
+const HEAVIEST_MEMORY: Beats = Beats(30.0);
+/// A link that loses more may hide a queue, which so much less than it carries would empty
+/// (`a_flow_that_starves_behind_another`).
+const SUSPECT_LOSS: f32 = 0.25;
+const PAUSE_DEPTH: f32 = 0.12;
+/// The queue from which packets are better dropped than marked (`an_exempt_flood`), and the silence
+/// after which its length is unknown.
+const RUNAWAY: Seconds = Seconds(0.6);
+const UNWATCHED: Seconds = Seconds(30.0);
+
+#[derive(Clone, Debug, Default)]
+pub struct Watch {
+    pub link: Link,
+    pub queue: Queue,
+    reach: Reach,
+    heaviest: Subject,
+    /// The share that [`Self::look_for_queue`] takes, and the time until it may again.
+    pause: f32,
+    next_pause: Beats,
+}
+
+impl Watch {
+    pub fn observe(&mut self, hop: &Observation) {
+        let (flow, heaviest) = (Subject::of(hop), &mut self.heaviest);
+        let is_heavier = [flow.id, 0].contains(&heaviest.id) || flow.load.rate > heaviest.load.rate;
+        if is_heavier && !hop.interval.responsive {
+            *heaviest = flow;
+        }
+        (self.link).add(hop.interval, hop.max_delay, heaviest.id == flow.id);
+    }
+
+    /// CoDel's drops are all that bounds the queue of a flow that cannot be thinned further.
+    pub fn is_short(&self) -> bool {
+        self.link.silent < UNWATCHED && self.link.delay < RUNAWAY && !self.heaviest.load.is_group
+    }
+
+    /// A starved flow may lose every stamp.
+    fn is_arriving(&self, epoch: &Epoch, within: Seconds) -> bool {
+        let is_recent = |meter: &Meter| Seconds::between(meter.last_received, epoch.now) < within;
+        let meter = epoch.flows.meters.get(&self.heaviest.key);
+        self.heaviest.id != 0 && meter.is_some_and(is_recent)
+    }
+
+    /// A queue that was full before its first stamp shows no delay, and its loss passes for noise.
+    /// So a link that loses much thins its own flows for a moment, which would empty such a queue.
+    fn look_for_queue(&mut self, beats: Beats) {
+        self.next_pause -= beats;
+        if self.next_pause < RETRY - SETTLE {
+            self.pause = 0.0;
+        }
+        let noise = self.link.noise;
+        let is_suspect = !self.queue.is_asking && noise.exceeds(SUSPECT_LOSS);
+        if self.next_pause < Beats::ZERO && is_suspect && !self.heaviest.load.is_group {
+            let crossing = 1.0 - noise.share().unwrap_or(0.0);
+            (self.pause, self.next_pause) = (1.0 - crossing * (1.0 - PAUSE_DEPTH), RETRY);
+        }
+    }
+
+    /// Returns what it asks of the neighbours, and of the link's own flows.
+    pub fn close_epoch(&mut self, from: NeighborKey, epoch: &Epoch) -> [Option<Complaint>; 2] {
+        let blank = epoch.ports.blank(from.port);
+        if self.link.silent > GONE {
+            self.queue = Queue::default();
+        }
+        let beat = self.link.beat();
+        if let Some(reading) = self.link.take(epoch.seconds) {
+            if !self.queue.is_asking {
+                self.reach = Reach::new(&reading);
+            }
+            if epoch.gossip.has_relief(blank.ports) {
+                self.queue.relieve();
+            }
+            self.queue.update(&reading, self.pause);
+            self.reach.update(&reading);
+            self.look_for_queue(reading.beats);
+            self.heaviest.load.rate.0 *= 1.0 - reading.beats / HEAVIEST_MEMORY;
+        } else if self.link.silent > beat && !self.is_arriving(epoch, beat) {
+            // The flow may be gone, or only cut until its next key frame.
+            self.heaviest.id = 0;
+            return [None; 2];
+        }
+        let (queue, ring) = (&self.queue, self.reach.ring);
+        let (level, headroom) = (queue.level(), queue.headroom());
+        let others = Complaint {
+            hops_left: MAX_HOPS,
+            spare_hops: (MAX_HOPS - NEAR) * u8::from(ring == Ring::Near),
+            ..(self.heaviest).asks(Request::Yield { level, headroom }, blank)
+        };
+        let level = level.max(self.pause);
+        let own = Complaint {
+            subject: records::short_mac(from.mac),
+            hops_left: 1,
+            ..(self.heaviest).asks(Request::ThinLink { level, headroom }, blank)
+        };
+        let is_alone = queue.is_asking && ring == Ring::Own;
+        // Any complaint has the sender stamp its groups.
+        let wants_stamps = self.link.wants_stamps && !queue.is_asking;
+        [
+            (queue.is_asking && !is_alone).then_some(others),
+            (is_alone || wants_stamps || self.pause > 0.0).then_some(own),
+        ]
+    }
+}

@@ -1,0 +1,431 @@
+//! Runs the stages in turn, and is the crate's face.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use faircast_base::Key;
+use faircast_common::class::{Classes, Terms};
+use faircast_common::control::{MAX_PORTS, NeighborKey, Peer};
+use faircast_common::flow::{Flow, Rx};
+use faircast_common::report::{self, kind};
+use faircast_common::{Mac, tuple};
+
+use crate::allowance::Demands;
+use crate::enforce::{Enforcer, Orders};
+use crate::exchange::mail::{Delivery, Message};
+use crate::exchange::records::{Complaint, Load, Request, Tally, put};
+use crate::exchange::{Counts, Exchange, Neighbor, Outgoing};
+use crate::groups::Groups;
+use crate::level::{Epoch, Health, Level, Observation, Paper};
+use crate::measure::radio::{Radios, Readings};
+use crate::measure::{Flows, Interval, Meter, Meters, NO_ADDRESS, Tallies};
+use crate::odmrp::Odmrp;
+use crate::policy::{Law, Mode, Policy};
+use crate::ports::{Interface, Ports};
+use crate::units::Seconds;
+
+pub struct Router {
+    pub(crate) policy: Policy,
+    pub(crate) ports: Ports,
+    pub(crate) groups: Groups,
+    pub(crate) exchange: Exchange,
+    radios: Radios,
+    pub(crate) flows: Flows,
+    tallies: Tallies,
+    pub(crate) level: Level,
+    paper: Paper,
+    pub(crate) enforcer: Enforcer,
+}
+
+/// Setting up.
+impl Router {
+    /// Times are `CLOCK_MONOTONIC`, which the kernel's stamps share. With a mesh key, `seed` must be
+    /// random.
+    pub fn new(now: Duration, law: Law, mode: Mode, seed: u64) -> Self {
+        Self {
+            policy: Policy {
+                law,
+                mode,
+                ..Policy::default()
+            },
+            ports: Ports::default(),
+            groups: Groups::new(seed),
+            exchange: Exchange::new(seed),
+            radios: Radios::default(),
+            flows: Flows::new(now),
+            tallies: Tallies::default(),
+            level: Level::default(),
+            paper: Paper::default(),
+            enforcer: Enforcer::default(),
+        }
+    }
+
+    pub fn set_policy(&mut self, law: Law, mode: Mode) {
+        (self.policy.law, self.policy.mode) = (law, mode);
+    }
+
+    pub fn set_classes(&mut self, classes: Classes) {
+        self.policy.classes = classes;
+    }
+
+    /// Terms by flow id, in place of those of the classes. They take no more than those allow.
+    pub fn set_overrides(&mut self, overrides: BTreeMap<u64, Terms>) {
+        self.policy.overrides = overrides;
+    }
+
+    /// Reports are sealed with every key, and believed if any one fits.
+    pub fn set_keys(&mut self, keys: &[Key], accept_unsigned: bool) {
+        self.exchange.auth.set_keys(keys, accept_unsigned);
+    }
+
+    pub fn set_on_demand(&mut self, on: bool) {
+        self.groups.set_on_demand(on);
+    }
+
+    pub fn set_members(&mut self, members: BTreeSet<IpAddr>) {
+        self.groups.members = members;
+    }
+
+    pub fn note_source(&mut self, group: IpAddr) {
+        self.groups.sources.insert(group);
+    }
+
+    pub fn set_port(&mut self, now: Duration, slot: u8, interface: Option<Interface>) {
+        if !self.ports.set(slot, interface) {
+            return;
+        }
+        match interface {
+            Some(_) => self.greet(now),
+            None => {
+                self.exchange.forget_port(slot);
+                self.radios.forget_port(slot);
+            }
+        }
+    }
+
+    /// `now` is when they were read.
+    pub fn set_readings(&mut self, now: Duration, slot: u8, readings: Readings) {
+        if self.ports.get(slot).is_some() {
+            self.radios.set(now, slot, readings);
+            for other in 0..MAX_PORTS as u8 {
+                if let Some(shared) = self.radios.shares_air(slot, other) {
+                    self.ports.share(slot, other, shared);
+                }
+            }
+        }
+    }
+}
+
+/// An epoch.
+impl Router {
+    /// Takes in one entry of the flow table. Every entry is read before each [`Self::close_epoch`],
+    /// but one that [`Self::rests`] only before one in [`crate::REST`].
+    pub fn read(&mut self, now: Duration, key: u64, entry: &Flow) {
+        // The kernel is still filling it in.
+        if entry.tuple.protocol == 0 {
+            return;
+        }
+        let is_singled_out = self.policy.overrides.contains_key(&key) || self.enforcer.follows(key);
+        let busy = self.enforcer.marker.busy_ports(now);
+        if let Some(interval) = self.flows.read(now, (key, entry), is_singled_out, busy)
+            && self.exchange.auth.trusts(interval.from)
+        {
+            self.exchange.neighbors.refresh(interval.from, now);
+            self.observe(key, &interval);
+        }
+    }
+
+    /// Whether the flow just read is left to the kernel's fallback, and gets no orders of its own.
+    pub fn rests(&self, key: u64) -> bool {
+        self.meters().get(&key).is_some_and(|meter| meter.rests)
+    }
+
+    fn observe(&mut self, id: u64, interval: &Interval) {
+        let meter = &self.flows.meters[&id];
+        let (group, is_group) = (tuple::address(meter.entry.tuple.dst), meter.is_multicast());
+        let is_member = is_group && self.groups.members.contains(&group);
+        // A router that only overhears a group has no claim to it.
+        if is_group && !is_member && !self.groups.carried.contains(&group) {
+            return;
+        }
+        let sender = (!is_group).then_some(interval.from.mac);
+        let millis =
+            u16::from(self.policy.terms(&meter.entry).max_delay) * Terms::DELAY_UNIT_MILLIS;
+        let hop = Observation {
+            id,
+            meter,
+            interval,
+            load: Load {
+                rate: meter.source_rate(),
+                cost: self.radios.cost_from(interval.from.port as u8, sender),
+                is_group,
+            },
+            max_delay: (millis > 0).then(|| Seconds(f32::from(millis) / 1000.0)),
+            member: is_member && self.policy.enforces(Law::Level),
+        };
+        self.level.observe(&hop);
+        if self.policy.law == Law::Paper {
+            self.paper.observe(&hop, self.exchange.auth.is_required());
+        }
+    }
+
+    /// Runs the law, once every [`crate::EPOCH`].
+    pub fn close_epoch(&mut self, now: Duration) -> Orders {
+        if self.flows.is_late(now) {
+            self.level.forget_clocks();
+        }
+        let (seconds, expired) = self.flows.close(now);
+        self.exchange.expire(now);
+        self.radios.expire(now);
+        let branches = self.flows.unusual().map(|(_, meter)| meter);
+        let sent = branches.filter(|meter| meter.is_multicast() && meter.is_sending(now));
+        self.groups.carried = sent.map(|it| tuple::address(it.entry.tuple.dst)).collect();
+        self.groups.close_epoch(now, &self.second_paths());
+
+        self.complain(now, seconds);
+        if self.complaints().next().is_some() {
+            self.groups.note_complaint(now);
+        }
+        self.exchange.announce(now, self.groups.has_part());
+        let is_busy = self.exchange.gossip.in_force().next().is_some();
+        self.tallies.write(now, &self.flows, is_busy);
+
+        self.flows.count_epoch();
+        let mut enforcer = std::mem::take(&mut self.enforcer);
+        let orders = enforcer.orders((now, seconds), &self.demands(), &self.exchange);
+        self.enforcer = enforcer;
+        self.flows.open();
+        Orders { expired, ..orders }
+    }
+
+    /// The groups that should come here by a second path.
+    pub(crate) fn second_paths(&self) -> BTreeSet<IpAddr> {
+        let ids = (self.level.second_paths()).filter(|_| self.policy.enforces(Law::Level));
+        let meters = ids.filter_map(|id| self.meters().get(&id));
+        meters
+            .map(|it| tuple::address(it.entry.tuple.dst))
+            .collect()
+    }
+
+    fn complain(&mut self, now: Duration, seconds: Seconds) {
+        let epoch = Epoch {
+            now,
+            seconds,
+            gossip: &self.exchange.gossip,
+            ports: &self.ports,
+            flows: &self.flows,
+        };
+        let mut complaints = (self.level).close_epoch(&epoch, &mut self.exchange.group_losses);
+        if self.policy.law == Law::Paper {
+            complaints = Vec::from_iter(self.paper.close_epoch(&epoch));
+        }
+        let around = (&self.exchange.gossip, &self.ports);
+        complaints.extend(self.enforcer.complaints(now, &self.demands(), around));
+        let enforces = self.policy.mode == Mode::Enforce;
+        complaints.retain(|complaint| enforces && self.ports.has(complaint.origin));
+        self.exchange.gossip.set_own(now, complaints);
+        self.exchange.invited = self.level.short_queues().filter(|_| enforces).collect();
+    }
+
+    /// The IP bits a second that a flow which enters the mesh here should send; `None` while it may
+    /// send what it likes. For some seconds, what it gives up then counts as its thinning.
+    pub fn advise(&mut self, now: Duration, id: u64) -> Option<f32> {
+        Some(8.0 * self.enforcer.advisor.advise(now, id)?.0)
+    }
+}
+
+/// Reports.
+impl Router {
+    /// Takes in a datagram that arrived on the port in `slot`. `arrivals` reads a flow's arriving
+    /// side from the kernel.
+    pub fn receive(
+        &mut self,
+        now: Duration,
+        slot: u8,
+        address: IpAddr,
+        bytes: &[u8],
+        arrivals: impl Fn(u64) -> Option<Rx>,
+    ) -> Result<(), report::Error> {
+        let believed = (self.exchange).receive(now, &mut self.ports, (slot, address), bytes)?;
+        let Some((from, records)) = believed else {
+            return Ok(());
+        };
+        for record in records {
+            if record.kind == kind::TALLY
+                && let Some(tally) = Tally::decode(record.body)
+                && let Some(interval) =
+                    (self.flows).hear_tally(now, (from, tally), &self.ports, &arrivals)
+            {
+                self.observe(tally.flow, &interval);
+            } else if let Some(odmrp) = &mut self.groups.odmrp {
+                odmrp.receive(now, from, record);
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes this router known, and asks the neighbours to do the same.
+    pub fn greet(&mut self, now: Duration) {
+        self.exchange.greet(now);
+    }
+
+    /// When [`Self::reports`] next has something. A tally cannot wait: its count would go stale.
+    pub fn deadline(&self) -> Duration {
+        if !self.tallies.due.is_empty() {
+            return self.flows.closed;
+        }
+        let trees = self.on_demand().and_then(Odmrp::deadline);
+        trees.unwrap_or(Duration::MAX).min(self.exchange.due())
+    }
+
+    /// The reports to send now.
+    pub fn reports(&mut self, now: Duration) -> Vec<Outgoing> {
+        let (mut records, odmrp) = (Vec::new(), self.groups.odmrp.iter_mut());
+        let due = odmrp.filter(|odmrp| odmrp.deadline().is_some_and(|due| due <= now));
+        for (kind, body) in due.flat_map(|odmrp| odmrp.poll(now)) {
+            put(&mut records, kind, &body);
+        }
+        let mut reports = self.exchange.broadcasts(now, &self.ports, records);
+        // A broadcast is lost most where the tally matters most, so it goes to the next hop alone.
+        for (slot, tally) in std::mem::take(&mut self.tallies.due) {
+            let to = Some(tally.next_hop).filter(|mac| mac[0] & 1 == 0 && *mac != NO_ADDRESS);
+            let is_for_it = |report: &Outgoing| (report.slot, report.to) == (slot, to);
+            if !reports.iter().any(is_for_it) {
+                reports.extend(self.exchange.empty_report(&self.ports, slot, to));
+            }
+            if let Some(report) = reports.iter_mut().find(|report| is_for_it(report)) {
+                put(&mut report.bytes, kind::TALLY, &tally.encode());
+            }
+        }
+        self.exchange.seal(reports)
+    }
+
+    /// Tells the neighbours to stop stamping.
+    pub fn goodbyes(&mut self) -> Vec<Outgoing> {
+        self.exchange.seal(self.exchange.goodbyes(&self.ports))
+    }
+
+    /// The mail in the report that [`Self::receive`] last believed.
+    pub fn take_mail(&mut self) -> Option<Delivery> {
+        self.exchange.mail.take()
+    }
+
+    /// The sealed reports that carry `messages`. One for a port that is down is left out.
+    pub fn post(&mut self, messages: Vec<Message>) -> Vec<Outgoing> {
+        let wrap = |Message { slot, to, records }| {
+            let mut report = self.exchange.empty_report(&self.ports, slot, to)?;
+            (records.iter()).for_each(|(kind, body)| put(&mut report.bytes, *kind, body));
+            Some(report)
+        };
+        let reports = messages.into_iter().filter_map(wrap).collect();
+        self.exchange.seal(reports)
+    }
+}
+
+/// What the kernel and the operator are told.
+impl Router {
+    /// The kernel's table of neighbours.
+    ///
+    /// One that has said goodbye stays a while, with no room for a stamp, and so gets tallies. The
+    /// goodbye may be forged, and a next hop that is told nothing would thin each flow again.
+    pub fn peers(&self) -> impl Iterator<Item = (NeighborKey, Peer)> {
+        self.exchange.neighbors.all().filter_map(|(key, neighbor)| {
+            let own = self.ports.get(key.port)?;
+            let (mtu, probes) = (neighbor.mtu.min(own.mtu).max(1), neighbor.restores.into());
+            Some((
+                key,
+                Peer {
+                    mtu,
+                    probes,
+                    rewrites: 0,
+                },
+            ))
+        })
+    }
+
+    /// The longest multicast packet that may leave `slot` with a stamp in it; 0 if no neighbour
+    /// there runs FairCast.
+    pub fn multicast_mtu(&self, slot: u8) -> u16 {
+        let room = match self.groups.are_stamped(self.flows.closed) {
+            true => self.ports.get(slot).map_or(0, |port| port.mtu),
+            false => 1,
+        };
+        (self.exchange.neighbors.least_mtu(slot).unwrap_or(0)).min(room)
+    }
+
+    /// With relays on demand.
+    pub fn on_demand(&self) -> Option<&Odmrp> {
+        self.groups.odmrp.as_ref()
+    }
+
+    /// The groups that enter the mesh here, and that on-demand multicast has found a member for.
+    pub fn requested(&self, now: Duration) -> impl Iterator<Item = IpAddr> {
+        (self.groups.odmrp.iter()).flat_map(move |odmrp| odmrp.requested(now))
+    }
+
+    /// The groups that on-demand multicast has chosen this router to relay.
+    pub fn forwarding(&self, now: Duration) -> impl Iterator<Item = IpAddr> {
+        (self.groups.odmrp.iter()).flat_map(move |odmrp| odmrp.forwarding(now))
+    }
+
+    pub fn demands(&self) -> Demands<'_> {
+        Demands::new(
+            (&self.flows, &self.radios),
+            (&self.exchange, &self.ports),
+            (&self.policy, &self.paper),
+        )
+    }
+
+    /// Whether a departing flow with congestion control is being held back.
+    pub fn is_slowed(&self, meter: &Meter) -> bool {
+        let limiter = self.enforcer.limits.get(meter.entry.tuple.id());
+        limiter.is_some_and(|limiter| limiter.is_holding())
+    }
+
+    pub fn complaints(&self) -> impl Iterator<Item = &Complaint> {
+        (self.exchange.gossip.in_force()).filter(|c| c.request() != Request::Relief)
+    }
+
+    pub fn health(&self, from: NeighborKey) -> Option<Health> {
+        self.level.health(from)
+    }
+
+    pub fn meters(&self) -> &Meters {
+        &self.flows.meters
+    }
+
+    /// The meter of a flow's arrivals, which for multicast is not that of a branch.
+    pub fn trunk<'a>(&'a self, meter: &'a Meter) -> &'a Meter {
+        self.flows.trunk(meter)
+    }
+
+    pub fn neighbors(&self) -> impl Iterator<Item = (NeighborKey, &Neighbor)> {
+        self.exchange.neighbors.iter()
+    }
+
+    /// How many of this router's keys seal a neighbour's reports; 0 until it is authenticated.
+    pub fn shared_keys(&self, key: NeighborKey) -> usize {
+        self.exchange.auth.shared_keys(key)
+    }
+
+    pub fn is_own(&self, mac: Mac) -> bool {
+        self.ports.has(mac)
+    }
+
+    pub fn radios(&self) -> &Radios {
+        &self.radios
+    }
+
+    pub fn classes(&self) -> &Classes {
+        &self.policy.classes
+    }
+
+    pub fn counts(&self) -> Counts {
+        Counts {
+            dropped: self.flows.dropped,
+            marked: self.flows.marked,
+            ..self.exchange.counts
+        }
+    }
+}
