@@ -16,7 +16,7 @@ local KINDS = {
     [19] = "Padding", [20] = "Terms",
 }
 local CAUSES = {
-    [0] = "queue", "link", "collision", "paper", "downstream", "hardship", "relief",
+    [0] = "queue", "link", "collision", "paper", "downstream", [6] = "relief",
 }
 
 -- Takes rows of a key, a type, a label and the type's own arguments.
@@ -89,7 +89,8 @@ local j = fields("faircast.join.", {
 local a = fields("faircast.", {
     { "seal.serial", "uint64", "Serial" },
     { "seal.tag", "bytes", "Tag" },
-    { "invited", "uint32", "May use ECN", base.HEX },
+    { "invited", "uint32", "Neighbour", base.HEX },
+    { "invited.ecn", "uint8", "May use ECN", base.DEC, nil, 1 },
     { "challenge.mac", "ether", "Neighbour" },
     { "answer.serial", "uint64", "Serial of the challenge" },
 })
@@ -320,7 +321,10 @@ local function terms(r)
 end
 
 local function invitation(r)
-    while r:left() >= 4 do r:field(a.invited, 4) end
+    while r:left() >= 5 do
+        r:field(a.invited, 4)
+        r:field(a["invited.ecn"], 1)
+    end
 end
 
 local function nothing() end

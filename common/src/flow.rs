@@ -24,10 +24,6 @@ const REMAINDER: Share = Share::percent(3);
 /// At most one packet in so many of a group is stamped. A plain host in range may refuse IP options.
 const GROUP_STAMP_GAP: u32 = 8;
 
-/// Stamps without [`stamp::VERSION_REWRITTEN`] after which a flow is no longer restored. Packets that
-/// change their queue overtake some.
-const RESTORE_FOR: u8 = 8;
-
 /// Layers that drops are counted in: base, middle, top.
 pub const LAYERS: usize = 3;
 
@@ -116,9 +112,7 @@ pub struct Rx {
     pub window_cap: u16,
     /// The TCP window last advertised, before any cap.
     pub window: u16,
-    /// Not 0 while the hop before may be rewriting the flow's headers.
-    pub rewritten: u8,
-    pub _pad: u8,
+    pub _pad: u16,
     /// Rewritten packets that the hop's queue has marked.
     pub marked: u16,
     /// Not counting duplicates.
@@ -153,9 +147,7 @@ pub struct Tx {
     /// The port's slot plus one; 0 until a packet has left.
     pub port: u8,
     pub marking: Marking,
-    /// 1 once a stamp has told the next hop of [`Self::marking`]'s rewrites.
-    pub announced: u8,
-    pub _pad: [u8; 2],
+    pub _pad: [u8; 3],
     pub thinner: Thinner,
     pub dropped: [u32; LAYERS],
     pub marked: u16,
@@ -214,18 +206,13 @@ impl Tx {
         len.min(u16::MAX.into()) > self.probe_above.into()
     }
 
-    /// Fragments are never rewritten: IP discards a datagram whose fragments differ in ECN.
+    /// The DSCP and ECN bits with which a packet leaves. Fragments are never rewritten: IP discards a
+    /// datagram whose fragments differ in ECN.
     #[inline(always)]
-    fn rewrites(&self) -> bool {
-        self.marking.rewrites() && !self.has(Self::WIDE)
-    }
-
-    /// The DSCP and ECN bits with which a packet leaves.
-    #[inline(always)]
-    pub fn rewrite(&self, tos: u8, is_stamped: bool) -> u8 {
-        match self.rewrites() && (is_stamped || self.announced != 0) {
-            true => self.marking.rewrite(tos),
-            false => tos,
+    pub fn rewrite(&self, tos: u8) -> u8 {
+        match self.has(Self::WIDE) {
+            true => tos,
+            false => self.marking.rewrite(tos),
         }
     }
 
@@ -320,15 +307,6 @@ impl Rx {
         self.bytes = self.bytes.wrapping_add(bytes);
     }
 
-    /// Takes in whether a stamp, believed or not, had [`stamp::VERSION_REWRITTEN`].
-    #[inline(always)]
-    pub fn note_rewrites(&mut self, are_announced: bool) {
-        self.rewritten = match are_announced {
-            true => RESTORE_FOR,
-            false => self.rewritten.saturating_sub(1),
-        };
-    }
-
     /// Starts an epoch, and forgets a sample long before the wrapping count could revive it.
     #[inline(always)]
     pub fn begin(&mut self, epoch: u16) {
@@ -397,7 +375,6 @@ impl Flow {
             // The run has four bits and may come round. A count that starts anew shows no loss.
             (tx.run, tx.sent) = (tx.run.wrapping_add(1), 0);
         }
-        tx.announced &= u8::from(tx.marking.rewrites());
         tx.epoch = route.epoch;
         tx.lambda = directive.lambda;
         tx.set(Tx::DROPPABLE, !is_tcp);
@@ -544,7 +521,7 @@ impl Flow {
         };
         let version = if tx.has(Tx::WIDE) {
             stamp::VERSION_WIDE
-        } else if tx.rewrites() {
+        } else if tx.marking.rewrites() {
             stamp::VERSION_REWRITTEN
         } else {
             stamp::VERSION
@@ -577,7 +554,6 @@ impl Flow {
     #[inline(always)]
     pub fn stamped(&mut self) {
         self.tx.stamp_epoch = self.tx.epoch;
-        self.tx.announced = self.tx.rewrites().into();
         self.tx.forgo_stamp();
     }
 

@@ -1,9 +1,9 @@
 //! How a packet is marked for one hop: for the radio's voice or video queue, or as ECN-capable, so
 //! that fq_codel marks it where it would have dropped it.
 //!
-//! A header is rewritten only on a congested port, and only once a stamp has told the next router so.
-//! That router restores the packets of that flow, and of no other. A rewritten packet has an odd DSCP,
-//! which names its own. It is never a fragment, so if it is not restored it still arrives.
+//! A header is rewritten only at the next router's invitation, which that gives while its air is short
+//! and once it is ready to restore. A rewritten packet has an odd DSCP, which names its own. It is never
+//! a fragment, so if it is not restored it still arrives.
 
 /// Stands for DSCP 0, since 1 would ask for the background queue (RFC 8622).
 const BEST_EFFORT: u8 = 3;

@@ -55,8 +55,7 @@ pub mod kind {
     pub const ANSWER: u8 = 8;
     /// How a group's members are doing.
     pub const GROUP_LOSS: u8 = 9;
-    /// The sender reads probes, and restores what [`crate::marking`] rewrites. It lists the neighbours
-    /// that may make their media ECN-capable.
+    /// The sender reads probes. It lists the neighbours that may [rewrite](crate::marking) headers.
     pub const INVITATION: u8 = 13;
     /// The kinds that a router hands on unread, to whatever runs beside it.
     pub const MAIL: core::ops::Range<u8> = 16..32;

@@ -5,7 +5,7 @@ pub const VERSION: u8 = 1;
 /// The same layout, for a flow that has had fragments or VLAN tags. A router that knows only version
 /// 1 does not count those, and would take them for lost.
 pub const VERSION_WIDE: u8 = 2;
-/// The same layout, for a flow whose headers may be [rewritten](crate::marking) on this hop.
+/// The same layout, in a packet whose header may have been [rewritten](crate::marking).
 pub const VERSION_REWRITTEN: u8 = 3;
 
 /// The stamp's clock counts units of 2^18 ns (262 µs), and wraps after 17 s.

@@ -33,9 +33,6 @@ pub fn stage<F: Frame>(frame: F, packet: &mut Packet) -> Action {
 fn count(frame: impl Frame, packet: &Packet, flow: &mut Flow) {
     let rx = &mut flow.rx;
     rx.marked = rx.marked.wrapping_add(packet.has(Packet::MARKED).into());
-    if packet.has(Packet::STAMPED) {
-        rx.note_rewrites(packet.has(Packet::ANNOUNCES));
-    }
     if !packet.has(Packet::PROBE) {
         // A datagram has arrived once all its fragments have.
         let packets = frame.segments() * u32::from(!packet.has(Packet::FRAGMENT));

@@ -96,7 +96,7 @@ fn mark(frame: impl Frame, packet: &mut Packet, tx: &Tx) {
             frame.set_priority(priority);
         }
         if packet.is_bare() && is_on_route(packet, tx) {
-            packet.tos = tx.rewrite(packet.tos, packet.has(Packet::STAMPED | Packet::PROBE));
+            packet.tos = tx.rewrite(packet.tos);
         }
     }
     settle(packet);

@@ -1,7 +1,7 @@
 //! The first stage: finds the IP packet in the frame, undoes what the hop before has done to it, and
 //! names its flow.
 
-use faircast_common::control::NeighborKey;
+use faircast_common::control::{NeighborKey, Peer};
 use faircast_common::header::{ESP, Header, Ipv4, Ipv6, TCP, UDP};
 use faircast_common::settle::settle;
 use faircast_common::stage::Stage;
@@ -145,20 +145,21 @@ fn undo<H: Header>(frame: impl Frame, packet: &mut Packet) {
     }
 }
 
-/// Gives a packet its own DSCP and ECN bits back, if the stamps of its own flow say that the hop before
-/// rewrites them. Whose stamps they are does not matter: a sender can alter only its own packets.
+/// Gives a packet its own DSCP and ECN bits back, if they make it one of a flow that is known here, or
+/// its stamp says so. Any other packet with those bits has had them from its sender.
 #[inline(always)]
 fn restore(frame: impl Frame, packet: &mut Packet) {
-    let announces = packet.stamp.version() == stamp::VERSION_REWRITTEN;
-    packet.add(Packet::ANNOUNCES, announces);
     let is_whole = packet.key != 0 && packet.is_bare() && !packet.has(Packet::FRAGMENT);
     let Some(tos) = marking::original(packet.tos).filter(|_| is_whole && packet.way == Way::IN)
     else {
         return;
     };
+    if sender(packet).rewrites == 0 {
+        return;
+    }
     let dscp = core::mem::replace(&mut packet.tuple.dscp, tuple::dscp_class(tos >> 2));
     let key = packet.tuple.id();
-    if announces || table::entry(table::find(key)).is_some_and(|flow| flow.rx.rewritten != 0) {
+    if packet.stamp.version() == stamp::VERSION_REWRITTEN || table::has(key) {
         packet.add(Packet::MARKED, marking::is_marked(packet.tos));
         (packet.key, packet.tos) = (key, tos);
         settle(packet);
@@ -169,13 +170,18 @@ fn restore(frame: impl Frame, packet: &mut Packet) {
 }
 
 #[inline(always)]
-fn is_from_neighbor(packet: &Packet) -> bool {
-    let sender = NeighborKey {
+fn sender(packet: &Packet) -> Peer {
+    let key = NeighborKey {
         mac: frame::mac(packet.ethernet.src),
         port: packet.port.into(),
     };
+    maps::lookup(&NEIGHBORS, &key).unwrap_or_default()
+}
+
+#[inline(always)]
+fn is_from_neighbor(packet: &Packet) -> bool {
     // A link without addresses has an entry with no room, which vouches for nobody.
-    maps::lookup(&NEIGHBORS, &sender).is_some_and(|peer| packet.link == ETHERNET || peer.mtu > 1)
+    sender(packet).mtu > u16::from(packet.link != ETHERNET)
 }
 
 /// Keeps the stamp only if a FairCast neighbour wrote it. The TTL alone does not tell: a host can

@@ -123,8 +123,6 @@ impl Packet {
     pub const DROPPED: u16 = 1 << 10;
     /// It is a [probe](faircast_common::stamp::Probe), and no packet of its flow.
     pub const PROBE: u16 = 1 << 11;
-    /// Its stamp says that its flow's headers may be rewritten.
-    pub const ANNOUNCES: u16 = 1 << 12;
 
     #[inline(always)]
     pub fn current() -> Option<&'static mut Self> {

@@ -83,6 +83,11 @@ pub fn find(key: u64) -> u32 {
 }
 
 #[inline(always)]
+pub fn has(key: u64) -> bool {
+    find(key) != NONE
+}
+
+#[inline(always)]
 pub fn count_duplicate(key: u64) {
     if let Some(flow) = entry(find(key)) {
         flow.rx.duplicates = flow.rx.duplicates.wrapping_add(1);

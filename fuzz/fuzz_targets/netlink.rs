@@ -81,7 +81,7 @@ fn check(datagram: &[u8]) {
         let readings = nl80211::readings(message, alone, alone);
         router.set_readings(Duration::from_secs(second), 0, readings);
         let cost = router.radios().cost_to(0, Some([2; 6]));
-        assert!(cost.is_none_or(|cost| cost.is_finite() && cost > 0.0));
+        assert!(cost.is_none_or(|cost| cost.0.is_finite() && cost.0 > 0.0));
         Link::parse(message);
         Filter::parse(message);
         Chain::parse(message);

@@ -195,6 +195,13 @@ impl Router {
         let mut enforcer = std::mem::take(&mut self.enforcer);
         let orders = enforcer.orders((now, seconds), &self.demands(), &self.exchange);
         self.enforcer = enforcer;
+        let busy =
+            self.enforcer.marker.busy_ports(now) * u8::from(self.policy.enforces(Law::Level));
+        let invitations = self.level.invitations();
+        (self.exchange).invite(
+            now,
+            invitations.filter(|(from, _)| busy >> (from.port % 8) & 1 == 1),
+        );
         self.flows.open();
         Orders { expired, ..orders }
     }
@@ -225,7 +232,6 @@ impl Router {
         let enforces = self.policy.mode == Mode::Enforce;
         complaints.retain(|complaint| enforces && self.ports.has(complaint.origin));
         self.exchange.gossip.set_own(now, complaints);
-        self.exchange.invited = self.level.short_queues().filter(|_| enforces).collect();
     }
 
     /// The IP bits a second that a flow which enters the mesh here should send; `None` while it may
@@ -332,15 +338,12 @@ impl Router {
     pub fn peers(&self) -> impl Iterator<Item = (NeighborKey, Peer)> {
         self.exchange.neighbors.all().filter_map(|(key, neighbor)| {
             let own = self.ports.get(key.port)?;
-            let (mtu, probes) = (neighbor.mtu.min(own.mtu).max(1), neighbor.restores.into());
-            Some((
-                key,
-                Peer {
-                    mtu,
-                    probes,
-                    rewrites: 0,
-                },
-            ))
+            let peer = Peer {
+                mtu: neighbor.mtu.min(own.mtu).max(1),
+                probes: neighbor.reads_probes.into(),
+                rewrites: self.exchange.invitations.restores(key).into(),
+            };
+            Some((key, peer))
         })
     }
 

@@ -18,7 +18,7 @@ fn restoring() -> Result<()> {
     row::check(arriving_rows)
 }
 
-fn announcing(packet: &Packet) -> Stamp {
+fn rewritten(packet: &Packet) -> Stamp {
     Stamp {
         version: 3,
         ..first_stamp(packet)
@@ -47,18 +47,17 @@ fn leaving_rows(family: Family) -> Vec<Row> {
     let second = Stamp {
         sent: 2,
         offered: 2,
-        ..announcing(&udp)
+        ..rewritten(&udp)
     };
     let out = |what, packet| row(what, Hook::Out, packet);
-    let (full, capable) = (udp.sized(1500), bits(&udp, 0, 1));
+    let capable = bits(&udp, 0, 1);
     let fragment = udp.sized(3000).fragments(1200, 7).remove(0);
     vec![
-        marked(out("announced by its stamp", &udp), Marking::ECN)
+        marked(out("with a stamp that says so", &udp), Marking::ECN)
             .gives_stamped(&bits(&udp, 3, 2), second),
         marked(out("after that", &udp), Marking::DSCP)
             .following(Hook::Out, &udp)
             .gives(&bits(&udp, 43, 0)),
-        marked(out("not before any stamp", &full), Marking::ECN),
         marked(out("not its own ECN", &capable), Marking::ECN).following(Hook::Out, &udp),
         marked(raw("never a fragment", Hook::Out, fragment), Marking::ECN)
             .following(Hook::Out, &udp),
@@ -70,35 +69,29 @@ fn leaving_rows(family: Family) -> Vec<Row> {
 
 fn arriving_rows(family: Family) -> Vec<Row> {
     let (udp, hook) = (rig::arriving(family), Hook::In(WEST));
-    let first = bits(&udp, 3, 2).stamped(announcing(&udp));
-    let mut stranger = first.clone();
-    stranger.macs[0] = [2, 9, 9, 9, 9, 9];
+    let first = bits(&udp, 3, 2).stamped(rewritten(&udp));
+    let invited = |what, packet: &Packet| row(what, hook, packet).given(Rig::invite_west);
     vec![
-        row("with its stamp", hook, &first)
+        invited("by its stamp", &first)
             .gives(&udp)
             .counts(|c| &mut c.stripped),
-        row("marked on the way", hook, &bits(&udp, 3, 3))
-            .following(hook, &first)
+        invited("by its flow, and marked on the way", &bits(&udp, 3, 3))
+            .following(hook, &udp)
             .gives(&udp)
             .leaves(&udp, |f| (f.rx.packets, f.rx.marked), (2, 1)),
-        row(
-            "from a router that is not believed",
-            hook,
-            &bits(&udp, 43, 0),
-        )
-        .following(hook, &stranger)
-        .gives(&udp),
-        row(
+        invited("a call", &bits(&udp, 43, 0))
+            .following(hook, &udp)
+            .gives(&udp),
+        invited(
             "another flow's own bits",
-            hook,
             &bits(&udp, 3, 3).with(|p| p.ports[0] += 1),
         )
-        .following(hook, &first),
+        .following(hook, &udp),
     ]
 }
 
 #[test]
-fn no_header_changes_unless_a_stamp_has_announced_it() -> Result<()> {
+fn no_header_changes_unless_the_neighbour_has_been_invited() -> Result<()> {
     Rig::with(MAX_FLOWS, |rig| {
         for (family, tos) in Family::BOTH
             .into_iter()

@@ -223,7 +223,7 @@ fn stripping_rows(family: Family) -> Vec<Row> {
         disregards(
             "another version",
             Stamp {
-                version: 3,
+                version: 4,
                 ..stamp
             },
         ),

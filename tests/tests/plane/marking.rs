@@ -32,7 +32,12 @@ fn no_rewrite_passes_a_next_hop_that_restarts() -> Result<()> {
     let (hop, beyond) = (capture(&line.router, "west")?, capture(&line.sink, "eth0")?);
     let (udp, is_over) = (Udp::open(&line, Family::V4)?, AtomicBool::new(false));
     thread::scope(|scope| {
-        scope.spawn(|| while !is_over.load(Ordering::Relaxed) && udp.load().is_ok() {});
+        scope.spawn(|| {
+            while !is_over.load(Ordering::Relaxed) {
+                udp.load()?;
+            }
+            anyhow::Ok(())
+        });
         let restarts = (0..2).try_for_each(|_| {
             wait_until("headers are rewritten", || {
                 Ok(bits(hop.waiting()).last().is_some_and(|tos| tos != 0))

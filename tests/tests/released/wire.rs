@@ -32,7 +32,7 @@ fn each_sample_means_the_same_and_is_written_the_same() {
     for format in "report sealed-report frame gateway-rtcp client-rtcp".split(' ') {
         for (bytes, old) in samples(format) {
             let (new, again) = meaning::of(format, &bytes).expect(old);
-            assert_keeps(&old.replace("Hardship", "OwnLoss"), &new);
+            assert_keeps(old, &new);
             assert_eq!(again, bytes, "{old}");
         }
     }

@@ -224,7 +224,10 @@ fn records() -> Vec<((u8, Vec<u8>), &'static str)> {
             "terms.flow=0x0000000000000007 terms.tolerance=9 terms.weight=2560 terms.urgent=1 \
              terms.max_delay=25 terms.hops=2 terms.name=cam ",
         ),
-        ((kind::INVITATION, vec![0, 0, 0, 9]), "invited=0x00000009 "),
+        (
+            (kind::INVITATION, vec![0, 0, 0, 9, 1]),
+            "invited=0x00000009 invited.ecn=1 ",
+        ),
         ((kind::GREETING, vec![]), ""),
         ((kind::GREETING, vec![1, 2]), "unknown=01:02 "),
         ((200, vec![3]), "unknown=03 "),

@@ -178,7 +178,7 @@ impl Kernel {
         let len = packet.len.into();
         let due = is_leased && (flow.is_stamp_due(len) || flow.tx.is_probe_due(len));
         if is_leased {
-            packet.set_tos(flow.tx.rewrite(packet.tos(), due));
+            packet.set_tos(flow.tx.rewrite(packet.tos()));
         }
         packet.stamp = due.then(|| flow.stamp(&rx, 0, now.as_nanos() as u64));
         if due {

@@ -8,8 +8,8 @@ use faircast_common::control::{MAX_PORTS, NeighborKey};
 use faircast_common::marking::Marking;
 
 use crate::allowance::Demands;
-use crate::exchange::Exchange;
 use crate::exchange::records::{Complaint, Request};
+use crate::exchange::{Exchange, Invitation};
 use crate::measure::Meter;
 use crate::policy::Mode;
 use crate::units::Rate;
@@ -118,11 +118,11 @@ impl Marker {
             return Marking::NONE;
         };
         let (is_busy, is_quick) = (now < self.busy[slot], self.quick.contains(&key));
-        let next_hop = exchange.neighbors.get(NeighborKey {
+        let next_hop = NeighborKey {
             mac: meter.entry.tx.next_hop,
             port: slot as u16,
-        });
-        let restorer = next_hop.filter(|neighbor| is_busy && neighbor.restores);
+        };
+        let invitation = exchange.neighbors.invitation(now, next_hop);
         // The voice queue sends no aggregates, so each of a call's packets takes a whole turn. While
         // turns are short, the video queue is nearly as quick, and costs the others far less.
         let saves_turns =
@@ -130,10 +130,10 @@ impl Marker {
         Marking::NONE
             .with(Marking::VOICE, is_quick && !saves_turns)
             .with(Marking::VIDEO, is_quick && saves_turns)
-            .with(Marking::DSCP, is_quick && restorer.is_some())
             .with(
-                Marking::ECN,
-                !responds && restorer.is_some_and(|it| it.invites),
+                Marking::DSCP,
+                is_quick && invitation >= Invitation::Priority,
             )
+            .with(Marking::ECN, !responds && invitation == Invitation::Ecn)
     }
 }

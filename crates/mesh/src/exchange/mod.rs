@@ -1,10 +1,11 @@
 //! A router's reports: which of its neighbours' to believe, and putting together its own.
 
-mod auth;
+pub mod auth;
 mod gossip;
 mod group_loss;
+mod invitations;
 pub mod mail;
-mod neighbors;
+pub mod neighbors;
 mod pacer;
 pub mod records;
 
@@ -20,15 +21,15 @@ pub use self::auth::MAX_KEYS;
 pub use self::gossip::Gossip;
 use self::gossip::{MAX_PRICE, price};
 pub use self::group_loss::GroupLosses;
+pub use self::invitations::Invitation;
+use self::invitations::Invitations;
 use self::mail::Delivery;
 pub use self::neighbors::Neighbor;
 use self::neighbors::Neighbors;
 use self::pacer::Pacer;
-use self::records::{Complaint, MAX_HOPS, put, short_mac};
+use self::records::{Complaint, MAX_HOPS, put};
 use crate::ports::{Interface, Ports};
 
-/// With so many, a report that is full of mail still fits the least MTU of IPv6.
-const MAX_INVITED: usize = 12;
 /// Group losses go only in a report with fewer bytes of records than this.
 const ROOMY: usize = 600;
 /// A report counts once more against the quotas for each so many records.
@@ -68,8 +69,7 @@ pub struct Exchange {
     pub neighbors: Neighbors,
     pub gossip: Gossip,
     pub group_losses: GroupLosses,
-    /// The neighbours that may make their media ECN-capable.
-    pub invited: Vec<NeighborKey>,
+    pub invitations: Invitations,
     /// That of the report last believed.
     pub mail: Option<Delivery>,
     pub counts: Counts,
@@ -84,7 +84,7 @@ impl Exchange {
             neighbors: Neighbors::default(),
             gossip: Gossip::default(),
             group_losses: GroupLosses::default(),
-            invited: Vec::new(),
+            invitations: Invitations::default(),
             mail: None,
             counts: Counts::default(),
             pacer: Pacer::new(seed),
@@ -115,13 +115,15 @@ impl Exchange {
             port: slot.into(),
         };
         let invitation = records.clone().find(|it| it.kind == kind::INVITATION);
-        let name = short_mac(port.mac).to_be_bytes();
         let neighbor = Neighbor {
             address,
             mtu: header.mtu,
             heard: now,
-            restores: invitation.is_some(),
-            invites: invitation.is_some_and(|record| record.body.as_chunks().0.contains(&name)),
+            reads_probes: invitation.is_some(),
+            invitation: (
+                Invitation::read(invitation.map_or(&[], |it| it.body), port.mac),
+                now,
+            ),
         };
         let tokens = 1 + records.clone().count() / RECORDS_PER_TOKEN;
         // The seal comes before the quotas, which strangers must not be able to use up.
@@ -193,6 +195,12 @@ impl Exchange {
         }
     }
 
+    pub fn invite(&mut self, now: Duration, new: impl Iterator<Item = (NeighborKey, Invitation)>) {
+        if self.invitations.set(now, new) {
+            self.pacer.soon(now, NEWS_SPREAD);
+        }
+    }
+
     pub fn due(&self) -> Duration {
         self.pacer.due()
     }
@@ -252,9 +260,7 @@ impl Exchange {
     pub fn empty_report(&self, ports: &Ports, slot: u8, to: Option<Mac>) -> Option<Outgoing> {
         let Interface { mac, mtu, .. } = ports.get(slot)?;
         let mut bytes = Header { mac, mtu }.to_bytes().to_vec();
-        let invited = self.invited.iter().filter(|it| it.port == slot.into());
-        let names = (invited.take(MAX_INVITED)).flat_map(|it| short_mac(it.mac).to_be_bytes());
-        put(&mut bytes, kind::INVITATION, &Vec::from_iter(names));
+        put(&mut bytes, kind::INVITATION, &self.invitations.write(slot));
         Some(Outgoing { slot, to, bytes })
     }
 

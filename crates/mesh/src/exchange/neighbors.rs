@@ -7,6 +7,8 @@ use std::time::Duration;
 use faircast_base::TokenBucket;
 use faircast_common::control::{MAX_NEIGHBORS, NeighborKey};
 
+use super::invitations::{self, Invitation};
+
 /// A router with nothing else to say still reports this often.
 pub const HELLO: Duration = Duration::from_secs(8);
 /// Long enough for three hellos in a row to be lost.
@@ -17,10 +19,9 @@ pub struct Neighbor {
     pub address: IpAddr,
     pub mtu: u16,
     pub heard: Duration,
-    /// It reads probes, and gives rewritten packets their own DSCP and ECN bits back.
-    pub restores: bool,
-    /// It watches this router's queue to it, and finds that short. So media may be made ECN-capable.
-    pub invites: bool,
+    pub reads_probes: bool,
+    /// What its last report had for this router, and when.
+    pub(super) invitation: (Invitation, Duration),
 }
 
 /// Reports a second that are read: from one neighbour, and from all together.
@@ -63,8 +64,11 @@ impl Neighbors {
             .retain(|key, (neighbor, _)| now < neighbor.heard + HOLD && trusted(*key));
     }
 
-    pub fn get(&self, key: NeighborKey) -> Option<&Neighbor> {
-        self.table.get(&key).map(|(neighbor, _)| neighbor)
+    pub fn invitation(&self, now: Duration, from: NeighborKey) -> Invitation {
+        match self.table.get(&from).map(|(it, _)| it.invitation) {
+            Some((invitation, heard)) if now < heard + invitations::LIFE => invitation,
+            _ => Invitation::None,
+        }
     }
 
     pub fn forget_port(&mut self, port: u8) {

@@ -17,7 +17,7 @@ pub use self::paper::Paper;
 pub use self::reach::NEAR;
 use self::watch::Watch;
 use crate::exchange::records::{self, Complaint, Load, Request};
-use crate::exchange::{Gossip, GroupLosses};
+use crate::exchange::{Gossip, GroupLosses, Invitation};
 use crate::measure::{Flows, Interval, MARGIN, Meter};
 use crate::ports::Ports;
 use crate::units::Seconds;
@@ -136,9 +136,9 @@ impl Level {
         (self.links.values_mut()).for_each(|watch| watch.link.forget_clocks());
     }
 
-    /// The neighbours whose queues to this router can go without CoDel's drops.
-    pub fn short_queues(&self) -> impl Iterator<Item = NeighborKey> {
-        (self.links.iter()).filter_map(|(from, watch)| watch.is_short().then_some(*from))
+    /// For the neighbours whose queues to this router are measured.
+    pub fn invitations(&self) -> impl Iterator<Item = (NeighborKey, Invitation)> {
+        (self.links.iter()).filter_map(|(from, watch)| Some((*from, watch.invitation()?)))
     }
 
     pub fn health(&self, from: NeighborKey) -> Option<Health> {

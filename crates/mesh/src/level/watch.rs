@@ -5,6 +5,7 @@ use faircast_common::control::NeighborKey;
 use super::queue::{Queue, SETTLE};
 use super::reach::{NEAR, RETRY, Reach, Ring};
 use super::{Epoch, Observation, Subject};
+use crate::exchange::Invitation;
 use crate::exchange::records::{self, Complaint, MAX_HOPS, Request};
 use crate::measure::{Link, Meter};
 use crate::units::{Beats, Seconds};
@@ -44,8 +45,12 @@ impl Watch {
     }
 
     /// CoDel's drops are all that bounds the queue of a flow that cannot be thinned further.
-    pub fn is_short(&self) -> bool {
-        self.link.silent < UNWATCHED && self.link.delay < RUNAWAY && !self.heaviest.load.is_group
+    pub fn invitation(&self) -> Option<Invitation> {
+        let is_measured = self.link.silent < UNWATCHED && !self.heaviest.load.is_group;
+        is_measured.then_some(match self.link.delay < RUNAWAY {
+            true => Invitation::Ecn,
+            false => Invitation::Priority,
+        })
     }
 
     /// A starved flow may lose every stamp.

@@ -400,7 +400,7 @@ fn a_flow_is_late_by_what_its_path_has_added_until_the_path_changes() {
             node.router.read(now, flow.tuple.id(), &flow);
             node.router.close_epoch(now);
         }
-        (10.0 * node.router.meters()[&flow.tuple.id()].path_delay.unwrap()).round()
+        (10.0 * node.router.meters()[&flow.tuple.id()].path_delay.unwrap().0).round()
     };
     // A new run, from a router whose clock differs by 700 ms.
     let before = after(8, 1, 700);

@@ -4,6 +4,8 @@ use faircast_base::Key;
 
 use super::chain::{Chain, mac};
 use super::*;
+use crate::exchange::auth::Auth;
+use crate::exchange::neighbors;
 
 fn key(name: u8) -> Key {
     Key::new(&[name; 32]).unwrap()

@@ -23,7 +23,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::exchange::records;
+use crate::exchange::{Invitation, records};
 use crate::units::{Airtime, Rate};
 
 const SENDER: Mac = [2, 0, 0, 0, 0, 1];
@@ -259,15 +259,15 @@ proptest! {
 #[test]
 fn an_exempt_flood_is_handed_back_to_codel() {
     let mut hop = Hop::new(100, 500, false);
-    let invited = |hop: &Hop| hop.router.level.short_queues().count();
-    assert_eq!(invited(&hop), 0);
+    let invited = |hop: &Hop| hop.router.level.invitations().next().map(|(_, it)| it);
+    assert_eq!(invited(&hop), None);
     hop.run(5, |_| (2.0, 0.0));
-    assert_eq!(invited(&hop), 1);
+    assert_eq!(invited(&hop), Some(Invitation::Ecn));
     // No thinning keeps up with this.
     hop.run(6, |_| (0.1, 0.0));
-    assert_eq!(invited(&hop), 0);
+    assert_eq!(invited(&hop), Some(Invitation::Priority));
     hop.run(10, |_| (2.0, 0.0));
-    assert_eq!(invited(&hop), 1);
+    assert_eq!(invited(&hop), Some(Invitation::Ecn));
 }
 
 #[test]
