@@ -13,3 +13,4 @@ pub mod rig;
 pub mod scratch;
 pub mod traffic;
 pub mod verifier;
+pub mod video;

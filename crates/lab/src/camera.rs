@@ -175,6 +175,19 @@ impl Stream {
     }
 }
 
+/// The file that ffmpeg writes when given these arguments. It is made on first use.
+pub fn encoded(arguments: &str) -> Result<PathBuf> {
+    workspace::cached("clip", arguments, |output| {
+        eprintln!("encoding a clip");
+        let mut ffmpeg = Command::new("ffmpeg");
+        ffmpeg.args(["-nostdin", "-v", "error", "-y"]);
+        let status = ffmpeg.args(arguments.split(' ')).arg(output).status();
+        let status = status.context("cannot run ffmpeg; scripts/setup installs it")?;
+        ensure!(status.success(), "ffmpeg {arguments} failed ({status})");
+        Ok(())
+    })
+}
+
 fn clip(camera: Camera) -> Result<Arc<Clip>> {
     type Loaded = HashMap<(u32, usize, Scenery), Arc<Clip>>;
     static LOADED: LazyLock<Mutex<Loaded>> = LazyLock::new(Mutex::default);
@@ -208,19 +221,12 @@ fn encode(
         }
     };
     let arguments = format!(
-        "-v error -f lavfi -i {picture} \
+        "-f lavfi -i {picture} \
          -frames:v {count} -c:v libx264 -threads 1 -preset veryfast -tune zerolatency -g {gop} \
-         -sc_threshold 0 -b:v {kbps}k -maxrate {kbps}k -bufsize {}k -f h264 -y",
+         -sc_threshold 0 -b:v {kbps}k -maxrate {kbps}k -bufsize {}k -f h264",
         (kbps * buffer).div_ceil(1000)
     );
-    let path = workspace::cached("clip", &arguments, |output| {
-        eprintln!("encoding a camera's clip at {kbps} kbit/s");
-        let mut ffmpeg = Command::new("ffmpeg");
-        let status = ffmpeg.args(arguments.split(' ')).arg(output).status();
-        let status = status.context("cannot run ffmpeg; scripts/setup installs it")?;
-        ensure!(status.success(), "ffmpeg failed ({status})");
-        Ok(())
-    })?;
+    let path = encoded(&arguments)?;
     let (mut frames, mut payloads) = (Vec::new(), Vec::new());
     for unit in units(&fs::read(&path)?) {
         payloads.extend(packetise(unit));

@@ -12,7 +12,6 @@ pub mod workspace;
 
 mod model;
 mod paths;
-mod place;
 
 use std::process::ExitCode;
 
@@ -30,8 +29,6 @@ pub enum Task {
     Best(model::best::Args),
     /// Compare FairCast with plain Linux on random meshes, in virtual time
     Survey(model::survey::Args),
-    /// Write random 30-node multicast scenes
-    Place(place::Args),
 }
 
 impl Task {
@@ -41,7 +38,6 @@ impl Task {
             Self::Scorecard(args) => model::scorecard::run(args),
             Self::Best(args) => model::best::run(args),
             Self::Survey(args) => model::survey::run(args),
-            Self::Place(args) => place::run(args),
         }
     }
 }

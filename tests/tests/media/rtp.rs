@@ -6,13 +6,13 @@ use std::process::Command;
 
 use anyhow::Result;
 use faircast_common::media::Content;
-use faircast_tests::process;
 use faircast_tests::scratch::Scratch;
+use faircast_tests::{process, video};
 
 use crate::record::{Datagram, record};
 use crate::router::Router;
 use crate::stream::{LIVE, RTP, SECONDS, SRTP, Stream, X264, ffmpeg};
-use crate::viewer::{self, AV1_DELIMITER, Packing, RTP_HEADER, Viewer};
+use crate::viewer::{AV1_DELIMITER, Packing, RTP_HEADER, Viewer};
 
 const MARKER: u8 = 0x80;
 const UDPSINK: &str = "udpsink host=127.0.0.1 port=5004 sync=false";
@@ -45,7 +45,7 @@ fn with_start_codes(stream: &Stream) -> Result<Stream> {
         .sent
         .chunk_by(|a, b| a[4..8] == b[4..8])
         .map(|packets| {
-            let units = packets.iter().map(|p| viewer::h264(&p[RTP_HEADER..]));
+            let units = packets.iter().map(|p| video::h264(&p[RTP_HEADER..]));
             let frame = units.collect::<Vec<_>>().concat();
             let (first, body) = (frame[4], &frame[5..]);
             let last = body.len().div_ceil(1200) - 1;

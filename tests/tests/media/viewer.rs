@@ -5,12 +5,12 @@ use std::process::Command;
 
 use anyhow::Result;
 use faircast_tests::process;
+use faircast_tests::video::{self, h264, h265};
 
 use crate::record::Datagram;
 
 pub const RTP_HEADER: usize = 12;
 pub const AV1_DELIMITER: [u8; 2] = [0x12, 0];
-const START_CODE: [u8; 4] = [0, 0, 0, 1];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Packing {
@@ -97,42 +97,6 @@ fn unpack(packing: Packing, datagrams: &[Datagram]) -> (&'static str, Vec<u8>) {
     }
 }
 
-/// A payload of RFC 6184, as Annex B.
-pub fn h264(payload: &[u8]) -> Vec<u8> {
-    match payload[0] & 0x1f {
-        24 => aggregated(&payload[1..]),
-        28 if payload[1] & 0x80 == 0 => payload[2..].to_vec(),
-        28 => {
-            let header = [payload[0] & 0xe0 | payload[1] & 0x1f];
-            [&START_CODE[..], &header, &payload[2..]].concat()
-        }
-        _ => [&START_CODE, payload].concat(),
-    }
-}
-
-/// One of RFC 7798.
-fn h265(payload: &[u8]) -> Vec<u8> {
-    match payload[0] >> 1 {
-        48 => aggregated(&payload[2..]),
-        49 if payload[2] & 0x80 == 0 => payload[3..].to_vec(),
-        49 => {
-            let header = [(payload[2] & 0x3f) << 1, payload[1]];
-            [&START_CODE[..], &header, &payload[3..]].concat()
-        }
-        _ => [&START_CODE, payload].concat(),
-    }
-}
-
-fn aggregated(mut rest: &[u8]) -> Vec<u8> {
-    let mut units = Vec::new();
-    while let Some((len, tail)) = rest.split_first_chunk() {
-        let (unit, tail) = tail.split_at(u16::from_be_bytes(*len).into());
-        units.extend([&START_CODE, unit].concat());
-        rest = tail;
-    }
-    units
-}
-
 /// Whether a frame begins in a payload of RFC 7741, and its part of the frame.
 fn vp8(payload: &[u8]) -> (bool, &[u8]) {
     let mut at = 1;
@@ -160,12 +124,5 @@ fn ivf<'a>(codec: &[u8; 4], parts: impl Iterator<Item = (bool, &'a [u8])>) -> Ve
             frame.extend_from_slice(part);
         }
     }
-    let (size, rate, scale) = (72 << 16 | 128, 25, 1);
-    let fields = [size, rate, scale, 0, 0].map(u32::to_le_bytes);
-    let mut file = [b"DKIF\0\0\x20\0", &codec[..], fields.as_flattened()].concat();
-    for (frame, number) in frames.iter().zip(0..) {
-        let header = [frame.len() as u32, number, 0].map(u32::to_le_bytes);
-        file.extend([header.as_flattened(), frame].concat());
-    }
-    file
+    video::ivf(codec, [128, 72], 25, &Vec::from_iter((0..).zip(frames)))
 }

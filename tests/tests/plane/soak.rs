@@ -1,5 +1,5 @@
 //! Real daemons that restart and stall while a route flaps, on links with room to spare.
-//! `cargo xtask model n-ladder --faults` is the long form.
+//! `cargo sim model n-ladder --faults` is the long form.
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};

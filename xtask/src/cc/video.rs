@@ -50,13 +50,10 @@ impl Clip {
 
     fn new(seconds: u32) -> Result<Self> {
         let recipe = format!(
-            "-v error -y -f lavfi -i testsrc2=size=640x360:rate=25 -t {seconds} -c:v libx264 \
+            "-f lavfi -i testsrc2=size=640x360:rate=25 -t {seconds} -c:v libx264 \
              -preset veryfast -tune zerolatency -b:v 1800k -maxrate 1800k -bufsize 400k -g 25 -f mpegts"
         );
-        let file = workspace::cached("clip", &recipe, |file| {
-            let mut ffmpeg = Command::new("ffmpeg");
-            process::output(ffmpeg.args(recipe.split_whitespace()).arg(file)).map(drop)
-        })?;
+        let file = faircast_lab::camera::encoded(&recipe)?;
         let (mut video, mut frames) = (ts::Video::default(), vec![Vec::new()]);
         for cell in fs::read(&file)?.as_chunks().0 {
             if video.is_known() & video.begins(cell).is_some() {

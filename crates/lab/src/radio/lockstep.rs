@@ -97,7 +97,9 @@ mod tests {
     use faircast_radio::Standard;
 
     use super::*;
-    use crate::scene::RANGE;
+
+    /// Metres. Farther away a preamble arrives below ns-3's detection threshold of -82 dBm.
+    const RANGE: f64 = 259.0;
 
     fn radio(nodes: &[[f64; 2]], adjust: impl FnOnce(&mut Scene)) -> VirtualRadio {
         let mut scene = Scene::load("quiet").unwrap();

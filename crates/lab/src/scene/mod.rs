@@ -19,8 +19,6 @@ pub use self::traffic::{Camera, Congestion, Over, Scenery, Stream, Traffic};
 /// An index into [`Scene::nodes`].
 pub type Node = usize;
 
-/// Metres, on 802.11b. Farther away a preamble arrives below ns-3's detection threshold of -82 dBm.
-pub const RANGE: f64 = 259.0;
 /// Flow N goes to this port plus N.
 const FIRST_PORT: u16 = 6000;
 
@@ -87,10 +85,6 @@ pub enum Route {
         /// Its links, parent first. With any, the daemons are not told the relays.
         tree: Vec<[Node; 2]>,
     },
-}
-
-pub fn in_range([ax, ay]: [f64; 2], [bx, by]: [f64; 2]) -> bool {
-    (ax - bx).hypot(ay - by) <= RANGE
 }
 
 impl Scene {

@@ -1,4 +1,4 @@
-//! The law on a fluid model of one hop, and on arbitrary reports. `cargo xtask model` has the radio.
+//! The law on a fluid model of one hop, and on arbitrary reports. `cargo sim model` has the radio.
 
 mod chain;
 mod crowd;

@@ -7,6 +7,12 @@ pub struct Format {
     pub fps: usize,
 }
 
+impl Format {
+    pub fn ivf(self, frames: &[(u32, Vec<u8>)]) -> Vec<u8> {
+        faircast_tests::video::ivf(b"H264", [self.width, self.height], self.fps as u32, frames)
+    }
+}
+
 pub const FILM: Format = Format {
     width: 480,
     height: 270,

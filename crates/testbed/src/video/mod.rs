@@ -17,8 +17,8 @@ use player::Player;
 pub use rtp::Recording;
 use serde::Serialize;
 
+use faircast_lab::camera;
 use faircast_lab::delivery::{Ratio, Window};
-use faircast_lab::workspace;
 
 /// One stream as one receiver got it.
 #[derive(Clone, Serialize)]
@@ -52,12 +52,9 @@ pub fn clip(kbps: u32, window: Window) -> Result<PathBuf> {
     let arguments = format!(
         "-f lavfi -i testsrc2=size={width}x{height}:rate={fps},scroll=horizontal=0.002 \
          -t {seconds} -c:v libx264 -b:v {kbps}k -maxrate {kbps}k -bufsize {kbps}k \
-         -g {FILM_GOP} -sc_threshold 0 -x264-params repeat-headers=1 -threads 1 -f mp4 -y"
+         -g {FILM_GOP} -sc_threshold 0 -x264-params repeat-headers=1 -threads 1 -f mp4"
     );
-    workspace::cached("clip", &arguments, |output| {
-        eprintln!("encoding {seconds} s of video at {kbps} kbit/s");
-        process::output(ffmpeg().args(arguments.split(' ')).arg(output)).map(drop)
-    })
+    camera::encoded(&arguments)
 }
 
 impl Video {
@@ -163,15 +160,10 @@ pub fn side_by_side(videos: &[(String, Video)], png: &Path) -> Result<()> {
     Ok(())
 }
 
-fn ffmpeg() -> Command {
-    let mut ffmpeg = Command::new("ffmpeg");
-    ffmpeg.args(["-v", "error"]);
-    ffmpeg
-}
-
 fn ffmpeg_reading_pictures(Format { width, height, fps }: Format) -> Command {
-    let mut ffmpeg = ffmpeg();
-    ffmpeg.args(format!("-f rawvideo -s {width}x{height} -framerate {fps} -i -").split(' '));
+    let mut ffmpeg = Command::new("ffmpeg");
+    let input = format!("-v error -f rawvideo -s {width}x{height} -framerate {fps} -i -");
+    ffmpeg.args(input.split(' '));
     ffmpeg
 }
 
@@ -195,18 +187,14 @@ mod tests {
         for line in listing.lines() {
             let fields: Vec<f64> = line.split(',').map(|n| n.parse().unwrap()).collect();
             let number = (fields[0] * FILM.fps as f64).round() as usize;
-            let mut rest = &mp4[fields[2] as usize..][..fields[1] as usize];
-            let lost = is_lost(number, &rest[4..]);
-            let mut units = Vec::new();
-            while let Some((&len, tail)) = rest.split_first_chunk() {
-                let unit;
-                (unit, rest) = tail.split_at(u32::from_be_bytes(len) as usize);
-                units.extend([0, 0, 0, 1].iter().chain(unit));
-            }
-            frames.extend((!lost).then_some((number as u32, units)));
+            let sample = &mp4[fields[2] as usize..][..fields[1] as usize];
+            let lost = is_lost(number, &sample[4..]);
+            frames.extend(
+                (!lost).then(|| (number as u32, faircast_tests::video::annex_b(sample, 4))),
+            );
         }
         let recording = clip.with_file_name(name);
-        fs::write(&recording, rtp::ivf(FILM, &frames)).unwrap();
+        fs::write(&recording, FILM.ivf(&frames)).unwrap();
         let mut video = Video::new(0, FILM, clip, recording, 0..10 * GOP);
         video.decode().unwrap();
         video

@@ -1,15 +1,12 @@
 //! Turns what arrived of an RTP H.264 stream (RFC 6184) back into frames, holes and all.
 
 use anyhow::{Result, ensure};
+use faircast_tests::video::{FU_A, h264};
 
 use super::format::{FILM_GOP, Format};
 
-const START_CODE: [u8; 4] = [0, 0, 0, 1];
-
 const IDR: u8 = 5;
 const SPS: u8 = 7;
-const STAP_A: u8 = 24;
-const FU_A: u8 = 28;
 
 /// Expects the lab's own senders: no header extensions, and no reordering.
 pub struct Recording {
@@ -46,30 +43,14 @@ impl Recording {
         let frame = &mut self.frames.last_mut().expect("just pushed").1;
         let continues = self.continuation.take() == Some(seq);
 
-        let mut kind = first & 0x1f;
-        match (kind, rest) {
-            (STAP_A, mut units) => {
-                while let Some((&len, rest)) = units.split_first_chunk()
-                    && let Some((unit, rest)) =
-                        rest.split_at_checked(u16::from_be_bytes(len).into())
-                {
-                    frame.extend(START_CODE.iter().chain(unit));
-                    units = rest;
-                }
-            }
-            // A unit is kept up to its first hole, and the decoder conceals the rest.
-            (FU_A, [fragment, data @ ..]) => {
-                kind = fragment & 0x1f;
-                let starts = fragment & 0x80 != 0;
-                if starts {
-                    frame.extend(START_CODE.iter().chain(&[first & 0xe0 | kind]));
-                }
-                if starts || continues {
-                    frame.extend(data);
-                    self.continuation = Some(seq.wrapping_add(1));
-                }
-            }
-            _ => frame.extend(START_CODE.iter().chain(payload)),
+        let (kind, starts) = match (first & 0x1f, rest) {
+            (FU_A, [fragment, ..]) => (fragment & 0x1f, fragment & 0x80 != 0),
+            (kind, _) => (kind, true),
+        };
+        // A unit is kept up to its first hole, and the decoder conceals the rest.
+        if starts || continues {
+            frame.extend(h264(payload));
+            self.continuation = Some(seq.wrapping_add(1));
         }
         // Every frame takes a packet, so no second key frame comes this early.
         let in_first_key_frame =
@@ -98,34 +79,14 @@ impl Recording {
         let frames = self.frames.iter().filter(|(_, units)| !units.is_empty());
         let numbered =
             frames.filter_map(|(time, units)| Some((self.number(*time)?, units.clone())));
-        Ok(ivf(self.format, &numbered.collect::<Vec<_>>()))
+        Ok(self.format.ivf(&numbered.collect::<Vec<_>>()))
     }
-}
-
-/// IVF is the simplest container that keeps each frame's number. ffplay plays it.
-pub(super) fn ivf(format: Format, frames: &[(u32, Vec<u8>)]) -> Vec<u8> {
-    let mut ivf = b"DKIF\0\0\x20\0H264".to_vec();
-    ivf.extend(
-        [format.width, format.height]
-            .map(u16::to_le_bytes)
-            .as_flattened(),
-    );
-    let (rate, scale, count, unused) = (format.fps as u32, 1, frames.len() as u32, 0);
-    ivf.extend(
-        [rate, scale, count, unused]
-            .map(u32::to_le_bytes)
-            .as_flattened(),
-    );
-    for (number, units) in frames {
-        ivf.extend((units.len() as u32).to_le_bytes());
-        ivf.extend(u64::from(*number).to_le_bytes());
-        ivf.extend(units);
-    }
-    ivf
 }
 
 #[cfg(test)]
 mod tests {
+    use faircast_tests::video::STAP_A;
+
     use super::*;
     use crate::video::format::FILM;
 
