@@ -13,7 +13,7 @@ local stamp = Proto("faircast_stamp", "FairCast stamp")
 local KINDS = {
     "Complaint", "Tally", "Join query", "Join reply", "Greeting", "Seal", "Challenge", "Answer",
     "Standing", [13] = "Invitation", [16] = "Question", [17] = "Reply", [18] = "Receipt",
-    [19] = "Padding", [20] = "Terms",
+    [19] = "Padding", [20] = "Terms", [21] = "Command",
 }
 local CAUSES = {
     [0] = "queue", "link", "collision", "paper", "downstream", [6] = "relief",
@@ -332,6 +332,7 @@ local function nothing() end
 local BODIES = {
     complaint, tally, join, join, nothing, seal, challenge, answer, standing,
     [13] = invitation, [16] = question, [17] = reply, [18] = receipt, [19] = padding, [20] = terms,
+    [21] = question,
 }
 
 local function record(r)

@@ -69,6 +69,8 @@ pub mod kind {
     pub const PADDING: u8 = 19;
     /// A flow's class, for its next hop.
     pub const TERMS: u8 = 20;
+    /// A question that changes how routers forward. One that does not know it cannot pass it on.
+    pub const COMMAND: u8 = 21;
 }
 
 #[derive(Clone, Debug)]

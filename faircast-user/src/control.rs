@@ -1,11 +1,13 @@
 //! The control socket's protocol, and its client: one request line in, one line of JSON out.
 
 use std::io::{self, ErrorKind, Read, Write};
+use std::net::SocketAddr;
 use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
+use faircast_mesh::Mode;
 use faircast_mesh::operator::Selector;
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -13,6 +15,10 @@ use socket2::{Domain, SockAddr, Socket, Type};
 pub const DEFAULT_SOCKET: &str = "/run/faircastd.sock";
 /// Neither end waits longer for the other.
 pub const TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a flow that has stopped is expected back, perhaps on another port.
+pub const RECONNECT: Duration = Duration::from_secs(10);
+/// The flows that a router tells of because a question names them.
+pub const MAX_NAMED: usize = 6;
 
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -26,6 +32,17 @@ pub enum Request {
     Advise(Selector),
     /// Only so many of the flows.
     Worst(usize),
+    /// The same, once a flow has been found.
+    Follow(Selector, Followed),
+}
+
+/// The flow that was last advised.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub struct Followed {
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+    /// Since it was last found.
+    pub missing_s: u32,
 }
 
 impl Request {
@@ -47,13 +64,38 @@ pub enum Question {
         weight: Option<u16>,
         seconds: Option<u32>,
     },
+    /// The mesh, and the paths of the flows that the live page's viewers have picked.
+    Watch([Option<Selector>; MAX_NAMED]),
+    /// The incidents between so many seconds ago and so many.
+    History {
+        since_s: u32,
+        until_s: u32,
+    },
+    /// The last ten minutes' figures and the last day's incidents, for the live page.
+    Trend,
+    Trial(Step),
+}
+
+/// One step of a trial. The asker repeats it throughout a turn, since it holds only for a while.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Step {
+    /// Drawn at random for each trial.
+    pub trial: u32,
+    pub turn: u8,
+    /// `None` before the first turn and after the last: each router is in its own mode.
+    pub mode: Option<Mode>,
+    /// From now until flows are measured, and until the turn ends.
+    pub settle_ms: u32,
+    pub left_ms: u32,
 }
 
 impl Question {
-    pub fn selector(self) -> Option<Selector> {
+    /// The flows that it names.
+    pub fn selectors(self) -> Vec<Selector> {
         match self {
-            Self::Mesh => None,
-            Self::Trace(flows) | Self::Prefer { flows, .. } => Some(flows),
+            Self::Trace(flows) | Self::Prefer { flows, .. } => vec![flows],
+            Self::Watch(picked) => picked.into_iter().flatten().collect(),
+            Self::Mesh | Self::History { .. } | Self::Trend | Self::Trial(_) => Vec::new(),
         }
     }
 }

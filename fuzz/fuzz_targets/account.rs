@@ -2,9 +2,9 @@
 
 #![no_main]
 
-use faircast::agent::operator::account::{Account, Head, Link, Seen};
+use faircast::agent::operator::account::{Account, Detail, Head, Link, Seen};
 use faircast::agent::operator::topology::Topology;
-use faircast::agent::operator::trace;
+use faircast::agent::operator::{graph, past, trace};
 use faircast::snapshot::State;
 use faircast::snapshot::mesh::Harm;
 use faircast_fuzz::{assert_survives_json, step, steps};
@@ -21,6 +21,7 @@ fn seed() -> Vec<u8> {
             address: Some([10, 0, 0, other].into()),
             loss: Some(0.1),
             delay_ms: Some(40.0),
+            bottleneck: true,
         };
         let flow = |(id, state)| Seen {
             id,
@@ -40,6 +41,7 @@ fn seed() -> Vec<u8> {
             taken: 0.1,
             asked_by: Some(mac(2)),
             wanted: id == 1,
+            detail: Detail::default(),
         };
         let links = Vec::from_iter((0..3).filter(|other| n.abs_diff(*other) == 1).map(link));
         let head = Head {
@@ -49,7 +51,12 @@ fn seed() -> Vec<u8> {
             ..Head::default()
         };
         let flows = [(1, State::Suffering), (2, State::Ok)].map(flow).into();
-        Account { head, links, flows }
+        Account {
+            head,
+            links,
+            flows,
+            ..Account::default()
+        }
     };
     (0..3)
         .flat_map(|n| step(0, 0, &account(n).encode()))
@@ -66,7 +73,9 @@ fn check(script: &[u8]) {
         return;
     }
     topology.is_whole();
-    assert_survives_json(topology.graph());
+    assert_survives_json(graph::graph(&topology));
+    assert_survives_json(past::trend(&topology, 1 << 30, None).history);
+    assert_survives_json(topology.progress());
     if let Ok(trace) = trace::trace(&topology, Selector::Id(1)) {
         assert_survives_json(trace);
     }

@@ -159,8 +159,8 @@ fn check(input: &[u8]) -> Option<()> {
             let _ = router.receive(now, 0, from, bytes, |_| Some(flow.rx));
             management.hear(now, &mut router);
         }
-        while let Some((survey, ..)) = management.take_question(now, &router) {
-            management.reply(now, survey, b"an account");
+        while let Some((survey, _, account)) = management.take_question(now, &router) {
+            management.reply(now, survey, &account);
         }
         router.read(now, flow.tuple.id(), &flow);
         management.epoch(now, &mut router);

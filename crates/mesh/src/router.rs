@@ -239,6 +239,12 @@ impl Router {
     pub fn advise(&mut self, now: Duration, id: u64) -> Option<f32> {
         Some(8.0 * self.enforcer.advisor.advise(now, id)?.0)
     }
+
+    /// For a flow that goes on under another id. Its encoder is still held back, and so does not
+    /// show what it would send.
+    pub fn move_advice(&mut self, from: u64, to: u64) {
+        self.enforcer.advisor.rename(from, to);
+    }
 }
 
 /// Reports.

@@ -15,6 +15,7 @@ use std::io;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use faircast_base::invalid;
+use tokio::signal::unix::{SignalKind, signal};
 
 pub use address::{HostPort, deserialize_listen, parse_listen};
 pub use link::link_address;
@@ -32,6 +33,20 @@ pub fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
     let result = runtime.block_on(work);
     runtime.shutdown_background();
     Ok(result)
+}
+
+/// Ends when the program is interrupted or terminated, which then no longer ends the program.
+pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    let (mut interrupt, mut terminate) = (
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::terminate())?,
+    );
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
 }
 
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

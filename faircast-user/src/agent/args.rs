@@ -38,6 +38,9 @@ pub struct Args {
     /// Believe only routers that hold the mesh key in this file; repeat while changing keys
     #[arg(long, value_name = "FILE")]
     pub key_file: Vec<PathBuf>,
+    /// Keep the history of incidents in this file, so that it outlasts a restart
+    #[arg(long, value_name = "FILE")]
+    history: Option<PathBuf>,
     /// Start even if no interface exists yet
     #[arg(long)]
     wait: bool,
@@ -64,6 +67,7 @@ impl Args {
         if !self.key_file.is_empty() {
             config.set_key_files(&self.key_file);
         }
+        config.history = self.history.clone().or(config.history);
         config.metrics = self.metrics.or(config.metrics);
         config.mode = self.mode.unwrap_or(config.mode);
         config.law = self.law.unwrap_or(config.law);

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use faircast_common::{report, tuple};
-use faircast_mesh::{EPOCH, LEASE, Orders, Outgoing, REST, Router};
+use faircast_mesh::{EPOCH, LEASE, Mode, Orders, Outgoing, REST, Router};
+use faircast_net::clock;
 use log::{info, warn};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
@@ -15,7 +16,7 @@ use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 use super::args::Args;
 use super::clients::render;
 use super::describe::View;
-use super::describe::account::account;
+use super::describe::account;
 use super::groups::Groups;
 use super::hosted::Hosted;
 use super::kernel::Kernel;
@@ -145,6 +146,7 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
         daemon.services.hosted.update(Some(Config::default())),
     )
     .await;
+    daemon.management.history.close(now());
     Ok(())
 }
 
@@ -215,6 +217,7 @@ impl Daemon {
             troubles: BTreeMap::new(),
             foreign_version: None,
         };
+        daemon.open_history()?;
         daemon.start_services().await?;
         daemon.apply_config()?;
         let links = daemon.links.list()?;
@@ -225,6 +228,21 @@ impl Daemon {
         daemon.follow_links();
         daemon.try_epoch()?;
         Ok(daemon)
+    }
+
+    /// With `wait`, nobody may be there to mend the file, and the history is kept in memory.
+    fn open_history(&mut self) -> Result<()> {
+        let path = self.config.history.as_deref();
+        match path.map_or(Ok(()), |path| self.management.history.keep_in(path)) {
+            Err(error) if self.config.wait => self.note(&error),
+            opened => opened?,
+        }
+        Ok(())
+    }
+
+    /// A trial's, or else the config's.
+    fn mode(&self) -> Mode {
+        (self.management.trial.mode(now())).unwrap_or(self.config.mode)
     }
 
     /// With `wait`, an address or a route that is not there yet holds up nothing else.
@@ -243,9 +261,7 @@ impl Daemon {
         let config = &self.config;
         self.kernel.set_classes(&config.classes())?;
         self.router.set_classes(config.classes());
-        let names = (0..=self.router.classes().len as u8).map(|number| config.class_name(number));
-        self.management.inheritance.set_names(names.collect());
-        self.router.set_policy(config.law, config.mode);
+        self.management.configure(config);
         self.router.set_keys(&config.keys, config.accept_unsigned);
         self.router.set_on_demand(config.multicast.on_demand);
         config
@@ -274,6 +290,7 @@ impl Daemon {
             ("interfaces", old.interfaces == new.interfaces),
             ("multicast.lan", old.multicast.lan == new.multicast.lan),
             ("socket", old.socket == new.socket),
+            ("history", old.history == new.history),
             ("fast_path", old.fast_path == new.fast_path),
             ("max_flows", old.max_flows == new.max_flows),
         ];
@@ -332,11 +349,16 @@ impl Daemon {
         if let Err(error) = self.try_epoch() {
             self.note(&error);
         }
+        if self.management.wants_sample(now()) {
+            let (flows, wall) = (account::sample(&self.view()), clock::wall().as_secs());
+            self.management.sample(now(), wall, &self.router, &flows);
+        }
     }
 
     /// If the flows cannot be read the lease is not renewed, and the kernel lets everything pass.
     fn try_epoch(&mut self) -> Result<()> {
         let now = now();
+        self.router.set_policy(self.config.law, self.mode());
         let plane = &mut self.kernel.plane;
         plane.for_each_due_flow(REST, |key, flow| {
             self.router.read(now, key, flow);
@@ -384,11 +406,11 @@ impl Daemon {
     }
 
     fn serve_management(&mut self) {
-        while let Some((survey, question, changed)) =
+        while let Some((survey, question, begun)) =
             self.management.take_question(now(), &self.router)
         {
-            let account = account(&self.view(), question, changed);
-            self.management.reply(now(), survey, &account.encode());
+            let account = account::complete(&self.view(), question, begun);
+            self.management.reply(now(), survey, &account);
         }
         let reports = self.management.poll(now(), &mut self.router);
         self.send(reports);
@@ -413,6 +435,7 @@ impl Daemon {
             router: &self.router,
             ports: &self.ports,
             config: &self.config,
+            mode: self.mode(),
             multicast: &self.multicast,
             services: &self.services,
             started: self.started,
@@ -432,10 +455,11 @@ impl Daemon {
                 neighbors: view.neighbors(),
             }),
             Request::Reload => self.reload().await.and_then(|done| render(&done)),
-            Request::Survey(question) => return self.management.ask(now(), question, false, reply),
-            Request::Advise(flows) => render(&advice::advise(now(), &mut self.router, |tuple| {
-                flows.matches(tuple)
-            })),
+            Request::Survey(question) => return self.management.ask(now(), question, reply),
+            Request::Advise(flows) => render(&advice::advise(now(), &mut self.router, flows, None)),
+            Request::Follow(flows, last) => {
+                render(&advice::advise(now(), &mut self.router, flows, Some(last)))
+            }
         };
         _ = reply.send(answer);
     }
@@ -456,8 +480,7 @@ impl Daemon {
     fn show(&mut self, (topic, reply): Scrape) {
         let page = match topic {
             Topic::Metrics => Ok(self.metrics()),
-            Topic::History => self.management.history.json(now()),
-            Topic::Survey(question) => return self.management.ask(now(), question, true, reply),
+            Topic::Survey(question) => return self.management.show(now(), question, reply),
         };
         _ = reply.send(page);
     }

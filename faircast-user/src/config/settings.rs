@@ -30,6 +30,9 @@ pub struct Config {
     pub metrics: Option<Listen>,
     pub(super) key_file: KeyFiles,
     pub accept_unsigned: bool,
+    /// If it is not given: whenever a mesh key is required.
+    pub allow_trials: Option<bool>,
+    pub history: Option<PathBuf>,
     /// Read from `key_file`.
     #[serde(skip)]
     pub keys: Vec<Key>,
@@ -115,6 +118,8 @@ impl Default for Config {
             metrics: None,
             key_file: KeyFiles::default(),
             accept_unsigned: false,
+            allow_trials: None,
+            history: None,
             keys: Vec::new(),
             multicast: Multicast::default(),
             classes: Vec::new(),

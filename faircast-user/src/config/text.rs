@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 /// Far more than any config, and little enough for a router that is pointed at the wrong file.
 const MAX_BYTES: u64 = 1 << 20;
@@ -30,29 +30,15 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
         bytes.len() as u64 <= MAX_BYTES,
         "the file is over 1 MB, so it is not a config file"
     );
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (pairs, odd) = rest.as_chunks();
-        let text: Result<String, _> = char::decode_utf16(pairs.iter().copied().map(unit)).collect();
-        text.ok()
-            .filter(|_| odd.is_empty())
-            .context("the file is broken UTF-16; save it as UTF-8")
-    };
-    let text = match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => {
-            str::from_utf8(rest).map(str::to_owned).map_err(|error| {
-                let line = rest[..error.valid_up_to()]
-                    .split(|&byte| byte == b'\n')
-                    .count();
-                anyhow!("line {line} is not UTF-8; save the file as UTF-8")
-            })?
-        }
-    };
-    ensure!(
-        !text.contains('\0'),
-        "the file is not UTF-8 text; save it as UTF-8"
-    );
+    // Its tables take 130 kB of a router's package, where the init script writes the file anyway.
+    #[cfg(feature = "agent")]
+    let (text, ..) = encoding_rs::UTF_8.decode(bytes);
+    #[cfg(not(feature = "agent"))]
+    let text = String::from_utf8_lossy(bytes);
+    let is_broken = |line: &str| line.contains([char::REPLACEMENT_CHARACTER, '\0']);
+    if let Some(index) = text.lines().position(is_broken) {
+        bail!("line {} is not UTF-8; save the file as UTF-8", index + 1);
+    }
     ensure!(
         toml_parser::Source::new(&text)
             .lex()
@@ -60,5 +46,5 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
             .is_none(),
         "the file holds far more than any config does, so it is not a config file"
     );
-    Ok(text)
+    Ok(text.into_owned())
 }

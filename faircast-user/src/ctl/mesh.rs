@@ -4,6 +4,7 @@ use faircast_base::text::bitrate;
 use faircast_mesh::operator::{Origin, Selector};
 
 use super::table::{Column, duration, lines, millis, name, or_dash, percent, table};
+use super::time::seconds;
 use crate::control::Question;
 use crate::snapshot::mesh::{Edge, Graph, Hop, MeshFlow, Node, Preferred, Trace};
 
@@ -25,21 +26,6 @@ pub struct PreferArgs {
 fn weight(text: &str) -> Result<f32, &'static str> {
     let weight = text.parse().ok().filter(|n| (0.1..=100.0).contains(n));
     weight.ok_or("a weight is a number from 0.1 to 100")
-}
-
-fn seconds(text: &str) -> Result<u32, &'static str> {
-    let units = [("s", 1), ("m", 60), ("h", 3600), ("d", 86_400)];
-    let read = |(unit, seconds)| {
-        text.strip_suffix(unit)?
-            .parse::<u32>()
-            .ok()?
-            .checked_mul(seconds)
-    };
-    let seconds = units
-        .into_iter()
-        .find_map(read)
-        .filter(|&seconds| seconds > 0);
-    seconds.ok_or("give a whole number above 0 and a unit, such as 90s, 10m, 2h or 1d")
 }
 
 impl PreferArgs {
@@ -76,11 +62,15 @@ const ROUTERS: &[Column<Node>] = &[
     ("ROUTER", |n| n.label.clone()),
     ("ADDRESS", |n| or_dash(n.local_addresses.first())),
     ("VERSION", |n| or_dash(n.properties.version.as_ref())),
+    ("MODE", |n| or_dash(n.properties.mode.map(name))),
     (">FLOWS", |n| or_dash(n.properties.flows)),
     (">SUFFERING", |n| or_dash(n.properties.suffering)),
     (">LEVEL", |n| or_dash(n.properties.level.map(percent))),
     ("NOTE", |n| match &n.properties.differs[..] {
-        _ if !n.properties.answered => "old or silent".to_owned(),
+        _ if !n.properties.answered => match n.properties.gone_s {
+            Some(seconds) => format!("gone for {}", duration(seconds)),
+            None => "old or silent".to_owned(),
+        },
         [] => String::new(),
         differs => format!("differs in {}", differs.join(" and ")),
     }),
@@ -89,7 +79,10 @@ const ROUTERS: &[Column<Node>] = &[
 const LINKS: &[Column<Edge>] = &[
     ("LINK FROM", |l| l.source.clone()),
     ("TO", |l| l.target.clone()),
-    ("HEALTH", |l| name(l.properties.health)),
+    ("HEALTH", |l| match l.properties.bottleneck {
+        true => "bottleneck".to_owned(),
+        false => name(l.properties.health),
+    }),
     (">LOSS", |l| or_dash(l.properties.loss.map(percent))),
     (">DELAY", |l| or_dash(l.properties.delay_ms.map(millis))),
 ];
@@ -99,9 +92,11 @@ const FLOWS: &[Column<MeshFlow>] = &[
     ("FLOW", ends),
     ("CLASS", |f| f.class.clone()),
     ("FROM", |f| f.at.clone()),
+    ("TAKEN FOR", |f| or_dash(f.content.as_ref())),
     ("STATE", |f| name(f.state)),
     (">RATE", |f| bitrate(f.rate_bps)),
     (">DELIVERED", |f| or_dash(f.delivered.map(percent))),
+    (">DELAY", |f| or_dash(f.delay_ms.map(millis))),
 ];
 
 pub fn graph(graph: &Graph) -> String {
@@ -110,13 +105,13 @@ pub fn graph(graph: &Graph) -> String {
         node.map_or(id, |node| &node.label).clone()
     };
     let mut links = graph.links.clone();
-    links.sort_by_key(|link| link.properties.health);
     for link in &mut links {
         (link.source, link.target) = (label(&link.source), label(&link.target));
     }
     let mut sections = vec![table(&graph.nodes, ROUTERS)];
     sections.extend((!links.is_empty()).then(|| table(&links, LINKS)));
     sections.extend((!graph.flows.is_empty()).then(|| table(&graph.flows, FLOWS)));
+    sections.push(lines(graph.summary.clone()));
     sections.join("\n")
 }
 
@@ -135,12 +130,22 @@ const HOPS: &[Column<Hop>] = &[
     }),
 ];
 
+/// What its user gets: of a download the rate and the share, and of a stream what arrives and when.
+fn figures(flow: &MeshFlow) -> Vec<String> {
+    let share = flow
+        .share
+        .filter(|_| flow.content.as_deref() == Some("responsive"));
+    let figures = [
+        Some(bitrate(flow.rate_bps)),
+        share.map(|share| format!("{} of the traffic at its busiest router", percent(share))),
+        (flow.delivered).map(|share| format!("{} delivered", percent(share))),
+        (flow.delay_ms).map(|delay| format!("{} of queueing", millis(delay))),
+    ];
+    figures.into_iter().flatten().collect()
+}
+
 pub fn trace(trace: &Trace) -> String {
     let flow = &trace.flow;
-    let delivered = flow
-        .delivered
-        .map(|share| format!(", {} delivered", percent(share)));
-    let (rate, delivered) = (bitrate(flow.rate_bps), delivered.unwrap_or_default());
     let mut hops = trace.hops.clone();
     for hop in &mut hops {
         let from = trace
@@ -152,7 +157,12 @@ pub fn trace(trace: &Trace) -> String {
     let others = trace.others.iter();
     let others = others.map(|other| format!("Also fits: {} {}", other.id, ends(other)));
     let sections = [
-        lines([format!("{} {}, {rate}{delivered}", flow.id, ends(flow))]),
+        lines([format!(
+            "{} {}, {}",
+            flow.id,
+            ends(flow),
+            figures(flow).join(", ")
+        )]),
         table(&hops, HOPS),
         lines([trace.verdict.clone()].into_iter().chain(others)),
     ];

@@ -3,13 +3,16 @@
 mod advise;
 pub mod doctor;
 mod fit;
+mod history;
 mod mesh;
 mod radios;
 mod table;
 #[cfg(test)]
 mod tests;
+mod time;
 #[cfg_attr(not(feature = "agent"), path = "no_top.rs")]
 mod top;
+mod trial;
 mod views;
 
 use std::io::{self, ErrorKind, Write};
@@ -20,11 +23,11 @@ use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser};
 use faircast_base::text::printable;
 use faircast_mesh::operator::Selector;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::config::Config;
-use crate::control::Question;
-use crate::control::{self, DEFAULT_SOCKET, Request};
+use crate::control::{self, DEFAULT_SOCKET, Question, Request};
 
 /// Shows what faircastd is doing.
 #[derive(Parser)]
@@ -60,6 +63,20 @@ enum Command {
         #[command(flatten)]
         format: Format,
     },
+    /// List the whole mesh's incidents: who suffered, where, who yielded, and which router went or came
+    History {
+        #[command(flatten)]
+        args: history::Args,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Switch the whole mesh between observing and enforcing in turns, and compare what each flow gets
+    Trial {
+        #[command(flatten)]
+        args: trial::Args,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Give a flow more weight along its whole path
     Prefer {
         #[command(flatten)]
@@ -67,7 +84,7 @@ enum Command {
         #[command(flatten)]
         format: Format,
     },
-    /// Print the rate that a flow which enters the mesh here should send, as lines of JSON
+    /// Print the rate that a flow which enters the mesh here should send, or set it with a command
     Advise(advise::Args),
     /// Watch the flows live, each with its history
     Top(top::Args),
@@ -98,6 +115,13 @@ impl Format {
     fn print_json(&self, json: &str) -> Result<()> {
         print(&fit::fit(json, self.max_bytes.unwrap_or(usize::MAX))?)
     }
+
+    fn print<T: Serialize>(&self, value: &T, view: fn(&T) -> String) -> Result<()> {
+        match self.json {
+            true => self.print_json(&(serde_json::to_string(value)? + "\n")),
+            false => print(&view(value)),
+        }
+    }
 }
 
 /// For the man page and the shell completions.
@@ -107,8 +131,7 @@ pub fn command() -> clap::Command {
 
 pub fn main() -> ExitCode {
     run(&Args::parse()).unwrap_or_else(|error| {
-        // Not `eprintln`, which panics once the terminal has gone.
-        let _ = writeln!(io::stderr(), "error: {}", printable(&format!("{error:#}")));
+        remark(&format!("error: {error:#}"));
         ExitCode::FAILURE
     })
 }
@@ -136,16 +159,19 @@ fn run(Args { socket, command }: &Args) -> Result<ExitCode> {
                 args.view(done)
             })
         }
+        Command::History { args, format } => show(
+            socket,
+            Request::Survey(args.question()?),
+            format,
+            history::view,
+        ),
+        Command::Trial { args, format } => format.print(&trial::run(socket, args)?, trial::view),
         Command::Advise(args) => advise::run(socket, args),
         Command::Check { file } => print(&views::config(&Config::load(file)?)),
         Command::Top(args) => top::run(socket, args),
         Command::Doctor { args, format } => {
             let diagnosis = doctor::examine(socket, args)?;
-            if format.json {
-                format.print_json(&(serde_json::to_string(&diagnosis)? + "\n"))?;
-            } else {
-                print(&doctor::view(&diagnosis))?;
-            }
+            format.print(&diagnosis, doctor::view)?;
             return Ok(ExitCode::from(u8::from(!diagnosis.ok)));
         }
     }?;
@@ -175,6 +201,11 @@ fn ask<T: DeserializeOwned>(socket: &Path, request: Request) -> Result<T> {
 fn parse<T: DeserializeOwned>(answer: &[u8]) -> Result<T> {
     let unreadable = "cannot read the answer; use the faircastctl that came with this faircastd";
     serde_json::from_slice(answer).ok().context(unreadable)
+}
+
+/// Progress and warnings, which must not end a command when its terminal has gone.
+fn remark(text: &str) {
+    _ = writeln!(io::stderr(), "{}", printable(text));
 }
 
 fn print(text: &str) -> Result<()> {

@@ -1,9 +1,10 @@
-//! Aligned tables, and figures with their units.
+//! Aligned tables, and lines of plain text.
 
 use faircast_base::table::Table;
 use faircast_base::text::printable;
 
 pub use crate::snapshot::name;
+pub use crate::snapshot::units::{duration, millis, percent};
 
 /// A heading, as [`Table::new`] takes it, and how an item's cell is made.
 pub type Column<T> = (&'static str, fn(&T) -> String);
@@ -26,21 +27,4 @@ pub fn lines(lines: impl IntoIterator<Item = String>) -> String {
 
 pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or_else(|| "-".to_owned(), |value| value.to_string())
-}
-
-pub fn percent(share: f32) -> String {
-    format!("{:.0}%", 100.0 * share)
-}
-
-pub fn millis(millis: f32) -> String {
-    format!("{millis:.0} ms")
-}
-
-pub fn duration(seconds: u64) -> String {
-    match seconds {
-        ..120 => format!("{seconds} s"),
-        120..7200 => format!("{} min", seconds / 60),
-        7200..172_800 => format!("{} h", seconds / 3600),
-        _ => format!("{} days", seconds / 86_400),
-    }
 }

@@ -8,7 +8,8 @@ use super::radios;
 use super::table::{Column, duration, lines, millis, name, or_dash, percent, table};
 use crate::config::Config;
 use crate::snapshot::{
-    Flow, Flows, Group, Interface, Neighbor, Neighbors, Preference, Reloaded, Request, Status,
+    Flow, Flows, Group, Interface, Neighbor, Neighbors, Preference, Reloaded, Request,
+    SLIGHTEST_YIELD, Status,
 };
 use crate::transport::{RelayEnd, RelayStats};
 
@@ -18,12 +19,16 @@ pub fn headline(status: &Status) -> [String; 2] {
         "faircastd {}, up {}, mode {}, law {}, {} of at most {} flows",
         status.version,
         duration(status.uptime_s),
-        name(status.mode),
+        name(status.mode) + if status.trial { " (for a trial)" } else { "" },
         name(status.law),
         status.flow_count,
         status.max_flows,
     );
     let mood = match status.requests.first() {
+        Some(request) if status.level < SLIGHTEST_YIELD => format!(
+            "Busy: {} asks for air, but so little that no stream is thinned.",
+            asker(request)
+        ),
         Some(request) => format!(
             "Congested: the level is {}, asked by {}.",
             percent(status.level),
@@ -275,6 +280,7 @@ const FLOWS: &[Column<Flow>] = &[
     ("TAKEN FOR", content),
     ("STATE", |f| name(f.state)),
     (">RATE", |f| bitrate(f.rate_bps)),
+    (">SHARE", |f| percent(f.share)),
     (">LOSS", |f| or_dash(f.loss.map(percent))),
     (">DELAY", |f| or_dash(f.delay_ms.map(millis))),
     (">PATH LOSS", |f| or_dash(f.path_loss.map(percent))),

@@ -3,6 +3,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use faircast_mesh::Mode;
 use faircast_mesh::operator::Origin;
 use serde::{Deserialize, Serialize};
 
@@ -21,6 +22,9 @@ pub struct Graph {
     pub links: Vec<Edge>,
     /// Those that suffer or yield, and each router's heaviest.
     pub flows: Vec<MeshFlow>,
+    /// What FairCast is doing and what to do next, a sentence each.
+    #[serde(default)]
+    pub summary: Vec<String>,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -36,7 +40,10 @@ pub struct Node {
 pub struct NodeFacts {
     pub answered: bool,
     pub version: Option<String>,
-    /// `version` and `classes`, if they are unlike those of most routers.
+    pub mode: Option<Mode>,
+    /// Since its last neighbour lost it.
+    pub gone_s: Option<u64>,
+    /// `version`, `mode` and `classes`, if they are unlike those of most routers.
     pub differs: Vec<String>,
     pub level: Option<f32>,
     pub flows: Option<u32>,
@@ -56,6 +63,9 @@ pub struct Edge {
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct EdgeFacts {
     pub health: Health,
+    /// More is offered than it can carry, however little it loses once flows yield.
+    #[serde(default)]
+    pub bottleneck: bool,
     pub loss: Option<f32>,
     pub delay_ms: Option<f32>,
 }
@@ -76,13 +86,22 @@ pub struct MeshFlow {
     pub source: SocketAddr,
     pub destination: SocketAddr,
     pub class: String,
-    /// The first router that told of it.
+    /// Its first router, of those that answered.
     pub at: String,
     /// The worst at any router.
     pub state: State,
     pub rate_bps: u64,
     /// From end to end, after loss and what FairCast took.
     pub delivered: Option<f32>,
+    /// Queueing from end to end.
+    pub delay_ms: Option<f32>,
+    /// Its part of all that the busiest router on its path carries.
+    pub share: Option<f32>,
+    /// As in [`super::Flow`].
+    pub content: Option<String>,
+    /// It crosses a bottleneck.
+    #[serde(default)]
+    pub protected: bool,
 }
 
 /// Why a hop harms a flow.
@@ -100,9 +119,9 @@ pub struct Trace {
     pub flow: MeshFlow,
     /// From the source on. A group's are its tree, depth first.
     pub hops: Vec<Hop>,
-    /// One sentence.
+    /// A sentence or two.
     pub verdict: String,
-    /// The place in `hops` of the one that does most harm.
+    /// The place in `hops` of the one that does most harm, or of the bottleneck that it yields for.
     pub bad_hop: Option<usize>,
     pub cause: Option<Harm>,
     /// The heaviest flows near that hop.
@@ -119,6 +138,8 @@ pub struct Hop {
     pub label: String,
     pub from: Option<String>,
     pub answered: bool,
+    #[serde(default)]
+    pub bottleneck: bool,
     pub class: Option<String>,
     pub class_from: Option<Origin>,
     pub weight: Option<f32>,
@@ -143,7 +164,9 @@ pub struct Preferred {
 pub struct Advice {
     /// `None` while no such flow enters the mesh here.
     pub flow: Option<String>,
-    /// UDP payload, as is `sent_bps`.
+    pub source: Option<SocketAddr>,
+    pub destination: Option<SocketAddr>,
+    /// UDP or TCP payload, as is `sent_bps`.
     pub allowed_bps: u64,
     /// If not, the flow may send what it likes, and is allowed twice what it sends.
     pub limited: bool,

@@ -1,7 +1,10 @@
 //! What the daemon shows of itself. These are the JSON that `faircastctl --json` prints, so fields
 //! may be added but never renamed or removed. A test holds `docs/reference/json.md` to them.
 
+pub mod history;
 pub mod mesh;
+pub mod trial;
+pub mod units;
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -15,6 +18,8 @@ use crate::transport::RelayStats;
 
 /// Loss on one hop beyond which a flow is shown as suffering.
 pub const NOTICEABLE: f32 = 0.05;
+/// What FairCast must take of a flow for it to be shown as yielding: what rounds to 1%.
+pub const SLIGHTEST_YIELD: f32 = 0.005;
 /// Queueing beyond which a flow is too, unless its class sets less: the limit of ITU-T G.114.
 pub const LATE_MS: f32 = 400.0;
 
@@ -23,6 +28,9 @@ pub struct Status {
     pub version: String,
     pub uptime_s: u64,
     pub mode: Mode,
+    /// The mode is that of a trial, and not the config's.
+    #[serde(default)]
+    pub trial: bool,
     pub law: Law,
     /// How many mesh keys are held.
     #[serde(default)]
@@ -199,7 +207,7 @@ pub struct Flows {
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord)]
 #[serde(rename_all = "lowercase")]
 pub enum State {
-    /// It loses packets or is late on its way here, or this router complains on its behalf.
+    /// It loses packets or is late on its way here.
     Suffering,
     /// It is being thinned, here or before.
     Yielding,
@@ -258,6 +266,9 @@ pub struct Flow {
     pub state: State,
     pub rate_pps: f32,
     pub rate_bps: u64,
+    /// Its part of all that this router carries.
+    #[serde(default)]
+    pub share: f32,
     /// Involuntary, on the hop to this router.
     pub loss: Option<f32>,
     /// Queueing on that hop.

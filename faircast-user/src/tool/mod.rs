@@ -16,9 +16,9 @@ use clap::{CommandFactory, Parser};
 use faircast_base::text::bitrate;
 use faircast_gateway::Gateways;
 use faircast_gateway::host::HostedClient;
+use faircast_net::stop_signal;
 use faircast_transport::Relays;
 use serde::Serialize;
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::timeout;
 
 use crate::spool::{LAST_WORDS, Spool};
@@ -75,19 +75,6 @@ fn check(command: args::Checked) -> io::Result<()> {
             HostedClient::check(args.listen, &args.to, port)
         }
     }
-}
-
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    let (mut interrupt, mut terminate) = (
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::terminate())?,
-    );
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
 }
 
 /// Calls `report` once a second, until `stop`.

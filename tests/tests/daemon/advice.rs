@@ -1,8 +1,11 @@
 //! Advice, from a real daemon to a real encoder.
 
 use std::fs;
-use std::net::UdpSocket;
+use std::io::{self, Write};
+use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::process::Stdio;
+use std::sync::Mutex;
+use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -10,15 +13,109 @@ use faircast_net::advice::Adviser;
 use faircast_net::clock;
 use faircast_tests::daemon::wait_until;
 use faircast_tests::line::Line;
+use faircast_tests::netns::Netns;
+use faircast_tests::process::Process;
 use faircast_tests::scratch::Scratch;
 use faircast_tests::{binaries, process};
 
-use crate::{Forger, HOST, PACE, meanwhile, start};
+use crate::{Forger, HOST, PACE, meanwhile, start, write};
 
 const EXAMPLE: &str = concat!(
     env!("CARGO_MANIFEST_DIR"),
     "/../faircast-user/examples/advised_x264.py"
 );
+const ONVIF: &str = concat!(
+    env!("CARGO_MANIFEST_DIR"),
+    "/../faircast-user/examples/onvif_bitrate.py"
+);
+
+/// A camera's web server, and the rates that it has been given.
+fn camera(netns: &Netns, scratch: &Scratch) -> Result<(Process, impl Fn() -> Result<Vec<u32>>)> {
+    let (rates, mut python) = (scratch.join("rates"), netns.command("python3"));
+    python.args(["-c", include_str!("camera.py")]);
+    let server = Process::spawn_with_output(&mut python, &rates, &scratch.join("camera"))?;
+    wait_until("the camera is up", || Ok(!fs::read(&rates)?.is_empty()))?;
+    Ok((server, move || {
+        let text = fs::read_to_string(&rates)?;
+        Ok(text
+            .split_whitespace()
+            .map(str::parse)
+            .collect::<Result<_, _>>()?)
+    }))
+}
+
+#[test]
+fn a_command_lowers_a_camera_over_tcp_through_a_reconnection_and_restores_it() -> Result<()> {
+    let (line, scratch) = (Line::new()?, Scratch::new()?);
+    let daemon = start(&line.source, HOST)?;
+    let mut forger = Forger::new(&line.router, "west")?;
+    let (_server, rates) = camera(&line.source, &scratch)?;
+    let recorder = line.sink.enter(|| Ok(TcpListener::bind("0.0.0.0:554")?))?;
+    let connect = || {
+        let stream = line
+            .source
+            .enter(|| Ok(TcpStream::connect("10.0.1.2:554")?))?;
+        let mut other_end = recorder.accept()?.0;
+        thread::spawn(move || io::copy(&mut other_end, &mut io::sink()));
+        stream.set_nonblocking(true)?;
+        anyhow::Ok(stream)
+    };
+    let stream = Mutex::new(connect()?);
+    let source = || anyhow::Ok(stream.lock().unwrap().local_addr()?.to_string());
+    // It sends what it was last set to, and skips what finds no room.
+    let send = || {
+        let kbps = rates()?.pop().unwrap_or(800);
+        Ok(stream
+            .lock()
+            .unwrap()
+            .write(&vec![0; kbps as usize * 10 / 8]))
+    };
+    meanwhile(PACE, send, || {
+        let words = format!("faircastctl advise {} --kbps 800 --every 1s", source()?);
+        let mut advise = binaries::command(&line.source, &words)?;
+        let command = "curl -fsS --noproxy * 'http://127.0.0.1:8080/set?bitrate={kbps}'";
+        advise
+            .args(["--run", command, "--socket"])
+            .arg(daemon.socket());
+        let mut advise = Process::spawn(&mut advise, &scratch.join("advise"))?;
+        wait_until("the full rate is set", || Ok(rates()? == [800]))?;
+        meanwhile(
+            20 * PACE,
+            || forger.complain(),
+            || {
+                wait_until("the rate is lowered", || Ok(rates()?.pop() < Some(500)))?;
+                let lowered = rates()?.len();
+                *stream.lock().unwrap() = connect()?;
+                // It would have given up on the old port by now.
+                thread::sleep(faircast::control::RECONNECT + Duration::from_secs(4));
+                assert!(
+                    rates()?[lowered..].iter().all(|&kbps| kbps < 500),
+                    "{:?}",
+                    rates()
+                );
+                assert!(advise.stop()?.success());
+                assert_eq!(rates()?.pop(), Some(800));
+                Ok(())
+            },
+        )
+    })
+}
+
+#[test]
+fn the_onvif_example_logs_in_and_changes_only_the_rate() -> Result<()> {
+    let (netns, scratch) = (Netns::new()?, Scratch::new()?);
+    let (_server, rates) = camera(&netns, &scratch)?;
+    for (password, works) in [("wrong", false), ("secret", true)] {
+        let login = format!("machine 127.0.0.1 login admin password {password}");
+        write(&scratch.join(".netrc"), 0o600, &login)?;
+        let mut set = netns.command(ONVIF);
+        set.env("HOME", scratch.join(""))
+            .args(["http://127.0.0.1:8080/onvif/media_service", "1234"]);
+        assert_eq!(process::output(&mut set).is_ok(), works);
+    }
+    assert_eq!(rates()?, [1234]);
+    Ok(())
+}
 
 #[test]
 fn a_program_is_advised_only_while_air_is_short() -> Result<()> {

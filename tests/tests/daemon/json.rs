@@ -42,6 +42,24 @@ fn documented() -> BTreeSet<String> {
     fields
 }
 
+/// Fails unless these are the fields that the reference gives for the views that `fits`.
+fn assert_fields(printed: BTreeMap<String, Value>, fits: impl Fn(&str) -> bool) {
+    let mut documented = documented();
+    documented.retain(|path| path.split('.').next().is_some_and(&fits));
+    let printed = BTreeSet::from_iter(printed.into_keys());
+    let odd = Vec::from_iter(printed.symmetric_difference(&documented));
+    assert!(
+        odd.is_empty(),
+        "docs/reference/json.md is wrong about {odd:?}"
+    );
+}
+
+pub fn assert_documented(view: &str, answer: &Value) {
+    let mut fields = BTreeMap::new();
+    flatten(view, answer, &mut fields);
+    assert_fields(fields, |other| other == view);
+}
+
 #[test]
 fn it_has_the_fields_of_the_reference_and_of_the_release() -> Result<()> {
     let (netns, config) = (lone_router()?, Config::new(metrics::CONFIG)?);
@@ -78,11 +96,19 @@ fn it_has_the_fields_of_the_reference_and_of_the_release() -> Result<()> {
         forger.complain()?;
         anyhow::Ok(socket.send_to(&rtp, "10.0.0.2:9")?)
     };
-    let questions = ["mesh", "trace 10.0.0.2", "prefer 10.0.0.2 --for 1h"];
+    let questions = [
+        "mesh",
+        "history",
+        "trace 10.0.0.2",
+        "prefer 10.0.0.2 --for 1h",
+    ];
     let answers = meanwhile(PACE, keep_up, || {
         side_by_side(questions, |words| daemon.query(words))
     })?;
-    for (view, answer) in ["mesh", "trace", "prefer"].into_iter().zip(answers) {
+    for (view, answer) in ["mesh", "history", "trace", "prefer"]
+        .into_iter()
+        .zip(answers)
+    {
         flatten(view, &answer, &mut new);
     }
     let advice = daemon.ctl("advise 10.0.0.2 --count 1")?;
@@ -100,11 +126,7 @@ fn it_has_the_fields_of_the_reference_and_of_the_release() -> Result<()> {
         let same = old.is_null() || new.is_null() || discriminant(&old) == discriminant(new);
         assert!(same, "{path} was {old}, and is {new}");
     }
-    let (printed, documented) = (BTreeSet::from_iter(new.into_keys()), documented());
-    let odd = Vec::from_iter(printed.symmetric_difference(&documented));
-    assert!(
-        odd.is_empty(),
-        "docs/reference/json.md is wrong about {odd:?}"
-    );
+    // A trial takes long, and its own test checks it.
+    assert_fields(new, |view| view != "trial");
     Ok(())
 }

@@ -1,14 +1,19 @@
 //! Real daemons with hostile neighbours, local users and operators.
 
 mod advice;
+mod browser;
+mod chain;
 mod forgery;
+mod history;
 mod json;
 mod keys;
+mod live;
 mod local;
 mod mesh;
 mod metrics;
 mod privileges;
 mod reload;
+mod trial;
 
 use std::net::{Ipv4Addr, UdpSocket};
 use std::os::unix::fs::PermissionsExt;

@@ -54,6 +54,12 @@ impl Advisor {
         (advice.cut > NEGLIGIBLE).then_some(advice.full * (1.0 - advice.cut))
     }
 
+    pub fn rename(&mut self, from: u64, to: u64) {
+        if let Some(advice) = self.0.remove(&from) {
+            self.0.insert(to, advice);
+        }
+    }
+
     pub fn update(&mut self, now: Duration, seconds: Seconds, demands: &Demands, has_room: bool) {
         self.0.retain(|_, advice| now < advice.until);
         for (id, advice) in &mut self.0 {

@@ -372,6 +372,11 @@ impl Meter {
         self.byte_rate.max(self.latest_byte_rate) <= TRICKLE && self.rx_byte_rate <= TRICKLE
     }
 
+    /// Since it was first read.
+    pub fn age(&self) -> Duration {
+        Duration::from_secs_f32(self.age.0)
+    }
+
     /// Too new to have shown the rate that it would take.
     pub fn is_young(&self) -> bool {
         self.age < RATE_MEMORY

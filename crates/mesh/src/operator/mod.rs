@@ -8,4 +8,4 @@ mod tests;
 
 pub use self::inheritance::{Class, Inheritance, MAX_NAME, MAX_PREFERENCES, Origin, Preference};
 pub use self::selector::Selector;
-pub use self::survey::{MAX_REPLY, PATIENCE, Surveys};
+pub use self::survey::{MAX_REPLY, PATIENCE, Source, Surveys};

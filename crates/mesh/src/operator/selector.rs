@@ -21,11 +21,15 @@ pub enum Selector {
 
 impl Selector {
     pub fn matches(&self, tuple: &Tuple) -> bool {
-        let ends = || [tuple.source(), tuple.destination()];
+        self.fits(short_id(tuple.id()), [tuple.source(), tuple.destination()])
+    }
+
+    /// The same, for a flow that is known by its [`short_id`] and its ends.
+    pub fn fits(&self, id: u32, ends: [SocketAddr; 2]) -> bool {
         match *self {
-            Self::Id(id) => short_id(tuple.id()) == id,
-            Self::Address(address) => ends().iter().any(|end| end.ip() == address),
-            Self::End(end) => ends().contains(&end),
+            Self::Id(wanted) => id == wanted,
+            Self::Address(address) => ends.iter().any(|end| end.ip() == address),
+            Self::End(end) => ends.contains(&end),
         }
     }
 }

@@ -83,10 +83,26 @@ struct Parent {
     retry: Duration,
 }
 
+/// Who has put a question to this router.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Own,
+    /// Any neighbour, who may have had it from a stranger.
+    Question,
+    /// A neighbour, by a way on which no router has sealed what it could not vouch for.
+    Command,
+}
+
+struct Question {
+    /// [`kind::QUESTION`] or [`kind::COMMAND`].
+    kind: u8,
+    hops_left: u8,
+    text: Vec<u8>,
+}
+
 struct Survey {
     began: Duration,
-    /// The hops left, and the asker's own bytes.
-    question: (u8, Vec<u8>),
+    question: Question,
     answered: bool,
     /// `None` at the asker.
     parent: Option<Parent>,
@@ -99,15 +115,10 @@ struct Survey {
 }
 
 impl Survey {
-    fn new(
-        now: Duration,
-        question: (u8, Vec<u8>),
-        flood: Duration,
-        parent: Option<Parent>,
-    ) -> Self {
+    fn new(now: Duration, question: Question, flood: Duration, parent: Option<Parent>) -> Self {
         Self {
             began: now,
-            next_flood: (question.0 > 0).then_some(flood),
+            next_flood: (question.hops_left > 0).then_some(flood),
             question,
             answered: false,
             parent,
@@ -135,9 +146,14 @@ impl Survey {
 
     fn flood(&mut self, now: Duration, id: u32, neighbors: &[NeighborKey]) -> Vec<Message> {
         let missing = Vec::from_iter(neighbors.iter().filter(|n| !self.reached.contains(n)));
-        let (hops, text) = &self.question;
-        let body = [&id.to_be_bytes()[..], &[hops - 1], text].concat();
-        let mut records = vec![(kind::QUESTION, body)];
+        let question = &self.question;
+        let body = [
+            &id.to_be_bytes()[..],
+            &[question.hops_left - 1],
+            &question.text,
+        ]
+        .concat();
+        let mut records = vec![(question.kind, body)];
         pad(&mut records, QUESTION_LEN);
         self.floods += 1;
         let again = !missing.is_empty() && self.floods < FLOODS;
@@ -217,6 +233,8 @@ pub struct Surveys {
     /// Questions that it starts: a burst, and then one a second. It takes up twice as many.
     own: TokenBucket<8, 8000>,
     others: TokenBucket<16, 8000>,
+    /// This router seals its reports, but believes unsealed ones too. So it passes no command on.
+    pub seals_for_strangers: bool,
 }
 
 impl Surveys {
@@ -230,14 +248,29 @@ impl Surveys {
             receipts: Vec::new(),
             own: TokenBucket::default(),
             others: TokenBucket::default(),
+            seals_for_strangers: false,
         }
     }
 
     /// Starts a survey, which this router answers too. `None` if it has asked too often.
     pub fn ask(&mut self, now: Duration, question: Vec<u8>) -> Option<u32> {
+        self.start(now, kind::QUESTION, question)
+    }
+
+    /// The same, for a question that others should take as a [`Source::Command`].
+    pub fn command(&mut self, now: Duration, question: Vec<u8>) -> Option<u32> {
+        self.start(now, kind::COMMAND, question)
+    }
+
+    fn start(&mut self, now: Duration, kind: u8, text: Vec<u8>) -> Option<u32> {
         self.own.take(now, 1).then(|| {
             let id = self.rng.u32(..);
-            let survey = Survey::new(now, (MAX_HOPS, question), now, None);
+            let question = Question {
+                kind,
+                hops_left: MAX_HOPS,
+                text,
+            };
+            let survey = Survey::new(now, question, now, None);
             self.surveys.insert(id, survey);
             id
         })
@@ -252,7 +285,7 @@ impl Surveys {
             return;
         };
         let (id, from) = (u32::from_be_bytes(*id), mail.from);
-        if let (kind::QUESTION, [hops, text @ ..]) = (*first, rest)
+        if let (kind::QUESTION | kind::COMMAND, [hops, text @ ..]) = (*first, rest)
             && !self.surveys.contains_key(&id)
             && self.others.take(now, 1)
         {
@@ -264,7 +297,12 @@ impl Surveys {
                 lost: now,
                 retry: RETRY,
             };
-            let question = ((*hops).min(MAX_HOPS), text.to_vec());
+            let ends_here = *first == kind::COMMAND && self.seals_for_strangers;
+            let question = Question {
+                kind: *first,
+                hops_left: if ends_here { 0 } else { MAX_HOPS.min(*hops) },
+                text: text.to_vec(),
+            };
             let flood = now + SPREAD.mul_f32(self.rng.f32());
             (self.surveys).insert(id, Survey::new(now, question, flood, Some(parent)));
         }
@@ -309,10 +347,15 @@ impl Surveys {
         }
     }
 
-    /// A survey that awaits this router's reply, its question, and whether it is this router's own.
-    pub fn unanswered(&self) -> Option<(u32, &[u8], bool)> {
+    /// A survey that awaits this router's reply, its question, and who has put it.
+    pub fn unanswered(&self) -> Option<(u32, &[u8], Source)> {
         let (&id, survey) = self.surveys.iter().find(|(_, survey)| !survey.answered)?;
-        Some((id, &survey.question.1, survey.parent.is_none()))
+        let source = match (&survey.parent, survey.question.kind) {
+            (None, _) => Source::Own,
+            (_, kind::COMMAND) => Source::Command,
+            _ => Source::Question,
+        };
+        Some((id, &survey.question.text, source))
     }
 
     /// No more than [`MAX_REPLY`] bytes count.

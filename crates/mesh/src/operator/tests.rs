@@ -412,3 +412,15 @@ fn a_flow_is_late_by_what_its_path_has_added_until_the_path_changes() {
         [0.0, 10.0, 0.0]
     );
 }
+
+#[test]
+fn a_command_does_not_cross_a_router_that_seals_for_strangers() {
+    let mut mesh = Mesh::new(1, [4, 1], &[], 0.0);
+    mesh.nodes[2].surveys.seals_for_strangers = true;
+    let id = mesh.nodes[0].surveys.command(mesh.now, vec![1]).unwrap();
+    mesh.run(PATIENCE);
+    let replies = mesh.nodes[0].surveys.replies(id);
+    let answered = BTreeSet::from_iter(replies.iter().map(|reply| reply[0]));
+    assert_eq!(answered, [0, 1, 2].into());
+    assert_eq!(mesh.survey().0.len(), 4);
+}

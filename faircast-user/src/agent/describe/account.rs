@@ -5,18 +5,23 @@ use std::net::IpAddr;
 
 use faircast_common::Mac;
 use faircast_common::class::Classes;
+use faircast_common::header::TCP;
 use faircast_common::tuple::mix;
 use faircast_mesh::operator::{MAX_NAME, Origin, Selector};
-use faircast_mesh::{Cause, Demands, Meter, short_id};
+use faircast_mesh::{Cause, Meter, short_id};
 
-use super::View;
-use crate::agent::operator::account::{Account, HEAVIEST, Head, Link, Seen};
-use crate::control::Question;
+use super::{Context, View, byte_rate};
+use crate::agent::operator::account::{Account, Detail, Head, Link, Policy, Seen};
+use crate::control::{MAX_NAMED, Question};
 use crate::snapshot::mesh::Harm;
 use crate::snapshot::{self, State};
 
-/// Flows that are told of because they were asked for.
-const ASKED_FOR: usize = 6;
+/// Flows that are told of for being the heaviest.
+const HEAVIEST: usize = 4;
+/// The heaviest so many are followed in the history and in a trial.
+const MAX_SAMPLED: usize = 64;
+/// Bytes of IP in the longest bare acknowledgement: IPv6, and TCP with all its options.
+const ACKNOWLEDGEMENT: f32 = 100.0;
 /// Milliseconds of queueing that make a queue the cause of a hop's loss.
 const QUEUED: f32 = 20.0;
 
@@ -45,25 +50,46 @@ fn digest(view: &View) -> u32 {
     digest.finish() as u32
 }
 
-/// This router's reply. `preferences` is for its [`Head`].
-pub fn account(view: &View, question: Option<Question>, preferences: usize) -> Account {
-    let (router, selector) = (view.router, question.and_then(Question::selector));
-    let demands = router.demands();
-    // A router that only overhears a group is not on its path.
-    let has_part = |meter: &&Meter| {
+/// The flows that this router has a part in. One that only overhears a group is not on its path.
+fn meters<'a>(view: &'a View) -> impl Iterator<Item = &'a Meter> {
+    view.rows().filter(|meter| {
         let group = meter.entry.tuple.destination().ip();
         !meter.is_multicast() || meter.slot().is_some() || view.multicast.is_joined(group)
-    };
-    let rows = view.rows().filter(has_part);
-    let mut flows = Vec::from_iter(rows.map(|meter| seen(view, &demands, meter, selector)));
-    flows.retain(|flow| flow.state != State::Idle || flow.wanted);
+    })
+}
+
+/// Heaviest first.
+fn describe(view: &View, meters: Vec<&Meter>, selectors: &[Selector]) -> Vec<Seen> {
+    let context = view.context();
+    let seen = meters
+        .into_iter()
+        .map(|meter| seen(view, &context, meter, selectors));
+    let mut flows = Vec::from_iter(seen);
     flows.sort_by_key(|flow| (u64::MAX - flow.rate_bps, flow.id));
     // A group has a row for each interface that it leaves by.
     flows.dedup_by_key(|flow| flow.id);
+    flows
+}
+
+/// The heaviest flows, which are all that a router has time to look at each second.
+pub fn sample(view: &View) -> Vec<Seen> {
+    let mut meters = Vec::from_iter(meters(view));
+    if meters.len() > MAX_SAMPLED {
+        meters.select_nth_unstable_by_key(MAX_SAMPLED, |meter| u32::MAX - byte_rate(meter) as u32);
+        meters.truncate(MAX_SAMPLED);
+    }
+    describe(view, meters, &[])
+}
+
+/// Adds this router, its links and its flows to a reply.
+pub fn complete(view: &View, question: Question, mut account: Account) -> Account {
+    let (router, selectors) = (view.router, question.selectors());
+    let mut flows = describe(view, meters(view).collect(), &selectors);
+    flows.retain(|flow| flow.state != State::Idle || flow.wanted);
 
     let interfaces = Vec::from_iter(view.ports.iter().filter_map(|port| port.interface()));
     let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-    let head = Head {
+    account.head = Head {
         name: short(host.trim().to_owned()),
         version: env!("CARGO_PKG_VERSION").to_owned(),
         classes: digest(view),
@@ -76,7 +102,12 @@ pub fn account(view: &View, question: Option<Question>, preferences: usize) -> A
         flows: flows.len() as u32,
         suffering: flows.iter().filter(|f| f.state == State::Suffering).count() as u32,
         neighbors: router.neighbors().count() as u32,
-        preferences: preferences as u32,
+        preferences: account.head.preferences,
+        policy: account.head.policy.map(|policy| Policy {
+            mode: view.mode,
+            trial: view.management.trial.mode(view.now).is_some(),
+            ..policy
+        }),
     };
     let links = router.neighbors().map(|(key, neighbor)| {
         let health = router.health(key).unwrap_or_default();
@@ -85,23 +116,28 @@ pub fn account(view: &View, question: Option<Question>, preferences: usize) -> A
             address: Some(neighbor.address).filter(|address| !address.is_unspecified()),
             loss: health.loss,
             delay_ms: health.loss.map(|_| 1000.0 * health.delay),
+            bottleneck: health.lambda > 0.0,
         }
     });
-    let mut first = Vec::from_iter(flows.extract_if(.., |flow| flow.wanted).take(ASKED_FOR));
-    first.extend(flows.drain(..HEAVIEST.min(flows.len())));
-    flows.retain(|flow| flow.state < State::Ok && selector.is_none());
-    flows.sort_by_key(|flow| flow.state);
-    first.extend(flows);
-    Account {
-        head,
-        links: links.collect(),
-        flows: first,
+    account.links = links.collect();
+    if let Question::History { .. } | Question::Trend | Question::Trial(_) = question {
+        return account;
     }
+    let told = &mut account.flows;
+    told.extend(flows.extract_if(.., |flow| flow.wanted).take(MAX_NAMED));
+    flows.retain(|flow| !flow.detail.acknowledges || flow.state < State::Ok);
+    told.extend(flows.drain(..HEAVIEST.min(flows.len())));
+    if let Question::Mesh | Question::Watch(_) = question {
+        for state in State::ALL.into_iter().filter(|&state| state < State::Ok) {
+            told.extend(flows.extract_if(.., |flow| flow.state == state));
+        }
+    }
+    account
 }
 
-fn seen(view: &View, demands: &Demands, meter: &Meter, selector: Option<Selector>) -> Seen {
+fn seen(view: &View, context: &Context, meter: &Meter, selectors: &[Selector]) -> Seen {
     let (router, tuple) = (view.router, &meter.entry.tuple);
-    let (id, row): (_, snapshot::Flow) = (short_id(tuple.id()), view.flow(demands, meter));
+    let (id, row): (_, snapshot::Flow) = (short_id(tuple.id()), view.flow(context, meter));
     let known = |mac: Mac| Some(mac).filter(|mac| *mac != [0; 6] && mac[0] & 1 == 0);
     let collides = (router.complaints())
         .any(|c| c.cause == Cause::Collision && c.subject == id && router.is_own(c.origin));
@@ -132,7 +168,16 @@ fn seen(view: &View, demands: &Demands, meter: &Meter, selector: Option<Selector
         },
         path_loss: row.path_loss,
         taken: meter.thinned().to_f32(),
-        asked_by: demands.of(meter).map(|owed| owed.to.origin),
-        wanted: selector.is_some_and(|selector| selector.matches(tuple)),
+        asked_by: context.demands.of(meter).map(|owed| owed.to.origin),
+        wanted: selectors.iter().any(|selector| selector.matches(tuple)),
+        detail: Detail {
+            content: row.content,
+            ends: meter.slot().is_none(),
+            acknowledges: tuple.protocol == TCP
+                && byte_rate(meter) <= ACKNOWLEDGEMENT * row.rate_pps,
+            share: Some(row.share),
+            yielded: row.yielded,
+            path_delay_ms: row.path_delay_ms,
+        },
     }
 }

@@ -16,7 +16,7 @@ use faircast_common::stamp::Stamp;
 use faircast_mesh::operator::{Origin, Preference};
 use faircast_mesh::radio::QueueCounters;
 use faircast_mesh::units::Airtime;
-use faircast_mesh::{Cause, Complaint, Demands, Meter, Router, short_id};
+use faircast_mesh::{Complaint, Demands, Meter, Mode, Router, short_id};
 
 use super::groups::Groups;
 use super::kernel::Kernel;
@@ -26,7 +26,7 @@ use super::services::Services;
 use super::tables::Tables;
 use crate::config::Config;
 use crate::plane::Hook;
-use crate::snapshot::{self, LATE_MS, NOTICEABLE, State, mac, round};
+use crate::snapshot::{self, LATE_MS, NOTICEABLE, SLIGHTEST_YIELD, State, mac, round};
 
 /// The most flows that `status` lists.
 const HEADLINES: usize = 10;
@@ -36,12 +36,28 @@ pub struct View<'a> {
     pub router: &'a Router,
     pub ports: &'a [Port],
     pub config: &'a Config,
+    /// The one in force.
+    pub mode: Mode,
     pub multicast: &'a Groups,
     pub services: &'a Services,
     pub started: Duration,
     pub kernel: &'a Kernel,
     pub management: &'a Management,
     pub tables: &'a Tables,
+}
+
+pub struct Context<'a> {
+    pub demands: Demands<'a>,
+    /// Of all flows together.
+    byte_rate: f32,
+}
+
+/// What a flow offers if it leaves by the mesh, or else what arrives.
+pub fn byte_rate(meter: &Meter) -> f32 {
+    match meter.slot() {
+        Some(_) => meter.byte_rate.0,
+        None => meter.rx_byte_rate.0,
+    }
 }
 
 fn asker(complaint: &Complaint) -> String {
@@ -86,7 +102,8 @@ impl View<'_> {
         snapshot::Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             uptime_s: (self.now - self.started).as_secs(),
-            mode: self.config.mode,
+            mode: self.mode,
+            trial: self.management.trial.mode(self.now).is_some(),
             law: self.config.law,
             keys: self.config.keys.len(),
             accept_unsigned: self.config.accept_unsigned,
@@ -244,8 +261,8 @@ impl View<'_> {
 
     /// Worst state first, then heaviest.
     pub fn flows(&self) -> Vec<snapshot::Flow> {
-        let (rows, demands) = (self.rows(), self.router.demands());
-        let mut flows: Vec<_> = rows.map(|meter| self.flow(&demands, meter)).collect();
+        let (rows, context) = (self.rows(), self.context());
+        let mut flows: Vec<_> = rows.map(|meter| self.flow(&context, meter)).collect();
         flows.sort_by_key(|flow| (flow.state, u64::MAX - flow.rate_bps, flow.source));
         flows
     }
@@ -256,18 +273,22 @@ impl View<'_> {
         snapshot::Flows { flows, omitted }
     }
 
-    pub fn flow(&self, demands: &Demands, meter: &Meter) -> snapshot::Flow {
+    /// What is worked out once for all flows.
+    pub fn context(&self) -> Context<'_> {
+        Context {
+            demands: self.router.demands(),
+            byte_rate: self.rows().map(byte_rate).sum(),
+        }
+    }
+
+    pub fn flow(&self, context: &Context, meter: &Meter) -> snapshot::Flow {
         let (tuple, tx, trunk) = (meter.entry.tuple, &meter.entry.tx, self.router.trunk(meter));
         let slot = usize::from(tx.port).checked_sub(1);
         let health = trunk.upstream().and_then(|from| self.router.health(from));
         let upstream = trunk.entry.rx.survival(trunk.entry.rx.epoch);
         let yielded = upstream.times(meter.thinned().rest()).rest().to_f32();
         let loss = trunk.hop.share();
-        let named = |c: &Complaint| {
-            self.router.is_own(c.origin)
-                && c.cause != Cause::Link
-                && c.subject == short_id(tuple.id())
-        };
+        let delay_ms = loss.and(health).map(|health| round(1000.0 * health.delay));
         let lossy = trunk.hop.lost >= 2.0 && loss > Some(NOTICEABLE);
         let mut class = self.management.inheritance.class(self.router, &tuple);
         if tx.terms.is_tunnel() && class.origin == Origin::Default {
@@ -280,26 +301,24 @@ impl View<'_> {
             own => own.into(),
         };
         // A download's queue is of its own making. Drops come in runs, which blurs what else is lost.
-        let late = path_delay_ms > Some(limit_ms)
-            && trunk.entry.rx.sample.stamp.lambda != Stamp::RESPONSIVE;
+        let is_late = |ms: Option<f32>| {
+            ms > Some(limit_ms) && trunk.entry.rx.sample.stamp.lambda != Stamp::RESPONSIVE
+        };
         let ravaged = trunk.path.lost >= 2.0 && path_loss > Some(1.5 * yielded + NOTICEABLE);
         let state = match () {
             () if meter.idle_for(self.now) > Duration::from_secs(2) => State::Idle,
             () if lossy && health.is_some_and(|health| health.tolerated) => State::Tolerating,
-            () if lossy || self.router.complaints().any(named) => State::Suffering,
-            () if slot.is_none() && (late || ravaged) => State::Suffering,
-            () if yielded > 0.005 => State::Yielding,
+            () if lossy || is_late(delay_ms) => State::Suffering,
+            () if slot.is_none() && (is_late(path_delay_ms) || ravaged) => State::Suffering,
+            () if yielded > SLIGHTEST_YIELD => State::Yielding,
             () if self.router.is_slowed(meter) => State::Slowed,
             () if slot.is_some() && tx.terms.tolerance == Share::NONE => State::Exempt,
             () => State::Ok,
         };
-        let demand = demands
+        let demand = context
+            .demands
             .of(meter)
-            .filter(|_| yielded > 0.005 || state == State::Slowed);
-        let (rate_pps, byte_rate) = match slot {
-            Some(_) => (meter.tx_rate, meter.byte_rate),
-            None => (meter.rx_rate, meter.rx_byte_rate),
-        };
+            .filter(|_| yielded > SLIGHTEST_YIELD || state == State::Slowed);
         let dropped = meter.totals.all_dropped();
         snapshot::Flow {
             id: format!("{:08x}", short_id(tuple.id())),
@@ -328,10 +347,11 @@ impl View<'_> {
             }),
             blind: state != State::Idle && tx.thinner.is_blind(),
             state,
-            rate_pps: round(rate_pps),
-            rate_bps: (8.0 * byte_rate.0) as u64,
+            rate_pps: round(slot.map_or(meter.rx_rate, |_| meter.tx_rate)),
+            rate_bps: (8.0 * byte_rate(meter)) as u64,
+            share: round(byte_rate(meter) / context.byte_rate.max(1.0)),
             loss: loss.map(round),
-            delay_ms: loss.and(health).map(|health| round(1000.0 * health.delay)),
+            delay_ms,
             path_loss: path_loss.map(round),
             path_delay_ms,
             yielded: round(yielded),

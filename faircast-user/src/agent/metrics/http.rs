@@ -27,7 +27,6 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; connect-src 'self';
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Topic {
     Metrics,
-    History,
     Survey(Question),
 }
 
@@ -53,6 +52,12 @@ pub enum Route {
     Refused(&'static str),
 }
 
+/// Whether a line of the head is a browser's. A scraper that is pointed at `/` gets the metrics.
+fn asks_for_html(line: &[u8]) -> bool {
+    let line = String::from_utf8_lossy(line).to_ascii_lowercase();
+    line.starts_with("accept:") && line.contains("text/html")
+}
+
 /// What to do about the bytes received so far; `None` while more are needed.
 pub fn route(received: &[u8]) -> Option<Route> {
     let head = &received[..received.len().min(MAX_HEAD)];
@@ -72,10 +77,16 @@ pub fn route(received: &[u8]) -> Option<Route> {
     let survey = |question| Part::Data(Topic::Survey(question));
     let path = target.split(|&byte| byte == b'?').next()?;
     let part = match str::from_utf8(path).unwrap_or_default() {
+        "/" if lines
+            .take_while(|line| !line.trim_ascii().is_empty())
+            .any(asks_for_html) =>
+        {
+            Part::Page
+        }
         "/metrics" | "/" => return Some(Route::Metrics { body }),
         "/live" => Part::Page,
         "/live/script.js" => Part::Script,
-        "/live/history" => Part::Data(Topic::History),
+        "/live/trend" => survey(Question::Trend),
         "/live/mesh" => survey(Question::Mesh),
         path => match path.strip_prefix("/live/trace/").map(str::parse) {
             Some(Ok(flows)) => survey(Question::Trace(flows)),
@@ -210,6 +221,11 @@ mod tests {
             ("", None),
             ("GET /live/trace/00c0ffee HTTP/1.1\r\n\r\n", Some("live")),
             ("GET /live/trace/x HTTP/1.1\r\n\r\n", Some("404")),
+            ("GET / HTTP/1.1\r\nAccept: text/plain\r\n\r\n", Some("page")),
+            (
+                "GET / HTTP/1.1\r\nACCEPT: text/html,*/*\r\n\r\n",
+                Some("live"),
+            ),
             ("GET /other HTTP/1.1\r\n\r\n", Some("404")),
             ("POST /metrics HTTP/1.1\r\n\r\n", Some("501")),
             ("\r\n", Some("400")),

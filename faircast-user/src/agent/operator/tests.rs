@@ -1,12 +1,17 @@
 //! Traces and graphs from accounts made by hand.
 
 use faircast_common::Mac;
+use faircast_mesh::Mode;
 use faircast_mesh::operator::{Origin, Selector};
 
-use super::account::{Account, Head, Link, Seen};
+use super::account::{Account, Detail, Head, Link, Policy, Seen};
+use super::graph::graph;
+use super::history::record::{Peer, Record};
+use super::past;
 use super::topology::Topology;
 use super::trace::{preferred, trace};
 use crate::snapshot::State;
+use crate::snapshot::history::Kind;
 use crate::snapshot::mesh::Harm;
 
 const CAMERA: Selector = Selector::Id(1);
@@ -15,7 +20,7 @@ fn mac(number: u8) -> Mac {
     [2, 0, 0, 0, 0, number]
 }
 
-fn seen(id: u32, rate_bps: u64, from: Option<u8>, to: Option<u8>) -> Seen {
+pub fn seen(id: u32, rate_bps: u64, from: Option<u8>, to: Option<u8>) -> Seen {
     Seen {
         id,
         source: ([10, 0, 0, id as u8], 4000).into(),
@@ -34,6 +39,10 @@ fn seen(id: u32, rate_bps: u64, from: Option<u8>, to: Option<u8>) -> Seen {
         taken: 0.0,
         asked_by: None,
         wanted: id == 1,
+        detail: Detail {
+            ends: to.is_none(),
+            ..Detail::default()
+        },
     }
 }
 
@@ -46,6 +55,7 @@ fn chain() -> Vec<Account> {
             address: Some([10, 1, 1, other].into()),
             loss: None,
             delay_ms: None,
+            bottleneck: false,
         }));
         let camera =
             (n <= 3).then(|| seen(1, 1_000_000, n.checked_sub(1), (n < 3).then_some(n + 1)));
@@ -54,10 +64,16 @@ fn chain() -> Vec<Account> {
             name: format!("r{n}"),
             macs: vec![mac(n)],
             neighbors: links.len() as u32,
+            policy: Some(Policy::default()),
             ..Head::default()
         };
         let flows = camera.into_iter().chain(hog).collect();
-        Account { head, links, flows }
+        Account {
+            head,
+            links,
+            flows,
+            ..Account::default()
+        }
     };
     (0..6).map(router).collect()
 }
@@ -76,11 +92,20 @@ fn the_verdict_names_the_hop_the_cause_and_the_rivals() {
         "; the heaviest rival is 10.0.0.2:4000 > 10.0.9.9:5000 (8.00 Mbit/s from r3).";
     let verdict = |at: usize, change: fn(&mut Seen)| {
         let mut routers = chain();
-        change(&mut routers[at].flows[0]);
+        let seen = &mut routers[at].flows[0];
+        seen.state = if at == 0 {
+            State::Yielding
+        } else {
+            State::Suffering
+        };
+        change(seen);
         let verdict = trace(&Topology::new(routers), CAMERA).unwrap().verdict;
         verdict.replace(HOG, " + hog")
     };
-    assert_eq!(verdict(1, |_| {}), "No hop harms the flow.");
+    assert_eq!(
+        verdict(1, |seen| seen.state = State::Ok),
+        "No hop harms the flow."
+    );
     assert_eq!(
         verdict(1, |seen| seen.loss = Some(0.15)),
         "The hop from r0 to r1 loses 15% to noise + hog"
@@ -97,19 +122,22 @@ fn the_verdict_names_the_hop_the_cause_and_the_rivals() {
     );
     assert_eq!(
         verdict(0, |seen| (seen.taken, seen.asked_by) = (0.3, Some(mac(4)))),
-        "The flow is yielding 30% at r0, because r4 asks for air + hog"
+        "The flow is yielding 30% at r0, because r4 is short of air + hog"
     );
 }
 
 #[test]
 fn a_request_that_was_passed_back_is_put_down_to_whoever_made_it() {
     let mut routers = chain();
-    routers[0].flows[0].taken = 0.3;
+    (routers[0].flows[0].taken, routers[0].flows[0].state) = (0.3, State::Yielding);
     for (at, asker) in [(0, 1), (1, 2), (2, 5)] {
         routers[at].flows[0].asked_by = Some(mac(asker));
     }
     let verdict = trace(&Topology::new(routers), CAMERA).unwrap().verdict;
-    assert!(verdict.contains("30% at r0, because r5 asks"), "{verdict}");
+    assert!(
+        verdict.contains("30% at r0, because r5 is short"),
+        "{verdict}"
+    );
 }
 
 #[test]
@@ -133,16 +161,22 @@ fn a_path_is_in_order_whoever_asks_and_has_gaps_for_the_silent() {
 fn the_graph_flags_the_routers_that_are_unlike_most() {
     let mut routers = chain();
     (routers[0].head.classes, routers[2].head.version) = (7, "9".to_owned());
-    let graph = Topology::new(routers).graph();
+    routers[3].head.policy = Some(Policy {
+        mode: Mode::Observe,
+        ..Policy::default()
+    });
+    routers[4].head.policy = None;
+    let graph = graph(&Topology::new(routers));
     let differs = graph
         .nodes
         .iter()
         .map(|node| node.properties.differs.concat());
     assert_eq!(
         Vec::from_iter(differs),
-        ["classes", "", "version", "", "", ""]
+        ["classes", "", "version", "mode", "", ""]
     );
     assert_eq!((graph.links.len(), graph.flows.len()), (10, 2));
+    assert!(graph.summary[0].ends_with("only observes at r3."));
 }
 
 #[test]
@@ -169,7 +203,8 @@ fn no_reply_can_upset_the_asker() {
     assert!(accounts.len() > 6000);
     for routers in accounts.chunks(7) {
         let topology = Topology::new(routers.to_vec());
-        let graph = topology.graph();
+        let graph = graph(&topology);
+        past::trend(&topology, 1 << 30, None);
         let is_node = |id: &String| graph.nodes.iter().any(|node| node.id == *id);
         assert!(
             graph
@@ -177,7 +212,7 @@ fn no_reply_can_upset_the_asker() {
                 .iter()
                 .all(|link| is_node(&link.source) && is_node(&link.target))
         );
-        let is_seen = routers.iter().flat_map(|r| &r.flows).any(|f| f.wanted);
+        let is_seen = routers.iter().flat_map(|r| &r.flows).any(|f| f.id == 1);
         let has_path = trace(&topology, CAMERA).is_ok_and(|trace| !trace.hops.is_empty());
         assert_eq!(has_path, is_seen);
     }
@@ -193,4 +228,123 @@ fn a_figure_that_json_cannot_hold_costs_its_item_and_no_more() {
         assert_eq!(read.links.len(), account.links.len() - 1);
         assert_eq!(read.flows.len(), account.flows.len() - 1);
     }
+}
+
+#[test]
+fn a_flow_that_yields_points_to_its_bottleneck_and_is_not_all_delivered() {
+    let mut routers = chain();
+    let source = &mut routers[0].flows[0];
+    (source.state, source.taken, source.asked_by) = (State::Yielding, 0.35, Some(mac(2)));
+    routers[2].links[0].bottleneck = true;
+    let topology = Topology::new(routers);
+    let trace = trace(&topology, CAMERA).unwrap();
+    assert!(
+        trace
+            .verdict
+            .contains("35% at r0, because the hop from r1 to r2 is a bottleneck")
+    );
+    assert_eq!((trace.bad_hop, trace.flow.delivered), (Some(2), Some(0.65)));
+    let graph = graph(&topology);
+    assert!(graph.links[0].properties.bottleneck && graph.flows[0].protected);
+    assert!(
+        graph.summary[1].ends_with("from r1 to r2."),
+        "{:?}",
+        graph.summary
+    );
+}
+
+#[test]
+fn the_verdict_says_no_harm_exactly_when_the_state_does() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for _ in 0..2000 {
+        let mut routers = chain();
+        let seen = &mut routers[rng.usize(..4)].flows[0];
+        seen.state = State::ALL[rng.usize(..5)];
+        seen.loss = Some([0.0, 0.03, 0.2][rng.usize(..3)]);
+        seen.taken = 0.3 * f32::from(seen.state < State::Ok && rng.bool());
+        if rng.bool() {
+            routers.remove(rng.usize(1..4));
+        }
+        let trace = trace(&Topology::new(routers), CAMERA).unwrap();
+        assert_eq!(
+            trace.verdict.starts_with("No hop"),
+            trace.flow.state == State::Ok,
+            "{trace:?}"
+        );
+    }
+}
+
+#[test]
+fn a_flow_without_stamps_comes_from_its_first_router_whoever_asks() {
+    let mut routers = chain();
+    for seen in routers.iter_mut().flat_map(|router| &mut router.flows) {
+        seen.from = None;
+    }
+    for asker in 0..4 {
+        routers.swap(0, asker);
+        assert_eq!(
+            trace(&Topology::new(routers.clone()), CAMERA)
+                .unwrap()
+                .flow
+                .at,
+            "r0"
+        );
+    }
+}
+
+#[test]
+fn an_item_of_an_older_router_is_read_without_its_newer_fields() {
+    let link = Link {
+        bottleneck: true,
+        ..chain()[1].links[0].clone()
+    };
+    let bytes = postcard::to_allocvec(&link).unwrap();
+    let old: Link = postcard::from_bytes(&bytes[..bytes.len() - 1]).unwrap();
+    assert_eq!((old.address, old.bottleneck), (link.address, false));
+}
+
+#[test]
+fn a_history_is_in_order_by_the_askers_clock_and_says_what_it_lacks() {
+    let gone = Peer {
+        mac: mac(9),
+        address: Some([10, 9, 9, 9].into()),
+    };
+    let went = |age| Record {
+        time: age,
+        ..Record::new(Kind::Went, Some(gone))
+    };
+    let mut routers = chain();
+    (routers[1].incidents, routers[2].incidents) = (vec![went(50)], vec![went(70); 100]);
+    routers[2].head.policy = Some(Policy {
+        incidents: 100,
+        ..Policy::default()
+    });
+    routers[4].head.policy = None;
+    routers.pop();
+    let replies = routers
+        .iter()
+        .filter_map(|account| Account::decode(&account.encode()));
+    let topology = Topology::new(replies.collect());
+    let history = past::history(&topology, 1000, None);
+    let (last, told) = (&history.incidents[0], history.incidents.len() - 1);
+    assert_eq!((history.incidents[told].time, last.time), (930, 950));
+    assert_eq!(last.text, "10.9.9.9 went out of reach of r1");
+    let gaps = [
+        &format!("r2 has {} lesser", 100 - told),
+        "r4 is too old",
+        "10.1.1.5 is old or silent",
+    ];
+    assert_eq!(history.gaps.len(), gaps.len());
+    assert!(
+        history
+            .gaps
+            .iter()
+            .zip(gaps)
+            .all(|(gap, start)| gap.starts_with(start))
+    );
+    let node = graph(&topology).nodes.pop().unwrap();
+    assert_eq!(
+        (&*node.label, node.properties.gone_s),
+        ("10.9.9.9", Some(50))
+    );
 }

@@ -1,23 +1,24 @@
-//! The routers' accounts put together: who is who, and the mesh as a graph.
+//! The routers' accounts put together: who is who, and what becomes of each flow.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use faircast_common::Mac;
 
-use super::account::{Account, Head, Seen};
-use crate::snapshot::mesh::{Edge, EdgeFacts, Graph, Health, MeshFlow, Node, NodeFacts};
-use crate::snapshot::{LATE_MS, NOTICEABLE, State, mac, round};
+use super::account::{Account, Link, Seen};
+use crate::snapshot::mesh::MeshFlow;
+use crate::snapshot::trial::{Participant, Progress};
+use crate::snapshot::{State, mac, round};
 
-/// Loss and queueing, in milliseconds, from which a link is poor. Half as much makes it fair.
-const POOR: (f32, f32) = (2.0 * NOTICEABLE, LATE_MS / 2.0);
+/// What each router that tells of a flow has seen, with that router's place in the topology.
+pub type Sights<'a> = [(usize, &'a Seen)];
 
 /// The asker's own account is first.
 pub struct Topology {
     pub routers: Vec<Account>,
     owners: BTreeMap<Mac, usize>,
     /// The neighbours that some router has, and that have not answered.
-    pub silent: BTreeMap<Mac, Option<IpAddr>>,
+    pub silent: BTreeSet<Mac>,
 }
 
 impl Topology {
@@ -29,9 +30,11 @@ impl Topology {
             owners.extend(account.head.macs.iter().map(|&mac| (mac, index)));
         }
         let links = routers.iter().flat_map(|account| &account.links);
-        let silent = links.filter(|link| !owners.contains_key(&link.from));
+        let silent = links
+            .map(|link| link.from)
+            .filter(|from| !owners.contains_key(from));
         Self {
-            silent: silent.map(|link| (link.from, link.address)).collect(),
+            silent: silent.collect(),
             routers,
             owners,
         }
@@ -47,26 +50,43 @@ impl Topology {
         self.owners.get(&mac).copied()
     }
 
+    /// The first interface of the router in that place.
+    pub fn port(&self, at: usize) -> Mac {
+        self.routers[at].head.macs[0]
+    }
+
     /// What the graph calls the router that has this interface.
     pub fn id(&self, port: Mac) -> String {
-        mac(self
-            .owner(port)
-            .map_or(port, |at| self.routers[at].head.macs[0]))
+        mac(self.owner(port).map_or(port, |at| self.port(at)))
+    }
+
+    /// By the router's own word, or else by that of one which has been its neighbour.
+    pub fn address(&self, port: Mac) -> Option<IpAddr> {
+        if let Some(at) = self.owner(port) {
+            return self.routers[at].head.address;
+        }
+        self.routers.iter().find_map(|account| {
+            let links = account.links.iter().map(|link| (link.from, link.address));
+            let peers = account.incidents.iter().filter_map(|record| record.peer);
+            let mut known = links.chain(peers.map(|peer| (peer.mac, peer.address)));
+            known.find_map(|(mac, address)| address.filter(|_| mac == port))
+        })
     }
 
     /// Its host name if no other has the same, or else an address.
     pub fn name(&self, port: Mac) -> String {
-        let head = self.owner(port).map(|at| &self.routers[at].head);
-        let sharing = |name: &&String| {
-            self.routers
-                .iter()
-                .filter(|r| r.head.name == **name)
-                .count()
+        let is_unique = |name: &&String| {
+            let namesakes = self.routers.iter().filter(|r| r.head.name == **name);
+            !name.is_empty() && namesakes.count() == 1
         };
-        let name = head.map(|head| &head.name);
-        let name = name.filter(|name| !name.is_empty() && sharing(name) == 1);
-        let address = head.map_or_else(|| *self.silent.get(&port)?, |head| head.address);
-        (name.cloned().or(address.map(|a| a.to_string()))).unwrap_or_else(|| self.id(port))
+        let name = self.owner(port).map(|at| &self.routers[at].head.name);
+        let address = || Some(self.address(port)?.to_string());
+        (name.filter(is_unique).cloned().or_else(address)).unwrap_or_else(|| self.id(port))
+    }
+
+    /// The same, by its place.
+    pub fn label(&self, at: usize) -> String {
+        self.name(self.port(at))
     }
 
     /// The routers within `hops` of any of `middle`.
@@ -78,6 +98,27 @@ impl Topology {
             near.extend(next);
         }
         near
+    }
+
+    /// The hops to a router that are bottlenecks.
+    pub fn bottlenecks(&self, at: usize) -> impl Iterator<Item = &Link> {
+        self.routers[at].links.iter().filter(|link| link.bottleneck)
+    }
+
+    /// Whether the hop from the router of `from` to the one at `at` is one.
+    pub fn is_bottleneck(&self, from: Option<Mac>, at: usize) -> bool {
+        from.is_some_and(|from| {
+            self.bottlenecks(at)
+                .any(|link| self.id(link.from) == self.id(from))
+        })
+    }
+
+    /// The router that a flow comes from. TCP has no stamps to tell, but that one knows where it goes.
+    pub fn before(&self, sights: &Sights, (at, seen): (usize, &Seen)) -> Option<Mac> {
+        let sends_here =
+            |(_, other): &&(usize, &Seen)| other.to.and_then(|to| self.owner(to)) == Some(at);
+        let sender = sights.iter().find(sends_here);
+        sender.map(|(other, _)| self.port(*other)).or(seen.from)
     }
 
     /// Each flow with the routers that tell of it, worst and then heaviest first.
@@ -93,110 +134,70 @@ impl Topology {
         flows
     }
 
-    pub fn graph(&self) -> Graph {
-        let own = self.routers.first().map(|account| &account.head);
-        let answered = self.routers.iter().map(|Account { head, .. }| {
-            let differences = [
-                ("version", self.is_odd(head, |head| head.version.clone())),
-                ("classes", self.is_odd(head, |head| head.classes)),
-            ];
-            let differs = differences.into_iter().filter(|(_, differs)| *differs);
-            let facts = NodeFacts {
-                answered: true,
-                version: Some(head.version.clone()),
-                differs: differs.map(|(what, _)| what.to_owned()).collect(),
-                level: Some(round(head.level)),
-                flows: Some(head.flows),
-                suffering: Some(head.suffering),
-            };
-            (head.macs[0], head.address, facts)
-        });
-        let silent =
-            (self.silent.iter()).map(|(&mac, &address)| (mac, address, NodeFacts::default()));
-        let nodes = answered
-            .chain(silent)
-            .map(|(mac, address, properties)| Node {
-                id: self.id(mac),
-                label: self.name(mac),
-                local_addresses: Vec::from_iter(address),
-                properties,
-            });
-        let links = self.routers.iter().flat_map(|account| {
-            account.links.iter().map(|link| Edge {
-                source: self.id(link.from),
-                target: self.id(account.head.macs[0]),
-                cost: round(1.0 / (1.0 - link.loss.unwrap_or(0.0)).clamp(0.01, 1.0)),
-                properties: EdgeFacts {
-                    health: health(link.loss, link.delay_ms),
-                    loss: link.loss.map(round),
-                    delay_ms: link.delay_ms.map(round),
-                },
-            })
-        });
-        let flows = self.flows().into_iter().map(|sights| MeshFlow {
-            delivered: delivered(&sights),
-            ..self.summary(&sights)
-        });
-        Graph {
-            kind: "NetworkGraph".to_owned(),
-            protocol: "faircast".to_owned(),
-            version: env!("CARGO_PKG_VERSION").to_owned(),
-            metric: "etx".to_owned(),
-            router_id: own.map(|head| mac(head.macs[0])).unwrap_or_default(),
-            nodes: nodes.collect(),
-            links: links.collect(),
-            flows: flows.collect(),
-        }
-    }
-
-    /// Whether a router is unlike most. In a tie, the asker's kind counts as usual.
-    fn is_odd<T: PartialEq>(&self, head: &Head, key: impl Fn(&Head) -> T) -> bool {
-        let keys = Vec::from_iter(self.routers.iter().map(|account| key(&account.head)));
-        let count = |key: &&T| keys.iter().filter(|other| other == key).count();
-        keys.iter().rev().max_by_key(count) != Some(&key(head))
-    }
-
     /// `sights` is one of [`Self::flows`].
-    pub fn summary(&self, sights: &[(usize, &Seen)]) -> MeshFlow {
-        let first = sights.iter().min_by_key(|(_, seen)| seen.from.is_some());
+    pub fn flow(&self, sights: &Sights) -> MeshFlow {
+        let is_later = |sight: &&(usize, &Seen)| {
+            (self.before(sights, **sight).is_some(), sight.1.to.is_none())
+        };
+        let first = sights.iter().min_by_key(is_later);
         let (at, seen) = first.expect("a flow is known only from a router that saw it");
+        let details = || sights.iter().map(|(_, seen)| &seen.detail);
         MeshFlow {
             id: format!("{:08x}", seen.id),
             source: seen.source,
             destination: seen.destination,
             class: seen.class.clone(),
-            at: self.name(self.routers[*at].head.macs[0]),
+            at: self.label(*at),
             state: worst(sights),
             rate_bps: rate(sights),
-            delivered: None,
+            delivered: delivered(sights),
+            delay_ms: details().filter_map(|d| d.path_delay_ms).reduce(f32::max),
+            share: details().filter_map(|d| d.share).reduce(f32::min),
+            content: (seen.detail.content.clone())
+                .or_else(|| details().find_map(|d| d.content.clone())),
+            protected: sights
+                .iter()
+                .any(|&sight| self.is_bottleneck(self.before(sights, sight), sight.0)),
+        }
+    }
+
+    /// Who takes part in the trial that was asked about, and what they have measured.
+    pub fn progress(&self) -> Progress {
+        let ports = (0..self.routers.len()).map(|at| self.port(at));
+        let participant = |port| {
+            let account = self.owner(port).map(|at| &self.routers[at]);
+            Participant {
+                id: self.id(port),
+                label: self.name(port),
+                stance: account.and_then(|account| account.head.policy?.stance),
+                measurements: account.map_or(Vec::new(), |account| account.measurements.clone()),
+            }
+        };
+        let all = ports.chain(self.silent.iter().copied());
+        Progress {
+            routers: all.map(participant).collect(),
         }
     }
 }
 
-fn worst(sights: &[(usize, &Seen)]) -> State {
+fn worst(sights: &Sights) -> State {
     let states = sights.iter().map(|(_, seen)| seen.state);
     states.min().unwrap_or(State::Idle)
 }
 
-pub fn rate(sights: &[(usize, &Seen)]) -> u64 {
-    sights
+pub fn rate(sights: &Sights) -> u64 {
+    let rates = sights.iter().map(|(_, seen)| seen.rate_bps);
+    rates.max().unwrap_or(0)
+}
+
+/// The least that is left of a flow at any router. Loss is measured over seconds, so what a router
+/// is taking now bounds it too.
+fn delivered(sights: &Sights) -> Option<f32> {
+    let is_measured = sights
         .iter()
-        .map(|(_, seen)| seen.rate_bps)
-        .fold(0, u64::max)
-}
-
-/// The least that is left of a flow at any router.
-pub fn delivered(sights: &[(usize, &Seen)]) -> Option<f32> {
-    let left = |(_, seen): &(usize, &Seen)| Some((1.0 - seen.path_loss?) * (1.0 - seen.taken));
-    let least = sights.iter().filter_map(left).reduce(f32::min)?;
-    Some(round(least.clamp(0.0, 1.0)))
-}
-
-pub fn health(loss: Option<f32>, delay_ms: Option<f32>) -> Health {
-    match loss.map(|loss| (loss / POOR.0).max(delay_ms.unwrap_or(0.0) / POOR.1)) {
-        None => Health::Unused,
-        Some(1.0..) => Health::Poor,
-        Some(0.5..) => Health::Fair,
-        Some(_) => Health::Good,
-    }
+        .any(|(_, seen)| seen.path_loss.is_some() || seen.taken > 0.0);
+    let left =
+        |(_, seen): &(usize, &Seen)| (1.0 - seen.path_loss.unwrap_or(0.0)) * (1.0 - seen.taken);
+    let least = sights.iter().map(left).fold(1.0, f32::min);
+    is_measured.then(|| round(least.max(0.0)))
 }

@@ -8,8 +8,9 @@ use faircast_common::Mac;
 use faircast_mesh::operator::{Origin, Selector};
 
 use super::account::Seen;
-use super::topology::{Topology, delivered, rate};
+use super::topology::{Sights, Topology, rate};
 use crate::snapshot::mesh::{Harm, Hop, MeshFlow, Preferred, Trace};
+use crate::snapshot::units::{millis, percent};
 use crate::snapshot::{LATE_MS, NOTICEABLE, State, round};
 
 /// A hop that does less harm than this much loss is not blamed.
@@ -17,10 +18,10 @@ const HARMLESS: f32 = NOTICEABLE / 2.0;
 /// A radio disturbs others about twice as far as it reaches.
 const REACH: u8 = 2;
 const MAX_RIVALS: usize = 3;
+/// The worst so many of the flows that fit a question are listed.
+const MAX_LISTED: usize = 64;
 /// A flow with less than this share of the traced one's rate is no rival.
 const SLIGHT: u64 = 4;
-
-type Sights<'a> = [(usize, &'a Seen)];
 
 /// A router by one of its MACs, the one before it, and what it saw, if it answered.
 struct Step<'a> {
@@ -31,7 +32,9 @@ struct Step<'a> {
 
 fn wanted(topology: &Topology, selector: Selector) -> Result<Vec<Vec<(usize, &Seen)>>> {
     let mut flows = topology.flows();
-    flows.retain(|sights| sights.iter().any(|(_, seen)| seen.wanted));
+    let fits = |seen: &Seen| selector.fits(seen.id, [seen.source, seen.destination]);
+    flows.retain(|sights| fits(sights[0].1));
+    flows.truncate(MAX_LISTED);
     let (answered, silent) = (topology.routers.len(), topology.silent.len());
     ensure!(
         !flows.is_empty(),
@@ -42,17 +45,8 @@ fn wanted(topology: &Topology, selector: Selector) -> Result<Vec<Vec<(usize, &Se
 }
 
 fn path<'a>(topology: &Topology, sights: &Sights<'a>) -> Vec<Step<'a>> {
-    let port = |at: usize| topology.routers[at].head.macs[0];
-    // TCP has no stamps to tell where it comes from, but the router before knows where it goes.
-    let before = |&(at, seen): &(usize, &Seen)| {
-        let sends_here =
-            |(_, other): &&(usize, &Seen)| other.to.and_then(|to| topology.owner(to)) == Some(at);
-        let sender = sights
-            .iter()
-            .find(sends_here)
-            .map(|(other, _)| port(*other));
-        sender.or(seen.from)
-    };
+    let port = |at| topology.port(at);
+    let before = |sight: &(usize, &Seen)| topology.before(sights, *sight);
     let parent = |sight: &(usize, &Seen)| {
         let parent = before(sight).and_then(|mac| topology.owner(mac));
         parent.filter(|parent| sights.iter().any(|(at, _)| at == parent))
@@ -89,29 +83,35 @@ fn path<'a>(topology: &Topology, sights: &Sights<'a>) -> Vec<Step<'a>> {
             from,
             seen: Some(seen),
         });
-        let next = seen.to.filter(|to| topology.silent.contains_key(to));
+        let next = seen.to.filter(|to| topology.silent.contains(to));
         steps.extend(next.map(|to| gap(to, Some(port(at)))));
         stack.extend(sights.iter().filter(|other| parent(other) == Some(at)));
     }
     steps
 }
 
-/// The step that does most harm, as much as losing so much would, and how.
-fn culprit(steps: &[Step]) -> Option<(usize, Harm)> {
-    let harms = steps.iter().enumerate().filter_map(|(index, step)| {
-        let seen = step.seen?;
+/// The hop that harms a flow most, if its routers say that it is harmed and one hop accounts for that.
+fn worst_hop(steps: &[Step]) -> Option<usize> {
+    steps
+        .iter()
+        .find(|step| step.seen.is_some_and(Seen::is_harmed))?;
+    let harms = (0..steps.len()).filter_map(|index| {
+        let seen = steps[index].seen?;
         let lateness = NOTICEABLE * seen.delay_ms.unwrap_or(0.0) / (LATE_MS / 2.0);
-        let hop = seen.loss.unwrap_or(0.0).max(lateness);
-        // A flow that is being slowed loses nothing, but it is FairCast that holds it back.
-        let held = if seen.state == State::Slowed {
-            NOTICEABLE
-        } else {
-            seen.taken
-        };
-        Some([(hop, index, seen.harm), (held, index, Harm::Yielding)])
+        let harm = seen.loss.unwrap_or(0.0).max(lateness);
+        // A class may allow less queueing than would harm others.
+        (harm > HARMLESS || seen.is_harmed() && seen.harm == Harm::Queue).then_some((harm, index))
     });
-    let (harm, index, cause) = harms.flatten().max_by(|a, b| a.0.total_cmp(&b.0))?;
-    (harm > HARMLESS).then_some((index, cause))
+    Some(harms.max_by(|a, b| a.0.total_cmp(&b.0))?.1)
+}
+
+/// The router that takes most of it.
+fn holder(steps: &[Step]) -> Option<usize> {
+    let held = (0..steps.len()).filter_map(|index| {
+        let seen = steps[index].seen.filter(|seen| seen.is_held())?;
+        Some((seen.taken, index))
+    });
+    Some(held.rev().max_by(|a, b| a.0.total_cmp(&b.0))?.1)
 }
 
 /// Whom the first of `steps` yields for. The routers after it may only be passing a request back.
@@ -138,21 +138,12 @@ fn rivals(topology: &Topology, flow: &Sights, steps: &[Step]) -> Vec<MeshFlow> {
     });
     rivals.sort_by_key(|other| u64::MAX - rate(other));
     let heaviest = rivals.iter().take(MAX_RIVALS);
-    heaviest.map(|other| topology.summary(other)).collect()
+    heaviest.map(|other| topology.flow(other)).collect()
 }
 
-fn percent(share: f32) -> String {
-    format!("{:.0}%", 100.0 * share)
-}
-
-fn blame(
-    topology: &Topology,
-    steps: &[Step],
-    seen: &Seen,
-    cause: Harm,
-    rivals: &[MeshFlow],
-) -> String {
-    let step = &steps[0];
+/// What the first of `steps` does to the flow.
+fn blame(topology: &Topology, steps: &[Step], cause: Harm) -> Option<String> {
+    let (step, seen) = (&steps[0], steps[0].seen?);
     let here = topology.name(step.port);
     let from = step
         .from
@@ -160,22 +151,66 @@ fn blame(
     let hop = format!("The hop {}to {here}", from.unwrap_or_default());
     let (loss, delay) = (
         percent(seen.loss.unwrap_or(0.0)),
-        seen.delay_ms.unwrap_or(0.0),
+        millis(seen.delay_ms.unwrap_or(0.0)),
     );
-    let asker =
-        asker(topology, steps).map_or_else(|| "a neighbour".to_owned(), |mac| topology.name(mac));
-    let what = match cause {
-        Harm::Queue => format!("{hop} loses {loss} and adds {delay:.0} ms in a queue"),
+    let asker = asker(topology, steps);
+    let name = asker.map_or_else(|| "a neighbour".to_owned(), |mac| topology.name(mac));
+    let bottleneck = asker.and_then(|mac| topology.bottlenecks(topology.owner(mac)?).next());
+    let why = match bottleneck {
+        Some(link) => format!(
+            "the hop from {} to {name} is a bottleneck",
+            topology.name(link.from)
+        ),
+        None => format!("{name} is short of air"),
+    };
+    Some(match cause {
+        Harm::Queue => format!("{hop} loses {loss} and adds {delay} in a queue"),
         Harm::Noise => format!("{hop} loses {loss} to noise"),
         Harm::Collisions => format!("{hop} loses {loss} to collisions"),
         Harm::Yielding if seen.state == State::Slowed => {
-            format!("The flow is yielding at {here}, which slows it because {asker} asks for air")
+            format!("The flow is slowed at {here}, because {why}")
         }
         Harm::Yielding => format!(
-            "The flow is yielding {} at {here}, because {asker} asks for air",
+            "The flow is yielding {} at {here}, because {why}",
             percent(seen.taken)
         ),
-    };
+    })
+}
+
+/// The verdict on a flow that no one router or hop can be blamed for.
+fn blameless(topology: &Topology, flow: &MeshFlow, steps: &[Step]) -> String {
+    let gap = steps.iter().find(|step| step.seen.is_none());
+    let gap = gap.map(|gap| format!("{} is old or silent", topology.name(gap.port)));
+    let yielded = steps
+        .iter()
+        .filter_map(|step| Some(step.seen?.detail.yielded));
+    let yielded = percent(yielded.fold(0.0, f32::max));
+    let harm = format!(
+        "The flow loses {} and waits {} on its way",
+        percent(1.0 - flow.delivered.unwrap_or(1.0)),
+        millis(flow.delay_ms.unwrap_or(0.0))
+    );
+    match (flow.state, gap) {
+        (State::Idle, _) => "The flow has stopped.".to_owned(),
+        (State::Suffering | State::Tolerating, Some(gap)) => format!("{harm}, and {gap}."),
+        (State::Suffering | State::Tolerating, None) => format!("{harm}, a little at each hop."),
+        (State::Yielding | State::Slowed, Some(gap)) => {
+            format!("The flow is yielding {yielded}, and {gap}.")
+        }
+        (State::Yielding | State::Slowed, None) => {
+            format!(
+                "The flow is yielding {yielded}, though no router drops any just now: its sender may follow advice."
+            )
+        }
+        (_, Some(gap)) => format!("No hop that answered harms the flow, but {gap}."),
+        (_, None) if flow.delivered.is_none() => {
+            "FairCast leaves the flow alone, and has no stamps to measure its hops by.".to_owned()
+        }
+        (_, None) => "No hop harms the flow.".to_owned(),
+    }
+}
+
+fn with_rivals(what: &str, rivals: &[MeshFlow]) -> String {
     let name = |rival: &MeshFlow| {
         let MeshFlow {
             source,
@@ -206,7 +241,14 @@ fn blame(
 pub fn trace(topology: &Topology, selector: Selector) -> Result<Trace> {
     let flows = wanted(topology, selector)?;
     let (sights, steps) = (&flows[0], path(topology, &flows[0]));
-    let mut bad = culprit(&steps);
+    let flow = topology.flow(sights);
+    let harmed = worst_hop(&steps).and_then(|index| Some((index, steps[index].seen?.harm)));
+    let held = holder(&steps).map(|index| (index, Harm::Yielding));
+    // What the flow's state speaks of comes first.
+    let (mut bad, besides) = match flow.state {
+        State::Suffering | State::Tolerating => (harmed, held),
+        _ => (held, harmed),
+    };
     let rivals = bad.map_or(Vec::new(), |(index, _)| {
         rivals(topology, sights, &steps[index..])
     });
@@ -214,28 +256,28 @@ pub fn trace(topology: &Topology, selector: Selector) -> Result<Trace> {
         // The law is only trying whether they are.
         *cause = Harm::Noise;
     }
-    let gap = steps.iter().find(|step| step.seen.is_none());
-    let delivered = delivered(sights);
-    let verdict = match (
-        bad.and_then(|(at, cause)| Some((at, steps[at].seen?, cause))),
-        gap,
-    ) {
-        (Some((at, seen, cause)), _) => blame(topology, &steps[at..], seen, cause, &rivals),
-        (None, Some(gap)) => format!(
-            "No hop that answered harms the flow, but {} is old or silent.",
-            topology.name(gap.port)
-        ),
-        (None, None) if delivered.is_none() => {
-            "FairCast leaves the flow alone, and has no stamps to measure its hops by.".to_owned()
-        }
-        (None, None) => "No hop harms the flow.".to_owned(),
+    let words = |(index, cause): (usize, Harm)| blame(topology, &steps[index..], cause);
+    let mut verdict = match bad.and_then(words) {
+        Some(what) => with_rivals(&what, &rivals),
+        None => blameless(topology, &flow, &steps),
     };
+    verdict.extend(besides.and_then(words).map(|what| format!(" {what}.")));
+    let is_bottleneck = |step: &Step| {
+        (topology.owner(step.port)).is_some_and(|at| topology.is_bottleneck(step.from, at))
+    };
+    let bad_hop = bad.map(|(index, cause)| {
+        let bottleneck = steps.iter().position(is_bottleneck);
+        bottleneck
+            .filter(|_| cause == Harm::Yielding)
+            .unwrap_or(index)
+    });
     let hop = |step: &Step| Hop {
         router: topology.id(step.port),
         label: topology.name(step.port),
         from: step.from.map(|from| topology.id(from)),
         ..step.seen.map_or_else(Hop::default, |seen| Hop {
             answered: true,
+            bottleneck: is_bottleneck(step),
             class: Some(seen.class.clone()),
             class_from: Some(seen.origin),
             weight: Some(round(f32::from(seen.weight) / 256.0)),
@@ -249,25 +291,22 @@ pub fn trace(topology: &Topology, selector: Selector) -> Result<Trace> {
         })
     };
     Ok(Trace {
-        flow: MeshFlow {
-            delivered,
-            ..topology.summary(sights)
-        },
+        flow,
         hops: steps.iter().map(hop).collect(),
         verdict,
-        bad_hop: bad.map(|(index, _)| index),
+        bad_hop,
         cause: bad.map(|(_, cause)| cause),
         rivals,
         others: flows[1..]
             .iter()
-            .map(|other| topology.summary(other))
+            .map(|other| topology.flow(other))
             .collect(),
     })
 }
 
 /// What came of a preference, or with `undo` of its end.
 pub fn preferred(topology: &Topology, selector: Selector, undo: bool) -> Result<Preferred> {
-    let name = |at: usize| topology.name(topology.routers[at].head.macs[0]);
+    let name = |at| topology.label(at);
     let holders =
         (0..topology.routers.len()).filter(|&at| topology.routers[at].head.preferences > 0);
     let routers = Vec::from_iter(holders.map(name));
@@ -288,10 +327,7 @@ pub fn preferred(topology: &Topology, selector: Selector, undo: bool) -> Result<
         .filter(|(_, seen)| seen.origin == Origin::Own && !undo);
     let own = BTreeSet::from_iter(own.filter(|(_, seen)| seen.to.is_some()).map(|(at, _)| *at));
     Ok(Preferred {
-        flows: flows
-            .iter()
-            .map(|sights| topology.summary(sights))
-            .collect(),
+        flows: flows.iter().map(|sights| topology.flow(sights)).collect(),
         routers,
         overruled_at: own.into_iter().map(name).collect(),
     })
