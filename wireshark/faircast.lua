@@ -13,7 +13,7 @@ local stamp = Proto("faircast_stamp", "FairCast stamp")
 local KINDS = {
     "Complaint", "Tally", "Join query", "Join reply", "Greeting", "Seal", "Challenge", "Answer",
     "Standing", [13] = "Invitation", [16] = "Question", [17] = "Reply", [18] = "Receipt",
-    [19] = "Padding", [20] = "Terms", [21] = "Command",
+    [19] = "Padding", [20] = "Terms", [21] = "Command", [24] = "Hosts",
 }
 local CAUSES = {
     [0] = "queue", "link", "collision", "paper", "downstream", [6] = "relief",
@@ -44,6 +44,7 @@ local f = fields("faircast.", {
     { "version", "uint8", "Version" },
     { "mac", "ether", "Sender" },
     { "mtu", "uint16", "MTU" },
+    { "host", "ether", "Bridged host" },
     { "record", "none", "Record" },
     { "kind", "uint8", "Kind", base.DEC, KINDS },
     { "length", "uint8", "Length" },
@@ -327,12 +328,14 @@ local function invitation(r)
     end
 end
 
+local function hosts(r) r:list(f.host, 6) end
+
 local function nothing() end
 
 local BODIES = {
     complaint, tally, join, join, nothing, seal, challenge, answer, standing,
     [13] = invitation, [16] = question, [17] = reply, [18] = receipt, [19] = padding, [20] = terms,
-    [21] = question,
+    [21] = question, [24] = hosts,
 }
 
 local function record(r)

@@ -11,6 +11,8 @@ pub const MAX_PORTS: usize = 8;
 
 pub const MAX_DIRECTIVES: u32 = 2048;
 pub const MAX_NEIGHBORS: u32 = 256;
+/// Bridged hosts that lie behind neighbours.
+pub const MAX_HOSTS: u32 = 1024;
 pub const MAX_GROUPS: u32 = 256;
 /// Groups that enter the mesh at one router.
 pub const MAX_SOURCES: u32 = 512;
@@ -82,6 +84,8 @@ impl Port {
     pub const XDP_TRANSMIT: u16 = 4;
     /// A mesh port, not a LAN.
     pub const MESH: u16 = 8;
+    /// A port of a bridge, so that frames for other addresses cross this router too.
+    pub const BRIDGED: u16 = 16;
 
     pub const fn has(&self, flag: u16) -> bool {
         self.flags & flag != 0

@@ -71,6 +71,8 @@ pub mod kind {
     pub const TERMS: u8 = 20;
     /// A question that changes how routers forward. One that does not know it cannot pass it on.
     pub const COMMAND: u8 = 21;
+    /// The addresses behind the sender's bridge.
+    pub const HOSTS: u8 = 24;
 }
 
 #[derive(Clone, Debug)]

@@ -8,6 +8,7 @@
 #![no_main]
 
 mod arrive;
+mod bridge;
 mod depart;
 mod fast_path;
 mod finish;

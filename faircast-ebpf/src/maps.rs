@@ -24,7 +24,7 @@ pub static DIRECTIVES: HashMap<u64, Directive> =
 
 #[map]
 pub static NEIGHBORS: HashMap<NeighborKey, Peer> = HashMap::with_max_entries(
-    control::MAX_NEIGHBORS + control::MAX_PORTS as u32,
+    control::MAX_NEIGHBORS + control::MAX_HOSTS + control::MAX_PORTS as u32,
     BPF_F_NO_PREALLOC,
 );
 

@@ -10,7 +10,7 @@ use faircast_common::tuple::Tuple;
 
 use crate::frame::{Action, ETHERNET, Frame, Skb};
 use crate::packet::{Packet, Way};
-use crate::{depart, maps, open, probe, table};
+use crate::{bridge, depart, maps, open, probe, table};
 
 /// An IP header with no options, and the eight bytes behind it.
 #[repr(C)]
@@ -63,12 +63,14 @@ pub fn to_stages<const LINK: u32>(frame: Skb, way: Way) -> Action {
 #[inline(always)]
 pub fn arrive<const LINK: u32>(frame: Skb) -> Action {
     let is_done = match frame.ethertype() {
-        _ if frame.is_overheard() => true,
+        _ if frame.is_overheard() && !(frame.is_for_another_host() && bridge::is_port(frame)) => {
+            true
+        }
         Ipv4::ETHERTYPE => count::<Ipv4, LINK>(frame).is_some(),
         Ipv6::ETHERTYPE => count::<Ipv6, LINK>(frame).is_some(),
         _ => false,
     };
-    match is_done {
+    match is_done || LINK == ETHERNET && bridge::keep_report(frame) {
         true => Skb::PASS,
         false => to_stages::<LINK>(frame, Way::IN),
     }

@@ -50,6 +50,12 @@ impl Skb {
         field!(self.pkt_type) > PACKET_MULTICAST
     }
 
+    #[inline(always)]
+    pub fn is_for_another_host(self) -> bool {
+        const PACKET_OTHERHOST: u32 = 3;
+        field!(self.pkt_type) == PACKET_OTHERHOST
+    }
+
     /// Whether the frame is addressed to the interface alone.
     #[inline(always)]
     pub fn is_for_this_host(self) -> bool {

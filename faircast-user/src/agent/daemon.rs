@@ -359,13 +359,16 @@ impl Daemon {
     fn try_epoch(&mut self) -> Result<()> {
         let now = now();
         self.router.set_policy(self.config.law, self.mode());
-        let plane = &mut self.kernel.plane;
+        let Kernel { plane, hosts, .. } = &mut self.kernel;
         plane.for_each_due_flow(REST, |key, flow| {
-            self.router.read(now, key, flow);
+            self.router.read(now, key, &hosts.between_routers(flow));
             self.router.rests(key)
         })?;
         let entered =
             plane.take_sources(|group| self.multicast.is_requested(tuple::address(group)))?;
+        let lists = hosts.update(now, self.router.neighbors().map(|(key, _)| key).collect());
+        let reports = self.router.post(lists);
+        self.send(reports);
         let entered = entered.into_iter().map(tuple::address);
         self.multicast
             .update(now, &self.config, &self.ports, entered, &mut self.router);
@@ -392,7 +395,9 @@ impl Daemon {
                 "{from} sends reports of version {version}, and counts as a plain router; upgrade this one"
             );
         }
-        self.management.hear(now(), &mut self.router);
+        if let Some(mail) = self.management.hear(now(), &mut self.router) {
+            self.kernel.hosts.hear(now(), &mail);
+        }
         // A new neighbour's stamps may come before the epoch ends.
         if self.router.peers().count() != known
             && let Err(error) = self.kernel.write_neighbors(&self.router, &self.ports)

@@ -11,6 +11,7 @@ use faircast_common::control::{
 use faircast_mesh::{Orders, Router};
 
 use super::groups::Groups;
+use super::hosts::Hosts;
 use super::mirror::Mirror;
 use super::ports::Port;
 use crate::plane::links::{Link, with_all_below};
@@ -20,6 +21,7 @@ use crate::snapshot;
 pub struct Kernel {
     pub plane: Plane,
     pub gro: UdpGro,
+    pub hosts: Hosts,
     generation: u8,
     /// As last written.
     control: Control,
@@ -39,6 +41,7 @@ impl Kernel {
         Self {
             plane,
             gro: UdpGro::default(),
+            hosts: Hosts::default(),
             generation: 0,
             control: Control::default(),
             egress_mark: random as u32 | 1 << 31,
@@ -78,7 +81,10 @@ impl Kernel {
         {
             self.plane.set_control(&self.control)?;
         }
-        gro.and(vlans)
+        let hosts = ports.iter().try_for_each(|port| {
+            (port.hosts(links)).map(|hosts| self.hosts.set_own(port.slot, hosts))
+        });
+        gro.and(vlans).and(hosts)
     }
 
     /// Has the fast path look up every route again.
@@ -144,6 +150,7 @@ impl Kernel {
                     .or_insert(Peer::plain(1));
             }
         }
+        self.hosts.add_to(&mut wanted);
         self.neighbors
             .sync(&wanted, |key, value| self.plane.set_neighbor(key, value))
     }

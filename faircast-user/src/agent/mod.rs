@@ -6,6 +6,7 @@ mod daemon;
 mod describe;
 mod groups;
 mod hosted;
+mod hosts;
 mod kernel;
 mod links;
 pub mod metrics;

@@ -1,5 +1,6 @@
 //! The interfaces that the config names, kept attached as they come, go and change.
 
+use std::collections::BTreeSet;
 use std::fs;
 
 use anyhow::{Context, Result, bail};
@@ -9,10 +10,11 @@ use faircast_mesh::{Interface, Outgoing};
 use log::{info, warn};
 use tokio::sync::mpsc;
 
+use super::hosts::MAX_LISTED;
 use super::reports::{Heard, ReportSocket};
 use crate::config::Config;
 use crate::plane::links::Link;
-use crate::plane::{Attachment, Plane, Role};
+use crate::plane::{Attachment, Plane, Role, bridge};
 
 pub struct Port {
     pub name: String,
@@ -149,6 +151,22 @@ impl Port {
         }
     }
 
+    /// Those behind the bridge that this mesh port is in.
+    pub fn hosts(&self, links: &[Link]) -> Result<BTreeSet<Mac>> {
+        let link = self.attached.as_ref().map(|attached| &attached.link);
+        let link = link.filter(|link| self.mesh && link.is_bridged);
+        let Some((link, master)) = link.and_then(|link| Some((link, link.master_in(links)?)))
+        else {
+            return Ok(BTreeSet::new());
+        };
+        bridge::hosts(link, master, MAX_LISTED).with_context(|| {
+            format!(
+                "cannot read the table of the bridge {} in /sys",
+                master.name
+            )
+        })
+    }
+
     /// As the law sees it.
     pub fn interface(&self) -> Option<Interface> {
         let Attached { link, stand_in, .. } = self.attached.as_ref()?;
@@ -178,6 +196,7 @@ impl Port {
             mac: link.mac,
             flags: flag(KernelPort::ETHERNET, link.is_ethernet())
                 | flag(KernelPort::MESH, self.mesh)
+                | flag(KernelPort::BRIDGED, self.mesh && link.is_bridged)
                 | attachment.xdp_flags(),
             ..KernelPort::default()
         }

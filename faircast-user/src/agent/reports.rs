@@ -42,7 +42,7 @@ pub struct Heard {
 
 pub struct ReportSocket {
     socket: Arc<UdpSocket>,
-    /// Sends to one neighbour by its MAC, needing no route or ARP.
+    /// Sends whole frames, needing no route or ARP.
     direct: Socket,
     reader: JoinHandle<()>,
 }
@@ -74,12 +74,13 @@ impl ReportSocket {
         let len = (UDP_LEN + report.bytes.len()) as u16;
         let header = [PORT, PORT, len, 0].map(u16::to_be_bytes);
         let datagram = [header.as_flattened(), &report.bytes].concat();
-        let sent = match report.to.filter(|_| link.is_ethernet()) {
-            None => SockRef::from(&*self.socket).send_to(&datagram, &EVERYONE.into()),
-            Some(to) => {
-                let address = link_address(link.index, Ipv4::ETHERTYPE);
-                self.direct.send_to(&frame(link, to, &datagram), &address)
-            }
+        // For a port of a bridge or of batman-adv the stack would borrow any address of this router.
+        // Its neighbours may have that one too, and would then discard the report.
+        let sent = if link.is_ethernet() && (report.to.is_some() || link.master.is_some()) {
+            let address = link_address(link.index, Ipv4::ETHERTYPE);
+            (self.direct).send_to(&frame(link, report.to, &datagram), &address)
+        } else {
+            SockRef::from(&*self.socket).send_to(&datagram, &EVERYONE.into())
         };
         sent.map(drop)
     }
@@ -116,10 +117,11 @@ pub fn payload(packet: &[u8]) -> Option<&[u8]> {
     datagram.get(UDP_LEN..u16::from_be_bytes([high, low]).into())
 }
 
-/// The usual broadcast datagram, in a frame for one neighbour. It is best effort, so that it waits
-/// in the same queue as the packets that it counts.
-fn frame(link: &Link, to: Mac, datagram: &[u8]) -> Vec<u8> {
-    let mut ip = vec![0x45, 0];
+/// The usual broadcast datagram, in a frame for all neighbours or for one. That for one is best effort,
+/// so that it waits in the same queue as the packets that it counts.
+fn frame(link: &Link, to: Option<Mac>, datagram: &[u8]) -> Vec<u8> {
+    let (to, tos) = to.map_or(([0xff; 6], CS6 as u8), |to| (to, 0));
+    let mut ip = vec![0x45, tos];
     ip.put_u16(20 + datagram.len() as u16);
     ip.extend([0, 0, 0x40, 0, 1, UDP, 0, 0]);
     ip.extend(link.address.unwrap_or(Ipv4Addr::UNSPECIFIED).octets());

@@ -23,7 +23,7 @@ pub struct Link {
     /// As in `ip link add type`; empty for hardware.
     pub kind: String,
     pub mac: Mac,
-    /// Its first IPv4 address.
+    /// Its first IPv4 address, or else its master's.
     pub address: Option<Ipv4Addr>,
     pub up: bool,
     pub carrier: bool,
@@ -32,6 +32,8 @@ pub struct Link {
     pub max_mtu: u32,
     /// The bridge or the like that it is a port of.
     pub master: Option<u32>,
+    /// That is a bridge.
+    pub is_bridged: bool,
     /// What a VLAN is on.
     pub lower: Option<u32>,
     /// A VLAN's id.
@@ -82,6 +84,8 @@ impl Link {
             mtu: word(libc::IFLA_MTU)?,
             max_mtu: word(libc::IFLA_MAX_MTU).unwrap_or(0),
             master: word(libc::IFLA_MASTER),
+            is_bridged: nested(libc::IFLA_LINKINFO, libc::IFLA_INFO_SLAVE_KIND)
+                == Some(b"bridge\0"),
             lower: word(libc::IFLA_LINK).filter(|_| is_stacked),
             vlan: vlan
                 .and_then(<[u8]>::first_chunk)
@@ -94,6 +98,10 @@ impl Link {
     }
 
     /// Whether its frames start with an Ethernet header.
+    pub fn master_in<'a>(&self, links: &'a [Self]) -> Option<&'a Self> {
+        links.iter().find(|link| Some(link.index) == self.master)
+    }
+
     pub fn is_ethernet(&self) -> bool {
         matches!(self.hardware, libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK)
     }
@@ -145,6 +153,12 @@ pub fn list() -> io::Result<Vec<Link>> {
             let v4 = local.and_then(|local| <[u8; 4]>::try_from(local).ok());
             link.address = link.address.or(v4.map(Ipv4Addr::from));
         }
+    }
+    for at in 0..links.len() {
+        let inherited = links[at]
+            .master_in(&links)
+            .and_then(|master| master.address);
+        links[at].address = links[at].address.or(inherited);
     }
     Ok(links)
 }

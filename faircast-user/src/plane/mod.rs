@@ -1,6 +1,7 @@
 //! The agent's handle on the kernel: loads the programs, attaches them, and works their maps.
 
 mod attach;
+pub mod bridge;
 pub mod clsact;
 mod gro;
 pub mod links;

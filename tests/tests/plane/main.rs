@@ -1,5 +1,6 @@
 //! Real packets through real daemons, over veth, tun and Wi-Fi.
 
+mod bridged;
 mod delivery;
 mod faults;
 mod interfaces;

@@ -228,6 +228,7 @@ fn records() -> Vec<((u8, Vec<u8>), &'static str)> {
             (kind::INVITATION, vec![0, 0, 0, 9, 1]),
             "invited=0x00000009 invited.ecn=1 ",
         ),
+        ((kind::HOSTS, MAC.to_vec()), "host=02:00:00:00:00:09 "),
         ((kind::GREETING, vec![]), ""),
         ((kind::GREETING, vec![1, 2]), "unknown=01:02 "),
         ((200, vec![3]), "unknown=03 "),

@@ -120,13 +120,11 @@ fn each_fix_cures_its_fault() -> Result<()> {
     refuse("policy drop; tcp dport 22 accept")?;
     sh(
         &router.netns,
-        "ip link add br0 type bridge
-         ip link set w0.5 down master br0 mtu 1400
+        "ip link set w0.5 down mtu 1400
          sysctl -w net.ipv4.ip_forward=0 net/ipv4/conf/w0.5/rp_filter=1 net.ipv4.conf.all.rp_filter=2",
     )?;
     router.cure(&[
         "link fail",
-        "mesh fail",
         "mtu warn",
         "forwarding warn",
         "rp_filter warn",
@@ -138,6 +136,16 @@ fn each_fix_cures_its_fault() -> Result<()> {
     router.cure(&["forwarding warn", "firewall warn"])?;
     refuse("counter drop")?;
     router.cure(&["firewall warn"])
+}
+
+#[test]
+fn a_port_of_a_bridge_is_fit_and_the_bridge_is_not() -> Result<()> {
+    let router = Router::new()?;
+    (router.netns).ip("link add br0 up type bridge\nlink set w0.5 master br0")?;
+    (router.netns).ip("link add lan up master br0 type veth")?;
+    assert_eq!(router.doctor("w0.5")?.troubles(), WITHOUT_DAEMON);
+    assert_eq!(router.doctor("br0")?.field("mesh", "verdict"), ["warn"]);
+    Ok(())
 }
 
 #[test]

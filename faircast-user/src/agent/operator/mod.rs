@@ -20,7 +20,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use faircast_mesh::mail::Message;
+use faircast_mesh::mail::{Delivery, Message};
 use faircast_mesh::operator::{Inheritance, Preference, Source, Surveys};
 use faircast_mesh::{Outgoing, Router};
 
@@ -104,12 +104,12 @@ impl Management {
         (self.history).update(now, wall, troubles.collect(), troubles::neighbors(router));
     }
 
-    /// After the router has received a report.
-    pub fn hear(&mut self, now: Duration, router: &mut Router) {
-        if let Some(mail) = router.take_mail() {
-            self.inheritance.hear(now, router, &mail);
-            self.surveys.hear(now, &mail);
-        }
+    /// After the router has received a report. Returns its mail, for whoever else reads that.
+    pub fn hear(&mut self, now: Duration, router: &mut Router) -> Option<Delivery> {
+        let mail = router.take_mail()?;
+        self.inheritance.hear(now, router, &mail);
+        self.surveys.hear(now, &mail);
+        Some(mail)
     }
 
     /// For `faircastctl`.

@@ -41,8 +41,8 @@ fn forwarding_in_802_11s_is_found_and_turned_off() -> Result<()> {
     let node = &air.nodes[0];
     node.ip("link add vlan7 up link radio type vlan id 7")?;
     let found = finding(node, "radio", "mesh")?;
-    expect(&found, "fail", "802.11s on radio relays");
-    expect(&finding(node, "vlan7", "mesh")?, "fail", "802.11s on radio");
+    expect(&found, "warn", "802.11s on radio relays");
+    expect(&finding(node, "vlan7", "mesh")?, "warn", "802.11s on radio");
     apply_fix(node, &found)?;
     expect(&finding(node, "radio", "mesh")?, "ok", "mesh_fwding=0");
     Ok(())

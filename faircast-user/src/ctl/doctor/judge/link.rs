@@ -51,12 +51,9 @@ pub fn state(facts: &Facts, link: &Link) -> Opinion {
 }
 
 pub fn mesh(facts: &Facts, link: &Link) -> Opinion {
-    let master = facts
-        .links
-        .iter()
-        .find(|other| Some(other.index) == link.master);
+    let master = link.master_in(&facts.links);
     match master.map(|master| (&master.name, master.kind.as_str())) {
-        None | Some((_, "vrf")) => relaying(facts, link),
+        None | Some((_, "vrf" | "bridge")) => relaying(facts, link),
         Some((master, "batadv")) => match relaying(facts, link) {
             below if below.verdict != Verdict::Ok => below,
             _ => Verdict::Ok.says(format!("a hard interface of batman-adv ({master})")),
@@ -93,14 +90,16 @@ fn relaying(facts: &Facts, link: &Link) -> Opinion {
             };
         }
         _ if link.kind == "bridge" && below.len() > 1 => Verdict::Warn.says(format!(
-            "frames that {name} bridges from port to port are not seen; route between them"
+            "frames that {name} bridges from port to port are not seen; name its mesh ports instead"
         )),
-        Some(Radio::MeshPoint(Ok(true))) => Verdict::Fail
-            .says(format!(
-                "802.11s on {name} relays where FairCast cannot see; start Babel, OLSR or \
-                 batman-adv, then turn that off"
-            ))
-            .fix(fixes::stop_mesh_forwarding(facts, link)),
+        Some(Radio::MeshPoint(Ok(true))) => {
+            let opinion = Verdict::Warn.says(format!(
+                "802.11s on {name} relays by itself, so each path counts as one hop, and even far \
+                 routers yield; start Babel, OLSR or batman-adv, then turn that off"
+            ));
+            // A bridged mesh has nothing else to relay its frames.
+            opinion.fix((!link.is_bridged).then(|| fixes::stop_mesh_forwarding(facts, link)))
+        }
         Some(Radio::MeshPoint(Err(why)) | Radio::Unknown(why)) => {
             Verdict::Unknown.says(format!("cannot read the Wi-Fi mode of {name}: {why}"))
         }
@@ -163,6 +162,9 @@ pub fn mtu(facts: &Facts, link: &Link) -> Opinion {
 pub fn forwarding(facts: &Facts, port: &Port) -> Opinion {
     if is_under_batman(&facts.links, &port.link) {
         return Verdict::Ok.says("by batman-adv");
+    }
+    if port.link.is_bridged {
+        return Verdict::Ok.says("by the bridge");
     }
     let families = [
         ("IPv4", setting("ipv4", &port.link.name, "forwarding=1")),

@@ -129,7 +129,7 @@ fn mesh_modes() {
     let forwarding = || Radio::MeshPoint(Ok(true));
     expect(
         "mesh",
-        Fail,
+        Warn,
         "iw dev w0 set mesh_param mesh_fwding=0",
         radio(forwarding()),
     );
@@ -139,6 +139,14 @@ fn mesh_modes() {
         "why",
         radio(Radio::MeshPoint(Err("why".into()))),
     );
+    let mut bridged = healthy();
+    bridged.links.push(other("br0", "bridge"));
+    port(&mut bridged).forwarding = [Some(false); 2];
+    let link = &mut port(&mut bridged).link;
+    (link.master, link.is_bridged, link.radio) = (Some(3), true, Some(forwarding()));
+    let mut findings = super::all(&bridged);
+    findings.retain(|found| found.verdict != Verdict::Ok);
+    assert!(matches!(&findings[..], [only] if only.verdict == Warn && only.fix.is_none()));
     expect("mesh", Warn, "access point", radio(Radio::AccessPoint));
     expect("mesh", Fail, "faircastctl doctor w1", |f| {
         port(f).link.kind = "batadv".into();
@@ -149,7 +157,7 @@ fn mesh_modes() {
         port(f).link.lower = Some(3);
         f.links.push(other("bat0", "batadv"));
     });
-    expect("mesh", Fail, "iw dev w1 set", |f| {
+    expect("mesh", Warn, "iw dev w1 set", |f| {
         port(f).link.kind = "bridge".into();
         f.links.push(other("w1", ""));
         (f.links[0].master, f.links[0].radio) = (Some(2), Some(forwarding()));
@@ -167,7 +175,7 @@ fn a_hard_interface_needs_room_and_no_routing() {
         }
     };
     expect("mtu", Warn, "mtu 1532", |f| harden(f, 1500));
-    expect("mesh", Fail, "mesh_fwding=0", |f| {
+    expect("mesh", Warn, "mesh_fwding=0", |f| {
         harden(f, 1532);
         port(f).link.radio = Some(Radio::MeshPoint(Ok(true)));
     });
@@ -224,7 +232,7 @@ fn on_openwrt_each_fix_goes_through_uci() {
     on_openwrt("link", Fail, "wifi up", &|f| port(f).link.up = false);
     on_openwrt(
         "mesh",
-        Fail,
+        Warn,
         r#"[@.ifname="w0"].section').mesh_fwding=0"#,
         &|f| {
             port(f).link.radio = Some(Radio::MeshPoint(Ok(true)));
