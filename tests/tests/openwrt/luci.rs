@@ -67,6 +67,7 @@ fn every_page_shows_what_its_acl_lets_it_ask() -> Result<()> {
             r#"data-title="Dropped here">"#,
             r#""for":"1h","undo":false"#,
             "Preferred for an hour",
+            r#"data-title="What happened">"#,
             r#"data-title="Check">kernel<"#,
             "choice interface mesh0 mesh0 (Wi-Fi);",
             "choice interface lan lan (interface);",

@@ -52,6 +52,8 @@ fn every_option_reaches_the_daemon() -> Result<()> {
         list relay 239.1.2.3
         list key_file /etc/faircast/mesh.key
         option include /etc/more
+        option history /etc/faircast/history
+        option allow_trials 0
         option mode observe
         option law paper
         option metrics '[::1]:9797'
@@ -77,12 +79,20 @@ fn every_option_reaches_the_daemon() -> Result<()> {
         list port 5004-5010
         list port 6000"#,
     )?;
+    assert_has(
+        &router.sh("find /etc -user faircast")?,
+        &["faircast/history"],
+    );
+    let command = router.read("/tmp/procd/faircast/instance1/command")?;
+    assert!(!command.contains("--history"), "{command}");
     let rules = router.read(FIREWALL)?;
     assert_has(&rules, &["device phy0-mesh0\n", "device eth0.5\n"]);
     let expected = r#"
         interfaces = ["phy0-mesh0", "eth0.5"]
         multicast = { lan = ["br-lan"], relay = ["239.1.2.3"], on_demand = true }
         key_file = ["/etc/faircast/mesh.key"]
+        history = "/etc/faircast/history"
+        allow_trials = false
         mode = "observe"
         law = "paper"
         metrics = "[::1]:9797"
@@ -233,6 +243,7 @@ fn the_daemon_is_its_own_user_and_misses_no_reload() -> Result<()> {
     );
 
     assert_has(&router.service("faircast", "stop")?, &["status 0"]);
+    router.sh("test -s /run/faircast/history")?;
     assert_eq!(router.sh("find /run/ -name 'faircastd*'")?, "");
     Ok(())
 }

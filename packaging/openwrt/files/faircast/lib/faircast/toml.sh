@@ -56,10 +56,10 @@ class() {
 to_toml() {
 	local include multicast header='^[[:blank:]]*\[[[:blank:]]*multicast[[:blank:]]*\]'
 	printf 'interfaces = %s\nwait = true\n' "$(texts "$2")"
-	put "$1" text mode law metrics
+	put "$1" text mode law metrics history
 	put "$1" number tolerance max_flows
 	put "$1" texts key_file
-	put "$1" switch accept_unsigned fast_path
+	put "$1" switch accept_unsigned allow_trials fast_path
 	multicast=$(
 		[ -z "$3" ] || printf 'lan = %s\n' "$(texts "$3")"
 		put "$1" texts relay

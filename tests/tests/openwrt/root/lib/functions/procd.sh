@@ -19,6 +19,12 @@ procd_set_param() {
 	if [ "$name" = file ]; then md5sum "$@"; else printf '%s\n' "$@"; fi >"$procd_instance/$name"
 }
 
+procd_append_param() {
+	local name="$1"
+	shift
+	printf '%s\n' "$@" >>"$procd_instance/$name"
+}
+
 procd_add_jail() { [ -x /sbin/ujail ] && procd_set_param jail "$1"; }
 
 procd_is_alive() { [ -f "$1.pid" ] && kill -0 "$(cat "$1.pid")" 2>/dev/null; }
