@@ -49,6 +49,7 @@ mod pod {
         control::NeighborKey,
         control::Peer,
         dedup::Sighting,
+        crate::media::Frames,
         table::Page
     );
 }

@@ -26,13 +26,15 @@ pub enum Stage {
     Copy,
     /// Cuts a packet's copy down to a probe.
     Probe,
+    /// Counts the frames of a video that ends at this router.
+    Frames,
     /// Says that the kernel has refused a stamp.
     Log,
 }
 
 impl Stage {
     /// The programs' names, in that order.
-    pub const TC: [&str; 11] = [
+    pub const TC: [&str; 12] = [
         "faircast_open",
         "faircast_find",
         "faircast_count",
@@ -43,6 +45,7 @@ impl Stage {
         "faircast_sift",
         "faircast_copy",
         "faircast_probe",
+        "faircast_frames",
         "faircast_log",
     ];
 

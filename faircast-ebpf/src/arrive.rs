@@ -2,11 +2,10 @@
 
 use faircast_common::flow::Flow;
 use faircast_common::settle::settle;
-use faircast_common::stage::Stage;
 
 use crate::frame::{self, Action, Frame};
 use crate::packet::{Packet, Way};
-use crate::{fast_path, fragments, maps, window};
+use crate::{fast_path, fragments, frames, maps, window};
 
 #[inline(always)]
 pub fn stage<F: Frame>(frame: F, packet: &mut Packet) -> Action {
@@ -22,10 +21,8 @@ pub fn stage<F: Frame>(frame: F, packet: &mut Packet) -> Action {
     }
     if packet.way == Way::THROUGH {
         fast_path::resume(frame, packet)
-    } else if packet.copies != 0 {
-        packet.to(frame, Stage::Copy)
     } else {
-        packet.pass(frame)
+        frames::begin(frame, packet)
     }
 }
 
@@ -44,6 +41,7 @@ fn count(frame: impl Frame, packet: &Packet, flow: &mut Flow) {
         flow.rx.port = packet.port.wrapping_add(1);
         window::refresh(frame, packet, flow);
         flow.rx.general = flow.tuple.multicast | u8::from(flow.rx.window_cap != 0);
+        frames::refresh(packet, flow);
     }
     settle(flow);
     if packet.stamp.version_run != 0 {

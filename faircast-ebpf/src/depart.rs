@@ -12,7 +12,7 @@ use faircast_common::{media, tunnel};
 
 use crate::frame::{self, Action, Frame};
 use crate::maps::{self, CLASSES, DIRECTIVES, NEIGHBORS};
-use crate::packet::Packet;
+use crate::packet::{Packet, Way};
 use crate::{fragments, table};
 
 /// Datagrams of an aggregate that are read in turn, ahead of its last. Each takes a tail call, and a
@@ -63,6 +63,9 @@ pub fn inspect(frame: impl Frame, packet: &mut Packet) -> Action {
     settle(packet);
     flow.inspect(packet.tos >> 2, &packet.udp(frame));
     settle(flow);
+    if packet.way == Way::IN {
+        return packet.to(frame, Stage::Frames);
+    }
     packet.unit = match packet.skipped {
         0 => flow.inspector.unit,
         _ => packet.unit.join(flow.inspector.unit),

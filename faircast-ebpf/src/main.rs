@@ -15,6 +15,7 @@ mod finish;
 mod flood;
 mod fragments;
 mod frame;
+mod frames;
 mod maps;
 mod open;
 mod packet;
@@ -93,6 +94,7 @@ stage!(finish::stage, faircast_finish, faircastx_finish);
 stage!(sift::stage, faircast_sift);
 stage!(relay::stage, faircast_copy);
 stage!(probe::stage, faircast_probe);
+stage!(frames::stage, faircast_frames);
 stage!(finish::log, faircast_log);
 
 #[panic_handler]

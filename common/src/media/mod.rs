@@ -19,6 +19,7 @@ mod unit;
 mod units;
 mod vpx;
 
+pub use self::inspector::frames::{CLOCK, FrameCounts, Frames, MAX_READ};
 pub use self::inspector::{Content, Inspector, Transport};
 pub use self::signs::Signs;
 pub use self::unit::{Claim, Rank, Role, Unit};

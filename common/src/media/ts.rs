@@ -9,9 +9,9 @@ use super::track::begin_picture;
 use super::{Payload, Rank, Role, Signs, Unit, byte};
 use crate::settle::settle;
 
-const CELL: u32 = 188;
+pub const CELL: u32 = 188;
 /// As many as can begin within an Ethernet MTU.
-const MAX_CELLS: u32 = 8;
+pub const MAX_CELLS: u32 = 8;
 const SYNC: u8 = 0x47;
 const STUFFING: u16 = 0x1fff;
 /// Datagrams for which lost sync is searched for.
@@ -51,6 +51,19 @@ pub struct Demux {
 impl Demux {
     pub fn is_alive(&self) -> bool {
         self.life > 1
+    }
+
+    /// Where the first cell of the next datagram begins.
+    pub fn next_cell(&self) -> u32 {
+        self.at.into()
+    }
+
+    pub fn video_pid(&self) -> u16 {
+        self.video[0]
+    }
+
+    pub fn has_several_videos(&self) -> bool {
+        self.video[1] != 0
     }
 
     pub fn is_h265(&self) -> bool {

@@ -25,6 +25,7 @@ use super::metrics::http::{Exporter, Scrape, Topic};
 use super::operator::Management;
 use super::operator::advice::{self, AdviceServer};
 use super::os::{now, random};
+use super::playback::Playback;
 use super::ports::{self, Port};
 use super::privileges::Confinement;
 use super::radios::Radios;
@@ -61,6 +62,7 @@ struct Daemon {
     management: Management,
     advice: AdviceServer,
     tables: Tables,
+    playback: Playback,
     inbox: mpsc::Sender<Heard>,
     flows: Option<(Duration, Weak<str>)>,
     /// Kept to the end of the epoch, so that scraping in a loop costs little.
@@ -210,6 +212,7 @@ impl Daemon {
             management: Management::new(random()?),
             advice: AdviceServer::default(),
             tables: Tables::default(),
+            playback: Playback::default(),
             inbox,
             flows: None,
             metrics: None,
@@ -376,7 +379,9 @@ impl Daemon {
         let orders = self.router.close_epoch(now);
         let (router, classes) = (&self.router, &self.management.inheritance);
         (self.tables).update(now, router, &orders, &self.kernel, &self.multicast, classes);
-        self.order(&orders, now + LEASE)
+        self.order(&orders, now + LEASE)?;
+        let is_for_us = |meter: &_| self.multicast.receives(meter);
+        (self.playback).update(now, &self.router, &mut self.kernel.plane, is_for_us)
     }
 
     fn order(&mut self, orders: &Orders, lease: Duration) -> Result<()> {
@@ -447,6 +452,7 @@ impl Daemon {
             kernel: &self.kernel,
             management: &self.management,
             tables: &self.tables,
+            playback: &self.playback,
         }
     }
 

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use faircast_common::tuple;
-use faircast_mesh::Router;
+use faircast_mesh::{Meter, Router};
 
 use super::ports::Port;
 use crate::config::Config;
@@ -80,9 +80,11 @@ impl Groups {
         self.roles.get(&group).is_some_and(|roles| roles.requested)
     }
 
-    /// Whether a program here, or a host on a LAN, has joined it.
-    pub fn is_joined(&self, group: IpAddr) -> bool {
-        (self.roles.get(&group)).is_some_and(|roles| roles.listeners != Listeners::default())
+    /// False for a group that no program here, and no host on a LAN, has joined.
+    pub fn receives(&self, meter: &Meter) -> bool {
+        let roles = || self.roles.get(&meter.entry.tuple.destination().ip());
+        !meter.is_multicast()
+            || roles().is_some_and(|roles| roles.listeners != Listeners::default())
     }
 
     pub fn has_a_full_lan(&self) -> bool {

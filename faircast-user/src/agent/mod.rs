@@ -13,6 +13,7 @@ pub mod metrics;
 mod mirror;
 pub mod operator;
 mod os;
+mod playback;
 mod ports;
 mod privileges;
 mod radios;

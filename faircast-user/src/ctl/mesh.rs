@@ -6,6 +6,7 @@ use faircast_mesh::operator::{Origin, Selector};
 use super::table::{Column, duration, lines, millis, name, or_dash, percent, table};
 use super::time::seconds;
 use crate::control::Question;
+use crate::snapshot::Frames;
 use crate::snapshot::mesh::{Edge, Graph, Hop, MeshFlow, Node, Preferred, Trace};
 
 #[derive(clap::Args)]
@@ -97,6 +98,7 @@ const FLOWS: &[Column<MeshFlow>] = &[
     (">RATE", |f| bitrate(f.rate_bps)),
     (">DELIVERED", |f| or_dash(f.delivered.map(percent))),
     (">DELAY", |f| or_dash(f.delay_ms.map(millis))),
+    (">FRAMES", |f| or_dash(f.frames.map(|f| percent(f.shown)))),
 ];
 
 pub fn graph(graph: &Graph) -> String {
@@ -157,12 +159,16 @@ pub fn trace(trace: &Trace) -> String {
     let others = trace.others.iter();
     let others = others.map(|other| format!("Also fits: {} {}", other.id, ends(other)));
     let sections = [
-        lines([format!(
-            "{} {}, {}",
-            flow.id,
-            ends(flow),
-            figures(flow).join(", ")
-        )]),
+        lines(
+            [format!(
+                "{} {}, {}",
+                flow.id,
+                ends(flow),
+                figures(flow).join(", ")
+            )]
+            .into_iter()
+            .chain(flow.frames.map(Frames::words)),
+        ),
         table(&hops, HOPS),
         lines([trace.verdict.clone()].into_iter().chain(others)),
     ];

@@ -4,7 +4,7 @@ use faircast_base::table::Table;
 use faircast_base::text::printable;
 
 pub use crate::snapshot::name;
-pub use crate::snapshot::units::{duration, millis, percent};
+pub use crate::snapshot::units::{duration, millis, percent, seconds};
 
 /// A heading, as [`Table::new`] takes it, and how an item's cell is made.
 pub type Column<T> = (&'static str, fn(&T) -> String);

@@ -5,7 +5,7 @@ use faircast_base::text::bitrate;
 use faircast_gateway::{GatewayStats, ReceiverStats};
 
 use super::radios;
-use super::table::{Column, duration, lines, millis, name, or_dash, percent, table};
+use super::table::{Column, duration, lines, millis, name, or_dash, percent, seconds, table};
 use crate::config::Config;
 use crate::snapshot::{
     Flow, Flows, Group, Interface, Neighbor, Neighbors, Preference, Reloaded, Request,
@@ -285,6 +285,10 @@ const FLOWS: &[Column<Flow>] = &[
     (">DELAY", |f| or_dash(f.delay_ms.map(millis))),
     (">PATH LOSS", |f| or_dash(f.path_loss.map(percent))),
     (">PATH DELAY", |f| or_dash(f.path_delay_ms.map(millis))),
+    (">FRAMES", |f| or_dash(f.frames.map(|f| percent(f.shown)))),
+    (">FREEZE", |f| {
+        or_dash(f.frames.map(|f| seconds(f.longest_freeze_s)))
+    }),
     (">YIELDS", |f| percent(f.yielded)),
     (">DROPS BASE/MID/TOP", |f| {
         f.dropped_by_layer.map(|count| count.to_string()).join("/")

@@ -25,6 +25,7 @@ use aya_log::EbpfLogger;
 use faircast_common::class::Classes;
 use faircast_common::control::{Control, Counters, Directive, NeighborKey, Peer};
 use faircast_common::flow::Flow;
+use faircast_common::media::Frames;
 use faircast_common::stage::Stage;
 use faircast_common::table::{Hints, MAX_FLOWS};
 
@@ -85,6 +86,7 @@ pub struct Plane {
     neighbors: HashMap<MapData, NeighborKey, Peer>,
     groups: HashMap<MapData, [u32; 4], u8>,
     sources: HashMap<MapData, [u32; 4], u8>,
+    frames: HashMap<MapData, u64, Frames>,
     vlans: HashMap<MapData, [u32; 2], u8>,
 }
 
@@ -130,6 +132,7 @@ impl Plane {
             neighbors: take(&mut ebpf, "NEIGHBORS")?,
             groups: take(&mut ebpf, "GROUPS")?,
             sources: take(&mut ebpf, "SOURCES")?,
+            frames: take(&mut ebpf, "FRAMES")?,
             vlans: take(&mut ebpf, "VLANS")?,
             ebpf,
         };
@@ -208,6 +211,16 @@ impl Plane {
     /// Has the programs on an interface leave one VLAN alone.
     pub fn set_vlan(&mut self, ifindex_and_id: [u32; 2], ignored: Option<u8>) -> Result<()> {
         set(&mut self.vlans, ifindex_and_id, ignored, "VLAN")
+    }
+
+    /// From the next epoch on, has a flow that ends here read as it arrives, or no longer.
+    pub fn read_arrivals(&mut self, key: u64, on: bool) -> Result<()> {
+        set(&mut self.frames, key, on.then(Frames::default), "frame")
+    }
+
+    /// What has been counted of such a flow.
+    pub fn frames(&self, key: u64) -> Option<Frames> {
+        self.frames.get(&key, 0).ok()
     }
 
     /// The groups that have entered the mesh here since the last call. One that `is_wanted` keeps

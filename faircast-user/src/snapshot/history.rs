@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+use super::Frames;
 use super::mesh::Harm;
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -48,6 +49,8 @@ pub struct Incident {
     /// Means while it lasted: what was lost or given up, or the level that was asked for.
     pub share: Option<f32>,
     pub delay_ms: Option<f32>,
+    /// Likewise, but for the freeze, which is the longest.
+    pub frames: Option<Frames>,
     /// All that in a sentence.
     pub text: String,
 }

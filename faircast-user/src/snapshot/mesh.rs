@@ -7,7 +7,7 @@ use faircast_mesh::Mode;
 use faircast_mesh::operator::Origin;
 use serde::{Deserialize, Serialize};
 
-use super::State;
+use super::{Frames, State};
 
 /// A NetJSON NetworkGraph, with flows added.
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -99,6 +99,8 @@ pub struct MeshFlow {
     pub share: Option<f32>,
     /// As in [`super::Flow`].
     pub content: Option<String>,
+    /// At its last router, or at a group's worst member.
+    pub frames: Option<Frames>,
     /// It crosses a bottleneck.
     #[serde(default)]
     pub protected: bool,

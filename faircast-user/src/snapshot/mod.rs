@@ -252,7 +252,7 @@ pub struct Flow {
     pub weight: Option<f32>,
     /// Known only where the flow leaves by a mesh interface.
     pub interface: Option<String>,
-    /// What the flow was taken for, likewise: `h264`, `h265`, `vp8`, `vp9`, `av1`, `mpegts`, `video`
+    /// What the flow was taken for: `h264`, `h265`, `vp8`, `vp9`, `av1`, `mpegts`, `video`
     /// (RTP whose payload cannot be read), `voice`, `audio`, `control`, `layers`, `responsive`,
     /// `tunnel`, `steady` or `unknown`.
     #[serde(default)]
@@ -279,6 +279,8 @@ pub struct Flow {
     /// Queueing on that way.
     #[serde(default)]
     pub path_delay_ms: Option<f32>,
+    /// At the last router of a video that can be read.
+    pub frames: Option<Frames>,
     /// What FairCast takes of the flow, up to and including this router.
     pub yielded: f32,
     pub requested_by: Option<String>,
@@ -292,6 +294,25 @@ pub struct Flow {
     pub refused: u64,
     pub marked: u64,
     pub duplicates: u64,
+}
+
+/// What a video's viewer gets.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+pub struct Frames {
+    /// Of those sent in the last 10 s: they are whole, and so are all that they refer to.
+    pub shown: f32,
+    /// In the last minute.
+    pub longest_freeze_s: f32,
+}
+
+impl Frames {
+    pub fn words(self) -> String {
+        let (shown, freeze) = (
+            units::percent(self.shown),
+            units::seconds(self.longest_freeze_s),
+        );
+        format!("{shown} of its frames can be shown, with freezes of up to {freeze}")
+    }
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]

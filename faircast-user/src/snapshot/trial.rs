@@ -44,4 +44,5 @@ pub struct Measurement {
     /// From its first router to this one, with what FairCast took.
     pub loss: Option<f32>,
     pub delay_ms: Option<f32>,
+    pub frames_shown: Option<f32>,
 }

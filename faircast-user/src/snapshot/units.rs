@@ -16,3 +16,7 @@ pub fn duration(seconds: u64) -> String {
         _ => format!("{} days", seconds / 86_400),
     }
 }
+
+pub fn seconds(seconds: f32) -> String {
+    format!("{seconds:.1} s")
+}

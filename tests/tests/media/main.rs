@@ -2,6 +2,7 @@
 
 mod blind;
 mod calls;
+mod frames;
 mod record;
 mod resent;
 mod router;

@@ -1,9 +1,9 @@
 //! Plays a recording through the kernel's programs, in virtual time.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use faircast_common::class::{Classes, Terms};
 use faircast_common::control::EPOCH_MILLIS;
-use faircast_common::media::{Content, Format};
+use faircast_common::media::{Content, Format, Frames};
 use faircast_tests::packet::Family;
 use faircast_tests::rig::{self, Hook, Rig, Verdict};
 
@@ -22,6 +22,19 @@ pub struct Passage {
 impl Router<'_> {
     pub fn with(work: impl FnOnce(&mut Router) -> Result<()> + Send) -> Result<()> {
         Rig::with(64, |rig| work(&mut Router(rig)))
+    }
+
+    /// What the kernel counts of `datagrams` as they arrive at their last router, within one epoch.
+    pub fn receive(&mut self, datagrams: &[Datagram]) -> Result<Frames> {
+        let (rig, mut packet) = (&mut *self.0, rig::arriving(Family::V4));
+        rig.reset()?;
+        rig.plane.read_arrivals(rig::key(&packet), true)?;
+        for datagram in datagrams {
+            packet.payload.clone_from(datagram);
+            let outcome = rig.send(Hook::In(rig::WEST), &packet)?;
+            assert!(outcome.verdict != Verdict::Drop && outcome.frame == packet.frame());
+        }
+        rig.plane.frames(rig::key(&packet)).context("no frames")
     }
 
     /// Spreads `datagrams` evenly over `seconds`, on a port that stands at `level` percent.

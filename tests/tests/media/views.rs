@@ -24,7 +24,7 @@ fn flow(daemon: &Daemon, port: u16) -> Result<Value> {
     Ok(flows.find(to_port).cloned().unwrap_or_default())
 }
 
-fn check(line: &Line, daemon: &Daemon) -> Result<()> {
+fn check(line: &Line, daemon: &Daemon, last: &Daemon) -> Result<()> {
     let expected = json!([["h264", false], ["voice", false], ["unknown", true]]);
     wait_until("only the tunnel is thinned blind", || {
         let taken_for = |port| flow(daemon, port).map(|f| json!([f["content"], f["blind"]]));
@@ -50,6 +50,17 @@ fn check(line: &Line, daemon: &Daemon) -> Result<()> {
             .iter();
         Ok(findings.any(|f| f["verdict"] == "warn" && advises(&f.to_string())))
     })?;
+    wait_until(
+        "the last router knows them too, and the camera's frames",
+        || {
+            let (camera, call) = (flow(last, 5001)?, flow(last, 5002)?);
+            Ok(camera["content"] == "h264"
+                && call["content"] == "voice"
+                && camera["frames"]["shown"].is_f64())
+        },
+    )?;
+    let trace = daemon.ctl("trace 10.0.1.2:5001")?;
+    assert!(trace.contains("of its frames can be shown"), "{trace}");
     assert_eq!(flow(daemon, 5002)?["dropped"], 0);
     Ok(())
 }
@@ -80,7 +91,7 @@ fn flows_status_and_doctor_say_what_a_flow_was_taken_for() -> Result<()> {
             let wanted = || !done.load(Ordering::Relaxed);
             scope.spawn(move || replay(socket, ("10.0.1.2", port), datagrams, SECONDS, wanted));
         }
-        let checked = check(&line, &router);
+        let checked = check(&line, &router, &sink);
         done.store(true, Ordering::Relaxed);
         checked
     })

@@ -1,5 +1,6 @@
 //! Follows one flow, and says what each of its packets is.
 
+pub(super) mod frames;
 mod sequel;
 
 use core::hint::black_box;

@@ -52,10 +52,8 @@ fn digest(view: &View) -> u32 {
 
 /// The flows that this router has a part in. One that only overhears a group is not on its path.
 fn meters<'a>(view: &'a View) -> impl Iterator<Item = &'a Meter> {
-    view.rows().filter(|meter| {
-        let group = meter.entry.tuple.destination().ip();
-        !meter.is_multicast() || meter.slot().is_some() || view.multicast.is_joined(group)
-    })
+    view.rows()
+        .filter(|meter| meter.slot().is_some() || view.multicast.receives(meter))
 }
 
 /// Heaviest first.
@@ -178,6 +176,7 @@ fn seen(view: &View, context: &Context, meter: &Meter, selectors: &[Selector]) -
             share: Some(row.share),
             yielded: row.yielded,
             path_delay_ms: row.path_delay_ms,
+            frames: row.frames,
         },
     }
 }

@@ -8,9 +8,8 @@ use std::time::Duration;
 use faircast_common::Mac;
 use faircast_common::class::Terms;
 use faircast_common::control::{NeighborKey, Port as KernelPort};
-use faircast_common::flow::Flow;
 use faircast_common::header::{ESP, TCP};
-use faircast_common::media::{Content, Transport};
+use faircast_common::media::{Claim, Content, Transport};
 use faircast_common::share::Share;
 use faircast_common::stamp::Stamp;
 use faircast_mesh::operator::{Origin, Preference};
@@ -21,6 +20,7 @@ use faircast_mesh::{Complaint, Demands, Meter, Mode, Router, short_id};
 use super::groups::Groups;
 use super::kernel::Kernel;
 use super::operator::Management;
+use super::playback::Playback;
 use super::ports::Port;
 use super::services::Services;
 use super::tables::Tables;
@@ -30,6 +30,10 @@ use crate::snapshot::{self, LATE_MS, NOTICEABLE, SLIGHTEST_YIELD, State, mac, ro
 
 /// The most flows that `status` lists.
 const HEADLINES: usize = 10;
+/// Bytes a second of Opus at 128 kbit/s with its headers, and a margin.
+const HEAVIEST_CALL: f32 = 25_000.0;
+/// The share of its frames below which a video suffers, however few packets it loses.
+const WATCHABLE: f32 = 0.9;
 
 pub struct View<'a> {
     pub now: Duration,
@@ -44,6 +48,7 @@ pub struct View<'a> {
     pub kernel: &'a Kernel,
     pub management: &'a Management,
     pub tables: &'a Tables,
+    pub playback: &'a Playback,
 }
 
 pub struct Context<'a> {
@@ -66,12 +71,21 @@ fn asker(complaint: &Complaint) -> String {
         .map_or_else(|| mac(complaint.origin), |address| address.to_string())
 }
 
-fn content(entry: &Flow) -> Option<&'static str> {
+fn content(meter: &Meter) -> Option<&'static str> {
+    let entry = &meter.entry;
+    // A flow's last router spares nothing and slows nothing, so it goes by what arrives.
+    let (is_spared, is_said_to_respond) = match meter.slot() {
+        Some(_) => (entry.tx.thinner.is_spared(), false),
+        None => (
+            entry.inspector.unit.claim == Claim::VOICE && byte_rate(meter) <= HEAVIEST_CALL,
+            entry.rx.sample.stamp.lambda == Stamp::RESPONSIVE,
+        ),
+    };
     Some(match entry.inspector.content() {
         _ if entry.tx.terms.is_tunnel() => "tunnel",
         Content::Control => "control",
         // Silence may read like H.264.
-        Content::Audio | Content::H264 | Content::H265 if entry.tx.thinner.is_spared() => "voice",
+        Content::Audio | Content::H264 | Content::H265 if is_spared => "voice",
         Content::H264 => "h264",
         Content::H265 => "h265",
         Content::Vp8 => "vp8",
@@ -80,8 +94,8 @@ fn content(entry: &Flow) -> Option<&'static str> {
         Content::MpegTs => "mpegts",
         Content::Video => "video",
         Content::Layers => "layers",
-        _ if entry.claims_to_respond() => "responsive",
-        _ if entry.tx.thinner.is_spared() => "voice",
+        _ if entry.claims_to_respond() || is_said_to_respond => "responsive",
+        _ if is_spared => "voice",
         Content::Audio => "audio",
         Content::Steady => "steady",
         Content::Unknown => "unknown",
@@ -304,7 +318,10 @@ impl View<'_> {
         let is_late = |ms: Option<f32>| {
             ms > Some(limit_ms) && trunk.entry.rx.sample.stamp.lambda != Stamp::RESPONSIVE
         };
-        let ravaged = trunk.path.lost >= 2.0 && path_loss > Some(1.5 * yielded + NOTICEABLE);
+        let frames = self.playback.frames(tuple.id());
+        let freezes = frames.is_some_and(|frames| frames.shown < WATCHABLE - 1.5 * yielded);
+        let ravaged =
+            trunk.path.lost >= 2.0 && (freezes || path_loss > Some(1.5 * yielded + NOTICEABLE));
         let state = match () {
             () if meter.idle_for(self.now) > Duration::from_secs(2) => State::Idle,
             () if lossy && health.is_some_and(|health| health.tolerated) => State::Tolerating,
@@ -336,7 +353,7 @@ impl View<'_> {
             class_from: Some(class.origin),
             weight: Some(round(f32::from(class.terms.weight) / 256.0)),
             interface: slot.and_then(|slot| self.port_name(slot)),
-            content: slot.and_then(|_| content(&meter.entry)).map(str::to_owned),
+            content: content(meter).map(str::to_owned),
             transport: meter.entry.inspector.transport().map(|transport| {
                 match transport {
                     Transport::Srt => "srt",
@@ -354,6 +371,7 @@ impl View<'_> {
             delay_ms,
             path_loss: path_loss.map(round),
             path_delay_ms,
+            frames,
             yielded: round(yielded),
             requested_by: demand.map(|owed| asker(&owed.to)),
             received: trunk.totals.received,

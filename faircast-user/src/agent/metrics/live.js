@@ -120,7 +120,8 @@ function drawSummary() {
 }
 
 // What the flow's user gets.
-function outcome({ content, delivered, delay_ms, share }) {
+function outcome({ content, delivered, delay_ms, share, frames }) {
+  if (frames) return `${percent(frames.shown)} of frames, ${frames.longest_freeze_s.toFixed(1)} s freeze`;
   if (delivered != null) return `${percent(delivered)} arrives, ${millis(delay_ms)}`;
   return content == "responsive" && share != null ? `${percent(share)} of the traffic` : "";
 }
@@ -142,7 +143,7 @@ function drawFlows() {
   for (const flow of flows) {
     if (!rows.has(flow.id)) rows.set(flow.id, html("a", { href: `#${flow.id}` }, ...["span", "b", "small", "small"].map(tag => html(tag, {}))));
     const row = rows.get(flow.id);
-    const facts = [flow.content, flow.class != "default" && flow.class, `${bitrate(flow.rate_bps)} from ${flow.at}`, flow.protected && "protected"];
+    const facts = [flow.protected && "protected", flow.content, `${bitrate(flow.rate_bps)} from ${flow.at}`, flow.class != "default" && flow.class];
     [`${flow.source} → ${flow.destination}`, flow.state, facts.filter(Boolean).join(", "), outcome(flow)]
       .forEach((text, i) => row.children[i].textContent = text);
     row.className = "";
@@ -171,7 +172,7 @@ function drawTrace() {
 }
 
 const SERIES = [["Highest level", "level", percent, 0.1], ["Worst loss", "loss", percent, 0.1],
-  ["Worst delay", "delay_ms", millis, 20], ["Sent by all routers", "rate_bps", bitrate, 1e5]];
+  ["Worst delay", "delay_ms", millis, 20], ["Traffic", "rate_bps", bitrate, 1e5]];
 
 // Each caption gives the values at the time that is pointed at, or else the latest.
 function drawPlots() {

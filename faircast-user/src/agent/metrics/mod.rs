@@ -21,6 +21,7 @@ pub fn render(status: &Status, flows: &[Flow], neighbors: &[Neighbor]) -> String
     router(&mut page, status);
     counters(&mut page, &status.counters);
     traffic(&mut page, flows);
+    videos(&mut page, flows);
     for row in neighbors.iter().take(MAX_PEERS) {
         neighbor(&mut page, row);
     }
@@ -121,6 +122,24 @@ fn traffic(page: &mut Page, flows: &[Flow]) {
             .add("class_flows", "Active flows that leave by a mesh interface.", count)
             .add("class_offered_bytes_per_second", "What those flows offer.", bps / 8)
             .add("class_yielded_ratio", "The most that FairCast takes of any of them.", yielded);
+    }
+}
+
+#[rustfmt::skip]
+fn videos(page: &mut Page, flows: &[Flow]) {
+    const NONE: (u32, f32, f32) = (0, 1.0, 0.0);
+    let mut classes = BTreeMap::from([("default", NONE)]);
+    for flow in flows.iter().filter(|flow| flow.state != State::Idle) {
+        if let (Some(class), Some(frames)) = (&flow.class, flow.frames) {
+            let (count, shown, freeze) = classes.entry(class).or_insert(NONE);
+            (*count, *shown, *freeze) = (*count + 1, shown.min(frames.shown), freeze.max(frames.longest_freeze_s));
+        }
+    }
+    for (class, (count, shown, freeze)) in classes {
+        page.with(&[("class", class)])
+            .add("video_flows", "Videos that end here, and whose frames are counted.", count)
+            .add("video_frames_shown_ratio", "The least share of frames that any of them can show.", shown)
+            .add("video_longest_freeze_seconds", "Their longest freeze in the last minute.", freeze);
     }
 }
 

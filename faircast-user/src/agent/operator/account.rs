@@ -11,7 +11,7 @@ use super::history::record::Record;
 use super::trend::Reading;
 use crate::snapshot::mesh::Harm;
 use crate::snapshot::trial::{Measurement, Stance};
-use crate::snapshot::{SLIGHTEST_YIELD, State};
+use crate::snapshot::{Frames, SLIGHTEST_YIELD, State};
 
 /// Bytes of a reply that are kept for links: about ten. Without them the asker cannot tell whether
 /// everybody has answered.
@@ -120,6 +120,7 @@ pub struct Detail {
     pub share: Option<f32>,
     pub yielded: f32,
     pub path_delay_ms: Option<f32>,
+    pub frames: Option<Frames>,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -135,6 +136,7 @@ enum Item {
 impl Item {
     /// Whether its figures can be added up and written as JSON, which has no infinity and no NaN.
     fn is_plausible(&self) -> bool {
+        let sum = |frames: Frames| frames.shown.abs() + frames.longest_freeze_s.abs();
         let figures: &[Option<f32>] = match self {
             Self::Head(head) => &[Some(head.level)],
             Self::Link(link) => &[link.loss, link.delay_ms],
@@ -146,10 +148,16 @@ impl Item {
                 detail.share,
                 Some(detail.yielded),
                 detail.path_delay_ms,
+                detail.frames.map(sum),
             ],
             Self::Readings(_) => &[],
-            Self::Incident(record) => &[record.share, record.delay_ms],
-            Self::Measurement(mean) => &[Some(mean.rate_bps / LARGEST), mean.loss, mean.delay_ms],
+            Self::Incident(record) => &[record.share, record.delay_ms, record.frames.map(sum)],
+            Self::Measurement(mean) => &[
+                Some(mean.rate_bps / LARGEST),
+                mean.loss,
+                mean.delay_ms,
+                mean.frames_shown,
+            ],
         };
         (figures.iter().flatten()).all(|figure| figure.abs() <= LARGEST)
     }

@@ -3,7 +3,7 @@
 use super::history::record::Record;
 use super::topology::Topology;
 use super::trend::{LEN, STEP};
-use crate::snapshot::history::{History, Incident, Point, Trend};
+use crate::snapshot::history::{History, Incident, Kind, Point, Trend};
 use crate::snapshot::round;
 
 /// Incidents in one answer, which then stays under 256 kB.
@@ -26,6 +26,21 @@ pub fn history(topology: &Topology, wall: u64, trouble: Option<&str>) -> History
             Some(_) => {}
         }
     }
+    // A flow's last router tells of harm that a router before it has named the hop for. That adds
+    // nothing, unless it knows the frames.
+    let named = Vec::from_iter(
+        records
+            .iter()
+            .map(|(_, r)| *r)
+            .filter(|r| r.kind == Kind::Suffered && r.peer.is_some()),
+    );
+    records.retain(|(_, record)| {
+        let repeats = |hop: &&Record| hop.flow == record.flow && hop.overlaps(record);
+        record.kind != Kind::Suffered
+            || record.peer.is_some()
+            || record.frames.is_some()
+            || !named.iter().any(repeats)
+    });
     let silent = topology.silent.iter().map(|&mac| topology.name(mac));
     gaps.extend(silent.map(|name| format!("{name} is old or silent.")));
     if let Some(more @ 1..) = records.len().checked_sub(MAX_INCIDENTS) {
@@ -54,6 +69,7 @@ pub fn history(topology: &Topology, wall: u64, trouble: Option<&str>) -> History
             cause: record.cause,
             share: record.share.map(round),
             delay_ms: record.delay_ms.map(f32::round),
+            frames: record.frames,
             text: record.words(&router, peer.as_deref()),
             router,
             peer,

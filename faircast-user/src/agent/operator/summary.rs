@@ -54,10 +54,10 @@ pub fn summary(topology: &Topology, graph: &Graph) -> Vec<String> {
     let facts = [
         ("More is offered than the air can carry", &hops[..]),
         (
-            "It is keeping the queue short for",
+            "FairCast keeps that queue short, to protect",
             if only_observes { &[] } else { &protected },
         ),
-        ("It is taking from", &yielding),
+        ("FairCast takes from", &yielding),
         ("Packets are lost or late for", &harmed),
     ];
     let facts = facts.into_iter().filter(|(_, names)| !names.is_empty());

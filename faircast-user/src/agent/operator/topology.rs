@@ -155,6 +155,7 @@ impl Topology {
             share: details().filter_map(|d| d.share).reduce(f32::min),
             content: (seen.detail.content.clone())
                 .or_else(|| details().find_map(|d| d.content.clone())),
+            frames: (details().filter_map(|d| d.frames)).min_by(|a, b| a.shown.total_cmp(&b.shown)),
             protected: sights
                 .iter()
                 .any(|&sight| self.is_bottleneck(self.before(sights, sight), sight.0)),

@@ -95,12 +95,19 @@ fn worst_hop(steps: &[Step]) -> Option<usize> {
     steps
         .iter()
         .find(|step| step.seen.is_some_and(Seen::is_harmed))?;
+    let lost = steps
+        .iter()
+        .filter_map(|step| step.seen?.path_loss)
+        .fold(0.0, f32::max);
     let harms = (0..steps.len()).filter_map(|index| {
         let seen = steps[index].seen?;
         let lateness = NOTICEABLE * seen.delay_ms.unwrap_or(0.0) / (LATE_MS / 2.0);
         let harm = seen.loss.unwrap_or(0.0).max(lateness);
-        // A class may allow less queueing than would harm others.
-        (harm > HARMLESS || seen.is_harmed() && seen.harm == Harm::Queue).then_some((harm, index))
+        // A little loss may cost a video many frames, and a class may allow less queueing than
+        // would harm others.
+        let loses_most = lost > 0.0 && seen.loss > Some(lost / 2.0);
+        (harm > HARMLESS || loses_most || seen.is_harmed() && seen.harm == Harm::Queue)
+            .then_some((harm, index))
     });
     Some(harms.max_by(|a, b| a.0.total_cmp(&b.0))?.1)
 }

@@ -35,8 +35,8 @@ impl Mean {
     }
 }
 
-/// A flow as it was last seen, and its rate, loss and delay so far.
-type Sums = (Seen, [Mean; 3]);
+/// A flow as it was last seen, and its rate, loss, delay and frames so far.
+type Sums = (Seen, [Mean; 4]);
 
 struct Turn {
     step: Step,
@@ -48,7 +48,7 @@ struct Turn {
 impl Turn {
     /// Calls first, and then as they came: heaviest first.
     fn measurements(&self) -> Vec<Measurement> {
-        let of = |(seen, [rate, loss, delay]): &Sums| Measurement {
+        let of = |(seen, [rate, loss, delay, frames]): &Sums| Measurement {
             turn: self.step.turn,
             id: seen.id,
             source: seen.source,
@@ -58,6 +58,7 @@ impl Turn {
             rate_bps: rate.get().unwrap_or(0.0),
             loss: loss.get(),
             delay_ms: delay.get(),
+            frames_shown: frames.get(),
         };
         let is_call = |means: &Measurement| means.content.as_deref() == Some("voice");
         let (mut calls, others): (Vec<_>, Vec<_>) = self.flows.iter().map(of).partition(is_call);
@@ -125,6 +126,7 @@ impl Trial {
                     Some(seen.rate_bps as f32),
                     seen.path_loss,
                     seen.detail.path_delay_ms,
+                    seen.detail.frames.map(|frames| frames.shown),
                 ];
                 (means.iter_mut().zip(figures)).for_each(|(mean, figure)| mean.add(figure));
                 last.clone_from(seen);

@@ -38,6 +38,7 @@ pub fn troubles(router: &Router, flows: &[Seen]) -> Vec<Record> {
     };
     let of = |seen: &Seen, kind, mac: Option<Mac>| Record {
         flow: Some([seen.source, seen.destination]),
+        frames: seen.detail.frames.filter(|_| kind == Kind::Suffered),
         ..Record::new(kind, mac.map(peer))
     };
     let bottlenecks = router.neighbors().filter_map(|(key, _)| {

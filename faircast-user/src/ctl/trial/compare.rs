@@ -38,6 +38,7 @@ pub struct Flow {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Quantity {
+    FramesShown,
     Loss,
     DelayMs,
     /// What arrives.
@@ -81,6 +82,7 @@ impl Quantity {
     fn of(self, routers: &[&Measurement]) -> Option<f32> {
         // The mean over a group's members. If no last router has answered, the worst on the way.
         let figure = |means: &&Measurement| match self {
+            Self::FramesShown => means.frames_shown,
             Self::Loss => means.loss,
             Self::DelayMs => means.delay_ms,
             Self::RateBps => Some(means.rate_bps),
@@ -92,12 +94,13 @@ impl Quantity {
 
     /// Whether more of it is better.
     fn is_good(self) -> bool {
-        self == Self::RateBps
+        matches!(self, Self::FramesShown | Self::RateBps)
     }
 
     /// The least difference that the routers can measure, however steady the turns are.
     fn resolution(self, value: f32) -> f32 {
         match self {
+            Self::FramesShown => 0.03,
             Self::Loss => 0.01,
             Self::DelayMs => 5.0,
             Self::RateBps => 0.03 * value,
@@ -137,6 +140,7 @@ fn figure(name: Quantity, [without, with]: &[Vec<f32>; 2]) -> Figure {
 fn flow(mut measured: Vec<&Measurement>) -> Flow {
     let (first, mut turns) = (measured[0], Vec::new());
     let content = measured.iter().find_map(|means| means.content.clone());
+    let has_frames = measured.iter().any(|means| means.frames_shown.is_some());
     while let Some(turn) = measured.first().map(|means| means.turn) {
         turns.push((
             mode_in(turn),
@@ -155,6 +159,7 @@ fn flow(mut measured: Vec<&Measurement>) -> Flow {
     };
     let names: &[_] = match content.as_deref() {
         Some("voice" | "audio") => &[Quantity::Loss, Quantity::DelayMs],
+        _ if has_frames => &[Quantity::FramesShown, Quantity::DelayMs],
         _ => &[Quantity::RateBps, Quantity::Loss, Quantity::DelayMs],
     };
     Flow {
@@ -198,6 +203,7 @@ mod tests {
                 rate_bps: 1000.0 * if ends { 1.0 - loss } else { 1.0 },
                 loss: ends.then_some(loss),
                 delay_ms: None,
+                frames_shown: None,
             })
         });
         let all = Vec::from_iter(sides);

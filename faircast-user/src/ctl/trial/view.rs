@@ -17,6 +17,7 @@ pub fn view(outcome: &Outcome) -> String {
         let mut content = or_dash(flow.content.as_ref());
         for figure in &flow.figures {
             let (measure, show): (_, fn(f32) -> String) = match figure.name {
+                Quantity::FramesShown => ("frames shown", percent),
                 Quantity::Loss => ("packets lost", percent),
                 Quantity::DelayMs => ("queueing", millis),
                 Quantity::RateBps => ("rate", |bps| bitrate(bps as u64)),

@@ -13,7 +13,7 @@ use faircast_common::tuple::mix;
 
 use super::record::Record;
 
-/// Bytes of the header and of each record. One of IPv6 takes about 100.
+/// Bytes of the header and of each record. One of IPv6 takes under 110.
 const SLOT: usize = 128;
 /// With the header, 128 KiB.
 pub const SLOTS: usize = 1023;

@@ -15,6 +15,7 @@ use log::info;
 
 use self::record::{Peer, Record};
 use self::store::Store;
+use crate::snapshot::Frames;
 use crate::snapshot::history::Kind;
 use crate::snapshot::units::duration;
 
@@ -177,6 +178,17 @@ impl History {
             cause: new.cause.or(old.cause),
             share: mean(old.share, new.share),
             delay_ms: mean(old.delay_ms, new.delay_ms),
+            frames: mean(old.frames.map(|f| f.shown), new.frames.map(|f| f.shown)).map(|shown| {
+                let freezes = old
+                    .frames
+                    .iter()
+                    .chain(&new.frames)
+                    .map(|f| f.longest_freeze_s);
+                Frames {
+                    shown,
+                    longest_freeze_s: freezes.fold(0.0, f32::max),
+                }
+            }),
             ..new
         };
         if open.seconds_seen >= CONFIRMED {

@@ -6,9 +6,9 @@ use faircast_common::Mac;
 use serde::{Deserialize, Serialize};
 
 use crate::snapshot::history::Kind;
-use crate::snapshot::mac;
 use crate::snapshot::mesh::Harm;
 use crate::snapshot::units::{millis, percent};
+use crate::snapshot::{Frames, mac};
 
 /// Another router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
@@ -37,6 +37,7 @@ pub struct Record {
     pub cause: Option<Harm>,
     pub share: Option<f32>,
     pub delay_ms: Option<f32>,
+    pub frames: Option<Frames>,
 }
 
 impl Record {
@@ -51,6 +52,7 @@ impl Record {
             cause: None,
             share: None,
             delay_ms: None,
+            frames: None,
         }
     }
 
@@ -62,12 +64,21 @@ impl Record {
         }
     }
 
+    /// Of two with their ages in place of their times.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let ended = |record: &Self| record.time.saturating_sub(record.seconds.into());
+        self.time >= ended(other) && other.time >= ended(self)
+    }
+
     /// How much it matters when not all can be kept, in milliseconds of a flow's total loss.
     pub fn gravity(&self) -> u64 {
         let (seconds, share) = (self.seconds as f32, self.share.unwrap_or(0.0));
         // A second of queueing is as bad as losing everything, and yielding does half the harm of loss.
         let seconds = match self.kind {
-            Kind::Suffered => seconds * share.max(self.delay_ms.unwrap_or(0.0) / 1000.0).min(1.0),
+            Kind::Suffered => {
+                let lost = self.frames.map_or(share, |frames| 1.0 - frames.shown);
+                seconds * lost.max(self.delay_ms.unwrap_or(0.0) / 1000.0).min(1.0)
+            }
             Kind::Yielded | Kind::Bottleneck => seconds * share / 2.0,
             Kind::Slowed => seconds / 10.0,
             Kind::Went | Kind::Came | Kind::Started | Kind::Stopped | Kind::Trial => 10.0,
@@ -93,7 +104,9 @@ impl Record {
                     Some(Harm::Yielding) | None => "",
                 };
                 let delay = millis(self.delay_ms.unwrap_or(0.0));
+                let frames = self.frames.map(|frames| format!("; {}", frames.words()));
                 format!("{flow} waited {delay} and lost {share} {place}{cause}")
+                    + &frames.unwrap_or_default()
             }
             Kind::Yielded => format!("{flow} yielded {share} at {here}, for {other}"),
             Kind::Slowed => format!("{flow} was slowed at {here}, for {other}"),

@@ -71,6 +71,10 @@ fn loss(port: u16, share: f32) -> Record {
         cause: Some(crate::snapshot::mesh::Harm::Queue),
         share: Some(share),
         delay_ms: Some(0.0),
+        frames: Some(Frames {
+            shown: 1.0 - share,
+            longest_freeze_s: 1.0,
+        }),
         ..Record::new(Kind::Suffered, Some(peer))
     }
 }
