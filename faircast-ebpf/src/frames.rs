@@ -24,7 +24,7 @@ const READ: u8 = 0x80;
 /// Once an epoch, so that other flows keep their shortcut.
 #[inline(always)]
 pub fn refresh(packet: &Packet, flow: &mut Flow) {
-    if flow.tx.port == 0 && FRAMES.get_ptr(&packet.key).is_some() {
+    if flow.tx.port == 0 && FRAMES.get_ptr(packet.key).is_some() {
         flow.rx.general |= READ;
     }
 }
@@ -37,7 +37,7 @@ pub fn begin(frame: impl Frame, packet: &mut Packet) -> Action {
         return deliver(frame, packet);
     };
     if frame.is_aggregate() || packet.has(Packet::FRAGMENT) {
-        if let Some(frames) = maps::value(FRAMES.get_ptr_mut(&packet.key)) {
+        if let Some(frames) = maps::value(FRAMES.get_ptr_mut(packet.key)) {
             frames.give_up();
         }
         return deliver(frame, packet);
@@ -51,7 +51,7 @@ pub fn begin(frame: impl Frame, packet: &mut Packet) -> Action {
 #[inline(always)]
 pub fn stage(frame: impl Frame, packet: &mut Packet) -> Action {
     if let Some(flow) = packet.flow()
-        && let Some(frames) = maps::value(FRAMES.get_ptr_mut(&packet.key))
+        && let Some(frames) = maps::value(FRAMES.get_ptr_mut(packet.key))
     {
         frames.count(&flow.inspector, &packet.udp(frame), maps::control().epoch);
     }

@@ -48,7 +48,7 @@ pub fn view(outcome: &Outcome) -> String {
     if !outcome.absent.is_empty() {
         let absent = outcome.absent.join(", ");
         notes.push(format!(
-            "Old, silent or unwilling in some turns, and so in their own mode: {absent}."
+            "Old, silent or unwilling in some turns, and so in their own mode, as are any behind them: {absent}."
         ));
     }
     if outcome.turn_s < SETTLES_S {
