@@ -38,6 +38,8 @@ pub struct Control {
     pub egress_mark: u32,
     /// Changes with each epoch, and whenever a route, a rule or a neighbour does. Never 0.
     pub routes: u32,
+    /// Not 0 if connection tracking must see all of TCP. Read anew for each value of `routes`.
+    pub tracks_tcp: u32,
     pub ports: [Port; MAX_PORTS],
     /// The kernel's own note of the timer tick in which it last found the lease good. Write 0.
     pub leased_at: u32,

@@ -9,6 +9,7 @@ use crate::control::{Directive, Peer};
 use crate::header::{TCP, UDP};
 use crate::marking::Marking;
 use crate::media::{Format, Inspector, Payload, Role, Unit};
+use crate::proof::Proof;
 use crate::settle::settle;
 use crate::share::Share;
 use crate::stamp::{self, Be16, Probe, Stamp};
@@ -38,29 +39,8 @@ pub struct Flow {
     pub tx: Tx,
     pub inspector: Inspector,
     pub tuple: Tuple,
-    pub shortcut: Shortcut,
+    pub proof: Proof,
     pub _pad: [u32; 4],
-}
-
-/// What the fast path has learnt of the flow's route, and the packets for which that holds.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Shortcut {
-    /// [`crate::control::Control::routes`] at the time.
-    pub routes: u32,
-    /// The interface that they come by, their greatest IP length, and their DSCP and ECN bits.
-    pub from: u32,
-    pub len: u16,
-    pub tos: u8,
-    /// The [`crate::control::Port`] flags of the interface that they go to; 0 if the stack must
-    /// send them.
-    pub flags: u8,
-    pub to: u32,
-    /// The next hop's address, and the interface's.
-    pub macs: [[u16; 3]; 2],
-    /// That of the interface that they come by.
-    pub own: [u16; 3],
-    pub _pad: [u16; 1],
 }
 
 /// The latest stamp that arrived, and what this router knew at that moment.

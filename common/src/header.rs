@@ -81,6 +81,8 @@ pub trait Header: Copy {
     /// DSCP and ECN.
     fn tos(&self) -> u8;
     fn ttl(&self) -> u8;
+    /// Those bits again, with IPv4's flags or IPv6's flow label.
+    fn handling(&self) -> u32;
     /// Source and destination in network order, IPv4 as `::ffff:a.b.c.d`.
     fn addresses(&self) -> ([u32; 4], [u32; 4]);
     /// Whether the version, header length and checksum are right.
@@ -205,6 +207,11 @@ impl Header for Ipv4 {
     #[inline]
     fn ttl(&self) -> u8 {
         self.ttl
+    }
+
+    #[inline]
+    fn handling(&self) -> u32 {
+        u32::from(self.tos) << 16 | u32::from(self.fragment.get())
     }
 
     #[inline]
@@ -355,6 +362,11 @@ impl Header for Ipv6 {
     #[inline]
     fn ttl(&self) -> u8 {
         self.hop_limit
+    }
+
+    #[inline]
+    fn handling(&self) -> u32 {
+        u32::from(self.version_class.get() & 0x0fff) << 16 | u32::from(self.label_low.get())
     }
 
     #[inline]

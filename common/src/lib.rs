@@ -17,6 +17,7 @@ pub mod fragment;
 pub mod header;
 pub mod marking;
 pub mod media;
+pub mod proof;
 pub mod report;
 pub mod settle;
 pub mod share;

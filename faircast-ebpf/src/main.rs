@@ -43,11 +43,14 @@ macro_rules! hook {
 }
 
 hook!(faircast_in, shortcut::arrive::<ETHERNET>);
-hook!(faircast_out, shortcut::depart::<ETHERNET>);
+hook!(faircast_out, shortcut::depart::<ETHERNET, false>);
 hook!(faircast_lan, shortcut::from_lan);
 // WireGuard, PPP and tun have no link header.
 hook!(faircast_ip_in, shortcut::arrive::<0>);
-hook!(faircast_ip_out, shortcut::depart::<0>);
+hook!(faircast_ip_out, shortcut::depart::<0, false>);
+
+// With the fast path, in the place of `faircast_out`.
+hook!(faircast_watch, shortcut::depart::<ETHERNET, true>);
 
 /// In the place of `faircast_in`.
 #[classifier]

@@ -104,12 +104,17 @@ pub fn control() -> &'static Control {
     unsafe { &*core::ptr::addr_of!(CONTROL) }
 }
 
-/// Reads the clock once in a timer tick. The verifier turns the tick count into a plain load.
+/// The count of timer ticks, which the verifier turns into a plain load.
+#[inline(always)]
+pub fn tick() -> u32 {
+    // SAFETY: the helper takes no arguments.
+    unsafe { bpf_jiffies64() as u32 }
+}
+
+/// Reads the clock once in a timer tick.
 #[inline(always)]
 pub fn is_leased() -> bool {
-    let control = control();
-    // SAFETY: the helper takes no arguments.
-    let tick = unsafe { bpf_jiffies64() } as u32;
+    let (control, tick) = (control(), tick());
     if tick == control.leased_at {
         return true;
     }

@@ -4,10 +4,11 @@ use core::hint::black_box;
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
-use faircast_common::flow::{Flow, Route, Shortcut};
+use faircast_common::flow::{Flow, Route};
 use faircast_common::fragment::Fragment;
 use faircast_common::header::Header;
 use faircast_common::media::{Payload, Unit};
+use faircast_common::proof::Exit;
 use faircast_common::stage::Stage;
 use faircast_common::stamp::Stamp;
 use faircast_common::tuple::Tuple;
@@ -37,7 +38,7 @@ pub struct Way(u8);
 impl Way {
     /// From the mesh, to the stack.
     pub const IN: Self = Self(0);
-    /// From the mesh, and on by [`Packet::shortcut`].
+    /// From the mesh, and on by [`Packet::exit`].
     pub const THROUGH: Self = Self(1);
     /// From a LAN.
     pub const LAN: Self = Self(2);
@@ -84,7 +85,7 @@ pub struct Packet {
     pub unit: Unit,
     pub tuple: Tuple,
     pub fragment: Fragment,
-    pub shortcut: Shortcut,
+    pub exit: Exit,
     pub route: Route,
     /// Version 0 unless one was taken off, and is believed.
     pub stamp: Stamp,

@@ -8,6 +8,7 @@ use faircast_common::stage::Stage;
 use faircast_common::stamp::Be16;
 use faircast_common::tuple::Tuple;
 
+use crate::fast_path::witness;
 use crate::frame::{Action, ETHERNET, Frame, Skb};
 use crate::packet::{Packet, Way};
 use crate::{bridge, depart, maps, open, probe, table};
@@ -91,8 +92,9 @@ pub fn only_counts(flow: &Flow, tos: u8) -> bool {
         && !marking::may_be_rewritten(tos)
 }
 
+/// It `WATCHES` for the packets that the fast path has asked about.
 #[inline(always)]
-pub fn depart<const LINK: u32>(frame: Skb) -> Action {
+pub fn depart<const LINK: u32, const WATCHES: bool>(frame: Skb) -> Action {
     if let Some(action) = probe::intercept(frame) {
         return action;
     }
@@ -102,8 +104,8 @@ pub fn depart<const LINK: u32>(frame: Skb) -> Action {
         return Skb::PASS;
     }
     let action = match frame.ethertype() {
-        Ipv4::ETHERTYPE => known::<Ipv4, LINK>(frame),
-        Ipv6::ETHERTYPE => known::<Ipv6, LINK>(frame),
+        Ipv4::ETHERTYPE => known::<Ipv4, LINK, WATCHES>(frame),
+        Ipv6::ETHERTYPE => known::<Ipv6, LINK, WATCHES>(frame),
         _ => None,
     };
     match action {
@@ -113,11 +115,14 @@ pub fn depart<const LINK: u32>(frame: Skb) -> Action {
 }
 
 #[inline(always)]
-fn known<H: Header, const LINK: u32>(frame: Skb) -> Option<Action> {
+fn known<H: Header, const LINK: u32, const WATCHES: bool>(frame: Skb) -> Option<Action> {
     let headers = Headers::<H>::of::<LINK>(frame)?;
     let (len, tos, ttl) = (headers.ip.packet_len(), headers.ip.tos(), headers.ip.ttl());
     // A group's own entry only counts arrivals, so it is never current.
     let (slot, flow) = table::guess(headers.id())?;
+    if WATCHES {
+        witness::watch::<H>(frame, flow);
+    }
     let next_hop = frame.ethernet(LINK).dst;
     if !depart::is_current(&flow.tx, frame.ifindex(), next_hop) {
         return None;

@@ -91,6 +91,8 @@ pub enum Hook {
     Xdp,
     /// TC ingress of the west port, with the fast path.
     Fast,
+    /// TC egress of the east port, with the fast path, for a packet that came by the west port.
+    Watch,
 }
 
 impl Hook {
@@ -101,13 +103,14 @@ impl Hook {
             Self::Lan => "faircast_lan",
             Self::Xdp => "faircast_xdp",
             Self::Fast => "faircast_fast",
+            Self::Watch => "faircast_watch",
         }
     }
 
     fn port(self) -> usize {
         match self {
             Self::In(port) => port,
-            Self::Out | Self::OutAggregate(..) => EAST,
+            Self::Out | Self::OutAggregate(..) | Self::Watch => EAST,
             Self::Lan => LAN,
             Self::Xdp | Self::Fast => WEST,
         }
@@ -195,7 +198,8 @@ impl Rig {
                 ..Port::default()
             };
         }
-        self.control.lan_default = 0;
+        (self.control.lan_default, self.control.tracks_tcp) = (0, 0);
+        self.control.routes += 1;
         self.lease(3600);
         self.plane
             .set_neighbor(neighbor(WEST), Some(Peer::plain(1500)))?;
@@ -211,8 +215,13 @@ impl Rig {
 
     pub fn next_epoch(&mut self) -> Result<()> {
         self.control.epoch = self.control.epoch % u16::MAX + 1;
-        self.control.routes += 1;
         self.plane.set_control(&self.control)
+    }
+
+    /// An epoch that voids the fast path's proofs too, as each of the agent's does.
+    pub fn next_round(&mut self) -> Result<()> {
+        self.control.routes += 1;
+        self.next_epoch()
     }
 
     /// Takes effect with the next epoch.
@@ -302,6 +311,7 @@ impl Rig {
         skb[IFINDEX] = ifindex;
         match hook {
             Hook::Out => {}
+            Hook::Watch => skb[INGRESS_IFINDEX] = self.control.ports[WEST].ifindex,
             Hook::OutAggregate(packets, size) => {
                 skb[GSO_SEGS] = packets;
                 skb[GSO_SIZE] = size;

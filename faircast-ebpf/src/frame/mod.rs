@@ -146,7 +146,9 @@ pub trait Frame: Copy {
     /// Sends the frame out of an interface.
     #[inline(always)]
     fn redirect(self, ifindex: u32) -> Action {
-        maps::count(|c| &mut c.fast_forwarded);
+        if let Some(counters) = maps::counters() {
+            counters.fast_forwarded = counters.fast_forwarded.wrapping_add(self.segments());
+        }
         // SAFETY: the helper checks its arguments.
         unsafe { aya_ebpf::helpers::generated::bpf_redirect(ifindex, 0) as Action }
     }

@@ -128,6 +128,16 @@ impl Skb {
     }
 
     #[inline(always)]
+    pub fn has_firewall_mark(self) -> bool {
+        field!(self.mark) != 0
+    }
+
+    #[inline(always)]
+    pub fn priority(self) -> u32 {
+        field!(self.priority)
+    }
+
+    #[inline(always)]
     pub fn set_priority(self, priority: u32) {
         field!(self.priority = priority);
     }

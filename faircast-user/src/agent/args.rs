@@ -29,7 +29,7 @@ pub struct Args {
     /// Relay a multicast group; repeat for several
     #[arg(long, value_name = "GROUP")]
     relay: Vec<Group>,
-    /// Forward between mesh interfaces in TC, or in XDP where the driver has it, past the firewall
+    /// Forward in TC or XDP the flows that Linux has just forwarded unchanged between mesh interfaces
     #[arg(long)]
     fast_path: bool,
     /// Serve Prometheus metrics over HTTP

@@ -20,7 +20,7 @@ use super::describe::account;
 use super::groups::Groups;
 use super::hosted::Hosted;
 use super::kernel::Kernel;
-use super::links::Links;
+use super::links::{Forwarding, Links};
 use super::metrics::http::{Exporter, Scrape, Topic};
 use super::operator::Management;
 use super::operator::advice::{self, AdviceServer};
@@ -96,7 +96,8 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
     let mut radios = Radios::start().context("no thread to read the radios")?;
     supervisor::notify("READY=1");
 
-    let routes = Links::watch_routes()?;
+    let forwarding = daemon.config.fast_path.then(Forwarding::watch);
+    let forwarding = forwarding.transpose()?.unwrap_or_default();
     let mut logger = daemon.kernel.plane.take_logger();
     let [mut epochs, mut audits] = [EPOCH, AUDIT].map(interval);
     epochs.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -114,7 +115,7 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
             Some(scrape) = scrapes.recv() => daemon.show(scrape),
             (ends, to) = daemon.advice.asked() => daemon.advice.answer(&mut daemon.router, ends, &to),
             () = daemon.links.changed() => daemon.follow_links(),
-            () = routes.changed(), if daemon.config.fast_path => {
+            () = forwarding.changed() => {
                 daemon.kernel.forget_routes().unwrap_or_else(|error| daemon.note(&error));
             }
             _ = audits.tick() => {

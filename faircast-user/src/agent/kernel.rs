@@ -34,6 +34,7 @@ pub struct Kernel {
     /// The kernel's counters as last read, which wrap, and their running totals, which do not.
     counted: Counters,
     pub totals: snapshot::Counters,
+    pub slow_path: snapshot::SlowPath,
 }
 
 impl Kernel {
@@ -51,6 +52,7 @@ impl Kernel {
             groups: Mirror::default(),
             counted: Counters::default(),
             totals: snapshot::Counters::default(),
+            slow_path: snapshot::SlowPath::default(),
         }
     }
 
@@ -87,9 +89,10 @@ impl Kernel {
         gro.and(vlans).and(hosts)
     }
 
-    /// Has the fast path look up every route again.
+    /// Has the fast path prove every flow again.
     pub fn forget_routes(&mut self) -> Result<()> {
         self.control.routes = self.next_routes();
+        self.control.tracks_tcp = self.plane.tracks_tcp().into();
         self.plane.set_control(&self.control)
     }
 
@@ -124,6 +127,7 @@ impl Kernel {
             lan_default: multicast.lan_default(),
             egress_mark: self.control.egress_mark,
             routes,
+            tracks_tcp: plane.tracks_tcp().into(),
             ..Control::default()
         };
         for (entry, port) in control.ports.iter_mut().zip(ports) {
@@ -178,6 +182,7 @@ impl Kernel {
             untracked,
             errors
         );
+        self.slow_path = snapshot::SlowPath::read(|detour| self.plane.detours(detour))?;
         Ok(())
     }
 }

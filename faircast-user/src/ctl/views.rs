@@ -89,7 +89,6 @@ pub fn status(status: &Status) -> String {
         counters.dropped, counters.marked, counters.stamped, counters.stripped
     );
     let rarer = [
-        (counters.fast_forwarded, "forwarded by the fast path"),
         (counters.relayed, "relayed"),
         (counters.too_big, "too big to relay (raise the MTU)"),
         (counters.duplicates, "duplicates suppressed"),
@@ -113,7 +112,19 @@ pub fn status(status: &Status) -> String {
         totals + &if_any(&rarer),
         reports + &if_any(&refused),
     ]));
+    sections.extend(fast_path(status));
     sections.join("\n")
+}
+
+/// How much has gone fast, and why the rest has not.
+fn fast_path(status: &Status) -> Option<String> {
+    let (fast, reasons) = (status.counters.fast_forwarded, status.slow_path.reasons());
+    let all = fast + reasons.iter().map(|(count, ..)| count).sum::<u64>();
+    let percent = (100 * fast).checked_div(all)?;
+    let summary = format!("Fast path: {fast} of {all} packets ({percent}%)");
+    let slow = reasons.iter().filter(|(count, ..)| *count > 0);
+    let slow = slow.map(|(count, _, why)| format!("  {count} slow: {why}"));
+    Some(lines(std::iter::once(summary).chain(slow)))
 }
 
 /// Those that are not zero, each after a comma.

@@ -23,7 +23,9 @@ impl Role {
     fn programs(self, fast_path: bool) -> &'static [(&'static str, TcAttachType)] {
         use TcAttachType::{Egress, Ingress};
         match self {
-            Self::Ethernet if fast_path => &[("faircast_fast", Ingress), ("faircast_out", Egress)],
+            Self::Ethernet if fast_path => {
+                &[("faircast_fast", Ingress), ("faircast_watch", Egress)]
+            }
             Self::Ethernet => &[("faircast_in", Ingress), ("faircast_out", Egress)],
             Self::RawIp => &[("faircast_ip_in", Ingress), ("faircast_ip_out", Egress)],
             Self::Lan => &[("faircast_lan", Ingress)],

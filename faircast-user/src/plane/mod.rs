@@ -3,6 +3,7 @@
 mod attach;
 pub mod bridge;
 pub mod clsact;
+mod fast_path;
 mod gro;
 pub mod links;
 mod lock;
@@ -41,15 +42,19 @@ pub static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), 
 pub static BASELINES: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/baselines"));
 
 /// The programs that are attached to interfaces.
-pub const HOOKS: [&str; 7] = [
+pub const HOOKS: [&str; 8] = [
     "faircast_in",
     "faircast_out",
     "faircast_ip_in",
     "faircast_ip_out",
     "faircast_lan",
     "faircast_fast",
+    "faircast_watch",
     "faircast_xdp",
 ];
+
+/// Those that only the fast path needs.
+pub const FAST_HOOKS: &[&str] = HOOKS.split_at(5).1;
 
 /// Those, and the stages that they hand packets to.
 pub const PROGRAMS: [&str; HOOKS.len() + Stage::TC.len() + Stage::XDP.len()] = {
@@ -81,6 +86,7 @@ pub struct Plane {
     control: Array<MapData, Control>,
     classes: Array<MapData, Classes>,
     counters: PerCpuArray<MapData, Counters>,
+    detours: PerCpuArray<MapData, u64>,
     flows: Table,
     directives: HashMap<MapData, u64, Directive>,
     neighbors: HashMap<MapData, NeighborKey, Peer>,
@@ -127,6 +133,7 @@ impl Plane {
             control: take(&mut ebpf, ".data.control")?,
             classes: take(&mut ebpf, "CLASSES")?,
             counters: take(&mut ebpf, "COUNTERS")?,
+            detours: take(&mut ebpf, "DETOURS")?,
             flows: Table::new(&mut ebpf).context("cannot set up the flow table")?,
             directives: take(&mut ebpf, "DIRECTIVES")?,
             neighbors: take(&mut ebpf, "NEIGHBORS")?,

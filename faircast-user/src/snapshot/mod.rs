@@ -3,6 +3,7 @@
 
 pub mod history;
 pub mod mesh;
+mod slow_path;
 pub mod trial;
 pub mod units;
 
@@ -14,6 +15,7 @@ use faircast_mesh::operator::Origin;
 use faircast_mesh::{Law, Mode};
 use serde::{Deserialize, Serialize};
 
+pub use self::slow_path::SlowPath;
 use crate::transport::RelayStats;
 
 /// Loss on one hop beyond which a flow is shown as suffering.
@@ -66,6 +68,8 @@ pub struct Status {
     #[serde(default)]
     pub gateways: Vec<GatewayStats>,
     pub counters: Counters,
+    #[serde(default)]
+    pub slow_path: SlowPath,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]

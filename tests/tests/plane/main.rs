@@ -3,6 +3,7 @@
 mod bridged;
 mod delivery;
 mod faults;
+mod firewall;
 mod interfaces;
 mod marking;
 mod partial;

@@ -120,7 +120,7 @@ impl Setup {
         self.in_epoch += rounds * length;
         if self.in_epoch >= EPOCH {
             self.in_epoch = Duration::ZERO;
-            self.router.rig.next_epoch()?;
+            self.router.rig.next_round()?;
         }
         let (before, barrier) = (self.router.baselines.sunk()?, Barrier::new(cores));
         let (sockets, traffic, frames) = (&self.sockets, self.traffic, &self.frames);

@@ -77,7 +77,7 @@ impl Router {
                 )?)],
                 Kind::FastTc => vec![
                     Box::new(attach_tc(plane.program("faircast_fast")?, "west", Ingress)?),
-                    Box::new(attach_tc(plane.program("faircast_out")?, "east", Egress)?),
+                    Box::new(attach_tc(plane.program("faircast_watch")?, "east", Egress)?),
                 ],
                 Kind::Tc | Kind::FastPath => vec![
                     Box::new(plane.attach("west", Role::Ethernet)?),

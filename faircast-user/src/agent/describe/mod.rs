@@ -122,6 +122,7 @@ impl View<'_> {
             keys: self.config.keys.len(),
             accept_unsigned: self.config.accept_unsigned,
             interfaces: self.interfaces(),
+            slow_path: self.kernel.slow_path,
             udp_gro_off: self.kernel.gro.switched_off(),
             flow_count: flows.len(),
             max_flows: self.config.max_flows,

@@ -47,6 +47,9 @@ fn router(page: &mut Page, status: &Status) {
         .add("mesh_keys", "Mesh keys held.", status.keys)
         .add("authentication_required", "1 if only sealed reports count.", u8::from(required));
     page.with(&[]).add("blind_flows", "Flows that are thinned blind.", status.blind_flows);
+    for (count, reason, _) in status.slow_path.reasons() {
+        page.with(&[("reason", reason)]).add("slow_path_packets_total", "Packets that the fast path left to Linux.", count);
+    }
     for table in &status.tables {
         page.with(&[("table", &table.name)]).add("table_full", "1 while the table is full.", u8::from(table.full));
     }

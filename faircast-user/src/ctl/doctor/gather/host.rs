@@ -77,7 +77,7 @@ fn load(fast_path: bool) -> anyhow::Result<()> {
         fast_path,
     })?;
     // Each brings its stages with it.
-    let needed = |name: &&str| fast_path || !["faircast_fast", "faircast_xdp"].contains(name);
+    let needed = |name: &&str| fast_path || !plane::FAST_HOOKS.contains(name);
     let mut programs = plane::HOOKS.into_iter().filter(needed);
     programs.try_for_each(|name| plane.program(name).map(drop))
 }
