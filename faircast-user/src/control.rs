@@ -17,6 +17,8 @@ pub const DEFAULT_SOCKET: &str = "/run/faircastd.sock";
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a flow that has stopped is expected back, perhaps on another port.
 pub const RECONNECT: Duration = Duration::from_secs(10);
+/// Long enough for a usual turn, since surveys take air that the trial would then miss.
+pub const LONGEST_STEP: Duration = Duration::from_secs(90);
 /// The flows that a router tells of because a question names them.
 pub const MAX_NAMED: usize = 6;
 
@@ -76,7 +78,7 @@ pub enum Question {
     Trial(Step),
 }
 
-/// One step of a trial. The asker repeats it throughout a turn, since it holds only for a while.
+/// One step of a trial. It holds until its turn ends, but no longer than [`LONGEST_STEP`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Step {
     /// Drawn at random for each trial.

@@ -1,7 +1,7 @@
 // The live page. Whatever comes from the network goes into the document as text, never as markup.
 "use strict";
 
-const REFRESH_MS = 4000, SPAN_S = 600;
+const REFRESH_MS = 5000, SPAN_S = 600;
 // The daemon gives up on a client after 5 s, so one that takes longer has hung.
 const PATIENCE_MS = 6000;
 const HEALTHS = ["poor", "fair", "good", "unused"];

@@ -15,7 +15,7 @@ use crate::control::{MAX_NAMED, Question};
 const LOOK: Duration = Duration::from_millis(50);
 /// How long one survey serves every live page, however many are open: of the mesh, and of its past.
 const FRESH: Duration = Duration::from_secs(4);
-const FRESH_TREND: Duration = Duration::from_secs(9);
+const FRESH_TREND: Duration = Duration::from_secs(14);
 /// The least time between two surveys for the page, which anyone in reach of its port may open.
 /// That leaves half of this router's for `faircastctl`, and a newly picked flow its answer in time.
 const SPACING: Duration = Duration::from_secs(2);

@@ -6,12 +6,12 @@ use std::time::Duration;
 use faircast_mesh::Mode;
 
 use super::account::Seen;
-use crate::control::Step;
+use crate::control::{LONGEST_STEP, Step};
 use crate::snapshot::State;
 use crate::snapshot::trial::{Measurement, Stance};
 
-/// How long a step holds: two of the asker's repeats in a row may be lost.
-const LEASE: Duration = Duration::from_secs(20);
+/// A step holds this much longer, until the next has crossed a congested mesh.
+const GRACE: Duration = Duration::from_secs(10);
 /// Bits a second of the lightest call. Lighter flows are not measured.
 const LIGHTEST: u64 = 12_000;
 /// More than a reply has room for.
@@ -90,16 +90,17 @@ impl Trial {
         if self.mode(now).is_some() && !self.turn.as_ref().is_some_and(is_same) {
             return (Stance::Busy, Vec::new());
         }
+        let after = |millis: u32| now + Duration::from_millis(millis.into());
+        let lease = after(step.left_ms).min(now + LONGEST_STEP) + GRACE;
         match self.turn.as_mut().filter(|turn| is_same(turn)) {
             // It has been overtaken on its way.
             Some(turn) if step.turn < turn.step.turn => {}
-            Some(turn) if step.turn == turn.step.turn => turn.lease = now + LEASE,
+            Some(turn) if step.turn == turn.step.turn => turn.lease = lease,
             before => {
                 self.measurements = before.map_or(Vec::new(), |turn| turn.measurements());
-                let after = |millis: u32| now + Duration::from_millis(millis.into());
                 self.turn = Some(Turn {
                     step,
-                    lease: now + LEASE,
+                    lease,
                     measures: after(step.settle_ms)..after(step.left_ms),
                     flows: Vec::new(),
                 });
@@ -151,18 +152,26 @@ mod tests {
     }
 
     #[test]
-    fn the_mode_holds_only_while_its_asker_repeats_it() {
+    fn a_mode_ends_by_itself_however_long_it_was_asked_for() {
         let (mut trial, at, observe) = (Trial::default(), Duration::from_secs, Some(Mode::Observe));
         trial.follow(at(0), step(1, 2, observe));
         trial.follow(at(10), step(1, 2, observe));
         assert_eq!(trial.follow(at(20), step(9, 1, None)).0, Stance::Busy);
         trial.follow(at(20), step(1, 1, Some(Mode::Enforce)));
-        assert_eq!(trial.mode(at(9) + LEASE), observe);
-        assert_eq!(trial.mode(at(10) + LEASE), None);
+        assert_eq!(trial.mode(at(15) + GRACE), observe);
+        assert_eq!(trial.mode(at(16) + GRACE), None);
 
         assert_eq!(trial.follow(at(40), step(9, 1, observe)).0, Stance::Joined);
         trial.follow(at(41), step(9, 2, None));
         assert_eq!(trial.mode(at(41)), None);
+
+        let endless = Step {
+            left_ms: u32::MAX,
+            ..step(5, 1, observe)
+        };
+        trial.follow(at(50), endless);
+        assert_eq!(trial.mode(at(50) + LONGEST_STEP), observe);
+        assert_eq!(trial.mode(at(50) + LONGEST_STEP + GRACE), None);
     }
 
     #[test]

@@ -16,7 +16,7 @@ use self::compare::{Outcome, mode_in};
 pub use self::view::view;
 use super::table::{duration, name};
 use super::{ask, remark, time};
-use crate::control::{Question, Request, Step};
+use crate::control::{LONGEST_STEP, Question, Request, Step};
 use crate::snapshot::trial::{Participant, Progress, Stance};
 
 /// Seconds that a turn should last: the law settles within a third of that.
@@ -25,10 +25,9 @@ const TURN_S: u32 = 60;
 const SHORTEST_S: u32 = 16;
 const LONGEST_S: u32 = 86_400;
 const MAX_TURNS: u32 = 64;
-/// How often a step is repeated.
-const REPEAT: Duration = Duration::from_secs(4);
-/// Askings of the first and the last step while some router has not answered, and failures in a row
-/// that end the trial.
+/// A step is repeated this soon while some router has not taken it.
+const RETRY: Duration = Duration::from_secs(3);
+/// Askings of one step for that reason, and failures in a row that end the trial.
 const TRIES: usize = 3;
 
 #[derive(clap::Args)]
@@ -147,15 +146,26 @@ impl Trial<'_> {
                 duration(length.as_secs())
             ));
             let until = |time: Duration| time.saturating_sub(clock::now());
-            while !until(end).is_zero() {
-                // The last repeat must not delay the next turn.
-                let next = Some(clock::now() + REPEAT).filter(|next| *next + REPEAT <= end);
-                match self.step(turn, Some(mode), until(settled), until(end)) {
-                    Ok(_) => failures = 0,
-                    Err(_) if failures < TRIES => failures += 1,
-                    Err(error) => bail!("{error:#}; each router returns to its own mode by itself"),
+            for tries in 1.. {
+                let (asked, left) = (clock::now(), until(end));
+                if left.is_zero() {
+                    break;
                 }
-                if timeout(until(next.unwrap_or(end)), &mut stop).await.is_ok() {
+                let taken = self.step(turn, Some(mode), until(settled), left);
+                failures = if taken.is_ok() { 0 } else { failures + 1 };
+                // Surveys take air, so none is made while flows are measured, unless the turn
+                // would outlast the step.
+                let next = match taken {
+                    Err(error) if failures > TRIES => {
+                        bail!("{error:#}; each router returns to its own mode by itself")
+                    }
+                    Ok(false) | Err(_) if tries < TRIES && asked + 2 * RETRY < settled => {
+                        asked + RETRY
+                    }
+                    _ if left > LONGEST_STEP => asked + LONGEST_STEP / 2,
+                    _ => end,
+                };
+                if timeout(until(next), &mut stop).await.is_ok() {
                     return Ok(turn - 1);
                 }
             }
