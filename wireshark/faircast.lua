@@ -12,7 +12,7 @@ local stamp = Proto("faircast_stamp", "FairCast stamp")
 
 local KINDS = {
     "Complaint", "Tally", "Join query", "Join reply", "Greeting", "Seal", "Challenge", "Answer",
-    "Standing", [13] = "Invitation", [16] = "Question", [17] = "Reply", [18] = "Receipt",
+    "Standing", [13] = "Invitation", [14] = "Pulse", [16] = "Question", [17] = "Reply", [18] = "Receipt",
     [19] = "Padding", [20] = "Terms", [21] = "Command", [24] = "Hosts",
 }
 local CAUSES = {
@@ -73,6 +73,9 @@ local j = fields("faircast.join.", {
     { "asks", "bool", "Asks for an answer", 8, nil, 2 },
     { "ended", "bool", "The source has ended", 8, nil, 4 },
     { "has_suspect", "bool", "A suspect follows", 8, nil, 8 },
+    { "fixed", "bool", "Configured to relay", 8, nil, 32 },
+    { "copies", "bool", "Sends copies", 8, nil, 64 },
+    { "calm", "bool", "Speaks seldom", 8, nil, 128 },
     { "serial", "uint8", "Serial" },
     { "round", "uint16", "Round" },
     { "origin", "uint32", "Origin", base.HEX },
@@ -86,6 +89,15 @@ local j = fields("faircast.join.", {
     { "path", "uint16", "Path", base.HEX },
     { "suspect", "uint16", "Suspect", base.HEX },
     { "second", "uint16", "Second upstream", base.HEX },
+})
+local pu = fields("faircast.pulse.", {
+    { "calls", "bool", "Calls for pulses", 8, nil, 1 },
+    { "claims", "bool", "Claims its copies", 8, nil, 2 },
+    { "gap", "uint8", "Gap, in units of 50 ms" },
+    { "promised", "uint8", "Pulses to follow" },
+    { "clock", "uint16", "Clock in milliseconds" },
+    { "neighbor", "uint16", "Neighbour", base.HEX },
+    { "history", "uint32", "Heard", base.HEX },
 })
 local a = fields("faircast.", {
     { "seal.serial", "uint64", "Serial" },
@@ -143,7 +155,7 @@ local foreign = expert_of("faircast.unknown_version", "Unknown version", "UNDECO
 local foreign_stamp = expert_of("faircast_stamp.unknown_version", "Unknown version", "UNDECODED")
 
 stamp.fields, stamp.experts = values(s), { foreign_stamp }
-report.fields, report.experts = values(f, c, t, j, a, m, q, k), { short, foreign }
+report.fields, report.experts = values(f, c, t, j, pu, a, m, q, k), { short, foreign }
 
 -- Walks `tvb` from `at` to `stop`, and raises SHORT rather than pass the end.
 local Reader, SHORT = {}, {}
@@ -249,7 +261,7 @@ local function tally(r)
 end
 
 local function join(r)
-    local flags = r:bits(j.ipv6, j.asks, j.ended, j.has_suspect)
+    local flags = r:bits(j.ipv6, j.asks, j.ended, j.has_suspect, j.fixed, j.copies, j.calm)
     r:field(j.serial, 1)
     r:field(j.round, 2)
     r:field(j.origin, 4)
@@ -328,6 +340,19 @@ local function invitation(r)
     end
 end
 
+local function pulse(r)
+    if r:left() == 0 then return end
+    r:bits(pu.calls, pu.claims)
+    if r:left() < 4 then return end
+    r:field(pu.gap, 1)
+    r:field(pu.promised, 1)
+    r:field(pu.clock, 2)
+    while r:left() >= 6 do
+        r:field(pu.neighbor, 2)
+        r:field(pu.history, 4)
+    end
+end
+
 local function hosts(r) r:list(f.host, 6) end
 
 local function nothing() end
@@ -335,7 +360,7 @@ local function nothing() end
 local BODIES = {
     complaint, tally, join, join, nothing, seal, challenge, answer, standing,
     [13] = invitation, [16] = question, [17] = reply, [18] = receipt, [19] = padding, [20] = terms,
-    [21] = question, [24] = hosts,
+    [14] = pulse, [21] = question, [24] = hosts,
 }
 
 local function record(r)

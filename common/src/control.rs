@@ -16,6 +16,11 @@ pub const MAX_HOSTS: u32 = 1024;
 pub const MAX_GROUPS: u32 = 256;
 /// Groups that enter the mesh at one router.
 pub const MAX_SOURCES: u32 = 512;
+/// What the `SOURCES` map says of a group: it has entered the mesh, or would have with a TTL above 1.
+pub const ENTERED: u8 = 1;
+pub const STUCK: u8 = 2;
+/// The TTL that a listed group's packets get in place of 1: enough for the longest tree.
+pub const LIFTED_TTL: u8 = 33;
 pub const MAX_VLANS: u32 = 256;
 
 /// The length of an epoch: one turn of the law, and at most one stamp for each flow.

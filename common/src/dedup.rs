@@ -18,6 +18,14 @@ pub const SETS: u32 = 2 * CAPACITY / Set::WAYS as u32;
 /// room for four streams of every group that can be relayed.
 pub const PATH_SETS: u32 = 4 * MAX_GROUPS / Set::WAYS as u32;
 
+/// While digests are forgotten too fast, light streams have a table of their own, which can be counted
+/// on for so many. A stream is light while it would take two seconds to fill a quarter of it.
+pub const RESERVE: u32 = CAPACITY / 4;
+pub const RESERVE_SETS: u32 = 2 * RESERVE / Set::WAYS as u32;
+pub const LIGHT: u32 = RESERVE / 4;
+/// Counters of the streams' rates. Two that share one may both count as heavy.
+pub const RATES: u32 = 1024;
+
 /// How long a digest counts, in units of 2^20 ns: longer than a packet waits in a queue.
 pub const MEMORY: u32 = 8000;
 
@@ -130,17 +138,17 @@ pub struct Turnover {
 }
 
 impl Turnover {
-    /// Counts a new digest. True once digests are forgotten within two seconds, which is too soon
-    /// to rule out a loop, and for as long as a queue may still hold those packets.
+    /// Counts a new digest. True once `capacity` of them come within two seconds, which is too
+    /// soon to rule out a loop, and for as long as a queue may still hold those packets.
     #[inline(always)]
-    pub fn is_overrun(&mut self, time: u32) -> bool {
+    pub fn is_overrun(&mut self, time: u32, capacity: u32) -> bool {
         let period = time >> 9;
         if period != self.period {
             self.count = 0;
             self.period = period;
         }
         self.count += 1;
-        if self.count > CAPACITY / 4 {
+        if self.count > capacity / 4 {
             self.overrun_until = time.wrapping_add(MEMORY);
         }
         self.overrun_until.wrapping_sub(time).wrapping_sub(1) < MEMORY
@@ -175,9 +183,9 @@ mod tests {
     #[test]
     fn an_overrun_outlasts_the_flood() {
         let mut turnover = Turnover::default();
-        assert!((0..CAPACITY / 4).all(|_| !turnover.is_overrun(0)));
-        assert!(turnover.is_overrun(0));
-        assert!(turnover.is_overrun(MEMORY - 1));
-        assert!(!turnover.is_overrun(MEMORY));
+        assert!((0..CAPACITY / 4).all(|_| !turnover.is_overrun(0, CAPACITY)));
+        assert!(turnover.is_overrun(0, CAPACITY));
+        assert!(turnover.is_overrun(MEMORY - 1, CAPACITY));
+        assert!(!turnover.is_overrun(MEMORY, CAPACITY));
     }
 }

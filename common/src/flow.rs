@@ -14,7 +14,7 @@ use crate::settle::settle;
 use crate::share::Share;
 use crate::stamp::{self, Be16, Probe, Stamp};
 use crate::thin::Thinner;
-use crate::tuple::{Tuple, mix};
+use crate::tuple::Tuple;
 
 /// Epochs for which a stamp speaks for the hop before.
 pub const SAMPLE_LIFE: u16 = 20;
@@ -264,11 +264,6 @@ pub struct Route {
     /// [`Rx::survival`].
     pub upstream: Share,
     pub directive: Directive,
-}
-
-/// The key of a multicast flow's entry for one outgoing port. Arrivals count under the bare id.
-pub const fn branch_key(id: u64, ifindex: u32) -> u64 {
-    mix(id, ifindex as u64)
 }
 
 /// Lets every packet check cheaply that its flow's route has not changed. Else packets that went

@@ -12,9 +12,11 @@ pub mod batman;
 pub mod class;
 pub mod control;
 pub mod dedup;
+pub mod fan;
 pub mod flow;
 pub mod fragment;
 pub mod header;
+pub mod held;
 pub mod marking;
 pub mod media;
 pub mod proof;
@@ -33,7 +35,7 @@ pub type Mac = [u8; 6];
 
 #[cfg(feature = "aya")]
 mod pod {
-    use crate::{class, control, dedup, table};
+    use crate::{class, control, dedup, fan, table};
 
     macro_rules! pod {
         ($($layout:ty),*) => {
@@ -51,6 +53,8 @@ mod pod {
         control::Peer,
         dedup::Sighting,
         crate::media::Frames,
+        fan::Fan,
+        fan::FanKey,
         table::Page
     );
 }

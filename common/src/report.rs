@@ -57,6 +57,8 @@ pub mod kind {
     pub const GROUP_LOSS: u8 = 9;
     /// The sender reads probes. It lists the neighbours that may [rewrite](crate::marking) headers.
     pub const INVITATION: u8 = 13;
+    /// Shows which links fade. An empty one only says that the sender asks for the groups that it wants.
+    pub const PULSE: u8 = 14;
     /// The kinds that a router hands on unread, to whatever runs beside it.
     pub const MAIL: core::ops::Range<u8> = 16..32;
     /// An operator's question to the whole mesh.

@@ -22,8 +22,12 @@ pub enum Stage {
     Finish,
     /// Tells a group's packet from its copies.
     Sift,
+    /// Hands it to the agent, if its stream is sparse.
+    Hold,
     /// Relays it out of one port.
     Copy,
+    /// Sends it to each child, in place of a broadcast.
+    Fan,
     /// Cuts a packet's copy down to a probe.
     Probe,
     /// Counts the frames of a video that ends at this router.
@@ -34,7 +38,7 @@ pub enum Stage {
 
 impl Stage {
     /// The programs' names, in that order.
-    pub const TC: [&str; 12] = [
+    pub const TC: [&str; 14] = [
         "faircast_open",
         "faircast_find",
         "faircast_count",
@@ -43,7 +47,9 @@ impl Stage {
         "faircast_admit",
         "faircast_finish",
         "faircast_sift",
+        "faircast_hold",
         "faircast_copy",
+        "faircast_fan",
         "faircast_probe",
         "faircast_frames",
         "faircast_log",

@@ -8,7 +8,7 @@ use faircast_common::marking::Marking;
 use faircast_common::settle::settle;
 use faircast_common::share::Share;
 use faircast_common::stage::Stage;
-use faircast_common::{media, tunnel};
+use faircast_common::{fan, media, tunnel};
 
 use crate::frame::{self, Action, Frame};
 use crate::maps::{self, CLASSES, DIRECTIVES, NEIGHBORS};
@@ -162,8 +162,10 @@ fn take_orders(frame: impl Frame, packet: &mut Packet, flow: &mut Flow) {
     route.upstream = arrivals(flow).rx.survival(maps::control().epoch);
     (route.epoch, route.port, route.next_hop) = (maps::control().epoch, packet.port, neighbor.mac);
     settle(route);
+    let peer = maps::lookup(&NEIGHBORS, &neighbor).unwrap_or_default();
     route.peer = match flow.tuple.multicast {
-        0 => maps::lookup(&NEIGHBORS, &neighbor).unwrap_or_default(),
+        0 => peer,
+        _ if fan::is_copy(neighbor.mac) => Peer::plain(peer.mtu),
         _ => Peer::plain(maps::port(packet.port).multicast_mtu),
     };
     // XDP cannot copy a packet.

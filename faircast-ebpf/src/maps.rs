@@ -8,6 +8,7 @@ use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray, ProgramArray};
 use faircast_common::class::Classes;
 use faircast_common::control::{self, Control, Counters, Directive, NeighborKey, Peer, Port};
 use faircast_common::dedup::{self, Set, Turnover};
+use faircast_common::fan::{Fan, FanKey};
 use faircast_common::fragment::{self, Assembly};
 use faircast_common::stage::Stage;
 
@@ -33,7 +34,16 @@ pub static NEIGHBORS: HashMap<NeighborKey, Peer> = HashMap::with_max_entries(
 pub static GROUPS: HashMap<[u32; 4], u8> =
     HashMap::with_max_entries(control::MAX_GROUPS, BPF_F_NO_PREALLOC);
 
-/// 1 for each group that has entered the mesh here since the agent last looked.
+#[map]
+pub static FANS: HashMap<FanKey, Fan> =
+    HashMap::with_max_entries(control::MAX_GROUPS, BPF_F_NO_PREALLOC);
+
+/// The groups that cross the mesh even with a TTL of 1.
+#[map]
+pub static LIFTED: HashMap<[u32; 4], u8> =
+    HashMap::with_max_entries(control::MAX_GROUPS, BPF_F_NO_PREALLOC);
+
+/// [`control::ENTERED`] and [`control::STUCK`], for each group since the agent last looked.
 #[map]
 pub static SOURCES: HashMap<[u32; 4], u8> =
     HashMap::with_max_entries(control::MAX_SOURCES, BPF_F_NO_PREALLOC);
@@ -54,7 +64,11 @@ static SEEN: Array<Set> = Array::with_max_entries(dedup::SETS, 0);
 static PATHS: Array<Set> = Array::with_max_entries(dedup::PATH_SETS, 0);
 
 #[map]
-pub static TURNOVER: Array<Turnover> = Array::with_max_entries(1, 0);
+static RESERVE: Array<Set> = Array::with_max_entries(dedup::RESERVE_SETS, 0);
+
+/// Of the digests, of those in the reserve, and then of each stream.
+#[map]
+pub static TURNOVER: Array<Turnover> = Array::with_max_entries(2 + dedup::RATES, 0);
 
 #[map]
 pub static CLASSES: Array<Classes> = Array::with_max_entries(1, 0);
@@ -90,6 +104,12 @@ pub fn lookup<K, V: Copy>(map: &HashMap<K, V>, key: &K) -> Option<V> {
 #[inline(always)]
 pub fn seen(digest: u64) -> Option<&'static mut Set> {
     value(SEEN.get_ptr_mut(Set::of(digest, dedup::SETS)))
+}
+
+/// The same in the reserve.
+#[inline(always)]
+pub fn reserved(digest: u64) -> Option<&'static mut Set> {
+    value(RESERVE.get_ptr_mut(Set::of(digest, dedup::RESERVE_SETS)))
 }
 
 /// The same for a stream's shortest path.

@@ -42,6 +42,8 @@ pub fn stage(frame: impl Frame, packet: &mut Packet) -> Action {
     }
     if packet.has(Packet::GROUP | Packet::FLOODED) && packet.way != Way::RELAYED {
         packet.to(frame, Stage::Sift)
+    } else if packet.has(Packet::GROUP) && !packet.is_copy() {
+        packet.to(frame, Stage::Fan)
     } else if packet.way == Way::LAN {
         packet.pass(frame)
     } else {

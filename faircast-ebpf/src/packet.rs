@@ -5,6 +5,7 @@ use core::hint::black_box;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
 use faircast_common::flow::{Flow, Route};
+use faircast_common::fan;
 use faircast_common::fragment::Fragment;
 use faircast_common::header::Header;
 use faircast_common::media::{Payload, Unit};
@@ -13,7 +14,7 @@ use faircast_common::stage::Stage;
 use faircast_common::stamp::Stamp;
 use faircast_common::tuple::Tuple;
 
-use crate::frame::{Action, Ethernet, Frame};
+use crate::frame::{self, Action, Ethernet, Frame};
 use crate::{maps, table};
 
 /// One for each core: a hook runs with bottom halves off, so nothing comes between two stages.
@@ -44,7 +45,7 @@ impl Way {
     pub const LAN: Self = Self(2);
     /// To the mesh.
     pub const OUT: Self = Self(3);
-    /// The same, for a group's packet that is opened again: once it has been relayed, or cut.
+    /// The same, for a group's packet that is opened again: once it has been relayed or copied, or cut.
     pub const RELAYED: Self = Self(4);
     pub const CUT: Self = Self(5);
 
@@ -145,6 +146,12 @@ impl Packet {
     #[inline(always)]
     pub fn is_bare(&self) -> bool {
         !self.has(Self::TAGGED | Self::BATMAN)
+    }
+
+    /// Whether a group's packet is in a frame for one neighbour.
+    #[inline(always)]
+    pub fn is_copy(&self) -> bool {
+        fan::is_copy(frame::mac(self.ethernet.dst))
     }
 
     #[inline(always)]

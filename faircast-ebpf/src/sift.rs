@@ -3,13 +3,14 @@
 use core::mem::MaybeUninit;
 
 use aya_ebpf::bindings::BPF_NOEXIST;
-use faircast_common::dedup::{self, Excerpt, MEMORY, Sighting};
+use faircast_common::control::{ENTERED, LIFTED_TTL, STUCK};
+use faircast_common::dedup::{self, Excerpt, MEMORY, Set, Sighting};
 use faircast_common::header::{Header, UDP};
 use faircast_common::settle::settle;
 use faircast_common::stage::Stage;
 
 use crate::frame::{Action, ETHERNET, Frame, Skb};
-use crate::maps::{self, GROUPS, SOURCES, TURNOVER};
+use crate::maps::{self, GROUPS, LIFTED, SOURCES, TURNOVER};
 use crate::packet::{Packet, Way, by_family};
 use crate::zeroed::zeroed;
 use crate::{flood, fragments, table};
@@ -19,14 +20,21 @@ pub fn stage(frame: Skb, packet: &mut Packet) -> Action {
     if packet.has(Packet::FLOODED) {
         return flood::sift(frame, packet);
     }
+    if packet.ttl == 1 && is_local(frame, packet) {
+        by_family!(lift(frame, packet));
+    }
+    settle(packet);
     by_family!(survey(frame, packet));
     settle(packet);
     if packet.way == Way::IN {
         return from_mesh(frame, packet);
     }
-    if packet.way == Way::CUT {
-        remember(digest(packet), &sighting(packet, [0; 3]));
+    if packet.way.is_out() && packet.is_copy() {
         return packet.to(frame, Stage::Find);
+    }
+    if packet.way == Way::CUT {
+        remember_own(packet);
+        return packet.to(frame, Stage::Fan);
     }
     if let Some(note) = frame.note().filter(|_| packet.way == Way::OUT) {
         frame.set_note(None);
@@ -37,16 +45,42 @@ pub fn stage(frame: Skb, packet: &mut Packet) -> Action {
             false => Skb::DROP,
         };
     }
-    // What has arrived on one of the ports is recorded already.
-    let is_local = packet.way == Way::LAN || maps::slot(frame.ingress_ifindex()) == u8::MAX;
-    if is_local && packet.has(Packet::CROSSES) {
-        enter(frame, packet);
+    if is_local(frame, packet) && packet.has(Packet::CROSSES) && enter(frame, packet) {
+        return packet.to(frame, Stage::Hold);
     }
     settle(packet);
+    onward(frame, packet)
+}
+
+/// For a packet that has been sifted.
+#[inline(always)]
+pub fn onward(frame: Skb, packet: &Packet) -> Action {
     match packet.way {
+        Way::IN => packet.to(frame, Stage::Find),
         _ if packet.copies != 0 => packet.to(frame, Stage::Copy),
         Way::LAN => Skb::PASS,
-        _ => packet.to(frame, Stage::Find),
+        _ => packet.to(frame, Stage::Fan),
+    }
+}
+
+/// Whether it enters the mesh here. What has arrived on one of the ports is recorded already.
+#[inline(always)]
+fn is_local(frame: Skb, packet: &Packet) -> bool {
+    let is_own = packet.way == Way::OUT && !packet.is_copy();
+    packet.way == Way::LAN || is_own && maps::slot(frame.ingress_ifindex()) == u8::MAX
+}
+
+/// For a packet with a TTL of 1, as a device sends it that cannot be configured.
+#[inline(always)]
+fn lift<H: Header>(frame: Skb, packet: &mut Packet) {
+    if LIFTED.get_ptr(packet.tuple.dst).is_none() {
+        return note_source(packet, STUCK);
+    }
+    if let Some(mut header) = frame.load::<H>(packet.start) {
+        header.set_ttl(LIFTED_TTL);
+        if frame.store(packet.start, &header) {
+            packet.ttl = LIFTED_TTL;
+        }
     }
 }
 
@@ -94,6 +128,18 @@ fn sighting(packet: &Packet, from: [u16; 3]) -> Sighting {
     }
 }
 
+/// The neighbour that a departing packet came from; else zeroes.
+#[inline(always)]
+pub fn sender(packet: &Packet) -> [u16; 3] {
+    let first = maps::seen(digest(packet)).and_then(|set| set.get(digest(packet)));
+    first.map_or([0; 3], |first| first.from)
+}
+
+#[inline(always)]
+pub fn remember_own(packet: &Packet) {
+    remember(digest(packet), &sighting(packet, [0; 3]));
+}
+
 /// Remembers a packet, and returns the earlier one with the same digest if there is one.
 #[inline(always)]
 fn remember(digest: u64, sighting: &Sighting) -> Option<&'static mut Sighting> {
@@ -131,16 +177,36 @@ fn from_mesh(frame: Skb, packet: &mut Packet) -> Action {
     }
     if packet.has(Packet::CROSSES) {
         packet.copies = ports_for(packet);
+        return packet.to(frame, Stage::Hold);
     }
     packet.to(frame, Stage::Find)
 }
 
-/// Counts a packet with a new digest. While digests are forgotten too fast to trust, a stream is
-/// taken only from its shortest path. Shortest paths hold no loop.
+#[inline(always)]
+fn is_overrun(index: u32, time: u32, capacity: u32) -> bool {
+    maps::value(TURNOVER.get_ptr_mut(index)).is_some_and(|it| it.is_overrun(time, capacity))
+}
+
+/// Counts a packet with a new digest. While digests are forgotten too fast to trust, a light stream
+/// keeps its own in the reserve, and a heavy one is taken only from its shortest path. Shortest paths
+/// hold no loop.
 #[inline(always)]
 fn is_detour(packet: &Packet, copy: &Sighting) -> bool {
-    if !maps::value(TURNOVER.get_ptr_mut(0)).is_some_and(|t| t.is_overrun(copy.time)) {
+    if !is_overrun(0, copy.time, dedup::CAPACITY) {
         return false;
+    }
+    let rate = 2 + Set::of(packet.stream, dedup::RATES);
+    if !is_overrun(rate, copy.time, dedup::LIGHT)
+        && !is_overrun(1, copy.time, dedup::RESERVE)
+        && let Some(set) = maps::reserved(digest(packet))
+    {
+        let is_copy = (set.get(digest(packet)))
+            .is_some_and(|first| first.is_copied_by(copy, packet.has(Packet::UNIQUE)));
+        if !is_copy {
+            settle(set);
+            set.put(digest(packet), copy);
+        }
+        return is_copy;
     }
     let Some(set) = maps::paths(packet.stream) else {
         return false;
@@ -155,20 +221,22 @@ fn is_detour(packet: &Packet, copy: &Sighting) -> bool {
 }
 
 /// For a packet from this host or its LAN. A program sends on one interface, so the group's other
-/// ports get copies.
+/// ports get copies. False if the router has carried it already.
 #[inline(always)]
-fn enter(frame: Skb, packet: &mut Packet) {
+fn enter(frame: Skb, packet: &mut Packet) -> bool {
     let is_lan = packet.way == Way::LAN;
     let ports = ports_for(packet) | (maps::control().lan_default * u8::from(is_lan));
     // A stream that stays on its LAN must not push the mesh's digests out.
     let is_new = match is_lan && ports == 0 {
-        true => maps::seen(digest(packet)).is_none_or(|set| set.get(digest(packet)).is_none()),
+        true => (maps::seen(digest(packet)).and_then(|set| set.get(digest(packet))))
+            .is_none_or(|first| !first.is_copied_by(&sighting(packet, [0; 3]), false)),
         false => originate(frame, packet),
     };
     if is_new {
-        note_source(packet);
+        note_source(packet, ENTERED);
         packet.copies = ports & !(u8::from(packet.port != u8::MAX) << (packet.port & 7));
     }
+    is_new
 }
 
 /// Records a packet that enters the mesh here, and renumbers it if it repeats an earlier one.
@@ -206,10 +274,10 @@ fn renumber<H: Header>(frame: Skb, packet: &mut Packet) {
 /// Tells the agent that the group enters the mesh here. The flow table cannot: it has no entry for a
 /// LAN's stream that nobody has asked for yet.
 #[inline(always)]
-fn note_source(packet: &Packet) {
+fn note_source(packet: &Packet, how: u8) {
     match maps::value(SOURCES.get_ptr_mut(packet.tuple.dst)) {
-        Some(seen) => *seen = 1,
+        Some(seen) => *seen |= how,
         // A full table has room again after this epoch.
-        None => _ = SOURCES.insert(packet.tuple.dst, 1, BPF_NOEXIST.into()),
+        None => _ = SOURCES.insert(packet.tuple.dst, how, BPF_NOEXIST.into()),
     }
 }

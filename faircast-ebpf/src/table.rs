@@ -8,12 +8,13 @@ use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST};
 use aya_ebpf::helpers::generated::{bpf_get_prandom_u32, bpf_map_lookup_elem};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, Stack};
-use faircast_common::flow::{self, Flow};
+use faircast_common::fan;
+use faircast_common::flow::Flow;
 use faircast_common::settle::settle;
 use faircast_common::stage::Stage;
 use faircast_common::table::{self, CHUNK, Hints, Page};
 
-use crate::frame::{Action, Frame};
+use crate::frame::{self, Action, Frame};
 use crate::packet::Packet;
 use crate::zeroed::zeroed;
 use crate::{depart, maps};
@@ -100,7 +101,7 @@ pub fn stage(frame: impl Frame, packet: &mut Packet) -> Action {
     packet.slot = NONE;
     if packet.key != 0 {
         if packet.way.is_out() && packet.tuple.multicast != 0 {
-            packet.key = flow::branch_key(packet.key, packet.ifindex);
+            packet.key = fan::branch_key(packet.key, packet.ifindex, frame::mac(packet.ethernet.dst));
         }
         settle(packet);
         find_or_create(packet);

@@ -49,7 +49,10 @@ fn router(settings: u8, mac: Mac) -> Router {
     let (mtu, address) = (1500, None);
     router.set_port(START, 0, Some(Interface { mac, mtu, address }));
     router.set_on_demand(true);
-    router.set_members([GROUP.into()].into());
+    router.set_groups(faircast_mesh::groups::Setting {
+        members: [GROUP.into()].into(),
+        ..Default::default()
+    });
     router
 }
 

@@ -1,24 +1,91 @@
-//! This router's part in multicast groups.
+//! This router's part in multicast groups, and how it sends each.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use crate::odmrp::Odmrp;
+use faircast_common::control::{MAX_PORTS, NeighborKey};
+use faircast_common::fan::{Fan, MAX_COPIES};
+use faircast_common::{Mac, tuple};
+
+use crate::exchange::neighbors::Neighbors;
+use crate::measure::radio::Radios;
+use crate::measure::{Flows, Interval};
+use crate::odmrp::{Audience, Odmrp};
+use crate::units::Airtime;
 
 /// Groups are stamped until this long after the last complaint.
 const STAMP_FOR: Duration = Duration::from_secs(60);
 
-#[derive(Default)]
-pub struct Groups {
+/// What a byte takes where the radio does not tell: in a broadcast at 6 Mbit/s, and in a copy at 20,
+/// which is a middling 802.11n link with its overheads.
+const BROADCAST: Airtime = Airtime(8.0 / 6e6);
+const COPY: Airtime = Airtime(8.0 / 20e6);
+/// In either, on a radio that has shown itself slow.
+const SLOW: Airtime = Airtime(8.0 / 1e6);
+/// A radio starts each link at its lowest unicast rate, and finds the true one within so many bytes.
+const TRAINED: u64 = 1 << 20;
+/// Copies may take so many times a broadcast's air. They lose nothing, where a broadcast loses some
+/// packets in a hundred, and with them half of a video's frames.
+const WORTH: f32 = 2.0;
+/// Once broadcast, a group goes back to copies only at this share of that, so that it does not flap.
+const RETURN: f32 = 0.8;
+
+/// Packets a second from which a new branch has the links around it measured.
+const STREAM: f32 = 10.0;
+
+/// How a group leaves a port: as copies, or as a broadcast for one of these reasons.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Way {
+    Copies,
+    /// Copies would take too much air.
+    Cheaper,
+    /// This router or a neighbour is configured to relay the group.
+    Fixed,
+    /// Somebody on the link may listen who cannot ask for a copy.
+    Bystanders,
+}
+
+/// The neighbours on one port that have asked for a group.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Branch {
+    pub children: Vec<Mac>,
+    pub way: Way,
+}
+
+impl Branch {
+    /// `None` for a broadcast.
+    pub fn fan(&self) -> Option<Fan> {
+        (self.way == Way::Copies).then(|| self.children.iter().copied().collect())
+    }
+}
+
+/// By group and slot.
+pub type Branches = BTreeMap<(IpAddr, u8), Branch>;
+
+/// What the router's config and its links say of groups.
+#[derive(Clone, Debug, Default)]
+pub struct Setting {
     /// Those that this router or its LANs receive.
     pub members: BTreeSet<IpAddr>,
+    /// Those that it is configured to relay.
+    pub fixed: BTreeSet<IpAddr>,
+    /// The ports that can send no copy, or where it would not reach the hosts behind a neighbour.
+    pub broadcast_ports: u8,
+    /// Each group that a host without FairCast has joined on a mesh port, and the slot.
+    pub plain_members: BTreeSet<(IpAddr, u8)>,
+}
+
+#[derive(Default)]
+pub(crate) struct Groups {
+    pub setting: Setting,
     /// Those that have entered the mesh here in this epoch.
     pub sources: BTreeSet<IpAddr>,
     /// Those that this router has been sending lately.
     pub carried: BTreeSet<IpAddr>,
     /// With relays on demand.
     pub odmrp: Option<Odmrp>,
+    pub branches: Branches,
     seed: u64,
     stamp_until: Duration,
 }
@@ -40,15 +107,96 @@ impl Groups {
     }
 
     pub fn has_part(&self) -> bool {
-        !(self.members.is_empty() && self.carried.is_empty())
+        !(self.setting.members.is_empty() && self.carried.is_empty())
     }
 
-    pub fn close_epoch(&mut self, now: Duration, second_paths: &BTreeSet<IpAddr>) {
-        let sources = std::mem::take(&mut self.sources);
-        if let Some(odmrp) = &mut self.odmrp {
-            odmrp.set_second_paths(second_paths);
-            odmrp.set_local(now, &sources, &self.members);
+    /// Takes note of a group's arrivals if they are copies, and says whether they are.
+    pub fn note_copies(&mut self, now: Duration, group: IpAddr, interval: &Interval) -> bool {
+        let odmrp = self.odmrp.as_mut();
+        let Some(odmrp) = odmrp.filter(|it| it.is_copied(group, interval.from)) else {
+            return false;
+        };
+        odmrp.pulses.vouch(now, interval.from);
+        if interval.hop.exceeds(0.0) {
+            odmrp.pulses.call(now);
         }
+        true
+    }
+
+    /// Whether the group comes as copies down a tree that is changing. No yielding would save what
+    /// they lose meanwhile.
+    pub fn is_moving(&self, now: Duration, group: IpAddr) -> bool {
+        (self.odmrp.iter()).any(|odmrp| odmrp.is_moving(now, group))
+    }
+
+    pub fn close_epoch(
+        &mut self,
+        now: Duration,
+        second_paths: &BTreeSet<IpAddr>,
+        (flows, radios, neighbors): (&Flows, &Radios, &Neighbors),
+    ) {
+        let meters = flows.unusual().map(|(_, meter)| meter);
+        let sent = Vec::from_iter(meters.filter(|it| it.is_multicast() && it.is_sending(now)));
+        self.carried = (sent.iter().map(|it| tuple::address(it.entry.tuple.dst))).collect();
+        let (sources, before) = (
+            std::mem::take(&mut self.sources),
+            std::mem::take(&mut self.branches),
+        );
+        let Some(odmrp) = &mut self.odmrp else {
+            return;
+        };
+        let mut copied = sent.iter().filter(|it| !it.is_broadcast());
+        if copied.any(|it| it.tx_rate > STREAM && it.is_young()) {
+            odmrp.pulses.call(now);
+        }
+        let assumed = match odmrp.pulses.tempo.is_slow() {
+            true => (SLOW, SLOW),
+            false => (BROADCAST, COPY),
+        };
+        let costs = (0..MAX_PORTS as u8).filter_map(|slot| radios.cost_to(slot, None));
+        let dearest = costs.fold(assumed.0.0, |most, cost| cost.0.max(most));
+        let signal = |key: NeighborKey| {
+            radios
+                .readings(key.port as u8)?
+                .stations
+                .get(&key.mac)?
+                .signal_dbm
+        };
+        (odmrp.pulses).plan(now, Airtime(dearest), |key| {
+            neighbors.has(key).then(|| signal(key))
+        });
+        odmrp.set_second_paths(second_paths);
+        odmrp.set_fixed(&self.setting.fixed);
+        odmrp.set_local(now, &sources, &self.setting.members);
+
+        // An older router, or one that does not relay on demand, hears a source without asking.
+        let mute = neighbors
+            .iter()
+            .filter(|(key, _)| !odmrp.pulses.knows(*key));
+        let mute_ports = mute.fold(0, |ports, (key, _)| ports | 1 << key.port);
+        for ((group, slot), audience) in odmrp.audiences(now) {
+            let ports = self.setting.broadcast_ports | (mute_ports * u8::from(audience.is_first));
+            let was_cheaper = (before.get(&(group, slot))).is_some_and(|it| it.way == Way::Cheaper);
+            let way = if audience.has_fixed || self.setting.fixed.contains(&group) {
+                Way::Fixed
+            } else if ports >> slot & 1 == 1 || self.setting.plain_members.contains(&(group, slot))
+            {
+                Way::Bystanders
+            } else {
+                by_cost(&audience, (slot, radios), assumed, was_cheaper)
+            };
+            let mut children = Vec::from_iter(audience.children);
+            if way == Way::Copies {
+                let port = slot.into();
+                children.retain(|&mac| !odmrp.pulses.has_lapsed(now, NeighborKey { mac, port }));
+            }
+            // Its only child may just have lost its daemon.
+            let is_lost = way == Way::Copies && children.is_empty() && audience.is_first;
+            let way = if is_lost { Way::Bystanders } else { way };
+            (self.branches).insert((group, slot), Branch { children, way });
+        }
+        let copied = self.branches.iter().filter(|(_, it)| it.way == Way::Copies);
+        odmrp.set_copied(now, copied.map(|((group, _), _)| *group).collect());
     }
 
     pub fn note_complaint(&mut self, now: Duration) {
@@ -56,8 +204,35 @@ impl Groups {
     }
 
     /// A plain host in range may refuse IP options, and nothing tells. So while nobody is short of
-    /// air, groups get tallies.
+    /// air, broadcasts get tallies.
     pub fn are_stamped(&self, now: Duration) -> bool {
         now < self.stamp_until
+    }
+}
+
+fn by_cost(
+    audience: &Audience,
+    (slot, radios): (u8, &Radios),
+    (broadcast, copy): (Airtime, Airtime),
+    was_cheaper: bool,
+) -> Way {
+    let broadcast = radios.cost_to(slot, None).unwrap_or(broadcast).0;
+    let cost = |child: &Mac| {
+        let sent = (radios.readings(slot)).and_then(|it| it.stations.get(child)?.bytes);
+        match radios.cost_to(slot, Some(*child)).unwrap_or(copy).0 {
+            told if told < broadcast && sent < Some(TRAINED) => told.min(copy.0),
+            told => told,
+        }
+    };
+    let copies: f32 = audience.children.iter().map(cost).sum();
+    let worth = WORTH * if was_cheaper { RETURN } else { 1.0 };
+    // A link that is no faster than a broadcast gains too little to pay for its acknowledgements.
+    let is_faster = audience
+        .children
+        .iter()
+        .any(|child| cost(child) < broadcast);
+    match is_faster && audience.children.len() <= MAX_COPIES && copies < worth * broadcast {
+        true => Way::Copies,
+        false => Way::Cheaper,
     }
 }

@@ -11,7 +11,7 @@
 mod allowance;
 mod enforce;
 mod exchange;
-mod groups;
+pub mod groups;
 mod level;
 mod measure;
 pub mod odmrp;

@@ -14,13 +14,14 @@ use faircast_common::{Mac, tuple};
 use crate::allowance::Demands;
 use crate::enforce::{Enforcer, Orders};
 use crate::exchange::mail::{Delivery, Message};
+use crate::exchange::neighbors::HELLO;
 use crate::exchange::records::{Complaint, Load, Request, Tally, put};
 use crate::exchange::{Counts, Exchange, Neighbor, Outgoing};
-use crate::groups::Groups;
+use crate::groups::{Branches, Groups, Setting};
 use crate::level::{Epoch, Health, Level, Observation, Paper};
 use crate::measure::radio::{Radios, Readings};
 use crate::measure::{Flows, Interval, Meter, Meters, NO_ADDRESS, Tallies};
-use crate::odmrp::Odmrp;
+use crate::odmrp::{CALM, CLAIMS, Odmrp, Spoken};
 use crate::policy::{Law, Mode, Policy};
 use crate::ports::{Interface, Ports};
 use crate::units::Seconds;
@@ -83,8 +84,8 @@ impl Router {
         self.groups.set_on_demand(on);
     }
 
-    pub fn set_members(&mut self, members: BTreeSet<IpAddr>) {
-        self.groups.members = members;
+    pub fn set_groups(&mut self, setting: Setting) {
+        self.groups.setting = setting;
     }
 
     pub fn note_source(&mut self, group: IpAddr) {
@@ -132,7 +133,7 @@ impl Router {
             && self.exchange.auth.trusts(interval.from)
         {
             self.exchange.neighbors.refresh(interval.from, now);
-            self.observe(key, &interval);
+            self.observe(now, key, &interval);
         }
     }
 
@@ -141,14 +142,16 @@ impl Router {
         self.meters().get(&key).is_some_and(|meter| meter.rests)
     }
 
-    fn observe(&mut self, id: u64, interval: &Interval) {
+    fn observe(&mut self, now: Duration, id: u64, interval: &Interval) {
         let meter = &self.flows.meters[&id];
         let (group, is_group) = (tuple::address(meter.entry.tuple.dst), meter.is_multicast());
-        let is_member = is_group && self.groups.members.contains(&group);
+        let is_member = is_group && self.groups.setting.members.contains(&group);
         // A router that only overhears a group has no claim to it.
         if is_group && !is_member && !self.groups.carried.contains(&group) {
             return;
         }
+        // Copies fare as unicast does.
+        let is_group = is_group && !self.groups.note_copies(now, group, interval);
         let sender = (!is_group).then_some(interval.from.mac);
         let millis =
             u16::from(self.policy.terms(&meter.entry).max_delay) * Terms::DELAY_UNIT_MILLIS;
@@ -178,11 +181,16 @@ impl Router {
         let (seconds, expired) = self.flows.close(now);
         self.exchange.expire(now);
         self.radios.expire(now);
-        let branches = self.flows.unusual().map(|(_, meter)| meter);
-        let sent = branches.filter(|meter| meter.is_multicast() && meter.is_sending(now));
-        self.groups.carried = sent.map(|it| tuple::address(it.entry.tuple.dst)).collect();
-        self.groups.close_epoch(now, &self.second_paths());
+        let around = (&self.flows, &self.radios, &self.exchange.neighbors);
+        self.groups.close_epoch(now, &self.second_paths(), around);
 
+        let meters = &self.flows.meters;
+        let group = |key| {
+            meters
+                .get(&key)
+                .map(|it: &Meter| tuple::address(it.entry.tuple.dst))
+        };
+        (self.level).start_over(|key| group(key).is_some_and(|it| self.groups.is_moving(now, it)));
         self.complain(now, seconds);
         if self.complaints().next().is_some() {
             self.groups.note_complaint(now);
@@ -190,6 +198,8 @@ impl Router {
         self.exchange.announce(now, self.groups.has_part());
         let is_busy = self.exchange.gossip.in_force().next().is_some();
         self.tallies.write(now, &self.flows, is_busy);
+        let is_calm = !is_busy && self.on_demand().is_some_and(|it| it.is_calm(now));
+        self.exchange.set_hello(if is_calm { CALM } else { HELLO });
 
         self.flows.count_epoch();
         let mut enforcer = std::mem::take(&mut self.enforcer);
@@ -263,15 +273,21 @@ impl Router {
         let Some((from, records)) = believed else {
             return Ok(());
         };
+        if let Some(odmrp) = &mut self.groups.odmrp {
+            odmrp.pulses.tempo.note_report(now);
+        }
         for record in records {
             if record.kind == kind::TALLY
                 && let Some(tally) = Tally::decode(record.body)
                 && let Some(interval) =
                     (self.flows).hear_tally(now, (from, tally), &self.ports, &arrivals)
             {
-                self.observe(tally.flow, &interval);
+                self.observe(now, tally.flow, &interval);
             } else if let Some(odmrp) = &mut self.groups.odmrp {
-                odmrp.receive(now, from, record);
+                match self.ports.get(slot).filter(|_| record.kind == kind::PULSE) {
+                    Some(port) => odmrp.pulses.hear(now, (from, port.mac), record.body),
+                    None => odmrp.receive(now, from, record),
+                }
             }
         }
         Ok(())
@@ -287,30 +303,64 @@ impl Router {
         if !self.tallies.due.is_empty() {
             return self.flows.closed;
         }
-        let trees = self.on_demand().and_then(Odmrp::deadline);
-        trees.unwrap_or(Duration::MAX).min(self.exchange.due())
+        let groups = self
+            .on_demand()
+            .map(|it| [it.deadline(), it.pulses.deadline()]);
+        (groups.into_iter().flatten().flatten()).fold(self.exchange.due(), Duration::min)
     }
 
     /// The reports to send now.
     pub fn reports(&mut self, now: Duration) -> Vec<Outgoing> {
-        let (mut records, odmrp) = (Vec::new(), self.groups.odmrp.iter_mut());
-        let due = odmrp.filter(|odmrp| odmrp.deadline().is_some_and(|due| due <= now));
-        for (kind, body) in due.flat_map(|odmrp| odmrp.poll(now)) {
-            put(&mut records, kind, &body);
-        }
-        let mut reports = self.exchange.broadcasts(now, &self.ports, records);
+        let mut reports = self.adverts(now);
         // A broadcast is lost most where the tally matters most, so it goes to the next hop alone.
         for (slot, tally) in std::mem::take(&mut self.tallies.due) {
             let to = Some(tally.next_hop).filter(|mac| mac[0] & 1 == 0 && *mac != NO_ADDRESS);
-            let is_for_it = |report: &Outgoing| (report.slot, report.to) == (slot, to);
-            if !reports.iter().any(is_for_it) {
-                reports.extend(self.exchange.empty_report(&self.ports, slot, to));
-            }
-            if let Some(report) = reports.iter_mut().find(|report| is_for_it(report)) {
-                put(&mut report.bytes, kind::TALLY, &tally.encode());
-            }
+            self.add_record(&mut reports, (slot, to), kind::TALLY, &tally.encode());
         }
         self.exchange.seal(reports)
+    }
+
+    /// The broadcasts that are due, and what on-demand multicast sends apart from them.
+    fn adverts(&mut self, now: Duration) -> Vec<Outgoing> {
+        let (mut records, mut apart) = (Vec::new(), Vec::new());
+        if let Some(odmrp) = &mut self.groups.odmrp {
+            for Spoken { kind, body, to } in odmrp.poll(now) {
+                put(&mut records, kind, &body);
+                apart.extend(to.map(|key| (key.port as u8, Some(key.mac), kind, body)));
+            }
+            if !records.is_empty() || self.exchange.due() <= now {
+                put(&mut records, kind::PULSE, &[]);
+            }
+            if let Some(pulse) = odmrp.pulse(now) {
+                let slots = 0..MAX_PORTS as u8;
+                apart.extend(slots.map(|slot| (slot, None, kind::PULSE, pulse.clone())));
+                for key in odmrp.claims(now) {
+                    apart.push((key.port as u8, Some(key.mac), kind::PULSE, CLAIMS.to_vec()));
+                }
+            }
+        }
+        let mut reports = self.exchange.broadcasts(now, &self.ports, records);
+        for (slot, to, kind, body) in apart {
+            self.add_record(&mut reports, (slot, to), kind, &body);
+        }
+        reports
+    }
+
+    /// Adds a record to the report for one neighbour on a port, or for all.
+    fn add_record(
+        &self,
+        reports: &mut Vec<Outgoing>,
+        (slot, to): (u8, Option<Mac>),
+        kind: u8,
+        body: &[u8],
+    ) {
+        let is_for_it = |report: &Outgoing| (report.slot, report.to) == (slot, to);
+        if !reports.iter().any(is_for_it) {
+            reports.extend(self.exchange.empty_report(&self.ports, slot, to));
+        }
+        if let Some(report) = reports.iter_mut().find(|report| is_for_it(report)) {
+            put(&mut report.bytes, kind, body);
+        }
     }
 
     /// Tells the neighbours to stop stamping.
@@ -374,8 +424,13 @@ impl Router {
     }
 
     /// The groups that on-demand multicast has chosen this router to relay.
-    pub fn forwarding(&self, now: Duration) -> impl Iterator<Item = IpAddr> {
-        (self.groups.odmrp.iter()).flat_map(move |odmrp| odmrp.forwarding(now))
+    pub fn forwarding(&self) -> impl Iterator<Item = IpAddr> {
+        (self.groups.odmrp.iter()).flat_map(|odmrp| odmrp.forwarding(self.flows.closed))
+    }
+
+    /// Where on-demand multicast has this router send each group, and how.
+    pub fn branches(&self) -> &Branches {
+        &self.groups.branches
     }
 
     pub fn demands(&self) -> Demands<'_> {

@@ -27,7 +27,7 @@ impl Daemons {
         let Some(flags) = run.variant.daemon_flags() else {
             return Ok(daemons);
         };
-        let config = config(run)?;
+        let config = run.scene.daemon_config(run.variant == Variant::Blind);
         if !config.is_empty() {
             fs::write(run.directory.join(CONFIG), config.to_string())?;
         }
@@ -100,19 +100,6 @@ fn relay_flags(run: &Run, node: Node) -> Vec<String> {
     groups
         .flat_map(|group| ["--relay".to_owned(), group.to_string()])
         .collect()
-}
-
-fn config(run: &Run) -> Result<toml::Table> {
-    let mut config = run.scene.daemon_config(run.variant == Variant::Blind);
-    if run.is_on_demand() {
-        let multicast = config
-            .entry("multicast")
-            .or_insert(toml::Table::new().into());
-        let multicast = multicast.as_table_mut();
-        let multicast = multicast.context("`multicast` in the scene's config must be a table")?;
-        multicast.insert("on_demand".into(), true.into());
-    }
-    Ok(config)
 }
 
 #[cfg(test)]

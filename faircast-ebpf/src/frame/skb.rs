@@ -10,6 +10,7 @@ use aya_ebpf::bindings::{
 };
 use aya_ebpf::helpers::generated as helpers;
 use aya_ebpf::programs::TcContext;
+use faircast_common::Mac;
 use faircast_common::header::Header;
 use faircast_common::stage::Stage;
 
@@ -65,9 +66,14 @@ impl Skb {
     /// Marks the packet, in a field that lasts through qdiscs. False if it had that mark already.
     #[inline(always)]
     pub fn mark(self, mark: u16) -> bool {
-        let is_new = field!(self.tc_index) != mark.into();
-        field!(self.tc_index = mark.into());
-        is_new
+        self.swap_mark(mark.into()) != mark.into()
+    }
+
+    #[inline(always)]
+    pub fn swap_mark(self, mark: u32) -> u32 {
+        let old = field!(self.tc_index);
+        field!(self.tc_index = mark);
+        old
     }
 
     /// Leaves a word for the egress program that a copy goes through.
@@ -169,6 +175,11 @@ impl Skb {
             // SAFETY: the helper checks the offset.
             unsafe { helpers::bpf_l4_csum_replace(self.0, checksum, old.into(), new.into(), 2) };
         }
+    }
+
+    #[inline(always)]
+    pub fn set_destination(self, mac: &Mac) -> bool {
+        self.store_with(0, mac, size_of::<Mac>() as u32, 0)
     }
 
     /// Copies up to `into`'s size, and leaves the rest as it is.

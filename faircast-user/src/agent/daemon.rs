@@ -20,6 +20,7 @@ use super::describe::account;
 use super::groups::Groups;
 use super::hosted::Hosted;
 use super::kernel::Kernel;
+use super::latecomers::Latecomers;
 use super::links::{Forwarding, Links};
 use super::metrics::http::{Exporter, Scrape, Topic};
 use super::operator::Management;
@@ -58,6 +59,7 @@ struct Daemon {
     links: Links,
     ports: Vec<Port>,
     multicast: Groups,
+    latecomers: Latecomers,
     services: Services,
     management: Management,
     advice: AdviceServer,
@@ -209,6 +211,7 @@ impl Daemon {
             kernel: Kernel::new(plane, random()?),
             links,
             multicast: Groups::default(),
+            latecomers: Latecomers::default(),
             services,
             management: Management::new(random()?),
             advice: AdviceServer::default(),
@@ -370,14 +373,16 @@ impl Daemon {
         })?;
         let entered =
             plane.take_sources(|group| self.multicast.is_requested(tuple::address(group)))?;
+        (plane.holder).take(|held| self.latecomers.keep(now, held, &self.router))?;
         let lists = hosts.update(now, self.router.neighbors().map(|(key, _)| key).collect());
         let reports = self.router.post(lists);
         self.send(reports);
-        let entered = entered.into_iter().map(tuple::address);
+        let entered = (entered.into_iter()).map(|(group, how)| (tuple::address(group), how));
         self.multicast
             .update(now, &self.config, &self.ports, entered, &mut self.router);
         self.management.epoch(now, &mut self.router);
         let orders = self.router.close_epoch(now);
+        self.latecomers.serve(now, &self.router, &self.ports);
         let (router, classes) = (&self.router, &self.management.inheritance);
         (self.tables).update(now, router, &orders, &self.kernel, &self.multicast, classes);
         self.order(&orders, now + LEASE)?;

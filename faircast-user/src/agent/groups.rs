@@ -1,20 +1,27 @@
 //! Which multicast groups the kernel copies where.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
+use faircast_common::control::{ENTERED, MAX_SOURCES, Port as KernelPort, STUCK};
+use faircast_common::fan::{Fan, FanKey};
 use faircast_common::tuple;
+use faircast_mesh::groups::{Branch, Setting, Way};
+use faircast_mesh::odmrp::Odmrp;
 use faircast_mesh::{Meter, Router};
 
 use super::ports::Port;
 use crate::config::Config;
+use crate::multicast::membership::bystanders::Bystanders;
 use crate::multicast::membership::querier::MAX_GROUPS;
 use crate::multicast::{Link, Listeners, Membership};
 use crate::snapshot;
 
 /// How long after its last packet a group counts as entering the mesh here.
 const SOURCE_LIFE: Duration = Duration::from_secs(2);
+/// And as having been sent with a TTL of 1: long enough for a beacon to be noticed.
+const STUCK_LIFE: Duration = Duration::from_secs(60);
 
 /// What this node does for one group.
 #[derive(Clone, Copy, Debug, Default)]
@@ -22,7 +29,9 @@ struct Roles {
     source: bool,
     /// A neighbour has asked for what enters the mesh here.
     requested: bool,
+    /// By demand, and by the config.
     relay: bool,
+    fixed: bool,
     listeners: Listeners,
 }
 
@@ -31,6 +40,12 @@ pub struct Groups {
     membership: Membership,
     /// When each was last seen entering the mesh here.
     sources: BTreeMap<IpAddr, Duration>,
+    /// When each was last sent here with a TTL of 1.
+    stuck: BTreeMap<IpAddr, Duration>,
+    /// The entries of the `LIFTED` map.
+    pub lifted: BTreeMap<[u32; 4], u8>,
+    /// `None` where the kernel refused.
+    bystanders: BTreeMap<Link, Option<Bystanders>>,
     roles: BTreeMap<IpAddr, Roles>,
     links: Vec<Link>,
     on_demand: bool,
@@ -43,7 +58,7 @@ impl Groups {
         now: Duration,
         config: &Config,
         ports: &[Port],
-        entered: impl Iterator<Item = IpAddr>,
+        entered: impl Iterator<Item = (IpAddr, u8)>,
         router: &mut Router,
     ) {
         let config = &config.multicast;
@@ -51,12 +66,30 @@ impl Groups {
         self.links = ports.iter().filter_map(link).collect();
         let routes = config.on_demand || !config.relay.is_empty() || !config.lan.is_empty();
         let listeners = self.membership.poll(now, &self.links, routes);
-        router.set_members(listeners.keys().copied().collect());
+        let cannot_copy = |port: &&Port| {
+            let port = port.kernel_port();
+            !port.has(KernelPort::ETHERNET) || port.has(KernelPort::BRIDGED)
+        };
+        let plain_members = self.plain_members(now, router);
+        router.set_groups(Setting {
+            members: listeners.keys().copied().collect(),
+            fixed: config.relay.iter().map(|group| group.0).collect(),
+            broadcast_ports: (ports.iter().filter(cannot_copy))
+                .fold(0, |set, it| set | 1 << it.slot),
+            plain_members,
+        });
         self.sources.retain(|_, seen| now < *seen + SOURCE_LIFE);
-        for group in entered {
-            self.sources.insert(group, now);
-            router.note_source(group);
+        self.stuck.retain(|_, seen| now < *seen + STUCK_LIFE);
+        for (group, how) in entered {
+            if how & ENTERED != 0 {
+                self.sources.insert(group, now);
+                router.note_source(group);
+            }
+            if how & STUCK != 0 && self.stuck.len() < MAX_SOURCES as usize {
+                self.stuck.insert(group, now);
+            }
         }
+        self.lifted = (config.any_ttl.iter().map(|it| (tuple::words(it.0), 1))).collect();
 
         let roles = &mut self.roles;
         roles.clear();
@@ -69,10 +102,39 @@ impl Groups {
         for group in router.requested(now) {
             roles.entry(group).or_default().requested = true;
         }
-        let fixed = config.relay.iter().map(|group| group.0);
-        for group in fixed.chain(router.forwarding(now)) {
+        for group in router.forwarding() {
             roles.entry(group).or_default().relay = true;
         }
+        for group in &config.relay {
+            roles.entry(group.0).or_default().fixed = true;
+        }
+    }
+
+    /// Asks on each mesh link where this router is, or may soon be, the first to send copies.
+    fn plain_members(&mut self, now: Duration, router: &Router) -> BTreeSet<(IpAddr, u8)> {
+        let offered = router.on_demand().into_iter().flat_map(Odmrp::offered);
+        let offered = Vec::from_iter(offered);
+        let may_copy = |link: &Link| {
+            let ways = offered
+                .iter()
+                .map(|&group| router.branches().get(&(group, link.slot)).map(|it| it.way));
+            link.is_mesh
+                && ways
+                    .into_iter()
+                    .any(|way| !matches!(way, Some(Way::Cheaper | Way::Fixed)))
+        };
+        (self.bystanders).retain(|link, _| self.links.contains(link) && may_copy(link));
+        let mut members = BTreeSet::new();
+        for &link in self.links.iter().filter(|link| may_copy(link)) {
+            let open = || Bystanders::new(link.ifindex).ok();
+            if let Some(hosts) = self.bystanders.entry(link).or_insert_with(open) {
+                hosts.poll(now, |mac| {
+                    router.is_own(mac) || router.peers().any(|(key, _)| key.mac == mac)
+                });
+                members.extend(hosts.groups().map(|group| (group, link.slot)));
+            }
+        }
+        members
     }
 
     /// Whether a neighbour has asked for what enters the mesh here.
@@ -103,14 +165,20 @@ impl Groups {
     }
 
     /// The entries of the `GROUPS` map.
-    pub fn entries(&self) -> BTreeMap<[u32; 4], u8> {
-        let entry = |(&group, roles): (&IpAddr, &Roles)| {
+    pub fn entries(&self, router: &Router) -> BTreeMap<[u32; 4], u8> {
+        let mut entries = BTreeMap::<_, u8>::new();
+        for (&group, roles) in &self.roles {
+            let ports = roles.listeners.lans | if roles.fixed { self.mesh_ports() } else { 0 };
+            entries.insert(tuple::words(group), ports);
+        }
+        for &(group, slot) in router.branches().keys() {
             // A source with one port has nothing to copy, and need not relay other sources.
-            let copies = roles.relay || roles.requested && self.links.len() > 1;
-            let ports = roles.listeners.lans | if copies { self.mesh_ports() } else { 0 };
-            (ports != 0).then(|| (tuple::words(group), ports))
-        };
-        self.roles.iter().filter_map(entry).collect()
+            if self.links.len() > 1 || router.forwarding().any(|relayed| relayed == group) {
+                *entries.entry(tuple::words(group)).or_default() |= 1 << slot;
+            }
+        }
+        entries.retain(|_, ports| *ports != 0);
+        entries
     }
 
     /// Without queries and replies there is no telling who wants a LAN's stream, so all go out.
@@ -119,24 +187,31 @@ impl Groups {
     }
 
     /// Each group that this node has a role in, or hears.
-    pub fn describe(&self, router: &Router) -> Vec<snapshot::Group> {
+    pub fn describe(&self, router: &Router, ports: &[Port]) -> Vec<snapshot::Group> {
         let row = |group: IpAddr| {
             let roles = self.roles.get(&group).copied().unwrap_or_default();
             let names = [
                 ("source", roles.source),
-                ("relay", roles.relay),
+                ("relay", roles.relay || roles.fixed),
                 ("member", roles.listeners.local),
                 ("lan", roles.listeners.lans != 0),
             ];
             let held = names.into_iter().filter(|(_, holds)| *holds);
+            let branches = router.branches().range((group, 0)..=(group, u8::MAX));
+            let describe =
+                |(&(_, slot), it): (&(IpAddr, u8), _)| branch(&ports[usize::from(slot)], it);
             snapshot::Group {
                 group,
                 roles: held.map(|(name, _)| name.to_owned()).collect(),
                 received: 0,
                 duplicates: 0,
+                ttl_1: self.stuck.contains_key(&group),
+                branches: branches.map(describe).collect(),
             }
         };
-        let mut rows: BTreeMap<_, _> = self.roles.keys().map(|&g| (g, row(g))).collect();
+        let mut rows: BTreeMap<_, _> = (self.roles.keys().chain(self.stuck.keys()))
+            .map(|&g| (g, row(g)))
+            .collect();
         for meter in router.meters().values().filter(|m| m.is_multicast()) {
             let group = meter.entry.tuple.destination().ip();
             let row = rows.entry(group).or_insert_with(|| row(group));
@@ -144,6 +219,30 @@ impl Groups {
             row.duplicates += meter.totals.duplicates;
         }
         rows.into_values().collect()
+    }
+}
+
+/// The entries of the `FANS` map.
+pub fn fans(router: &Router) -> BTreeMap<FanKey, Fan> {
+    let entry = |(&(group, slot), branch): (&(IpAddr, u8), &Branch)| {
+        let (group, port) = (tuple::words(group), slot.into());
+        Some((FanKey { group, port }, branch.fan()?))
+    };
+    router.branches().iter().filter_map(entry).collect()
+}
+
+fn branch(port: &Port, branch: &Branch) -> snapshot::Branch {
+    let why = match branch.way {
+        Way::Copies => None,
+        Way::Cheaper => Some("cheaper"),
+        Way::Fixed => Some("fixed relays"),
+        Way::Bystanders => Some("bystanders"),
+    };
+    snapshot::Branch {
+        interface: port.name.clone(),
+        children: branch.children.iter().copied().map(snapshot::mac).collect(),
+        sent_as: why.map_or("copies", |_| "broadcast").to_owned(),
+        why: why.map(str::to_owned),
     }
 }
 

@@ -8,9 +8,10 @@ use faircast_common::class::Classes;
 use faircast_common::control::{
     Control, Counters, Directive, NeighborKey, Peer, Port as KernelPort,
 };
+use faircast_common::fan::{Fan, FanKey};
 use faircast_mesh::{Orders, Router};
 
-use super::groups::Groups;
+use super::groups::{self, Groups};
 use super::hosts::Hosts;
 use super::mirror::Mirror;
 use super::ports::Port;
@@ -31,6 +32,8 @@ pub struct Kernel {
     directives: Mirror<u64, Directive>,
     neighbors: Mirror<NeighborKey, Peer>,
     groups: Mirror<[u32; 4], u8>,
+    lifted: Mirror<[u32; 4], u8>,
+    fans: Mirror<FanKey, Fan>,
     /// The kernel's counters as last read, which wrap, and their running totals, which do not.
     counted: Counters,
     pub totals: snapshot::Counters,
@@ -50,6 +53,8 @@ impl Kernel {
             directives: Mirror::default(),
             neighbors: Mirror::default(),
             groups: Mirror::default(),
+            lifted: Mirror::default(),
+            fans: Mirror::default(),
             counted: Counters::default(),
             totals: snapshot::Counters::default(),
             slow_path: snapshot::SlowPath::default(),
@@ -118,7 +123,9 @@ impl Kernel {
             counted,
             plane.reserve_flows(2 * router.meters().len()),
             (self.directives).sync(&orders.directives, |k, v| plane.set_directive(k, v)),
-            (self.groups).sync(&multicast.entries(), |k, v| plane.set_group(k, v)),
+            (self.lifted).sync(&multicast.lifted, |k, v| plane.set_lifted(k, v)),
+            (self.fans).sync(&groups::fans(router), |k, v| plane.set_fan(k, v)),
+            (self.groups).sync(&multicast.entries(router), |k, v| plane.set_group(k, v)),
         ];
         let mut control = Control {
             lease: Control::lease_clock(lease.as_nanos() as u64),

@@ -8,6 +8,7 @@ mod groups;
 mod hosted;
 mod hosts;
 mod kernel;
+mod latecomers;
 mod links;
 pub mod metrics;
 mod mirror;

@@ -131,6 +131,22 @@ impl Port {
         }
     }
 
+    /// Sends an IP packet to one neighbour, if the link has addresses.
+    pub fn send_copy(&self, to: Mac, ethertype: u16, packet: &[u8]) {
+        if let Some(Attached {
+            link,
+            socket: Some(socket),
+            ..
+        }) = &self.attached
+            && link.is_ethernet()
+        {
+            let frame = [&to[..], &link.mac, &ethertype.to_be_bytes(), packet].concat();
+            if let Err(error) = socket.send_frame(link, ethertype, &frame) {
+                log::debug!("{}: cannot send a group's packet: {error}", self.name);
+            }
+        }
+    }
+
     pub fn note(&mut self, trouble: String) {
         if self.trouble.as_ref() != Some(&trouble) {
             warn!("{}: {trouble}", self.name);

@@ -77,12 +77,15 @@ impl ReportSocket {
         // For a port of a bridge or of batman-adv the stack would borrow any address of this router.
         // Its neighbours may have that one too, and would then discard the report.
         let sent = if link.is_ethernet() && (report.to.is_some() || link.master.is_some()) {
-            let address = link_address(link.index, Ipv4::ETHERTYPE);
-            (self.direct).send_to(&frame(link, report.to, &datagram), &address)
+            self.send_frame(link, Ipv4::ETHERTYPE, &frame(link, report.to, &datagram))
         } else {
             SockRef::from(&*self.socket).send_to(&datagram, &EVERYONE.into())
         };
         sent.map(drop)
+    }
+
+    pub fn send_frame(&self, link: &Link, ethertype: u16, frame: &[u8]) -> io::Result<usize> {
+        (self.direct).send_to(frame, &link_address(link.index, ethertype))
     }
 }
 

@@ -51,7 +51,7 @@ impl Tables {
             router.peers().count() >= MAX_NEIGHBORS as usize,
             // Half are kept for acknowledgements.
             orders.directives.len() >= MAX_DIRECTIVES as usize / 2,
-            multicast.entries().len() >= MAX_GROUPS as usize,
+            multicast.entries(router).len() >= MAX_GROUPS as usize,
             router.on_demand().is_some_and(|odmrp| odmrp.waiting() > 0),
             router.on_demand().is_some_and(|odmrp| odmrp.is_full(now)),
             multicast.has_a_full_lan(),

@@ -90,6 +90,13 @@ impl Config {
             "multicast.relay",
             "groups to relay",
         )?;
+        let groups = self.multicast.any_ttl.len();
+        at_most(
+            MAX_GROUPS as usize,
+            groups,
+            "multicast.any_ttl",
+            "groups with any TTL",
+        )?;
         self.check_classes()?;
         // Reading a pipe could hold up a reload for ever.
         if let Some(path) = self.key_files().find(|path| is_special(path)) {

@@ -44,12 +44,24 @@ pub struct Config {
     pub gateway: Vec<GatewayConfig>,
 }
 
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Multicast {
     pub on_demand: bool,
     pub relay: BTreeSet<Group>,
+    pub any_ttl: BTreeSet<Group>,
     pub lan: Vec<String>,
+}
+
+impl Default for Multicast {
+    fn default() -> Self {
+        Self {
+            on_demand: true,
+            relay: BTreeSet::new(),
+            any_ttl: BTreeSet::new(),
+            lan: Vec::new(),
+        }
+    }
 }
 
 /// A multicast address that may cross a router.

@@ -8,7 +8,7 @@ use super::radios;
 use super::table::{Column, duration, lines, millis, name, or_dash, percent, seconds, table};
 use crate::config::Config;
 use crate::snapshot::{
-    Flow, Flows, Group, Interface, Neighbor, Neighbors, Preference, Reloaded, Request,
+    Branch, Flow, Flows, Group, Interface, Neighbor, Neighbors, Preference, Reloaded, Request,
     SLIGHTEST_YIELD, Status,
 };
 use crate::transport::{RelayEnd, RelayStats};
@@ -184,12 +184,30 @@ const PREFERENCES: &[Column<Preference>] = &[
 const GROUPS: &[Column<Group>] = &[
     ("GROUP", |g| g.group.to_string()),
     ("ROLE", |g| match &g.roles[..] {
+        [] if g.ttl_1 => "stopped by its TTL of 1".to_owned(),
         [] => "overheard".to_owned(),
         roles => roles.join(", "),
     }),
     (">RECEIVED", |g| g.received.to_string()),
     (">DUPLICATES", |g| g.duplicates.to_string()),
+    ("SENT AS", |g| {
+        let branches = Vec::from_iter(g.branches.iter().map(sent_as));
+        or_dash((!branches.is_empty()).then(|| branches.join("; ")))
+    }),
 ];
+
+fn sent_as(branch: &Branch) -> String {
+    let Branch {
+        interface,
+        children,
+        sent_as,
+        why,
+    } = branch;
+    match why {
+        None => format!("{interface}: {sent_as} to {}", children.join(" ")),
+        Some(why) => format!("{interface}: {sent_as} for {} ({why})", children.len()),
+    }
+}
 
 fn streams(streams: &[RelayStats]) -> String {
     let mut table = Table::new("STREAM | PATH | CC | STATE | >RATE | >RTT | >LOSS EVENTS");
@@ -266,10 +284,14 @@ pub fn flows(Flows { flows, omitted }: &Flows) -> String {
     }
 }
 
-/// The interface that tells one row of a relayed group from another.
-pub fn branch(flow: &Flow) -> Option<&String> {
+/// What tells one row of a relayed group from another.
+pub fn branch(flow: &Flow) -> Option<String> {
     let is_group = flow.destination.ip().is_multicast();
-    flow.interface.as_ref().filter(|_| is_group)
+    let interface = flow.interface.as_ref().filter(|_| is_group)?;
+    Some(match &flow.copies_to {
+        Some(child) => format!("{interface} to {child}"),
+        None => interface.clone(),
+    })
 }
 
 pub fn flow_name(flow: &Flow) -> String {

@@ -5,6 +5,7 @@ pub mod bridge;
 pub mod clsact;
 mod fast_path;
 mod gro;
+mod held;
 pub mod links;
 mod lock;
 pub mod netlink;
@@ -25,6 +26,7 @@ use aya::{Ebpf, EbpfLoader, Pod, VerifierLogLevel};
 use aya_log::EbpfLogger;
 use faircast_common::class::Classes;
 use faircast_common::control::{Control, Counters, Directive, NeighborKey, Peer};
+use faircast_common::fan::{Fan, FanKey};
 use faircast_common::flow::Flow;
 use faircast_common::media::Frames;
 use faircast_common::stage::Stage;
@@ -32,6 +34,7 @@ use faircast_common::table::{Hints, MAX_FLOWS};
 
 pub use self::attach::{Attachment, Hook, Role};
 pub use self::gro::UdpGro;
+pub use self::held::Holder;
 pub use self::lock::{claimed, is_claimed, link_address};
 pub use self::sys::{monotonic_nanos, tcx_programs};
 use self::table::Table;
@@ -91,6 +94,9 @@ pub struct Plane {
     directives: HashMap<MapData, u64, Directive>,
     neighbors: HashMap<MapData, NeighborKey, Peer>,
     groups: HashMap<MapData, [u32; 4], u8>,
+    pub holder: Holder,
+    lifted: HashMap<MapData, [u32; 4], u8>,
+    fans: HashMap<MapData, FanKey, Fan>,
     sources: HashMap<MapData, [u32; 4], u8>,
     frames: HashMap<MapData, u64, Frames>,
     vlans: HashMap<MapData, [u32; 2], u8>,
@@ -138,6 +144,9 @@ impl Plane {
             directives: take(&mut ebpf, "DIRECTIVES")?,
             neighbors: take(&mut ebpf, "NEIGHBORS")?,
             groups: take(&mut ebpf, "GROUPS")?,
+            holder: Holder::new(&mut ebpf)?,
+            lifted: take(&mut ebpf, "LIFTED")?,
+            fans: take(&mut ebpf, "FANS")?,
             sources: take(&mut ebpf, "SOURCES")?,
             frames: take(&mut ebpf, "FRAMES")?,
             vlans: take(&mut ebpf, "VLANS")?,
@@ -215,6 +224,15 @@ impl Plane {
         set(&mut self.groups, group, ports, "group")
     }
 
+    /// Lets a group cross the mesh with a TTL of 1.
+    pub fn set_lifted(&mut self, group: [u32; 4], lifted: Option<u8>) -> Result<()> {
+        set(&mut self.lifted, group, lifted, "TTL")
+    }
+
+    pub fn set_fan(&mut self, key: FanKey, fan: Option<Fan>) -> Result<()> {
+        set(&mut self.fans, key, fan, "copies'")
+    }
+
     /// Has the programs on an interface leave one VLAN alone.
     pub fn set_vlan(&mut self, ifindex_and_id: [u32; 2], ignored: Option<u8>) -> Result<()> {
         set(&mut self.vlans, ifindex_and_id, ignored, "VLAN")
@@ -230,9 +248,12 @@ impl Plane {
         self.frames.get(&key, 0).ok()
     }
 
-    /// The groups that have entered the mesh here since the last call. One that `is_wanted` keeps
-    /// its entry, so that no number of others can hide it.
-    pub fn take_sources(&mut self, is_wanted: impl Fn([u32; 4]) -> bool) -> Result<Vec<[u32; 4]>> {
+    /// The groups that have entered the mesh here since the last call, and how. One that `is_wanted`
+    /// keeps its entry, so that no number of others can hide it.
+    pub fn take_sources(
+        &mut self,
+        is_wanted: impl Fn([u32; 4]) -> bool,
+    ) -> Result<Vec<([u32; 4], u8)>> {
         let sources: Result<Vec<_>, _> = self.sources.iter().collect();
         let sources = sources.context("cannot read the source table")?;
         for &(group, _) in &sources {
@@ -240,7 +261,7 @@ impl Plane {
             set(&mut self.sources, group, entry, "source")?;
         }
         let seen = sources.into_iter().filter(|(_, seen)| *seen != 0);
-        Ok(seen.map(|(group, _)| group).collect())
+        Ok(seen.collect())
     }
 
     /// Summed over all CPUs.

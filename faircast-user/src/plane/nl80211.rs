@@ -104,6 +104,7 @@ fn station(info: &[u8]) -> Station {
     const TX_BITRATE: u16 = 8;
     const TX_PACKETS: u16 = 10;
     const TX_RETRIES: u16 = 11;
+    const SIGNAL_AVG: u16 = 13;
     const RX_BITRATE: u16 = 14;
     const TX_BYTES64: u16 = 24;
     const TID_STATS: u16 = 31;
@@ -117,6 +118,7 @@ fn station(info: &[u8]) -> Station {
     Station {
         tx_bps: bps(TX_BITRATE),
         rx_bps: bps(RX_BITRATE),
+        signal_dbm: find(info, SIGNAL_AVG).and_then(|it| Some(it.first()?.cast_signed())),
         airtime_us: number(info, &[TX_DURATION]),
         bytes: number(info, &[TX_BYTES64]),
         packets: number(info, &[TX_PACKETS]),

@@ -159,6 +159,23 @@ pub struct Group {
     pub roles: Vec<String>,
     pub received: u64,
     pub duplicates: u64,
+    /// It has lately been sent here with a TTL of 1, and so crosses no router.
+    #[serde(default)]
+    pub ttl_1: bool,
+    #[serde(default)]
+    pub branches: Vec<Branch>,
+}
+
+/// How a group leaves one mesh interface on demand.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Branch {
+    pub interface: String,
+    /// The neighbours that have asked for it.
+    pub children: Vec<String>,
+    /// `copies` or `broadcast`.
+    pub sent_as: String,
+    /// Of a broadcast: `cheaper`, `fixed relays` or `bystanders`.
+    pub why: Option<String>,
 }
 
 /// Since the daemon started.
@@ -256,6 +273,8 @@ pub struct Flow {
     pub weight: Option<f32>,
     /// Known only where the flow leaves by a mesh interface.
     pub interface: Option<String>,
+    /// The neighbour that these are a group's copies for.
+    pub copies_to: Option<String>,
     /// What the flow was taken for: `h264`, `h265`, `vp8`, `vp9`, `av1`, `mpegts`, `video`
     /// (RTP whose payload cannot be read), `voice`, `audio`, `control`, `layers`, `responsive`,
     /// `tunnel`, `steady` or `unknown`.

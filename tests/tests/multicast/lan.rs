@@ -4,10 +4,10 @@ use anyhow::Result;
 use faircast_tests::daemon::wait_within;
 use faircast_tests::netns::Netns;
 
-use crate::mesh::{Mesh, Node, ON_DEMAND, PROMPT};
+use crate::mesh::{Mesh, Node, PROMPT};
 use crate::traffic::{GROUPS, Member, Sender, numbered};
 
-const LAN: &str = "lan = [\"br-lan\"]\n";
+const LAN: &str = "multicast.lan = [\"br-lan\"]\n";
 
 /// A host on the router's `br-lan`, which snoops as a router's bridge does.
 fn host_behind(router: &Node, subnet: usize) -> Result<Node> {
@@ -29,7 +29,7 @@ fn camera_to_viewer(settings: &[(&str, &str)]) -> Result<()> {
     let viewer = host_behind(&mesh.nodes[2], 12)?;
     viewer.netns.sysctl(settings)?;
     for (node, lan) in mesh.nodes.iter_mut().zip([LAN, "", LAN]) {
-        node.start(&[ON_DEMAND, lan].concat(), &[])?;
+        node.start(lan, &[])?;
     }
     for group in GROUPS {
         let _stream = Sender::new(&camera, group, 16)?.stream(200);
@@ -70,7 +70,7 @@ fn datagrams_that_the_lan_bridge_has_reassembled_are_relayed() -> Result<()> {
     mesh.nodes[0].netns.nft(
         "table inet t { chain i { type filter hook input priority 0; ct state established accept; }; }",
     )?;
-    mesh.nodes[0].start(&format!("[multicast]\n{LAN}"), &GROUPS)?;
+    mesh.nodes[0].start(LAN, &GROUPS)?;
     mesh.nodes[1].start("", &GROUPS)?;
     for group in GROUPS {
         let _stream = Sender::new(&camera, group, 16)?.stream(200);
@@ -96,7 +96,7 @@ fn a_host_that_joined_before_the_agent_started_is_found() -> Result<()> {
     let members = GROUPS.map(|group| Member::join(&viewer, group));
     // Linux repeats an unsolicited report once, within a second.
     std::thread::sleep(std::time::Duration::from_millis(1500));
-    mesh.nodes[1].start(&format!("[multicast]\n{LAN}"), &[])?;
+    mesh.nodes[1].start(LAN, &[])?;
     for (group, member) in GROUPS.into_iter().zip(members) {
         let _stream = Sender::new(&mesh.nodes[0], group, 16)?.stream(200);
         member?.tunes_in("an earlier join")?;
@@ -131,7 +131,7 @@ fn a_lan_that_has_a_querier_already_is_served() -> Result<()> {
              link set switch up"
         ))?;
         queriers.push(querier);
-        router.start(&[ON_DEMAND, LAN].concat(), &[])?;
+        router.start(LAN, &[])?;
     }
     for group in GROUPS {
         let _stream = Sender::new(&camera, group, 16)?.stream(200);
@@ -151,7 +151,7 @@ fn the_radio_hears_every_group_only_while_the_agent_runs() -> Result<()> {
     let mut mesh = Mesh::radio(&[(0, 1)])?;
     let node = &mut mesh.nodes[0];
     assert_eq!(node.link("wlan0")?["allmulti"], 0);
-    node.start(ON_DEMAND, &[])?;
+    node.start("", &[])?;
     wait_within("all-multicast", PROMPT, || {
         Ok(node.link("wlan0")?["allmulti"] == 1)
     })?;

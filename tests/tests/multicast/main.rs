@@ -1,5 +1,6 @@
 //! Multicast through the real daemon, between network namespaces.
 
+mod copies;
 mod lan;
 mod mesh;
 mod on_demand;

@@ -13,8 +13,6 @@ use faircast_tests::scratch::Scratch;
 use faircast_tests::{binaries, process};
 use serde_json::Value;
 
-pub const ON_DEMAND: &str = "[multicast]\non_demand = true\n";
-
 /// Within which a join, a leave or a dead relay must take effect.
 pub const PROMPT: Duration = Duration::from_secs(10);
 
@@ -123,7 +121,7 @@ impl Drop for Node {
 
 pub struct Mesh {
     pub nodes: Vec<Node>,
-    _air: Option<Netns>,
+    air: Option<Netns>,
 }
 
 impl Mesh {
@@ -145,8 +143,17 @@ impl Mesh {
             air.ip(&format!("link set n{i} master air"))?;
             node.plug("wlan0", 0)?;
         }
-        let _air = Some(air);
-        Ok(Self { nodes, _air })
+        let air = Some(air);
+        Ok(Self { nodes, air })
+    }
+
+    /// Has the radio lose every third broadcast of the tests' groups, and no copy.
+    pub fn losing_groups(self) -> Result<Self> {
+        self.air.as_ref().context("there is no radio")?.nft(
+            "table bridge loss {\nchain forward {\ntype filter hook forward priority 1;\n\
+             ether daddr { 01:00:5e:4d:00:01, 33:33:00:77:00:01 } numgen inc mod 3 0 drop\n}\n}",
+        )?;
+        Ok(self)
     }
 
     /// Each pair has a cable of its own.
@@ -158,7 +165,7 @@ impl Mesh {
             nodes[a].plug(&to_b, subnet)?;
             nodes[b].plug(&to_a, subnet)?;
         }
-        Ok(Self { nodes, _air: None })
+        Ok(Self { nodes, air: None })
     }
 
     pub fn start(mut self, config: &str, relays: &[IpAddr]) -> Result<Self> {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use anyhow::Result;
 use faircast_tests::daemon::wait_within;
 
-use crate::mesh::{CHAIN, DIAMOND, Mesh, ON_DEMAND, PROMPT};
+use crate::mesh::{CHAIN, DIAMOND, Mesh, PROMPT};
 use crate::traffic::{GROUPS, Member, Sender, V4, V6, numbered};
 
 fn relays(mesh: &Mesh, group: IpAddr) -> Result<Vec<usize>> {
@@ -21,7 +21,7 @@ fn relays(mesh: &Mesh, group: IpAddr) -> Result<Vec<usize>> {
 #[test]
 fn relays_follow_a_member_that_joins_and_leaves() -> Result<()> {
     let spur = [&CHAIN[..], &[(1, 4)]].concat();
-    let mesh = Mesh::radio(&spur)?.start(ON_DEMAND, &[])?;
+    let mesh = Mesh::radio(&spur)?.start("", &[])?;
     // The second stream is all fragments.
     for (group, len) in [(V4, 200), (V6, 3000)] {
         let _stream = Sender::new(&mesh.nodes[0], group, 16)?.stream(len);
@@ -47,7 +47,7 @@ fn relays_follow_a_member_that_joins_and_leaves() -> Result<()> {
 
 #[test]
 fn a_dead_relay_and_a_restarted_source_are_survived() -> Result<()> {
-    let mut mesh = Mesh::radio(&DIAMOND)?.start(ON_DEMAND, &[])?;
+    let mut mesh = Mesh::radio(&DIAMOND)?.start("", &[])?;
     let _stream = Sender::new(&mesh.nodes[0], V4, 16)?.stream(200);
     let member = Member::join(&mesh.nodes[3], V4)?;
     member.tunes_in("a join")?;
@@ -65,7 +65,7 @@ fn a_dead_relay_and_a_restarted_source_are_survived() -> Result<()> {
     mesh.nodes[0].stop(libc::SIGTERM)?;
     let spare = &mesh.nodes[3 - chosen[0]];
     wait_within("a leave", PROMPT, || Ok(!spare.has_role(V4, "relay")?))?;
-    mesh.nodes[0].start(ON_DEMAND, &[])?;
+    mesh.nodes[0].start("", &[])?;
     Member::join(&mesh.nodes[3], V4)?.tunes_in("a join after a restart")
 }
 
@@ -73,7 +73,7 @@ fn a_dead_relay_and_a_restarted_source_are_survived() -> Result<()> {
 #[test]
 fn a_stream_crosses_nodes_with_several_interfaces() -> Result<()> {
     let pairs = [(0, 3), (2, 4), (0, 1), (1, 2)];
-    let mesh = Mesh::wired(&pairs)?.start(ON_DEMAND, &[])?;
+    let mesh = Mesh::wired(&pairs)?.start("", &[])?;
     for group in GROUPS {
         let _stream = Sender::new(&mesh.nodes[0], group, 16)?.stream(200);
         let member = Member::join(&mesh.nodes[2], group)?;

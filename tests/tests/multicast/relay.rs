@@ -96,7 +96,7 @@ fn a_plain_host_that_refuses_ip_options_gets_all_of_a_slow_group() -> Result<()>
 
 #[test]
 fn scope_and_ttl_end_a_packets_way() -> Result<()> {
-    let mesh = Mesh::radio(&CHAIN)?.start("", &GROUPS)?;
+    let mesh = Mesh::radio(&CHAIN)?.start("multicast.on_demand = false", &GROUPS)?;
     let [v4, v6] = GROUPS;
     let rows = [
         (v4, 1, 1),

@@ -9,7 +9,7 @@ use faircast_tests::cell::hashes;
 use faircast_tests::daemon::wait_within;
 use faircast_tests::process::{self, Process};
 
-use crate::mesh::{CHAIN, Mesh, Node, ON_DEMAND};
+use crate::mesh::{CHAIN, Mesh, Node};
 
 const URL: &str = "udp://239.77.0.1:5004?ttl=16&pkt_size=1316&buffer_size=1000000";
 const FRAMES: usize = 100;
@@ -26,9 +26,9 @@ fn ffmpeg(node: &Node, line: &str, file: &str) -> Command {
 }
 
 #[test]
-fn ffmpeg_multicasts_over_three_hops_to_two_members() -> Result<()> {
+fn a_camera_crosses_three_hops_whole_where_broadcasts_are_lost() -> Result<()> {
     let fork = [&CHAIN[..], &[(2, 4)]].concat();
-    let mesh = Mesh::radio(&fork)?.start(ON_DEMAND, &[])?;
+    let mesh = Mesh::radio(&fork)?.losing_groups()?.start("", &[])?;
     for node in &mesh.nodes {
         node.netns.ip("route add 239.0.0.0/8 dev wlan0")?;
     }

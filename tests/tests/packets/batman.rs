@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use faircast_common::control::Directive;
-use faircast_common::flow::branch_key;
+use faircast_common::fan::branch_key;
 use faircast_common::share::Share;
 use faircast_common::tuple;
 use faircast_tests::packet::{Family, Packet, Stamp};
@@ -141,7 +141,8 @@ fn a_broadcast_is_counted_and_decided_once_and_not_relayed() -> Result<()> {
             to_group(rig::arriving(Family::V6)),
             to_group(rig::leaving(Family::V6)),
         );
-        let key = branch_key(rig::key(&udp), rig.control.ports[EAST].ifindex);
+        let to = wrap(&broadcast(0), &udp)[..6].try_into()?;
+        let key = branch_key(rig::key(&udp), rig.control.ports[EAST].ifindex, to);
         let half = Directive {
             level: Share::percent(50),
             ..Directive::default()

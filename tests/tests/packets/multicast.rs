@@ -4,7 +4,7 @@ use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
 use anyhow::{Result, ensure};
-use faircast_common::{flow, tuple};
+use faircast_common::{fan, tuple};
 use faircast_tests::capture::Capture;
 use faircast_tests::packet::{Family, Packet};
 use faircast_tests::rig::{self, EAST, Hook, LAN, Rig, Verdict, WEST};
@@ -206,6 +206,8 @@ fn in_a_flood_each_stream_is_taken_from_its_own_shortest_path() -> Result<()> {
             while verdict(5004, 0)? == Verdict::Pass && verdict(5004, 2)? == Verdict::Pass {}
             assert_eq!(verdict(5004, 0)?, Verdict::Pass);
             assert_eq!(verdict(5004, 2)?, Verdict::Drop);
+            // A light stream may take a longer path at once.
+            assert_eq!(verdict(5006, 0)?, Verdict::Pass);
             assert_eq!(verdict(5006, 2)?, Verdict::Pass);
             Ok(())
         })?;
@@ -245,7 +247,7 @@ fn each_branch_has_its_own_entry() -> Result<()> {
         let packet = to_new_group(family);
         let key = rig::key(&packet);
         let counted = move |rig: &mut Rig| {
-            let branch = flow::branch_key(key, rig.control.ports[EAST].ifindex);
+            let branch = fan::branch_key(key, rig.control.ports[EAST].ifindex, [0xff; 6]);
             let sent = |key| rig.plane.flow(key).map(|flow| flow.tx.sent);
             ensure!(
                 (sent(key), sent(branch)) == (Some(0), Some(1)),

@@ -136,6 +136,9 @@ fn records() -> Vec<((u8, Vec<u8>), &'static str)> {
         hold: Duration::from_secs(8),
         children: 2,
         suspect: Some(0x3132),
+        fixed: false,
+        copies: true,
+        calm: false,
     };
     let (_, mut seconded) = reply.encode();
     seconded[0] |= 16;
@@ -164,21 +167,32 @@ fn records() -> Vec<((u8, Vec<u8>), &'static str)> {
              stamp.offered=700 stamp.time=800 stamp.origin_time=900 ",
         ),
         (
+            (
+                kind::PULSE,
+                vec![1, 2, 32, 1, 0, 0, 9, 0xff, 0xff, 0xff, 0xf0],
+            ),
+            "pulse.calls=1 pulse.claims=0 pulse.gap=2 pulse.promised=32 pulse.clock=256 \
+             pulse.neighbor=0x0009 pulse.history=0xfffffff0 ",
+        ),
+        (
             reply.encode(),
-            "join.ipv6=0 join.asks=1 join.ended=0 join.has_suspect=1 join.serial=7 join.round=258 \
+            "join.ipv6=0 join.asks=1 join.ended=0 join.has_suspect=1 \
+             join.fixed=0 join.copies=1 join.calm=0 join.serial=7 join.round=258 \
              join.origin=0x0000cafe join.cost=9 join.hold=80 join.children=2 join.spur=1 \
              join.hops=2 join.group=239.1.2.3 join.path=0x1112 join.path=0x2122 join.suspect=0x3132 ",
         ),
         (
             (kind::JOIN_REPLY, seconded),
-            "join.ipv6=0 join.asks=1 join.ended=0 join.has_suspect=1 join.serial=7 join.round=258 \
+            "join.ipv6=0 join.asks=1 join.ended=0 join.has_suspect=1 \
+             join.fixed=0 join.copies=1 join.calm=0 join.serial=7 join.round=258 \
              join.origin=0x0000cafe join.cost=9 join.hold=80 join.children=2 join.spur=1 \
              join.hops=2 join.group=239.1.2.3 join.path=0x1112 join.path=0x2122 join.suspect=0x3132 \
              join.second=0x4142 ",
         ),
         (
             query.encode(),
-            "join.ipv6=1 join.asks=0 join.ended=1 join.has_suspect=0 join.serial=7 join.round=258 \
+            "join.ipv6=1 join.asks=0 join.ended=1 join.has_suspect=0 \
+             join.fixed=0 join.copies=1 join.calm=0 join.serial=7 join.round=258 \
              join.origin=0x0000cafe join.cost=255 join.hold=80 join.children=2 join.spur=0 \
              join.hops=0 join.group6=ff15::1 ",
         ),

@@ -1,12 +1,14 @@
 //! A node that runs FairCast: the agent's own [`Router`], above a stand-in for its kernel.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use faircast_common::Mac;
 use faircast_common::class::Terms;
+use faircast_common::fan;
+use faircast_mesh::groups::{Branch, Setting};
 use faircast_mesh::radio::{Channel, Readings, Station};
 use faircast_mesh::{EPOCH, Interface, LEASE, Law, Mode, Outgoing, Router};
 
@@ -24,7 +26,7 @@ pub struct Agents {
     pub law: Law,
     #[arg(long, value_enum, default_value_t)]
     pub mode: Mode,
-    /// Let the agents choose the multicast relays
+    /// Configure no multicast relays, so that the agents choose them
     #[arg(long)]
     pub on_demand: bool,
     /// Replace the scene's classes with one that lets no payload be read
@@ -52,6 +54,8 @@ pub struct Host {
     resumes: Duration,
     inbox: Vec<(Node, Vec<u8>)>,
     overrides: BTreeMap<u64, Terms>,
+    /// Bytes, by next hop.
+    sent: BTreeMap<Node, u64>,
 }
 
 fn mac(node: Node) -> Mac {
@@ -82,7 +86,7 @@ impl Host {
     ) -> Result<Self> {
         let classes = scene.classes(agents.blind)?;
         let mut router = Router::new(starts + skew, agents.law, agents.mode, rng.u64(..));
-        router.set_on_demand(agents.on_demand);
+        router.set_on_demand(true);
         router.set_classes(classes);
         let interface = Interface {
             mac: mac(node),
@@ -90,11 +94,23 @@ impl Host {
             address: Some(address(node)),
         };
         router.set_port(starts + skew, 0, Some(interface));
-        let joined = scene.flows.iter().filter_map(|flow| match &flow.route {
-            Route::Multicast { group, members, .. } if members.contains(&node) => Some(*group),
-            _ => None,
-        });
-        router.set_members(joined.collect::<BTreeSet<_>>());
+        let mut setting = Setting::default();
+        for flow in &scene.flows {
+            if let Route::Multicast {
+                group,
+                members,
+                relays,
+                ..
+            } = &flow.route
+            {
+                let is_fixed = relays.contains(&node) && !agents.on_demand;
+                setting
+                    .members
+                    .extend(members.contains(&node).then_some(*group));
+                setting.fixed.extend(is_fixed.then_some(*group));
+            }
+        }
+        router.set_groups(setting);
         Ok(Self {
             router,
             kernel: Kernel::new(classes, rng.u64(..)),
@@ -106,6 +122,7 @@ impl Host {
             resumes: starts,
             inbox: Vec::new(),
             overrides: BTreeMap::new(),
+            sent: BTreeMap::new(),
         })
     }
 
@@ -194,6 +211,7 @@ impl Host {
         let station = |other: Node| Station {
             tx_bps: bps(self.node, Some(other)),
             rx_bps: bps(other, Some(self.node)),
+            bytes: self.sent.get(&other).copied(),
             ..Station::default()
         };
         let peers = self.router.peers();
@@ -245,14 +263,20 @@ impl Host {
         }
     }
 
-    /// Whether it sends a group's packet on, if the agents decide that.
-    pub fn relays(&mut self, now: Duration, group: IpAddr, is_source: bool) -> Option<bool> {
-        if is_source {
+    /// Where it sends a group's packet that came `from` a node, or starts here. `is_listed` says that
+    /// the scene has it send the group.
+    pub fn hops(&mut self, group: IpAddr, from: Option<Node>, is_listed: bool) -> Vec<Hop> {
+        if from.is_none() {
             self.router.note_source(group);
-            return Some(true);
         }
-        let mut groups = self.router.forwarding(now + self.skew);
-        (self.agents.on_demand).then(|| groups.any(|relayed| relayed == group))
+        let branch = self.router.branches().get(&(group, 0));
+        let is_fixed = from.is_none() || is_listed && !self.agents.on_demand;
+        let Some(children) = branch.and_then(Branch::fan) else {
+            return Vec::from_iter((is_fixed || branch.is_some()).then_some(None));
+        };
+        let from = from.map_or([0; 6], mac);
+        let due = children.0.into_iter().filter(|it| fan::is_due(*it, from));
+        due.map(|child| Some(node_of(child))).collect()
     }
 
     pub fn depart(
@@ -267,6 +291,9 @@ impl Host {
                 stamp: None,
                 ..packet
             });
+        }
+        if let Some(to) = to {
+            *self.sent.entry(to).or_default() += u64::from(packet.len);
         }
         let (now, next_hop) = (now + self.skew, to.map_or([0xff; 6], mac));
         (self.kernel).depart(now, packet, payload, next_hop, &self.router)

@@ -6,7 +6,8 @@ use std::time::Duration;
 use faircast_common::Mac;
 use faircast_common::class::Classes;
 use faircast_common::control::{Directive, Peer};
-use faircast_common::flow::{self, Flow, Offer, Route, Tx, Verdict};
+use faircast_common::fan;
+use faircast_common::flow::{Flow, Offer, Route, Tx, Verdict};
 use faircast_common::header::{Header, Ipv4};
 use faircast_common::marking;
 use faircast_common::stamp::Stamp;
@@ -135,7 +136,7 @@ impl Kernel {
         let (id, epoch, level) = (packet.tuple.id(), self.orders.epoch, self.orders.levels[0]);
         let is_group = packet.tuple.multicast != 0;
         let key = match is_group {
-            true => flow::branch_key(id, IFINDEX),
+            true => fan::branch_key(id, IFINDEX, next_hop),
             false => id,
         };
         let is_leased = now < self.lease;
@@ -144,11 +145,12 @@ impl Kernel {
         let flow = self.entry(key, packet.tuple);
         if flow.tx.epoch != epoch || flow.tx.next_hop != next_hop {
             flow.tx.set(Tx::ECN, packet.ecn != 0);
-            let peer = if is_group {
-                Peer::plain(router.multicast_mtu(0))
-            } else {
-                let peer = router.peers().find(|(key, _)| key.mac == next_hop);
-                peer.map(|(_, peer)| peer).unwrap_or_default()
+            let peer = router.peers().find(|(key, _)| key.mac == next_hop);
+            let peer = peer.map(|(_, peer)| peer).unwrap_or_default();
+            let peer = match is_group {
+                false => peer,
+                true if fan::is_copy(next_hop) => Peer::plain(peer.mtu),
+                true => Peer::plain(router.multicast_mtu(0)),
             };
             let route = Route {
                 epoch,

@@ -234,11 +234,22 @@ mod tests {
 
     /// Each flow's delivery in one run of `seconds`, over its second half.
     fn deliveries(line: &str, seconds: usize) -> Vec<f64> {
+        deliveries_at(1, line, seconds)
+    }
+
+    /// Groups' shares vary too much between runs to judge by one.
+    fn mean_deliveries(line: &str, seconds: usize) -> Vec<f64> {
+        let runs = [1, 2, 3, 4].map(|seed| deliveries_at(seed, line, seconds));
+        let mean = |flow: usize| runs.iter().map(|run| run[flow]).sum::<f64>() / runs.len() as f64;
+        (0..runs[0].len()).map(mean).collect()
+    }
+
+    fn deliveries_at(seed: u64, line: &str, seconds: usize) -> Vec<f64> {
         let Command { args } = Command::parse_from(format!("model {line}").split(' '));
         let scene = Scene::load(&args.scenes[0]).unwrap();
         let (from, to) = (seconds / 2, seconds);
         let (window, trial) = (Window { from, to }, args.trial(&scene).unwrap());
-        let outcome = Trial { window, ..trial }.run(1).unwrap();
+        let outcome = Trial { window, ..trial }.run(seed).unwrap();
         let flows = outcome.flows.iter();
         flows.filter_map(|flow| flow.overall.share()).collect()
     }
@@ -291,8 +302,9 @@ mod tests {
     #[test]
     fn a_choked_group_gains_and_its_rival_stays_above_it() {
         for relays in ["", " --on-demand"] {
-            let [before, after] = ["observe", "enforce"]
-                .map(|mode| deliveries(&format!("random-64 --quick --mode {mode}{relays}"), 40));
+            let [before, after] = ["observe", "enforce"].map(|mode| {
+                mean_deliveries(&format!("random-64 --quick --mode {mode}{relays}"), 40)
+            });
             let fair = after[1] > before[1] + 0.1 && after[0] > after[1] - 0.1;
             assert!(fair, "{before:?} became {after:?}{relays}");
         }
@@ -301,7 +313,7 @@ mod tests {
     #[test]
     fn groups_that_share_the_air_are_levelled_by_their_queues() {
         let [before, after] = ["observe", "enforce"]
-            .map(|mode| deliveries(&format!("group-lanes --quick --mode {mode}"), 60));
+            .map(|mode| mean_deliveries(&format!("group-lanes --quick --mode {mode}"), 60));
         let fair = after[1] > before[1] + 0.05 && after[0].min(after[2]) > after[1] - 0.05;
         assert!(fair, "{before:?} became {after:?}");
     }

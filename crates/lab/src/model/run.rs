@@ -28,7 +28,7 @@ const WARM_UP: Duration = Duration::from_secs(3);
 const N_DRAIN: Duration = Duration::from_secs(5);
 /// Between two positions of a moving node.
 const STEP: Duration = Duration::from_millis(250);
-/// The agent sends its reports as CS6.
+/// The agent sends its reports as CS6, but for those to one neighbour.
 const REPORT_TOS: u8 = 48 << 2;
 const REPORT_HEADERS: usize = 28;
 /// Connection C of flow N is opened from this port plus N plus C.
@@ -258,7 +258,7 @@ impl<'a> Run<'a> {
             let frame = radio::Frame {
                 to,
                 len: REPORT_HEADERS + report.len(),
-                tos: REPORT_TOS,
+                tos: to.map_or(REPORT_TOS, |_| 0),
                 control: true,
                 tag: self.keep(Frame::Report(report)),
                 ..radio::Frame::default()
@@ -318,7 +318,7 @@ impl<'a> Run<'a> {
             }
             _ => {}
         }
-        self.forward(node, packet).map(drop)
+        self.forward(node, Some(from), packet).map(drop)
     }
 
     /// Notes that the packet has been at `node`. Only a group's can come twice.
@@ -363,7 +363,7 @@ impl<'a> Run<'a> {
             return Ok(());
         }
         self.is_new(&packet, source);
-        self.forward(source, packet).map(drop)
+        self.forward(source, None, packet).map(drop)
     }
 
     fn goes_back(&self, packet: &Packet) -> bool {
@@ -386,7 +386,7 @@ impl<'a> Run<'a> {
         };
         while let Some(outgoing) = ends.poll(now, &mut self.tally) {
             let packet = self.packet_of(flow, &outgoing);
-            let has_left = self.forward(self.ends_of(&packet)[0], packet)?;
+            let has_left = self.forward(self.ends_of(&packet)[0], None, packet)?;
             ends.offered(now, &outgoing, has_left);
         }
         if let Some(due) = ends.deadline() {
@@ -419,25 +419,30 @@ impl<'a> Run<'a> {
     }
 
     /// False if the node drops the packet, or has nowhere to send it.
-    fn forward(&mut self, node: Node, mut packet: Packet) -> Result<bool> {
-        let (flow, now) = (&self.scene.flows[packet.flow], self.radio.now());
+    fn forward(&mut self, node: Node, from: Option<Node>, packet: Packet) -> Result<bool> {
+        let flow = &self.scene.flows[packet.flow];
         if self.sends_copies && !flow.tree().is_empty() {
             for &[_, child] in flow.tree().iter().filter(|link| link[0] == node) {
                 self.transmit(node, Some(child), packet)?;
             }
             return Ok(true);
         }
-        let back = self.goes_back(&packet);
-        let mut hop = self.routes.next_hop(packet.flow, node, back);
-        if let Route::Multicast { group, source, .. } = flow.route
+        let hop = (self.routes).next_hop(packet.flow, node, self.goes_back(&packet));
+        if let Route::Multicast { group, .. } = flow.route
             && let Some(host) = self.hosts.get_mut(node)
-            && let Some(relays) = host.relays(now, group, node == source)
         {
-            hop = relays.then_some(None);
+            for to in host.hops(group, from, hop.is_some()) {
+                self.send(node, to, packet)?;
+            }
+            return Ok(true);
         }
-        let Some(to) = hop else {
-            return Ok(false);
-        };
+        hop.map_or(Ok(false), |to| self.send(node, to, packet))
+    }
+
+    /// False if the node drops the packet.
+    fn send(&mut self, node: Node, to: Hop, mut packet: Packet) -> Result<bool> {
+        let (flow, now) = (&self.scene.flows[packet.flow], self.radio.now());
+        let back = self.goes_back(&packet);
         if let Some(host) = self.hosts.get_mut(node) {
             if let Some(preference) = flow
                 .prefer

@@ -77,7 +77,7 @@ impl<'a> Demands<'a> {
     pub(crate) fn departure<'b>(&'b self, meter: &'b Meter) -> Departure<'b> {
         let (tx, is_group, trunk) = (
             &meter.entry.tx,
-            meter.is_multicast(),
+            meter.is_broadcast(),
             self.flows.trunk(meter),
         );
         let next_hop = (!is_group).then_some(tx.next_hop);
@@ -101,7 +101,11 @@ impl<'a> Demands<'a> {
         let air = flow.load.over(complaint.load);
         match complaint.request() {
             // A group's other branches keep everything.
-            Request::Yield { .. } if is_group && complaint.hops_left < MAX_HOPS - NEAR => None,
+            Request::Yield { .. }
+                if flow.meter.is_multicast() && complaint.hops_left < MAX_HOPS - NEAR =>
+            {
+                None
+            }
             Request::Yield { level, .. } if is_subject => Some(level),
             Request::Yield { level, .. } => {
                 let most = 1.0 - LIGHT * (1.0 - level) / air;

@@ -201,6 +201,11 @@ impl Exchange {
         }
     }
 
+    /// Sets the most time between two reports, from the next on.
+    pub fn set_hello(&mut self, hello: Duration) {
+        self.pacer.hello = hello;
+    }
+
     pub fn due(&self) -> Duration {
         self.pacer.due()
     }

@@ -35,8 +35,12 @@ pub struct Neighbors {
 }
 
 impl Neighbors {
+    pub fn has(&self, key: NeighborKey) -> bool {
+        self.table.contains_key(&key)
+    }
+
     pub fn has_room(&self, key: NeighborKey) -> bool {
-        self.table.len() < MAX_NEIGHBORS as usize || self.table.contains_key(&key)
+        self.table.len() < MAX_NEIGHBORS as usize || self.has(key)
     }
 
     /// Notes a report that costs `tokens`, from a neighbour that there is room for. False if it is

@@ -8,6 +8,8 @@ use super::gossip::MAX_PRICE;
 use super::neighbors::HELLO;
 
 pub struct Pacer {
+    /// The most time between two reports.
+    pub hello: Duration,
     rng: fastrand::Rng,
     /// The next report, whatever its reason.
     due: Duration,
@@ -18,6 +20,7 @@ pub struct Pacer {
 impl Pacer {
     pub fn new(seed: u64) -> Self {
         Self {
+            hello: HELLO,
             rng: fastrand::Rng::with_seed(seed),
             due: Duration::ZERO,
             budget: TokenBucket::default(),
@@ -39,6 +42,6 @@ impl Pacer {
 
     pub fn sent(&mut self, now: Duration, price: u32) {
         self.budget.spend(now, price);
-        self.due = now + HELLO.mul_f32(0.75 + 0.25 * self.rng.f32());
+        self.due = now + self.hello.mul_f32(0.75 + 0.25 * self.rng.f32());
     }
 }

@@ -109,7 +109,7 @@ impl Level {
             return;
         };
         watch.observe(hop);
-        if hop.meter.is_multicast()
+        if hop.load.is_group
             && !hop.interval.responsive
             && let Some(collisions) = bounded(&mut self.collisions, hop.id)
         {
@@ -130,6 +130,15 @@ impl Level {
     pub fn second_paths(&self) -> impl Iterator<Item = u64> {
         let watched = self.collisions.iter();
         watched.filter_map(|(id, watch)| watch.wants_second_path().then_some(*id))
+    }
+
+    /// Has each link ask for nothing whose subject, by its key, is harmed by something else than rivals.
+    pub fn start_over(&mut self, is_excused: impl Fn(u64) -> bool) {
+        let excused = self
+            .links
+            .values_mut()
+            .filter(|it| is_excused(it.subject()));
+        excused.for_each(|watch| watch.queue = Default::default());
     }
 
     pub fn forget_clocks(&mut self) {

@@ -44,6 +44,10 @@ impl Watch {
         (self.link).add(hop.interval, hop.max_delay, heaviest.id == flow.id);
     }
 
+    pub fn subject(&self) -> u64 {
+        self.heaviest.key
+    }
+
     /// CoDel's drops are all that bounds the queue of a flow that cannot be thinned further.
     pub fn invitation(&self) -> Option<Invitation> {
         let is_measured = self.link.silent < UNWATCHED && !self.heaviest.load.is_group;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use faircast_common::control::{MAX_PORTS, NeighborKey};
+use faircast_common::fan;
 use faircast_common::flow::{Flow, LAYERS, Sample, Tx};
 use faircast_common::header::TCP;
 use faircast_common::share::Share;
@@ -345,6 +346,11 @@ impl Meter {
 
     pub fn is_multicast(&self) -> bool {
         self.entry.tuple.multicast != 0
+    }
+
+    /// Whether it leaves in frames for all neighbours.
+    pub fn is_broadcast(&self) -> bool {
+        self.is_multicast() && !fan::is_copy(self.entry.tx.next_hop)
     }
 
     /// Of the port that it leaves by.

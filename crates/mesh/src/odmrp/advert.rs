@@ -15,6 +15,9 @@ const ASKS: u8 = 2;
 const ENDED: u8 = 4;
 const SUSPECT: u8 = 8;
 // `second` has the next flag.
+const FIXED: u8 = 32;
+const COPIES: u8 = 64;
+const CALM: u8 = 128;
 
 const NO_ROUTE: u8 = u8::MAX;
 const HOLD_UNIT: Duration = Duration::from_millis(100);
@@ -62,6 +65,12 @@ pub struct Advert {
     pub children: u8,
     /// A relay that has fallen silent.
     pub suspect: Option<Tag>,
+    /// The sender is configured to relay the group, whoever asks.
+    pub fixed: bool,
+    /// It sends the group as copies.
+    pub copies: bool,
+    /// It is one of a crowd, and speaks seldom.
+    pub calm: bool,
 }
 
 impl Advert {
@@ -86,7 +95,10 @@ impl Advert {
             flag(IPV6, self.tree.group.is_ipv6())
                 | flag(ASKS, self.asks)
                 | flag(ENDED, self.ended)
-                | flag(SUSPECT, self.suspect.is_some()),
+                | flag(SUSPECT, self.suspect.is_some())
+                | flag(FIXED, self.fixed)
+                | flag(COPIES, self.copies)
+                | flag(CALM, self.calm),
         );
         body.put_u8(self.serial);
         body.put_u16(self.round);
@@ -145,6 +157,9 @@ impl Advert {
             hold: HOLD_UNIT * hold.into(),
             children: shape >> 6,
             suspect,
+            fixed: flags & FIXED != 0,
+            copies: flags & COPIES != 0,
+            calm: flags & CALM != 0,
         })
     }
 }
@@ -159,7 +174,7 @@ mod tests {
     use super::*;
 
     const BYTES: [u8; 22] = [
-        0x0a, 7, 1, 2, 0xde, 0xad, 0xbe, 0xef, 9, 65, 0x82, 2, 239, 77, 0, 1, 0x11, 0x12, 0x21,
+        0x4a, 7, 1, 2, 0xde, 0xad, 0xbe, 0xef, 9, 65, 0x82, 2, 239, 77, 0, 1, 0x11, 0x12, 0x21,
         0x22, 0x31, 0x32,
     ];
 
@@ -188,6 +203,9 @@ mod tests {
             hold: Duration::from_millis(6500),
             children: 2,
             suspect: Some(0x3132),
+            fixed: false,
+            copies: true,
+            calm: false,
         };
         assert_eq!(advert.encode(), (kind::JOIN_REPLY, BYTES.to_vec()));
         assert!(advert.is_reply_to(0x1112));
@@ -206,7 +224,7 @@ mod tests {
     #[test]
     fn a_body_may_grow_but_not_shrink() {
         let mut longer = [&BYTES[..], &[1, 2, 3]].concat();
-        longer[0] |= 0xf0;
+        longer[0] |= 0x10;
         assert_eq!(decode(&longer), decode(&BYTES));
         assert!((0..BYTES.len()).all(|len| decode(&BYTES[..len]).is_none()));
     }
@@ -219,7 +237,7 @@ mod tests {
         let mut body = BYTES.to_vec();
         assert_eq!(second::named(&advert, &[&body[..], &[1, 2]].concat()), None);
         second::append(&mut body, 0x4142);
-        assert_eq!(body, [&[0x1a], &BYTES[1..], &[0x41, 0x42]].concat());
+        assert_eq!(body, [&[0x5a], &BYTES[1..], &[0x41, 0x42]].concat());
         assert_eq!(decode(&body).as_ref(), Some(&advert));
         assert_eq!(second::named(&advert, &body), Some(0x4142));
         assert_eq!(second::named(&advert, &body[..body.len() - 1]), None);

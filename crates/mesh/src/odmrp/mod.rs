@@ -13,10 +13,14 @@
 //!   the least loss, and it is kept while it works.
 
 pub mod advert;
+mod children;
+mod fades;
 mod offer;
 mod pace;
+mod pulse;
 mod second;
 mod source;
+mod tempo;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -27,11 +31,15 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use faircast_base::TokenBucket;
+use faircast_common::Mac;
 use faircast_common::control::NeighborKey;
 use faircast_common::report::Record;
 use fastrand::Rng;
 
 use self::advert::{Advert, TreeId};
+pub use self::pace::CALM;
+pub use self::pulse::CLAIMS;
+use self::pulse::Pulses;
 use self::source::Source;
 use self::tree::Tree;
 use self::turns::Turns;
@@ -47,17 +55,41 @@ pub fn is_routed_group(address: IpAddr) -> bool {
     }
 }
 
+/// A tree has found the members that were waiting for it by this age, even if half of the reports are lost.
+pub const YOUNG: Duration = Duration::from_secs(4);
+
 /// Of other nodes' streams.
 const MAX_TREES: usize = 128;
 
 /// No record is added to a report that has this many bytes of them.
 const REPORT_FULL: usize = 800;
 
+/// Who on one port is to get a group from this node.
+#[derive(Debug, Default)]
+pub struct Audience {
+    pub children: BTreeSet<Mac>,
+    /// A neighbour there is configured to relay the group, and asks nobody for it.
+    pub has_fixed: bool,
+    /// The group enters the mesh here.
+    pub is_first: bool,
+}
+
+/// A record to broadcast on every mesh port.
+pub struct Spoken {
+    pub kind: u8,
+    pub body: Vec<u8>,
+    /// A neighbour that gets it in a frame of its own as well.
+    pub to: Option<NeighborKey>,
+}
+
 /// One node's part in the protocol.
 #[derive(Debug)]
 pub struct Odmrp {
+    pub pulses: Pulses,
     rng: Rng,
     members: BTreeSet<IpAddr>,
+    fixed: BTreeSet<IpAddr>,
+    copied: BTreeSet<IpAddr>,
     sources: BTreeMap<IpAddr, Source>,
     turns: Turns,
     trees: BTreeMap<TreeId, Tree>,
@@ -71,7 +103,10 @@ impl Odmrp {
     pub fn new(seed: u64) -> Self {
         Self {
             rng: Rng::with_seed(seed),
+            pulses: Pulses::default(),
             members: BTreeSet::new(),
+            fixed: BTreeSet::new(),
+            copied: BTreeSet::new(),
             sources: BTreeMap::new(),
             turns: Turns::default(),
             trees: BTreeMap::new(),
@@ -94,8 +129,44 @@ impl Odmrp {
         self.trees.retain(|_, tree| !tree.is_forgotten(now));
         for (id, tree) in &mut self.trees {
             tree.member = members.contains(&id.group);
+            tree.price_fades(now, &self.pulses);
             tree.update(now, &mut self.rng);
+            if tree.addressee(now).is_some()
+                && tree.is_moving(now)
+                && self.pulses.deadline().is_some()
+            {
+                self.pulses.call(now);
+            }
         }
+    }
+
+    /// Names the groups that this node is configured to relay.
+    pub fn set_fixed(&mut self, groups: &BTreeSet<IpAddr>) {
+        self.fixed.clone_from(groups);
+        for (id, tree) in &mut self.trees {
+            tree.fixed = groups.contains(&id.group);
+        }
+    }
+
+    /// Names the groups that this node sends as copies.
+    pub fn set_copied(&mut self, now: Duration, groups: BTreeSet<IpAddr>) {
+        let own = self
+            .sources
+            .iter_mut()
+            .map(|(group, it)| (*group, &mut it.pace));
+        for (group, pace) in own.chain(
+            self.trees
+                .iter_mut()
+                .map(|(id, it)| (id.group, &mut it.pace)),
+        ) {
+            if groups.contains(&group) && !self.copied.contains(&group) {
+                pace.hurry(now, 2, &mut self.rng);
+            }
+        }
+        if groups.is_empty() && self.trees.values().all(|it| it.addressee(now).is_none()) {
+            self.pulses.end_call(now);
+        }
+        self.copied = groups;
     }
 
     /// Names the groups that this node should take from a second neighbour as well.
@@ -112,13 +183,21 @@ impl Odmrp {
         };
         let id = advert.tree;
         let member = self.members.contains(&id.group);
+        let is_reply = match self.trees.get(&id) {
+            Some(tree) => tree.is_asked_by(&advert),
+            None => advert.joins && advert.path().len() == 1,
+        };
+        if is_reply {
+            self.pulses.note_claim(now, from);
+        }
         if let Some(source) = Self::source(&mut self.sources, id) {
             source.hear(now, from, &advert, &mut self.rng);
         } else if self.trees.contains_key(&id) || self.make_room_for_tree(now, member) {
             let second = second::named(&advert, record.body);
-            (self.trees.entry(id))
-                .or_insert_with(|| Tree::new(now, &advert, member, &mut self.rng))
-                .hear(now, from, advert, second, &mut self.rng);
+            let tree = (self.trees.entry(id))
+                .or_insert_with(|| Tree::new(now, &advert, member, &mut self.rng));
+            tree.fixed = self.fixed.contains(&id.group);
+            tree.hear(now, from, advert, second, &mut self.rng);
         }
     }
 
@@ -128,8 +207,20 @@ impl Odmrp {
         Some(due.max(self.budget.ready()).max(self.quiet_until))
     }
 
-    /// The kind and body of each record to broadcast now, on every mesh port. They fit one report.
-    pub fn poll(&mut self, now: Duration) -> Vec<(u8, Vec<u8>)> {
+    /// The body of the pulse to send now, if any.
+    pub fn pulse(&mut self, now: Duration) -> Option<Vec<u8>> {
+        self.pulses.poll(now, &mut self.rng)
+    }
+
+    /// The upstreams to send [`CLAIMS`] to now.
+    pub fn claims(&mut self, now: Duration) -> BTreeSet<NeighborKey> {
+        let is_due = self.pulses.claims(now);
+        let trees = self.trees.values().filter(|_| is_due);
+        trees.filter_map(Tree::parent).collect()
+    }
+
+    /// The records to send now. They fit one report.
+    pub fn poll(&mut self, now: Duration) -> Vec<Spoken> {
         if self.deadline().is_none_or(|deadline| now < deadline) {
             return Vec::new();
         }
@@ -145,14 +236,17 @@ impl Odmrp {
         let (mut records, mut len) = (Vec::new(), 0);
         for (_, id) in ripe {
             if len < REPORT_FULL
-                && let Some(advert) = self.speak(now, id)
+                && let Some(mut advert) = self.speak(now, id)
             {
+                advert.copies = self.copied.contains(&id.group);
+                let tree = self.trees.get(&id);
                 let (kind, mut body) = advert.encode();
-                if let Some(tag) = self.trees.get(&id).and_then(Tree::second) {
+                if let Some(tag) = tree.and_then(Tree::second) {
                     second::append(&mut body, tag);
                 }
                 len += 2 + body.len();
-                records.push((kind, body));
+                let to = tree.and_then(|tree| tree.addressee(now));
+                records.push(Spoken { kind, body, to });
             }
         }
         if !records.is_empty() {
@@ -175,6 +269,65 @@ impl Odmrp {
     pub fn requested(&self, now: Duration) -> impl Iterator<Item = IpAddr> {
         let sources = self.sources.iter();
         sources.filter_map(move |(&group, source)| source.is_wanted(now).then_some(group))
+    }
+
+    /// By group and slot, wherever this node has to send.
+    pub fn audiences(&self, now: Duration) -> BTreeMap<(IpAddr, u8), Audience> {
+        let mut all = BTreeMap::<_, Audience>::new();
+        let place = |group: IpAddr, key: NeighborKey| (group, key.port as u8);
+        for (&group, source) in &self.sources {
+            for key in source.children(now) {
+                let audience = all.entry(place(group, key)).or_default();
+                audience.children.insert(key.mac);
+                audience.is_first = true;
+            }
+            for key in source.fixed(now) {
+                all.entry(place(group, key)).or_default().has_fixed = true;
+            }
+        }
+        for (id, tree) in self.trees.iter().filter(|(_, tree)| tree.forwards(now)) {
+            for key in tree.children(now) {
+                let audience = all.entry(place(id.group, key)).or_default();
+                audience.children.insert(key.mac);
+            }
+            for key in tree.fixed_neighbors() {
+                all.entry(place(id.group, key)).or_default().has_fixed = true;
+            }
+        }
+        all
+    }
+
+    /// The children in those of the group's trees that are [`YOUNG`].
+    pub fn first_children(
+        &self,
+        now: Duration,
+        group: IpAddr,
+    ) -> impl Iterator<Item = NeighborKey> {
+        let own = self.sources.get(&group).filter(|it| now < it.began + YOUNG);
+        let others =
+            (self.trees.iter()).filter(move |(id, it)| id.group == group && now < it.began + YOUNG);
+        (own.into_iter().flat_map(move |source| source.children(now)))
+            .chain(others.flat_map(move |(_, tree)| tree.children(now)))
+    }
+
+    /// The groups that enter the mesh here, and that this node has a tree for.
+    pub fn offered(&self) -> impl Iterator<Item = IpAddr> {
+        self.sources.keys().copied()
+    }
+
+    /// Whether a neighbour has said that it sends the group as copies.
+    pub fn is_copied(&self, group: IpAddr, by: NeighborKey) -> bool {
+        (self.trees.iter()).any(|(id, tree)| id.group == group && tree.is_copied_by(by))
+    }
+
+    /// Whether a branch of the group's tree has only just moved, here or at a neighbour.
+    pub fn is_moving(&self, now: Duration, group: IpAddr) -> bool {
+        (self.trees.iter()).any(|(id, tree)| id.group == group && tree.excuses_loss(now))
+    }
+
+    /// Whether this node is one of a crowd that hears a broadcast.
+    pub fn is_calm(&self, now: Duration) -> bool {
+        self.trees.values().any(|tree| tree.is_calm(now))
     }
 
     /// How many groups that enter the mesh here are waiting to be offered.

@@ -3,12 +3,15 @@
 use std::time::Duration;
 
 use super::advert::{Advert, MAX_HOPS, Route, Tag};
+use super::fades::Fades;
 
 /// Neighbours remembered for one tree.
 pub const MAX_OFFERS: usize = 32;
 
 /// A relay carries on for this long after a reply.
 pub const HOLD: Duration = Duration::from_secs(8);
+/// The same after a reply that says that the next is far off.
+pub const CALM_HOLD: Duration = Duration::from_secs(36);
 /// A child reminds a relay whose hold runs this low.
 pub const LOW_HOLD: Duration = Duration::from_secs(2);
 /// A relay that is no longer needed carries on while the branch that replaces it forms.
@@ -25,6 +28,8 @@ const HOP: u32 = 1;
 const HALVING: f32 = 18.0;
 /// The price of one more relay, which takes airtime and is a hidden terminal to somebody.
 pub const RELAY: u32 = 4;
+/// What a configured relay adds to the cost of its path while that takes relays on demand.
+pub const DOUBLING: u8 = 150;
 /// More than any detour.
 pub const LAST_RESORT: u32 = 1000;
 
@@ -41,6 +46,7 @@ pub struct Offer {
     second: Option<Tag>,
     /// It is not asked to be this node's second upstream before then.
     pub excused_until: Duration,
+    pub fades: Fades,
     delivery: f32,
     shunned_until: Duration,
 }
@@ -52,6 +58,7 @@ impl Offer {
             heard: now,
             second,
             excused_until: Duration::ZERO,
+            fades: Fades::default(),
             delivery: UNPROVEN,
             shunned_until: Duration::ZERO,
         }
@@ -80,7 +87,8 @@ impl Offer {
     }
 
     pub fn is_stale(&self, now: Duration) -> bool {
-        now >= self.heard + STALE
+        let is_slow = self.advert.calm || self.advert.fixed;
+        now >= self.heard + if is_slow { CALM_HOLD } else { STALE }
     }
 
     /// The neighbour's tag; the source has none.
@@ -94,7 +102,7 @@ impl Offer {
 
     /// About how far chance alone moves the link's price.
     pub fn noise(&self) -> u32 {
-        self.loss_cost() / 4
+        (self.loss_cost() + self.fades.price) / 4
     }
 
     /// The cost and the spur that this offer leaves the node `own` with, unless it would make a
@@ -104,8 +112,8 @@ impl Offer {
         if route.path.len() >= MAX_HOPS || route.path.contains(&own) {
             return None;
         }
-        let cost = u32::from(route.cost) + HOP + self.loss_cost();
-        let relays_anyway = self.advert.children > u8::from(joined);
+        let cost = u32::from(route.cost) + HOP + self.loss_cost() + self.fades.price;
+        let relays_anyway = self.advert.fixed || self.advert.children > u8::from(joined);
         Some((cost, if relays_anyway { 0 } else { route.spur }))
     }
 

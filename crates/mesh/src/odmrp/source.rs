@@ -8,7 +8,8 @@ use faircast_common::control::NeighborKey;
 use fastrand::Rng;
 
 use super::advert::{Advert, Route, TreeId, is_newer};
-use super::offer::{HOLD, MAX_OFFERS, OVERLAP};
+use super::children::Children;
+use super::offer::{CALM_HOLD, MAX_OFFERS};
 use super::pace::{BRISK, Pace, REPEATS};
 
 /// A tree outlasts a pause this long, so that a slow stream does not build one for each packet.
@@ -22,11 +23,14 @@ pub struct Source {
     pub unwanted_since: Duration,
     /// It is making way for another group.
     pub retiring: bool,
+    /// When the stream began, or last resumed.
+    pub began: Duration,
     active_until: Duration,
     ended: bool,
     round: u16,
-    /// Until when each neighbour's reply holds.
-    children: BTreeMap<NeighborKey, Duration>,
+    children: Children,
+    /// The neighbours that are configured to relay the group, and when each last said so.
+    fixed: BTreeMap<NeighborKey, Duration>,
 }
 
 impl Source {
@@ -37,15 +41,18 @@ impl Source {
             pace: Pace::default(),
             unwanted_since: now,
             retiring: false,
+            began: now,
             active_until: Duration::ZERO,
             ended: false,
             round: 0,
-            children: BTreeMap::new(),
+            children: Children::default(),
+            fixed: BTreeMap::new(),
         }
     }
 
     pub fn keep_active(&mut self, now: Duration, rng: &mut Rng) {
         if now >= self.active_until {
+            self.began = now;
             self.pace.hurry(now, REPEATS, rng);
         }
         self.active_until = now + PAUSE;
@@ -64,20 +71,24 @@ impl Source {
     }
 
     pub fn is_wanted(&self, now: Duration) -> bool {
-        !self.ended && self.children.values().any(|&until| now < until + OVERLAP)
+        self.children(now).chain(self.fixed(now)).next().is_some()
+    }
+
+    pub fn children(&self, now: Duration) -> impl Iterator<Item = NeighborKey> {
+        self.children.served(now).filter(|_| !self.ended)
+    }
+
+    pub fn fixed(&self, now: Duration) -> impl Iterator<Item = NeighborKey> {
+        let fresh = move |heard: Duration| !self.ended && now < heard + CALM_HOLD;
+        (self.fixed.iter()).filter_map(move |(&key, &heard)| fresh(heard).then_some(key))
     }
 
     pub fn hear(&mut self, now: Duration, from: NeighborKey, advert: &Advert, rng: &mut Rng) {
-        self.children.retain(|_, until| now < *until + OVERLAP);
         let is_child = advert.joins && advert.path().len() == 1;
-        if let Some(until) = self.children.get_mut(&from) {
-            *until = if is_child {
-                now + HOLD
-            } else {
-                now.min(*until)
-            };
-        } else if is_child && self.children.len() < MAX_OFFERS {
-            self.children.insert(from, now + HOLD);
+        self.children.hear(now, from, advert, is_child);
+        (self.fixed).retain(|key, heard| *key != from && now < *heard + CALM_HOLD);
+        if advert.fixed && self.fixed.len() < MAX_OFFERS {
+            self.fixed.insert(from, now);
         }
         // A round from the future, forged or garbled, would make every true one look old.
         let overtaken = is_newer(advert.round, self.round);
@@ -97,7 +108,6 @@ impl Source {
         self.round = self.round.wrapping_add(1);
         let beat = (!self.ended).then_some(BRISK);
         self.pace.sent(now, beat, false, rng);
-        let until = self.children.values().max().unwrap_or(&now);
         Advert {
             tree: self.tree,
             round: self.round,
@@ -106,9 +116,12 @@ impl Source {
             route: Some(Route::default()),
             joins: false,
             asks: false,
-            hold: until.saturating_sub(now),
+            hold: self.children.hold(now),
             children: 0,
             suspect: None,
+            fixed: false,
+            copies: false,
+            calm: false,
         }
     }
 }

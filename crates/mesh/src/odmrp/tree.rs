@@ -6,9 +6,12 @@ use std::time::Duration;
 use faircast_common::control::NeighborKey;
 use fastrand::Rng;
 
+use super::YOUNG;
 use super::advert::{Advert, Tag, TreeId, is_newer};
-use super::offer::{HOLD, LAST_RESORT, LOW_HOLD, MAX_OFFERS, OVERLAP, Offer, RELAY};
-use super::pace::{BRISK, IDLE, Pace, REPEATS, STEADY};
+use super::children::Children;
+use super::offer::{DOUBLING, LAST_RESORT, LOW_HOLD, MAX_OFFERS, Offer, RELAY};
+use super::pace::{BRISK, CALM, IDLE, Pace, REPEATS, STEADY};
+use super::pulse::Pulses;
 use super::second::Second;
 
 /// A tree dies when no new round has arrived for this long.
@@ -33,6 +36,20 @@ const ALARM: Duration = Duration::from_secs(7);
 const REVIEW: Duration = Duration::from_secs(4);
 /// What a move must save beyond the noise in the link's price. Saving a relay is enough.
 const MARGIN: u32 = RELAY * 3 / 4;
+/// The same where the stream comes as copies. Collisions cost those nothing, and a move costs frames
+/// while the radio finds the new link's bit rate. A link whose fades cost so much is left at once.
+const FADING: u32 = 4 * RELAY;
+/// A neighbour that owes so many pulses is not joined, and an upstream that does is left.
+const OVERDUE: [u32; 2] = [8, 15];
+const SILENT: u32 = 100;
+
+/// For so long after a move, the old branch drains and the radio finds the new link's bit rate.
+const MOVING: Duration = Duration::from_secs(4);
+/// A tree that goes on moving for longer may well be short of air.
+const UNREST: Duration = Duration::from_secs(12);
+
+/// So many neighbours in one tree are a crowd.
+const CROWD: usize = 10;
 
 #[derive(Debug)]
 struct Upstream {
@@ -58,6 +75,10 @@ pub struct Tree {
     pub member: bool,
     /// Whether a second upstream is wanted.
     pub wants_second: bool,
+    /// Whether this node is configured to relay the group.
+    pub fixed: bool,
+    /// When this node heard that the stream had begun, or resumed.
+    pub began: Duration,
     tag: Tag,
     round: u16,
     /// When the round last advanced.
@@ -69,11 +90,15 @@ pub struct Tree {
     second: Second,
     suspect: Option<Suspect>,
     review: Duration,
+    /// When this node or a neighbour last joined another upstream.
+    moved: Duration,
+    /// When that series of moves began.
+    unrest: Duration,
     /// Whether a child's reply was in force, and whether this node needed the stream at all, when
     /// it last looked.
     relaying: bool,
     needed: bool,
-    forward_until: Duration,
+    children: Children,
 }
 
 impl Tree {
@@ -86,6 +111,8 @@ impl Tree {
             pace: Pace::default(),
             member,
             wants_second: false,
+            fixed: false,
+            began: now,
             tag,
             round: first.round,
             advanced: now,
@@ -96,9 +123,11 @@ impl Tree {
             second: Second::default(),
             suspect: None,
             review: now,
+            moved: now,
+            unrest: now,
             relaying: false,
             needed: false,
-            forward_until: Duration::ZERO,
+            children: Children::default(),
         }
     }
 
@@ -115,7 +144,66 @@ impl Tree {
     }
 
     pub fn forwards(&self, now: Duration) -> bool {
-        now < self.forward_until
+        self.children(now).next().is_some()
+    }
+
+    pub fn children(&self, now: Duration) -> impl Iterator<Item = NeighborKey> {
+        self.children.served(now)
+    }
+
+    /// The neighbours that are configured to relay the group.
+    pub fn fixed_neighbors(&self) -> impl Iterator<Item = NeighborKey> {
+        (self.offers.iter()).filter_map(|(&key, offer)| offer.advert.fixed.then_some(key))
+    }
+
+    pub fn is_asked_by(&self, advert: &Advert) -> bool {
+        advert.is_reply_to(self.tag)
+    }
+
+    pub fn is_copied_by(&self, key: NeighborKey) -> bool {
+        self.offers.get(&key).is_some_and(|it| it.advert.copies)
+    }
+
+    /// Whether the upstream's broadcast comes here whether or not it hears this node.
+    fn hears_broadcast(&self, now: Duration) -> bool {
+        let offer = self.chosen();
+        offer.is_some_and(|it| it.advert.fixed || it.relays(now) && !it.advert.copies)
+    }
+
+    pub fn is_moving(&self, now: Duration) -> bool {
+        now < self.moved + MOVING
+    }
+
+    pub fn excuses_loss(&self, now: Duration) -> bool {
+        let is_copied = self.chosen().is_some_and(|offer| offer.advert.copies);
+        is_copied && self.is_moving(now) && now < self.unrest + UNREST
+    }
+
+    fn note_move(&mut self, now: Duration) {
+        if !self.is_moving(now) {
+            self.unrest = now;
+        }
+        self.moved = now;
+    }
+
+    pub fn is_calm(&self, now: Duration) -> bool {
+        !self.relaying && self.offers.len() >= CROWD && self.hears_broadcast(now)
+    }
+
+    /// The neighbour that this node has asked for the stream.
+    pub fn parent(&self) -> Option<NeighborKey> {
+        Some(self.upstream.as_ref()?.key).filter(|_| self.needed)
+    }
+
+    /// The neighbour that must not miss this node's reply, or it would send it no copies.
+    pub fn addressee(&self, now: Duration) -> Option<NeighborKey> {
+        self.parent().filter(|_| !self.hears_broadcast(now))
+    }
+
+    pub fn price_fades(&mut self, now: Duration, pulses: &Pulses) {
+        for (&key, offer) in &mut self.offers {
+            offer.fades = pulses.fades(now, key);
+        }
     }
 
     #[cfg(test)]
@@ -139,6 +227,9 @@ impl Tree {
             if advert.ended && self.is_alive(now) {
                 self.pace.hurry(now, REPEATS, rng);
             }
+            if !self.is_alive(now) {
+                self.began = now;
+            }
             (self.round, self.advanced, self.ended) = (advert.round, now, advert.ended);
         }
         if self.is_alive(now) && !advert.ended {
@@ -161,6 +252,12 @@ impl Tree {
             if moved && self.is_watched() {
                 self.pace.hurry(now, 2, rng);
             }
+            let known = self.offers.get(&from).map(|offer| &offer.advert);
+            if advert.joins && known.is_some_and(|it| it.joins && it.path() != advert.path()) {
+                self.note_move(now);
+            }
+            let is_child = from_child || second == Some(self.tag);
+            self.children.hear(now, from, &advert, is_child);
             self.file(now, from, advert, second);
         }
         self.update(now, rng);
@@ -207,19 +304,18 @@ impl Tree {
             self.offers.clear();
             (self.upstream, self.relaying, self.needed) = (None, false, false);
             self.second = Second::default();
-            self.forward_until = self.forward_until.min(now + OVERLAP);
+            self.children.dismiss(now);
             return;
         }
         self.offers.retain(|_, offer| now < offer.heard + LIFE);
         self.suspect
             .take_if(|suspect| now >= suspect.since + SUSPICION);
 
-        let hold = self.hold(now);
-        let relaying = !hold.is_zero();
-        if relaying || self.relaying {
-            self.forward_until = now + hold + OVERLAP;
-        }
-        let needed = relaying || self.member;
+        let relaying = !self.children.hold(now).is_zero();
+        // Configured relays ask nothing of each other. One that is cut off from them asks for the stream.
+        let is_free = |offer: &Offer| offer.advert.fixed || self.fixed && offer.tag().is_none();
+        let is_cut_off = self.fixed && now >= self.began + 2 * YOUNG;
+        let needed = (relaying || self.member || is_cut_off) && !self.chosen().is_some_and(is_free);
         if (relaying, needed) != (self.relaying, self.needed) {
             // Retries see a reply through, but nothing acknowledges a withdrawal.
             let times = if needed { 2 } else { 2 * REPEATS };
@@ -229,15 +325,6 @@ impl Tree {
         self.watch_upstream(now, rng);
         self.choose_upstream(now, rng);
         self.choose_second(now, rng);
-    }
-
-    fn children(&self) -> impl Iterator<Item = &Offer> {
-        (self.offers.values()).filter(|offer| offer.is_child_of(self.tag))
-    }
-
-    fn hold(&self, now: Duration) -> Duration {
-        let latest = self.children().map(|child| child.heard).max();
-        latest.map_or(Duration::ZERO, |heard| (heard + HOLD).saturating_sub(now))
     }
 
     /// Whether neighbours must learn of a new path at once: it is in use, or a repair is under way.
@@ -288,7 +375,16 @@ impl Tree {
         let joined = (self.upstream.as_ref()).is_some_and(|up| up.key == key && up.joined)
             || self.second.key() == Some(key);
         let tainted = (self.suspect).is_some_and(|s| offer.advert.path().contains(&s.tag));
-        Some(offer.price(now, self.tag, joined)? + u32::from(tainted) * LAST_RESORT)
+        let doubles = !offer.advert.fixed && offer.tag().is_some() && self.has_fixed_neighbor();
+        let is_silent = offer.fades.overdue >= OVERDUE[usize::from(joined)];
+        let surcharge = u32::from(tainted) * LAST_RESORT
+            + u32::from(doubles) * LAST_RESORT / 2
+            + u32::from(is_silent) * SILENT;
+        Some(offer.price(now, self.tag, joined)? + surcharge)
+    }
+
+    fn has_fixed_neighbor(&self) -> bool {
+        self.fixed_neighbors().next().is_some()
     }
 
     fn choose_upstream(&mut self, now: Duration, rng: &mut Rng) {
@@ -296,11 +392,15 @@ impl Tree {
         let joined = self.upstream.as_ref().is_some_and(|up| up.joined);
         // A move in the middle of asking would start the wait for a dead relay all over again.
         let asking = self.is_asking();
+        let fades = self.chosen().map(|offer| offer.fades).unwrap_or_default();
+        let is_copied = self.chosen().is_some_and(|offer| offer.advert.copies);
         let margin = if !joined {
             1
-        } else if now >= self.review && !asking {
+        } else if fades.price >= FADING || fades.overdue >= OVERDUE[1] {
+            FADING / 2 + self.chosen().map_or(0, Offer::noise)
+        } else if now >= self.review && !asking && !(is_copied && self.is_moving(now)) {
             self.review = now + REVIEW.mul_f32(0.5 + rng.f32());
-            MARGIN + self.chosen().map_or(0, Offer::noise)
+            (if is_copied { 2 * FADING } else { MARGIN }) + self.chosen().map_or(0, Offer::noise)
         } else {
             LAST_RESORT / 2
         };
@@ -312,6 +412,9 @@ impl Tree {
             _ => best.map(|(_, key)| key),
         };
         if next != current {
+            if joined {
+                self.note_move(now);
+            }
             if self.is_watched() || next.is_none() || current.is_none() {
                 self.pace.hurry(now, REPEATS, rng);
             }
@@ -330,7 +433,7 @@ impl Tree {
         let upstream = self
             .upstream
             .as_ref()
-            .filter(|_| self.needed && self.wants_second);
+            .filter(|_| self.needed && self.wants_second && !self.has_fixed_neighbor());
         let next = upstream.and_then(|up| {
             let price = |key| self.price(now, key);
             (self.second).choose(now, &self.offers, up.key, self.tag, price)
@@ -357,7 +460,11 @@ impl Tree {
         let has_news = self.pace.has_news();
         let asked = self.upstream.as_ref().and_then(|up| up.asked);
         let retry = asked.is_some_and(|since| now < since + PERSISTENCE);
+        let is_served = self.chosen().is_some_and(|it| it.advert.fixed) && !self.relaying;
+        let calm = (self.is_calm(now) || is_served) && !self.fixed;
         let beat = match (self.relaying, self.needed) {
+            _ if calm => CALM,
+            _ if self.fixed => IDLE,
             (true, _) => BRISK,
             (_, true) => STEADY,
             _ => IDLE,
@@ -369,9 +476,13 @@ impl Tree {
 
         let joined = (self.upstream.as_mut())
             .is_some_and(|upstream| std::mem::replace(&mut upstream.joined, self.needed));
-        let route = (self.chosen()).and_then(|offer| offer.extended(self.tag, joined));
+        let mut route = (self.chosen()).and_then(|offer| offer.extended(self.tag, joined));
+        if let Some(route) = route.as_mut().filter(|_| self.fixed && self.needed) {
+            route.cost = route.cost.saturating_add(DOUBLING);
+        }
         // A child is counted for longer than it is served, so that loss does not sway the prices.
-        let children = self.children().filter(|child| !child.is_stale(now));
+        let children = self.offers.values();
+        let children = children.filter(|it| it.is_child_of(self.tag) && !it.is_stale(now));
         let children = children.count() * usize::from(self.relaying) + usize::from(shared);
         let suspect = self.suspect.as_mut().and_then(|suspect| {
             let stranded = route
@@ -390,9 +501,12 @@ impl Tree {
             joins: self.needed && route.is_some(),
             asks: asked.is_some() || self.needed && route.is_none(),
             route,
-            hold: self.hold(now),
+            hold: self.children.hold(now),
             children: children as u8,
             suspect,
+            fixed: self.fixed,
+            copies: false,
+            calm,
         })
     }
 }

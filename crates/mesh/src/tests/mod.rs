@@ -84,7 +84,10 @@ impl Hop {
         };
         entry.rx.port = 1;
         let mut router = router(0, Law::Level);
-        router.set_members([group].into());
+        router.set_groups(crate::groups::Setting {
+            members: [group].into(),
+            ..Default::default()
+        });
         Self {
             router,
             entry,

@@ -132,7 +132,7 @@ impl View<'_> {
             blind_flows: flows.iter().filter(|flow| flow.blind).count(),
             tables: self.tables.describe(self.now),
             preferences: self.preferences(),
-            groups: self.multicast.describe(self.router),
+            groups: self.multicast.describe(self.router, self.ports),
             streams,
             gateways,
             counters: snapshot::Counters {
@@ -265,7 +265,7 @@ impl View<'_> {
         requests
     }
 
-    /// The flows. A relayed group has a row for each interface it leaves by.
+    /// The flows. A relayed group has a row for each branch.
     pub fn rows(&self) -> impl Iterator<Item = &Meter> {
         let meters = || self.router.meters().values();
         let departs = |meter: &Meter| meter.entry.tx.port != 0;
@@ -355,6 +355,7 @@ impl View<'_> {
             weight: Some(round(f32::from(class.terms.weight) / 256.0)),
             interface: slot.and_then(|slot| self.port_name(slot)),
             content: content(meter).map(str::to_owned),
+            copies_to: (meter.is_multicast() && !meter.is_broadcast()).then(|| mac(tx.next_hop)),
             transport: meter.entry.inspector.transport().map(|transport| {
                 match transport {
                     Transport::Srt => "srt",

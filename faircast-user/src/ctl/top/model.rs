@@ -71,7 +71,7 @@ impl Order {
 type Id = (SocketAddr, SocketAddr, bool, u8, Option<String>);
 
 fn id(flow: &Flow) -> Id {
-    let (is_tcp, branch) = (flow.protocol == "tcp", branch(flow).cloned());
+    let (is_tcp, branch) = (flow.protocol == "tcp", branch(flow));
     (flow.source, flow.destination, is_tcp, flow.dscp, branch)
 }
 

@@ -13,7 +13,7 @@ use super::socket::PacketSocket;
 /// Between router advertisements, and between looks at the interface's addresses.
 const ADVERT: Duration = Duration::from_secs(20);
 /// Packets read in one turn, so that a flood cannot hold up the agent.
-const BURST: usize = 256;
+pub(super) const BURST: usize = 256;
 
 /// Where the interface has no address. Hosts answer both, and any real router outranks them.
 const NO_IPV4: Ipv4Addr = Ipv4Addr::UNSPECIFIED;
@@ -49,7 +49,7 @@ impl Lan {
         }
         let mut buffer = [0; 9216];
         for _ in 0..BURST {
-            let Some(packet) = socket.receive(&mut buffer) else {
+            let Some((packet, _)) = socket.receive(&mut buffer) else {
                 break;
             };
             for event in message::parse(packet).into_iter().flatten() {
@@ -67,7 +67,7 @@ impl Lan {
 }
 
 /// The interface's first IPv4 address, and its first link-local IPv6 address.
-fn addresses(ifindex: u32) -> [IpAddr; 2] {
+pub(super) fn addresses(ifindex: u32) -> [IpAddr; 2] {
     let own: Vec<_> = (getifaddrs().into_iter().flatten())
         .filter(|entry| if_nametoindex(entry.interface_name.as_str()) == Ok(ifindex))
         .filter_map(|entry| entry.address)

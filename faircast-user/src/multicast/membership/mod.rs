@@ -1,5 +1,6 @@
 //! Which groups are wanted at this node: by its own programs, and by the hosts on its LANs.
 
+pub mod bystanders;
 pub mod host;
 mod lan;
 pub mod message;

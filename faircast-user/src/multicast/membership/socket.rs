@@ -1,9 +1,11 @@
 //! Packet sockets. What they change on an interface, the kernel undoes when they close.
 
-use std::io::{self, Read};
+use std::io;
 use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 
+use faircast_common::Mac;
+use nix::sys::socket::{LinkAddr, recvfrom};
 use socket2::{Domain, SockAddr, SockFilter, Socket, Type};
 
 use super::message::Packet;
@@ -37,11 +39,14 @@ impl PacketSocket {
         self.socket.bind(&self.address(libc::ETH_P_ALL, [0; 6]))
     }
 
-    /// The next packet that waits, from its IP header on.
-    pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
+    /// The next packet that waits, from its IP header on, and its sender.
+    pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> Option<(&'a [u8], Mac)> {
         // The one error besides an empty queue says that the interface has been down.
-        let len = (&self.socket).read(buffer).ok()?;
-        Some(&buffer[..len])
+        let (len, from) = recvfrom::<LinkAddr>(self.socket.as_raw_fd(), buffer).ok()?;
+        Some((
+            &buffer[..len],
+            from.and_then(|it| it.addr()).unwrap_or_default(),
+        ))
     }
 
     pub fn send(&self, packet: &Packet) -> io::Result<()> {

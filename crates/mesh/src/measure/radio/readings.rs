@@ -46,11 +46,12 @@ pub struct Survey {
     pub transmit_ms: Option<u64>,
 }
 
-/// A radio in range. All but `rx_bps` is about what is sent to it.
+/// A radio in range. All but `rx_bps` and `signal_dbm` is about what is sent to it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Station {
     pub tx_bps: Option<u64>,
     pub rx_bps: Option<u64>,
+    pub signal_dbm: Option<i8>,
     pub airtime_us: Option<u64>,
     pub bytes: Option<u64>,
     /// Without `retries`.

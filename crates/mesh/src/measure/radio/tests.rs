@@ -40,6 +40,7 @@ fn assert_near(found: Option<impl Into<f32>>, expected: Option<f32>, what: &str)
 /// At 8 Mbit/s, so a microsecond for a byte; a retry for every other packet; and 2 µs measured.
 fn busy(n: u64) -> Station {
     Station {
+        signal_dbm: None,
         tx_bps: Some(8_000_000),
         rx_bps: Some(2_000_000),
         airtime_us: Some(100_000 * n),
@@ -298,7 +299,7 @@ proptest! {
             let [sent, dropped, marked, backlog] = [sent, dropped, marked, backlog].map(|n| n as u32);
             let [tx_bps, rx_bps, airtime_us, bytes, packets, retries, active_ms, busy_ms, transmit_ms] = rest.map(Some);
             let queue = Some(QueueCounters { sent, dropped, marked, backlog });
-            let station = Station { tx_bps, rx_bps, airtime_us, bytes, packets, retries, queue };
+            let station = Station { tx_bps, rx_bps, signal_dbm: None, airtime_us, bytes, packets, retries, queue };
             now += Duration::from_millis(millis.into());
             radios.set(now, 0, Readings { survey: Survey { active_ms, busy_ms, transmit_ms }, ..with(station) });
             for cost in [Radios::cost_to, Radios::cost_from].iter().filter_map(|cost| cost(&radios, 0, Some(PEER))) {

@@ -8,7 +8,7 @@ use faircast_common::control::{EPOCH_MILLIS, NeighborKey};
 use faircast_common::report::Record;
 use fastrand::Rng;
 
-use crate::odmrp::Odmrp;
+use crate::odmrp::{Odmrp, Spoken};
 
 const EPOCH: Duration = Duration::from_millis(EPOCH_MILLIS);
 
@@ -113,11 +113,11 @@ impl Mesh {
         let records = node.odmrp.poll(self.now);
         node.deadline = node.odmrp.deadline();
         node.reports += u32::from(!records.is_empty());
-        node.bytes += records.iter().map(|r| 2 + r.1.len()).sum::<usize>();
+        node.bytes += records.iter().map(|r| 2 + r.body.len()).sum::<usize>();
         for (hearer, loss) in node.links.clone() {
             let hearer = &mut self.nodes[hearer];
             if self.rng.f32() >= loss {
-                for (kind, body) in &records {
+                for Spoken { kind, body, .. } in &records {
                     let mut body = body.clone();
                     body[0] &= if hearer.old { 0x0f } else { 0xff };
                     let record = Record {

@@ -2,6 +2,7 @@
 
 mod filters;
 mod fixes;
+mod groups;
 mod host;
 mod link;
 mod reports;
@@ -56,7 +57,8 @@ pub(super) fn all(facts: &Facts) -> Vec<Finding> {
     let general = general
         .into_iter()
         .chain(host::openwrt(facts))
-        .chain(daemon);
+        .chain(daemon)
+        .chain(groups::ttl(facts).map(|o| ("multicast", o)));
     let mut findings: Vec<_> = general.map(|(check, o)| o.of(check, None)).collect();
     for subject in &facts.subjects {
         let opinions = interface(facts, subject).into_iter();

@@ -62,7 +62,7 @@ to_toml() {
 	put "$1" switch accept_unsigned allow_trials fast_path
 	multicast=$(
 		[ -z "$3" ] || printf 'lan = %s\n' "$(texts "$3")"
-		put "$1" texts relay
+		put "$1" texts relay any_ttl
 		put "$1" switch on_demand
 	)
 	config_get include "$1" include /dev/null

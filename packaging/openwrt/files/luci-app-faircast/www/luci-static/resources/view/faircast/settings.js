@@ -46,7 +46,7 @@ function mainSection(map, links) {
 		_('Only routers that hold the key are believed. Keep it in /etc/faircast.'), { placeholder: '/etc/faircast/mesh.key' });
 
 	add = tab('multicast', _('Multicast'));
-	add(form.Flag, 'on_demand', _('Relay on demand'), _('Carry a group to where it has listeners.'));
+	add(form.Flag, 'on_demand', _('Relay on demand'), _('Carry a group to where it has listeners.'), { default: '1' });
 	add(form.DynamicList, 'relay', _('Groups to relay always'), null, { datatype: 'ipaddr' });
 	add(form.DynamicList, 'lan', _('LANs'), _('Where groups have their senders and listeners.'), { values: links });
 

@@ -1,0 +1,214 @@
+//! Tells a link's fades from its collisions.
+//!
+//! A radio's retries make good a collision, but not a link that drops out for a tenth of a second, as
+//! the longest do. Lost broadcasts alone cannot tell the two apart: beside a busy stream a short link
+//! loses half of them. But a collision takes one direction, and a fade takes both. So the two ends
+//! compare the moments in which they heard no [pulse](super::pulse) from each other.
+
+use std::time::Duration;
+
+/// The least time between two pulses, and the time that one bit of a history stands for.
+pub const SLOT: Duration = Duration::from_millis(50);
+
+/// A run of slots in which neither end heard the other is a fade, if collisions would take it less
+/// often than this.
+const CHANCE: f32 = 0.001;
+pub const LEAST_RUN: u32 = 2;
+/// The same before a neighbour's first pulse: it may only have missed the first calls.
+const FIRST_RUN: u32 = 10;
+/// The weight of one pulse in the estimate of what collisions take. The first few have more.
+const GAIN: f32 = 1.0 / 32.0;
+const FIRST_GAIN: f32 = 3.0;
+/// The slots of pulsing, and the seconds, in which all but 1/e of a link's record is forgotten.
+const MEMORY: (f32, f32) = (1200.0, 600.0);
+/// The slots that a new link is credited with, so that its first gap does not count as its habit.
+const CREDIT: f32 = 50.0;
+/// The price of a link that is always out, and the most that one is charged. It goes by the root of
+/// the share, since a first short fade foretells longer ones.
+const OUTAGE: f32 = 250.0;
+const MAX_PRICE: f32 = 150.0;
+/// A link that loses less in both directions, for so many slots, is as good as a cable.
+const CLEAN: (f32, f32) = (0.02, 10.0);
+
+/// It wraps after six years, which costs one history.
+pub fn slots(time: Duration) -> u32 {
+    (time.as_millis() / SLOT.as_millis()) as u32
+}
+
+/// The bits of `set` that end a run of at least `len`.
+pub fn runs(set: u32, len: u32) -> u32 {
+    (1..len).fold(set, |set, _| set & set >> 1)
+}
+
+fn lowest(bits: u32) -> u32 {
+    !u32::MAX.unbounded_shl(bits)
+}
+
+/// What a neighbour's pulse says.
+#[derive(Clone, Copy, Debug)]
+pub struct Beat {
+    /// Its clock, in milliseconds.
+    pub clock: u16,
+    /// So many more will follow, so many slots apart.
+    pub promised: u32,
+    pub gap: u32,
+    /// The slots in which it has heard this router. The lowest bit is the latest.
+    pub history: u32,
+}
+
+/// What this router is doing, in slots.
+#[derive(Clone, Copy, Debug)]
+pub struct Own {
+    /// For how long it has been pulsing, and calling on its neighbours to.
+    pub pulsing: u32,
+    pub calling: u32,
+    pub gap: u32,
+}
+
+/// What is known of the link from one neighbour.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Fades {
+    pub price: u32,
+    /// For how many of its pulses it has now been silent. It may be lost, or only stuck.
+    pub overdue: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Link {
+    /// Its last pulse, and its last sign of life.
+    pub heard: Duration,
+    pub alive: Duration,
+    pub promised: u32,
+    gap: u32,
+    /// The slots with a pulse, as of the last.
+    history: u32,
+    /// The least by which this router's clock has been ahead of a pulse's.
+    offset: u16,
+    /// The time up to which both histories have been compared.
+    judged: Duration,
+    /// The share of the slots without a pulse: here, and at the far end.
+    lost: [f32; 2],
+    /// Slots, with old ones fading.
+    watched: f32,
+    faded: f32,
+}
+
+impl Link {
+    pub fn history(&self, now: Duration) -> u32 {
+        (self.history).unbounded_shl(slots(now).saturating_sub(slots(self.heard)))
+    }
+
+    /// The slots between two times in which it was to pulse: as it promised, or as it was called to.
+    fn due(&self, [from, to]: [Duration; 2], own: Own) -> u32 {
+        (slots(to).saturating_sub(slots(from))).min(own.calling.max(self.promised * self.gap))
+    }
+
+    fn kept(&self, now: Duration) -> f32 {
+        (-now.saturating_sub(self.heard).as_secs_f32() / MEMORY.1).exp()
+    }
+
+    /// The pulses in a row that collisions do not take from both ends.
+    fn telling_run(&self) -> u32 {
+        let [here, there] = self.lost.map(|share| share.clamp(0.1, 0.9));
+        match self.promised {
+            0 => FIRST_RUN,
+            _ => (CHANCE.log(here * there).ceil() as u32).max(LEAST_RUN),
+        }
+    }
+
+    pub fn hear(&mut self, now: Duration, beat: Beat, own: Own) {
+        // A pulse that has waited in a queue tells of an earlier time.
+        let offset = (now.as_millis() as u16).wrapping_sub(beat.clock);
+        let late = match self.promised {
+            0 => 0,
+            _ => offset.wrapping_sub(self.offset).cast_signed().max(0) as u16,
+        };
+        let sent = now.saturating_sub(Duration::from_millis(late.into()));
+        let waited = slots(now).wrapping_sub(slots(sent));
+        let pulsing = own.pulsing.saturating_sub(waited);
+        let news = self.due([self.judged, sent], own).min(pulsing);
+
+        let heard = beat.history | self.history(now).unbounded_shr(waited);
+        let out = !heard & lowest(pulsing.min(self.watched as u32 + news));
+        let run = self.telling_run() * self.gap.max(own.gap);
+        // The newest slot is not over yet.
+        let faded = match (runs(out, run) & lowest(news) << 1).count_ones() {
+            0 => 0,
+            ends => ends + run - 1,
+        };
+
+        let (history, watched) = (self.history(now) | 1, lowest(self.watched as u32));
+        let gain = (FIRST_GAIN / self.watched.max(1.0)).clamp(GAIN, 1.0);
+        for (mean, heard) in self.lost.iter_mut().zip([history, beat.history]) {
+            let share = (!heard & watched).count_ones() as f32 / watched.count_ones().max(1) as f32;
+            *mean += gain * (share - *mean);
+        }
+        let kept = (-(news as f32) / MEMORY.0).exp();
+        *self = Self {
+            heard: now,
+            alive: now,
+            promised: beat.promised,
+            gap: beat.gap,
+            history,
+            offset: offset.wrapping_sub(late),
+            judged: sent,
+            lost: self.lost,
+            watched: self.watched * kept + news as f32,
+            faded: self.faded * kept * self.kept(now) + faded as f32,
+        };
+    }
+
+    pub fn is_clean(&self) -> bool {
+        self.watched >= CLEAN.1 && self.faded < 1.0 && self.lost.iter().all(|it| *it < CLEAN.0)
+    }
+
+    pub fn fades(&self, now: Duration, own: Own) -> Fades {
+        let share = self.faded * self.kept(now) / (self.watched + CREDIT);
+        Fades {
+            price: (OUTAGE * share.sqrt()).min(MAX_PRICE) as u32,
+            overdue: self.due([self.alive, now], own) / self.gap.max(own.gap),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The price after ten seconds. `lost` says by slot which ends miss their pulse, and `waits` for
+    /// how many slots the neighbour's has been queued.
+    fn price(lost: impl Fn(u32) -> [bool; 2], waits: impl Fn(u32) -> u32) -> u32 {
+        let (mut link, mut history) = (Link::default(), 0);
+        let own = |slot| Own {
+            pulsing: slot,
+            calling: slot,
+            gap: 1,
+        };
+        for slot in 0..200 {
+            let [here, there] = lost(slot);
+            history = history << 1 | u32::from(!there);
+            let beat = Beat {
+                clock: (60_000 + 50 * slot) as u16,
+                promised: 32,
+                gap: 1,
+                history,
+            };
+            let arrives = slot + waits(slot);
+            if !here {
+                link.hear(SLOT * arrives, beat, own(arrives));
+            }
+        }
+        link.fades(SLOT * 200, own(200)).price
+    }
+
+    #[test]
+    fn only_a_gap_in_both_directions_has_a_price() {
+        let gap = |slot| (100..104).contains(&slot);
+        assert!(price(|slot| [gap(slot); 2], |_| 0) > 25);
+        assert_eq!(price(|slot| [gap(slot), false], |_| 0), 0);
+        assert_eq!(price(|slot| [slot % 20 < 10, slot % 20 > 10], |_| 0), 0);
+        let stuck = |slot| if gap(slot) { 104 - slot } else { 0 };
+        assert_eq!(price(|_| [false; 2], stuck), 0);
+        assert!(price(|slot| [false, gap(slot)], stuck) > 15);
+    }
+}
