@@ -16,7 +16,7 @@ local KINDS = {
     [19] = "Padding", [20] = "Terms", [21] = "Command", [24] = "Hosts",
 }
 local CAUSES = {
-    [0] = "queue", "link", "collision", "paper", "downstream", [6] = "relief",
+    [0] = "queue", "link", "collision", "paper", "downstream", [6] = "relief", [7] = "share",
 }
 
 -- Takes rows of a key, a type, a label and the type's own arguments.
@@ -59,6 +59,8 @@ local c = fields("faircast.complaint.", {
     { "subject", "uint32", "Subject", base.HEX },
     { "origin", "ether", "Origin" },
     { "address", "ipv4", "Address" },
+    { "only_senders", "bool", "Only for the subject's senders", 8, nil, 0x40 },
+    { "stream", "bool", "The subject keeps a pace", 8, nil, 0x20 },
     { "group", "bool", "The subject is a group", 8, nil, 0x10 },
     { "spare_hops", "uint8", "Spare hops", base.DEC, nil, 0x0f },
     { "headroom", "uint8", "Headroom" },
@@ -103,6 +105,7 @@ local a = fields("faircast.", {
     { "seal.serial", "uint64", "Serial" },
     { "seal.tag", "bytes", "Tag" },
     { "invited", "uint32", "Neighbour", base.HEX },
+    { "invited.calls", "uint8", "Calls have priority", base.DEC, nil, 2 },
     { "invited.ecn", "uint8", "May use ECN", base.DEC, nil, 1 },
     { "challenge.mac", "ether", "Neighbour" },
     { "answer.serial", "uint64", "Serial of the challenge" },
@@ -247,7 +250,7 @@ local function complaint(r)
     r:field(c.origin, 6)
     if r:left() >= 4 then r:field(c.address, 4) end
     if r:left() >= 3 then
-        r:bits(c.group, c.spare_hops)
+        r:bits(c.only_senders, c.stream, c.group, c.spare_hops)
         r:field(c.headroom, 1, function(n) return string.format("%.2f times", 2 ^ (n / 8)) end)
         r:field(c.link_rate, 1, function(n) return n == 0 and "unknown" or rate(n + 32) end)
     end
@@ -336,7 +339,7 @@ end
 local function invitation(r)
     while r:left() >= 5 do
         r:field(a.invited, 4)
-        r:field(a["invited.ecn"], 1)
+        r:bits(a["invited.calls"], a["invited.ecn"])
     end
 end
 

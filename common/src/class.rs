@@ -42,16 +42,20 @@ impl Terms {
         max_delay: 0,
     };
 
-    /// For a tunnel that no class claims. Drops would fall blindly on all that it holds.
-    pub const TUNNEL: Self = Self {
-        tolerance: Share::NONE,
-        format: Format::Opaque as u8,
-        number: u8::MAX,
-        ..Self::DEFAULT
-    };
+    /// The number of a tunnel that no class claims.
+    pub const TUNNEL: u8 = u8::MAX;
+
+    /// Ciphertext would only mislead the parser.
+    pub const fn for_tunnel(self) -> Self {
+        Self {
+            format: Format::Opaque as u8,
+            number: Self::TUNNEL,
+            ..self
+        }
+    }
 
     pub const fn is_tunnel(&self) -> bool {
-        self.number == Self::TUNNEL.number
+        self.number == Self::TUNNEL
     }
 
     /// The total loss that a flow accepts when its neighbourhood stands at `level`.

@@ -1,10 +1,8 @@
 //! What the agent tells the kernel, and the counters that it reads back.
 
 use crate::Mac;
-use crate::flow::Flow;
 use crate::marking::Marking;
 use crate::share::Share;
-use crate::stamp::Stamp;
 
 /// Mesh and LAN interfaces together. A set of ports is a `u8`.
 pub const MAX_PORTS: usize = 8;
@@ -103,17 +101,17 @@ impl Port {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Directive {
+    /// The IP bytes a second to [police](crate::police) it to; 0 for any.
+    pub rate: u32,
     pub level: Share,
     /// The share of the flow that is gone already, where the agent knows better than the stamps.
     pub gone: Share,
-    /// The largest window that this TCP flow may advertise, as it stands in the header; 0 for any.
-    pub window: u16,
     /// One of the constants below.
     pub action: u8,
     /// What the stamp carries as lambda.
     pub lambda: u8,
     pub marking: Marking,
-    /// The share that the sender has given up of its own accord, of 255. It counts as thinned.
+    /// The share that the sender has given up, as advised or policed, of 255. It counts as thinned.
     pub forgone: u8,
 }
 
@@ -122,24 +120,6 @@ impl Directive {
     pub const LEVEL: u8 = 0;
     /// Drop `level` of what arrives, whatever earlier hops did.
     pub const COMPOUND: u8 = 1;
-    /// Signal congestion with `level` of the packets: CE where possible, else a drop, never of TCP.
-    pub const SIGNAL: u8 = 2;
-
-    /// For a flow that the agent has not singled out, on a port that stands at `level`.
-    #[inline(always)]
-    pub fn fallback(level: Share, flow: &Flow) -> Self {
-        let is_media = !flow.claims_to_respond() && flow.tuple.multicast == 0;
-        let level = if is_media { level } else { Share::NONE };
-        Self {
-            level,
-            lambda: if flow.claims_to_respond() {
-                Stamp::RESPONSIVE
-            } else {
-                level.to_byte()
-            },
-            ..Self::default()
-        }
-    }
 }
 
 /// A value of the `NEIGHBORS` map. All zero stands for a next hop that does not run FairCast.

@@ -8,7 +8,9 @@ use crate::class::Terms;
 use crate::control::{Directive, Peer};
 use crate::header::{TCP, UDP};
 use crate::marking::Marking;
-use crate::media::{Format, Inspector, Payload, Role, Unit};
+use crate::media::{Format, Inspector, Payload, Rank, Role, SMALL, Unit};
+use crate::police::Policer;
+pub use crate::police::Verdict;
 use crate::proof::Proof;
 use crate::settle::settle;
 use crate::share::Share;
@@ -40,7 +42,7 @@ pub struct Flow {
     pub inspector: Inspector,
     pub tuple: Tuple,
     pub proof: Proof,
-    pub _pad: [u32; 4],
+    pub _pad: [u32; 1],
 }
 
 /// The latest stamp that arrived, and what this router knew at that moment.
@@ -88,11 +90,8 @@ impl Sample {
 pub struct Rx {
     pub duplicates: u32,
     pub sample: Sample,
-    /// [`Directive::window`].
-    pub window_cap: u16,
-    /// The TCP window last advertised, before any cap.
-    pub window: u16,
-    pub _pad: u16,
+    /// Packets that [`Offer::is_short`].
+    pub short: u16,
     /// Rewritten packets that the hop's queue has marked.
     pub marked: u16,
     /// Not counting duplicates.
@@ -115,7 +114,7 @@ pub struct Tx {
     /// IP bytes offered.
     pub bytes: u32,
     pub epoch: u16,
-    /// The share to drop or mark here.
+    /// The share to drop here.
     pub drop: Share,
     /// A stamp is due, in a packet no longer than this; else 0.
     pub stamp_room: u16,
@@ -130,6 +129,10 @@ pub struct Tx {
     pub _pad: [u8; 3],
     pub thinner: Thinner,
     pub dropped: [u32; LAYERS],
+    pub policer: Policer,
+    /// Packets that [`Offer::is_short`].
+    pub short: u16,
+    pub _spare: u16,
     pub marked: u16,
     /// Copies of packets that were dropped here. They count nowhere else.
     pub refused: u16,
@@ -148,14 +151,12 @@ impl Tx {
     /// The first packet of the epoch was ECN-capable.
     pub const ECN: u8 = 1;
     pub const QUIC: u8 = 2;
-    /// [`Self::drop`] signals congestion, and does not thin.
-    pub const SIGNAL: u8 = 4;
+    /// [`Self::policer`] has a rate.
+    pub const POLICED: u8 = 4;
     /// The next hop runs FairCast.
     pub const PEER: u8 = 8;
     /// Packets are read.
     pub const INSPECT: u8 = 16;
-    /// TCP never is.
-    pub const DROPPABLE: u8 = 32;
     /// Video in WebRTC, whose sender slows down when it sees loss.
     pub const WEBRTC: u8 = 64;
     /// Its stamps have [`stamp::VERSION_WIDE`].
@@ -198,14 +199,18 @@ impl Tx {
 
     #[inline(always)]
     fn picks(&mut self, unit: &Unit, bytes: u32) -> bool {
-        if unit.role != Role::MARKED {
-            // A signal is for the sender, which learns nothing from a cut until it is over.
-            if !self.has(Self::SIGNAL) {
-                return self.cuts(unit, bytes);
-            }
-            self.thinner.observe(unit, bytes);
+        match unit.role {
+            Role::MARKED => self.picks_alone(unit.rank, bytes),
+            _ => self.cuts(unit, bytes),
         }
-        self.thinner.picks(unit.rank, bytes, self.drop)
+    }
+
+    /// Small packets go last: they free the least air, and steer whatever the large ones carry.
+    #[inline(always)]
+    fn picks_alone(&mut self, rank: Rank, bytes: u32) -> bool {
+        let is_small = rank == Rank::KEY && bytes <= SMALL;
+        let rank = if is_small { Rank::ESSENTIAL } else { rank };
+        self.thinner.picks(rank, bytes, self.drop)
     }
 
     #[inline(always)]
@@ -214,16 +219,15 @@ impl Tx {
         self.drop != Share::NONE && self.thinner.cuts(unit, bytes, self.drop)
     }
 
-    /// Counts a packet of `layer`, which goes or is marked if it was `picked`.
+    /// Counts a packet of `layer`, which is `dropped` or sent.
     #[inline(always)]
-    fn count(&mut self, offer: Offer, layer: u8, picked: bool) -> Verdict {
+    fn count(&mut self, offer: Offer, layer: u8, dropped: bool) -> Verdict {
         self.offered = self.offered.wrapping_add(offer.packets);
         self.bytes = self.bytes.wrapping_add(offer.bytes);
-        let mut verdict = Verdict::Pass;
-        if picked && self.has(Self::SIGNAL) && offer.ecn_capable {
-            self.marked = self.marked.wrapping_add(offer.packets as u16);
-            verdict = Verdict::Mark;
-        } else if picked && self.has(Self::DROPPABLE) {
+        if offer.is_short {
+            self.short = self.short.wrapping_add(1);
+        }
+        if dropped {
             let dropped = match layer {
                 0 => &mut self.dropped[0],
                 1 => &mut self.dropped[1],
@@ -233,24 +237,41 @@ impl Tx {
             return Verdict::Drop;
         }
         self.sent = self.sent.wrapping_add(offer.packets);
-        verdict
+        Verdict::Pass
     }
 }
 
-/// One packet, or one GSO aggregate, on its way out.
+/// One packet, or one GSO aggregate.
 #[derive(Clone, Copy, Debug)]
 pub struct Offer {
     pub packets: u32,
     /// IP bytes.
     pub bytes: u32,
-    pub ecn_capable: bool,
+    /// It ends in a packet that is neither small nor full. A sender that has more to send makes none.
+    pub is_short: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Pass,
-    Mark,
-    Drop,
+impl Offer {
+    /// No path's packets are shorter when full: IPv6 and QUIC both demand as much.
+    const FULL: u32 = 1200;
+
+    /// An aggregate is cut into packets of `segment_len` bytes of payload. Any other packet has 0.
+    #[inline(always)]
+    pub const fn new(bytes: u32, packets: u32, segment_len: u32) -> Self {
+        let last = match bytes.checked_rem(segment_len) {
+            Some(rest) => rest,
+            None => bytes,
+        };
+        Self {
+            packets,
+            bytes,
+            is_short: last > SMALL && last < Self::FULL,
+        }
+    }
+
+    pub const fn single(bytes: u32) -> Self {
+        Self::new(bytes, 1, 0)
+    }
 }
 
 /// What the slow path has looked up for a flow.
@@ -277,9 +298,12 @@ pub const fn route_hash(ifindex: u32, [_, middle, last]: [u16; 3]) -> u16 {
 
 impl Rx {
     #[inline(always)]
-    pub fn count(&mut self, packets: u32, bytes: u32) {
-        self.packets = self.packets.wrapping_add(packets);
-        self.bytes = self.bytes.wrapping_add(bytes);
+    pub fn count(&mut self, offer: Offer) {
+        self.packets = self.packets.wrapping_add(offer.packets);
+        self.bytes = self.bytes.wrapping_add(offer.bytes);
+        if offer.is_short {
+            self.short = self.short.wrapping_add(1);
+        }
     }
 
     /// Starts an epoch, and forgets a sample long before the wrapping count could revive it.
@@ -308,10 +332,27 @@ impl Rx {
 impl Flow {
     /// Whether the flow has congestion control of its own, as far as its packets show. A tunnel may
     /// hold TCP, which would take whatever air it asked for.
-    pub const fn claims_to_respond(&self) -> bool {
+    #[inline(always)]
+    pub fn claims_to_respond(&self) -> bool {
         self.tuple.protocol == TCP
-            || self.tx.has(Tx::ECN | Tx::QUIC | Tx::WEBRTC)
+            || self.tx.has(Tx::QUIC | Tx::WEBRTC)
+            || self.tx.has(Tx::ECN) && !self.inspector.has_pictures()
             || self.tx.terms.is_tunnel()
+    }
+
+    /// For when the agent has not singled it out, on a port that stands at `level`.
+    #[inline(always)]
+    pub fn fallback(&self, level: Share) -> Directive {
+        let (level, lambda) = match () {
+            () if self.claims_to_respond() => (Share::NONE, Stamp::RESPONSIVE),
+            () if self.tuple.multicast != 0 => (Share::NONE, 0),
+            () => (level, level.to_byte()),
+        };
+        Directive {
+            level,
+            lambda,
+            ..Directive::default()
+        }
     }
 
     /// Takes in the stamp of a packet that is already counted.
@@ -352,12 +393,13 @@ impl Flow {
         }
         tx.epoch = route.epoch;
         tx.lambda = directive.lambda;
-        tx.set(Tx::DROPPABLE, !is_tcp);
         tx.set(Tx::INSPECT, self.tuple.protocol == UDP);
         tx.set(Tx::WEBRTC, self.inspector.is_webrtc());
         self.inspector.wake();
         tx.set(Tx::PEER, route.peer.mtu != 0);
-        tx.set(Tx::SIGNAL, directive.action == Directive::SIGNAL);
+        let is_exempt = tx.terms.tolerance == Share::NONE;
+        tx.policer.set_rate(directive.rate * u32::from(!is_exempt));
+        tx.set(Tx::POLICED, tx.policer.rate != 0);
         settle(tx);
         tx.forgo_stamp();
         if tx.stamp_epoch != route.epoch {
@@ -375,12 +417,10 @@ impl Flow {
         let upstream = route.upstream.times(Share::from_byte(!directive.forgone));
         let left = upstream.min(directive.gone.rest());
         let down_to = |loss: Share| loss.rest().over(left).rest();
-        let drop = if tx.thinner.is_spared() {
+        let drop = if tx.thinner.is_spared() || is_tcp {
             Share::NONE
-        } else if directive.action != Directive::LEVEL {
+        } else if directive.action == Directive::COMPOUND {
             directive.level.min(down_to(tx.terms.tolerance))
-        } else if is_tcp {
-            Share::NONE
         } else {
             let drop = down_to(tx.terms.loss_at(directive.level));
             if left != Share::ALL && drop < REMAINDER {
@@ -391,13 +431,7 @@ impl Flow {
         };
         tx.drop = drop;
         settle(tx);
-        // Marks take nothing from a flow.
-        let thinned = if tx.has(Tx::SIGNAL) && (tx.has(Tx::ECN) || is_tcp) {
-            Share::NONE
-        } else {
-            tx.drop
-        };
-        tx.survival = upstream.times(thinned.rest()).to_byte();
+        tx.survival = upstream.times(tx.drop.rest()).to_byte();
         settle(tx);
         tx.thinner.refresh(route.epoch, tx.bytes, tx.drop);
     }
@@ -423,7 +457,7 @@ impl Flow {
     }
 
     /// Counts the packet in [`Inspector::unit`] and decides its fate. `leased` is asked only before a
-    /// drop or a mark.
+    /// drop.
     #[inline(always)]
     pub fn admit(&mut self, offer: Offer, leased: impl Fn() -> bool) -> Verdict {
         let unit = self.inspector.unit;
@@ -446,9 +480,9 @@ impl Flow {
         tx.count(offer, unit.layer(), picked && leased())
     }
 
-    /// The same for one that [`Inspector::continues`] a picture, in a flow that is not signalled.
+    /// The same for one that [`Inspector::continues`] a picture.
     #[inline(always)]
-    pub fn admit_sequel(&mut self, offer: Offer, leased: impl Fn() -> bool) -> Verdict {
+    pub fn admit_predicted(&mut self, offer: Offer, leased: impl Fn() -> bool) -> Verdict {
         // Spelt out, so that the compiler leaves out all that other packets need.
         let unit = Unit {
             role: Role::PICTURE,
@@ -463,8 +497,19 @@ impl Flow {
     #[inline(always)]
     pub fn admit_unread(&mut self, offer: Offer, dscp: u8, leased: impl Fn() -> bool) -> Verdict {
         let (tx, unit) = (&mut self.tx, Unit::marked(dscp));
-        let picked = tx.thinner.picks(unit.rank, offer.bytes, tx.drop);
+        let picked = tx.picks_alone(unit.rank, offer.bytes);
         tx.count(offer, unit.layer(), picked && leased())
+    }
+
+    /// In place of admitting it, for a flow that is [`Tx::POLICED`] under a lease.
+    #[inline(always)]
+    pub fn police(&mut self, offer: Offer, ecn_capable: bool, nanos: u64) -> Verdict {
+        let tx = &mut self.tx;
+        let verdict = tx.policer.judge(offer.bytes, ecn_capable, nanos);
+        let marked = offer.packets as u16 * u16::from(verdict == Verdict::Mark);
+        tx.marked = tx.marked.wrapping_add(marked);
+        tx.count(offer, 0, verdict == Verdict::Drop);
+        verdict
     }
 
     /// Whether the packet just admitted, of `len` IP bytes, is to be stamped.

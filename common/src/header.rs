@@ -98,6 +98,7 @@ pub trait Header: Copy {
     /// Changes the identity of a packet that is not a fragment.
     fn renumber(&mut self, by: u16);
     fn set_ttl(&mut self, ttl: u8);
+    fn set_packet_len(&mut self, len: u32);
     fn set_tos(&mut self, tos: u8);
     #[inline]
     fn mark_ce(&mut self) {
@@ -263,6 +264,12 @@ impl Header for Ipv4 {
     }
 
     #[inline]
+    fn set_packet_len(&mut self, len: u32) {
+        self.replace(self.len.get(), len as u16);
+        self.len = Be16::new(len as u16);
+    }
+
+    #[inline]
     fn set_tos(&mut self, tos: u8) {
         self.replace(self.tos.into(), tos.into());
         self.tos = tos;
@@ -409,6 +416,11 @@ impl Header for Ipv6 {
     #[inline]
     fn set_ttl(&mut self, ttl: u8) {
         self.hop_limit = ttl;
+    }
+
+    #[inline]
+    fn set_packet_len(&mut self, len: u32) {
+        self.payload_len = Be16::new(len.wrapping_sub(Self::LEN) as u16);
     }
 
     #[inline]

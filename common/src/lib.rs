@@ -19,6 +19,7 @@ pub mod header;
 pub mod held;
 pub mod marking;
 pub mod media;
+pub mod police;
 pub mod proof;
 pub mod report;
 pub mod settle;

@@ -88,8 +88,8 @@ impl Trailer {
 }
 
 /// The stamp of a packet that has no room for one travels in a copy of that packet, which is cut off
-/// behind its ports and ends in this. The copy waits in the same queue as its flow. It is shorter than
-/// its IP header says, so any IP stack discards it.
+/// behind its ports and ends in this. The copy waits in the same queue as its flow. Its TTL is 0, so no
+/// router forwards one, and its transport header is void, so no host takes it.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Probe {

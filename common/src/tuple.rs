@@ -121,6 +121,12 @@ impl Tuple {
     }
 
     #[inline(always)]
+    /// The lower port, which is a server's: all connections of one download share it.
+    pub fn service(&self) -> u16 {
+        let [source, destination] = self.ports();
+        source.min(destination)
+    }
+
     pub const fn is_ipv4(&self) -> bool {
         self.dst[0] | self.dst[1] == 0 && self.dst[2] == 0xffff_u32.to_be()
     }

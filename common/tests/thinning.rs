@@ -1,65 +1,16 @@
 //! Seeded properties of the per-packet decision.
 
-use faircast_common::class::Terms;
-use faircast_common::control::{Directive, Peer};
-use faircast_common::flow::{Flow, Offer, Route, Verdict};
-use faircast_common::header::UDP;
+mod hop;
+
 use faircast_common::media::{Claim, Format, Inspector, Unit};
-use faircast_common::share::Share;
+use hop::{Hop, PER_EPOCH};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-const PER_EPOCH: usize = 25;
 const PACKETS: usize = 20_000;
 
-/// One router's view of one flow.
-struct Hop {
-    flow: Flow,
-    level: Share,
-}
-
 impl Hop {
-    fn new(percent: u16, seed: u32) -> Self {
-        let mut flow = Flow::default();
-        flow.seed(seed);
-        flow.tuple.protocol = UDP;
-        flow.tx.terms = Terms {
-            tolerance: Share::ALL,
-            ..Terms::DEFAULT
-        };
-        Self {
-            flow,
-            level: Share::percent(percent),
-        }
-    }
-
-    /// Whether the stream's packet number `n` gets through.
-    fn passes(&mut self, n: usize, unit: Unit, bytes: u32) -> bool {
-        let epoch = (n / PER_EPOCH + 1) as u16;
-        if self.flow.tx.epoch != epoch {
-            let route = Route {
-                epoch,
-                port: 0,
-                next_hop: [0; 6],
-                peer: Peer::plain(1500),
-                upstream: self.flow.rx.survival(epoch),
-                directive: Directive {
-                    level: self.level,
-                    ..Directive::default()
-                },
-            };
-            self.flow.refresh(&route, 12);
-        }
-        let offer = Offer {
-            packets: 1,
-            bytes,
-            ecn_capable: false,
-        };
-        self.flow.inspector.unit = unit;
-        self.flow.admit(offer, || true) != Verdict::Drop
-    }
-
     /// The percentage of bytes dropped from a stream that repeats `pattern`.
     fn loss(&mut self, pattern: &[(Unit, u32)]) -> f64 {
         let (mut offered, mut lost) = (0, 0);
@@ -98,7 +49,7 @@ proptest! {
     fn an_unmarked_stream_loses_exactly_its_share(
         level in 0..=100_u16,
         seed: u32,
-        sizes in prop_oneof![vec(28..40_u32, 1..3), vec(28..1500_u32, 1..20)],
+        sizes in prop_oneof![vec(28..40_u32, 1..3), vec(401..1500_u32, 1..20)],
     ) {
         let pattern: Vec<_> = sizes.iter().map(|size| (Unit::marked(0), *size)).collect();
         let loss = Hop::new(level, seed).loss(&pattern);

@@ -5,7 +5,7 @@ use faircast_common::settle::settle;
 
 use crate::frame::{self, Action, Frame};
 use crate::packet::{Packet, Way};
-use crate::{fast_path, fragments, frames, maps, window};
+use crate::{fast_path, fragments, frames, maps};
 
 #[inline(always)]
 pub fn stage<F: Frame>(frame: F, packet: &mut Packet) -> Action {
@@ -32,27 +32,20 @@ fn count(frame: impl Frame, packet: &Packet, flow: &mut Flow) {
     rx.marked = rx.marked.wrapping_add(packet.has(Packet::MARKED).into());
     if !packet.has(Packet::PROBE) {
         // A datagram has arrived once all its fragments have.
-        let packets = frame.segments() * u32::from(!packet.has(Packet::FRAGMENT));
-        rx.count(packets, packet.len);
+        let mut offer = frame.offer(packet.len);
+        offer.packets *= u32::from(!packet.has(Packet::FRAGMENT));
+        rx.count(offer);
     }
     settle(flow);
     if flow.rx.epoch != maps::control().epoch {
         flow.rx.begin(maps::control().epoch);
         flow.rx.port = packet.port.wrapping_add(1);
-        window::refresh(frame, packet, flow);
-        flow.rx.general = flow.tuple.multicast | u8::from(flow.rx.window_cap != 0);
+        flow.rx.general = flow.tuple.multicast;
         frames::refresh(packet, flow);
     }
     settle(flow);
     if packet.stamp.version_run != 0 {
         let from = frame::mac(packet.ethernet.src);
         flow.sample(packet.stamp, from, maps::nanos(), flow.rx.epoch);
-    }
-    settle(flow);
-    if let Some(frame) = frame.skb()
-        && flow.rx.window_cap != 0
-        && !packet.has(Packet::FRAGMENT)
-    {
-        window::cap(frame, packet, flow.rx.window_cap);
     }
 }

@@ -1,8 +1,7 @@
 //! The stages that decide the fate of a packet on its way to the mesh.
 
-use faircast_common::class::Terms;
-use faircast_common::control::{Directive, NeighborKey, Peer};
-use faircast_common::flow::{self, Flow, Offer, Tx, Verdict};
+use faircast_common::control::{NeighborKey, Peer};
+use faircast_common::flow::{self, Flow, Tx, Verdict};
 use faircast_common::header::{Header, Ipv4, UDP};
 use faircast_common::marking::Marking;
 use faircast_common::settle::settle;
@@ -92,12 +91,11 @@ pub fn admit<F: Frame>(frame: F, packet: &mut Packet) -> Action {
     let is_late = packet.has(Packet::FRAGMENT) && fragments::is_overtaken(packet);
     packet.add(Packet::DROPPABLE, !is_late && maps::is_leased());
     settle(packet);
-    let offer = Offer {
-        packets: frame.segments(),
-        bytes: packet.len,
-        ecn_capable: packet.tos & 3 != 0,
+    let offer = frame.offer(packet.len);
+    let verdict = match flow.tx.has(Tx::POLICED) && packet.has(Packet::DROPPABLE) {
+        true => flow.police(offer, packet.tos & 3 != 0, maps::coarse_nanos()),
+        false => flow.admit_as(&packet.unit, offer, || packet.has(Packet::DROPPABLE)),
     };
-    let verdict = flow.admit_as(&packet.unit, offer, || packet.has(Packet::DROPPABLE));
     packet.flags &= !Packet::MARKED;
     packet.add(Packet::MARKED, verdict == Verdict::Mark);
     packet.add(Packet::DROPPED, verdict == Verdict::Drop);
@@ -144,6 +142,7 @@ pub fn refresh(frame: impl Frame, packet: &mut Packet) -> Action {
     flow.tx.route = flow::route_hash(packet.ifindex, packet.ethernet.dst);
     if packet.port == u8::MAX {
         flow.tx.drop = Share::NONE;
+        flow.tx.set(Tx::POLICED, false);
         flow.tx.forgo_stamp();
     } else {
         take_orders(frame, packet, flow);
@@ -173,7 +172,7 @@ fn take_orders(frame: impl Frame, packet: &mut Packet, flow: &mut Flow) {
     settle(route);
     route.directive = match maps::lookup(&DIRECTIVES, &packet.key) {
         Some(directive) => directive,
-        None => Directive::fallback(maps::port(packet.port).level, flow),
+        None => flow.fallback(maps::port(packet.port).level),
     };
     settle(route);
     // A stamp is as long in every form. batman-adv's header counts against the MTU too.
@@ -188,7 +187,7 @@ fn recognise(frame: impl Frame, packet: &Packet, flow: &mut Flow) {
     let (Flow { tx, tuple, .. }, payload) = (flow, packet.udp(frame));
     tx.set(Tx::ECN, packet.tos & 3 != 0);
     if tx.terms.number == 0 && tunnel::is_tunnel(tuple, &payload) {
-        tx.terms = Terms::TUNNEL;
+        tx.terms = tx.terms.for_tunnel();
     }
     if tuple.protocol == UDP
         && (tuple.src_port == HTTPS || tuple.dst_port == HTTPS || media::looks_like_quic(&payload))

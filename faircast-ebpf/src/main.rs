@@ -26,7 +26,6 @@ mod relay;
 mod shortcut;
 mod sift;
 mod table;
-mod window;
 mod zeroed;
 
 use aya_ebpf::macros::{classifier, xdp};

@@ -217,7 +217,8 @@ fn describe<H: Header>(frame: impl Frame, packet: &mut Packet) {
     packet.payload = packet.start + H::LEN + 8;
     // The rest of a datagram may be less than a transport header.
     let mut transport: [Be16; 4] = frame.load(packet.start + H::LEN).unwrap_or_default();
-    if packet.start + packet.len > frame.len() && !read_probe(frame, packet) {
+    let is_spent = packet.is_bare() && ip.ttl() == 0;
+    if (is_spent || packet.start + packet.len > frame.len()) && !read_probe(frame, packet) {
         return;
     } else if let Some(fragment) = ip.fragment(transport) {
         packet.flags |= Packet::FRAGMENT;
@@ -237,6 +238,8 @@ fn describe<H: Header>(frame: impl Frame, packet: &mut Packet) {
             _ => return,
         };
         packet.tuple.protocol = fragment.protocol;
+    } else if is_spent {
+        packet.ttl = packet.stamp.ttl;
     } else if !(Headers { ip, transport }).are_whole() {
         return;
     }
@@ -252,7 +255,7 @@ fn describe<H: Header>(frame: impl Frame, packet: &mut Packet) {
     packet.key = packet.tuple.id();
 }
 
-/// For a frame that is shorter than its packet.
+/// For a packet whose TTL is 0, or that is longer than its frame.
 #[inline(always)]
 fn read_probe(frame: impl Frame, packet: &mut Packet) -> bool {
     let is_possible = packet.way == Way::IN && !packet.has(Packet::GROUP | Packet::TAGGED);

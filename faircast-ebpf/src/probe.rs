@@ -3,12 +3,13 @@
 //! A program cannot make a packet, only copy its own. So the copy comes back to the egress hook with a
 //! note, and is cut there.
 
+use faircast_common::header::Header;
 use faircast_common::stage::Stage;
 use faircast_common::stamp::Probe;
 
 use crate::frame::{Action, Frame, Skb};
 use crate::maps;
-use crate::packet::Packet;
+use crate::packet::{Packet, by_family};
 
 /// Unlike any note on a fragment, whose size is a multiple of eight.
 const NOTE: u32 = 0x7072_6f62;
@@ -35,6 +36,7 @@ pub fn stage(frame: Skb, packet: &mut Packet) -> Action {
     frame.set_note(None);
     if frame.set_len(packet.payload + Probe::LEN)
         && frame.store(packet.payload, &Probe::new(packet.stamp))
+        && (!packet.is_bare() || packet.has(Packet::FRAGMENT) || by_family!(shorten(frame, packet)))
         && let Some(flow) = packet.flow()
     {
         maps::count(|c| &mut c.stamped);
@@ -43,4 +45,16 @@ pub fn stage(frame: Skb, packet: &mut Packet) -> Action {
         frame.send_copy(packet.ifindex);
     }
     Skb::DROP
+}
+
+/// A bridge that filters drops packets which are shorter than they say. A fragment must stay so, or it
+/// would be reassembled, and batman-adv's frames are not looked into.
+#[inline(always)]
+fn shorten<H: Header>(frame: Skb, packet: &Packet) -> bool {
+    let Some(mut header) = frame.load::<H>(packet.start) else {
+        return false;
+    };
+    header.set_packet_len(H::LEN + 8 + Probe::LEN);
+    header.set_ttl(0);
+    frame.store(packet.start, &header)
 }

@@ -1,7 +1,7 @@
 //! What a hook does first: it finishes with a packet of a known flow that has nothing due, and hands
 //! any other to the stages, uncounted and unchanged.
 
-use faircast_common::flow::{Flow, Offer, Tx, Verdict};
+use faircast_common::flow::{Flow, Tx, Verdict};
 use faircast_common::header::{ESP, Header, Ipv4, Ipv6, TCP, UDP};
 use faircast_common::marking;
 use faircast_common::stage::Stage;
@@ -26,10 +26,11 @@ impl<H: Header> Headers<H> {
     #[inline(always)]
     pub fn are_whole(&self) -> bool {
         let len = self.ip.packet_len();
+        // A probe's UDP length is wrong, and the others are told by their TTL.
         match self.ip.plain_protocol() {
             UDP => u32::from(self.transport[2].get()) + H::LEN == len && len >= H::LEN + 8,
-            TCP => len >= H::LEN + 20,
-            ESP => len >= H::LEN + 8,
+            TCP => len >= H::LEN + 20 && self.ip.ttl() != 0,
+            ESP => len >= H::LEN + 8 && self.ip.ttl() != 0,
             _ => false,
         }
     }
@@ -81,7 +82,7 @@ pub fn arrive<const LINK: u32>(frame: Skb) -> Action {
 fn count<H: Header, const LINK: u32>(frame: Skb) -> Option<()> {
     let headers = Headers::<H>::of::<LINK>(frame)?;
     let (tos, (_, flow)) = (headers.ip.tos(), table::guess(headers.id())?);
-    only_counts(flow, tos).then(|| flow.rx.count(frame.segments(), headers.ip.packet_len()))
+    only_counts(flow, tos).then(|| flow.rx.count(frame.offer(headers.ip.packet_len())))
 }
 
 /// Whether an arriving packet with no stamp needs nothing but to be counted.
@@ -134,9 +135,9 @@ fn known<H: Header, const LINK: u32, const WATCHES: bool>(frame: Skb) -> Option<
             Skb::DROP
         });
     }
-    if is_sequel::<H, LINK>(frame, flow, len, tos) {
+    if is_predicted::<H, LINK>(frame, flow, len, tos) {
         return Some(
-            match flow.admit_sequel(offer(frame, len), maps::is_leased) {
+            match flow.admit_predicted(frame.offer(len), maps::is_leased) {
                 Verdict::Drop => Skb::DROP,
                 _ => Skb::PASS,
             },
@@ -159,12 +160,19 @@ pub fn is_routine(tx: &Tx, len: u32) -> bool {
 
 #[inline(always)]
 fn leaves_unchanged(tx: &Tx, len: u32) -> bool {
-    tx.flags & Tx::SIGNAL | tx.marking.0 == 0 && len > tx.stamp_room.into() && !tx.is_probe_due(len)
+    tx.flags & Tx::POLICED | tx.marking.0 == 0
+        && len > tx.stamp_room.into()
+        && !tx.is_probe_due(len)
 }
 
 /// Takes in a packet that only continues a picture, and leaves unchanged or not at all.
 #[inline(always)]
-fn is_sequel<H: Header, const LINK: u32>(frame: Skb, flow: &mut Flow, len: u32, tos: u8) -> bool {
+fn is_predicted<H: Header, const LINK: u32>(
+    frame: Skb,
+    flow: &mut Flow,
+    len: u32,
+    tos: u8,
+) -> bool {
     if !flow.inspector.expects_more() || !leaves_unchanged(&flow.tx, len) || frame.is_aggregate() {
         return false;
     }
@@ -175,19 +183,10 @@ fn is_sequel<H: Header, const LINK: u32>(frame: Skb, flow: &mut Flow, len: u32, 
     header.is_some_and(|words| (flow.inspector).continues(tos >> 2, size, words.map(u32::from_be)))
 }
 
-#[inline(always)]
-fn offer(frame: impl Frame, len: u32) -> Offer {
-    Offer {
-        packets: frame.segments(),
-        bytes: len,
-        ecn_capable: false,
-    }
-}
-
 /// False to drop the packet.
 #[inline(always)]
 pub fn thin(frame: impl Frame, flow: &mut Flow, len: u32, tos: u8) -> bool {
-    flow.admit_unread(offer(frame, len), tos >> 2, maps::is_leased) != Verdict::Drop
+    flow.admit_unread(frame.offer(len), tos >> 2, maps::is_leased) != Verdict::Drop
 }
 
 /// Only a group's packets from a LAN are of any concern.

@@ -34,7 +34,7 @@ fn check(script: &[u8]) {
             media::looks_like_quic(payload);
             let unit = inspector.inspect(format, 0, payload);
             assert!(unit.rank.0 <= 7 && usize::from(unit.track) < media::TRACKS);
-            assert!(format != Format::Opaque || matches!(unit.role, Role::MARKED | Role::BLIND));
+            assert!(format.is_read() || matches!(unit.role, Role::MARKED | Role::BLIND));
             inspector.content();
         }
     }
@@ -55,17 +55,13 @@ fn thin(script: &[u8]) {
                 next_hop: [2; 6],
                 peer: Default::default(),
                 upstream: Share::ALL,
-                directive: Directive::fallback(level, &flow),
+                directive: flow.fallback(level),
             };
             tunnel::is_tunnel(&flow.tuple, bytes);
             flow.refresh(&route, 16);
         }
         flow.inspect(0, bytes);
-        let offer = Offer {
-            packets: 1,
-            bytes: 28 + bytes.len() as u32,
-            ecn_capable: false,
-        };
+        let offer = Offer::single(28 + bytes.len() as u32);
         let verdict = flow.admit(offer, || true);
         assert!(verdict == Verdict::Pass || flow.tx.drop != Share::NONE);
         let dropped: u32 = flow.tx.dropped.iter().sum();

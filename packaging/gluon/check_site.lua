@@ -55,7 +55,7 @@ local function class(path)
 		exempt = flag,
 		priority = one_of({'normal', 'urgent'}),
 		max_delay = function(field) need_string_match(field, '^[%d.]+m?s$', false) end,
-		payload = one_of({'auto', 'h264', 'h265', 'mpegts', 'opaque'}),
+		payload = one_of({'auto', 'h264', 'h265', 'mpegts', 'video', 'opaque'}),
 	})
 end
 

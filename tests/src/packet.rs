@@ -154,8 +154,20 @@ impl Packet {
 
     /// The frame of the probe that goes ahead of it.
     pub fn probe(&self, stamp: Stamp) -> Vec<u8> {
-        let head = &self.frame()[..ETHERNET_LEN + self.family().header_len() + 8];
-        [head, &[0; 12], &[0xfa, 0x1c, 0xa5, 0x7e], &stamp.bytes()].concat()
+        let header = self.family().header_len();
+        let (spent, end) = (
+            self.with(|p| p.ttl = 0).sized(header + 36),
+            ETHERNET_LEN + header,
+        );
+        let (head, transport) = (&spent.frame()[..end], &self.frame()[end..end + 8]);
+        [
+            head,
+            transport,
+            &[0; 12],
+            &[0xfa, 0x1c, 0xa5, 0x7e],
+            &stamp.bytes(),
+        ]
+        .concat()
     }
 
     /// With as much payload as makes an IP packet of `len` bytes.

@@ -3,7 +3,8 @@
 //! Two senders and two receivers share one slow "air": a link between two bridges, on which the
 //! rival's packets always go first. No queue on either sender could help.
 
-use std::net::UdpSocket;
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -28,7 +29,8 @@ struct Mesh {
 }
 
 impl Mesh {
-    fn new(arguments: &str) -> Result<Self> {
+    /// The victim is sure of `least_kbit`.
+    fn new(arguments: &str, least_kbit: usize) -> Result<Self> {
         let air = Netns::new()?;
         air.ip(
             "link add side0 up type bridge\nlink add side1 up type bridge\n\
@@ -37,7 +39,7 @@ impl Mesh {
         )?;
         let class = |id, prio| {
             format!(
-                "class add dev slow parent 1:1 classid 1:{id} htb rate 8kbit ceil {AIR_KBIT}kbit prio {prio} quantum 1500\n\
+                "class add dev slow parent 1:1 classid 1:{id} htb rate {least_kbit}kbit ceil {AIR_KBIT}kbit prio {prio} quantum 1500\n\
                  qdisc add dev slow parent 1:{id} pfifo limit 50\n"
             )
         };
@@ -55,7 +57,11 @@ impl Mesh {
         for number in 0..4 {
             let node = Netns::new()?;
             node.veth("wlan0", &air, &format!("port{number}"))?;
-            node.ip(&format!("address add 10.0.0.{}/24 dev wlan0", number + 1))?;
+            // A radio takes packets one by one.
+            node.ip(&format!(
+                "address add 10.0.0.{}/24 dev wlan0\nlink set wlan0 gso_max_segs 1",
+                number + 1
+            ))?;
             air.ip(&format!("link set port{number} master side{}", number / 2))?;
             daemons.push(start(&node, arguments)?);
             nodes.push(node);
@@ -97,6 +103,31 @@ impl Mesh {
         })?;
         Ok(arrived)
     }
+
+    /// Downloads over one connection, and says how many bytes arrived in each second.
+    fn download(&self, flow: usize, port: u16, seconds: usize) -> Result<Vec<usize>> {
+        let address = format!("10.0.0.{}:{port}", flow + 3);
+        let listener = self.nodes[flow + 2].enter(|| Ok(TcpListener::bind(&address)?))?;
+        let mut sender = self.nodes[flow].enter(|| Ok(TcpStream::connect(&address)?))?;
+        let (mut receiver, _) = listener.accept()?;
+        let patience = Some(Duration::from_millis(200));
+        sender.set_write_timeout(patience)?;
+        receiver.set_read_timeout(patience)?;
+        let (start, mut arrived) = (Instant::now(), vec![0; seconds]);
+        let second = || start.elapsed().as_secs() as usize;
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                while second() < seconds {
+                    // A full buffer only times out.
+                    drop(sender.write(&[0; 16_384]));
+                }
+            });
+            while let Some(bytes) = arrived.get_mut(second()) {
+                *bytes += receiver.read(&mut [0; 16_384]).unwrap_or(0);
+            }
+        });
+        Ok(arrived)
+    }
 }
 
 fn share<'a>(arrived: impl Iterator<Item = &'a bool>) -> f64 {
@@ -110,7 +141,7 @@ fn during(arrived: &[bool], from: usize, to: usize) -> &[bool] {
 
 #[test]
 fn left_alone_the_victim_starves() -> Result<()> {
-    let mesh = Mesh::new("--iface wlan0 --mode observe")?;
+    let mesh = Mesh::new("--iface wlan0 --mode observe", 8)?;
     let arrived = process::side_by_side([RIVAL, VICTIM], |flow| mesh.stream(flow, 9))?;
     assert!(share(during(&arrived[RIVAL], 3, 8).iter()) > 0.95);
     assert!(share(during(&arrived[VICTIM], 3, 8).iter()) < 0.5);
@@ -120,7 +151,7 @@ fn left_alone_the_victim_starves() -> Result<()> {
 
 #[test]
 fn a_starved_flow_gets_its_share_and_gives_it_back() -> Result<()> {
-    let mesh = Mesh::new("--iface wlan0")?;
+    let mesh = Mesh::new("--iface wlan0", 8)?;
     let (rival, victim) = thread::scope(|scope| {
         let victim = scope.spawn(|| mesh.stream(VICTIM, 24));
         let rival = scope.spawn(|| mesh.stream(RIVAL, 37));
@@ -144,5 +175,25 @@ fn a_starved_flow_gets_its_share_and_gives_it_back() -> Result<()> {
         afterwards > 0.995,
         "with no victim left the rival delivered {afterwards}"
     );
+    Ok(())
+}
+
+#[test]
+fn a_starved_download_gets_its_share_beside_four_connections() -> Result<()> {
+    const SECONDS: usize = 30;
+    let mesh = Mesh::new("--iface wlan0", AIR_KBIT / 10)?;
+    let flows = [VICTIM, RIVAL, RIVAL, RIVAL, RIVAL].into_iter().zip(5000..);
+    let arrived = process::side_by_side(Vec::from_iter(flows), |(flow, port)| {
+        thread::sleep(Duration::from_secs((flow == RIVAL).into()));
+        mesh.download(flow, port, SECONDS)
+    })?;
+    let air = (AIR_KBIT * 125 * SECONDS / 2) as f64;
+    let share = |all: &[Vec<usize>]| {
+        let settled = all.iter().flat_map(|it| &it[SECONDS / 2..]);
+        settled.sum::<usize>() as f64 / air
+    };
+    let (victim, rival) = (share(&arrived[..1]), share(&arrived[1..]));
+    assert!(victim > 0.25 && rival > 0.25, "{victim} and {rival}");
+    assert!(victim + rival > 0.8, "{victim} and {rival}");
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! The header around a stream's payload: RTP, SRT, or RIST's tunnel. And packets that only steer one.
 
 use super::{Payload, SMALL, byte};
+use crate::settle::settle;
 
 /// RTP's payload type for MPEG-TS (RFC 3551).
 pub const MP2T: u8 = 33;
@@ -27,11 +28,13 @@ impl Envelope {
     pub const CONTROL: u8 = 4;
     /// In the tunnel of RIST's main profile.
     pub const RIST: u8 = 8;
-    /// STUN or DTLS, which share a flow with RTP in WebRTC.
+    /// STUN, DTLS or TURN's channel, which share a flow with RTP in WebRTC.
     pub const ICE: u8 = 16;
     pub const MARKER: u8 = 32;
     /// SRT says that it has sent this before.
     pub const RESENT: u8 = 64;
+    /// RTP says that its last byte counts its padding.
+    pub const PADDED: u8 = 128;
 
     /// Any of `flags`.
     pub const fn has(&self, flags: u8) -> bool {
@@ -42,7 +45,9 @@ impl Envelope {
     #[inline(always)]
     pub fn open<P: Payload + ?Sized>(&mut self, payload: &P) {
         const STUN_COOKIE: u32 = 0x2112_a442;
-        let word = payload.word(0);
+        self.channel(payload);
+        settle(self);
+        let word = payload.word(self.start.into());
         let (first, second) = (byte(word, 0), byte(word, 1));
         let stun = first < 4 && word as u32 == STUN_COOKIE;
         let dtls = (20..=25).contains(&first) && second == 0xfe && byte(word, 2) >= 0xfc;
@@ -51,11 +56,22 @@ impl Envelope {
         if stun || dtls {
             self.flags = Self::CONTROL | Self::ICE;
         } else if srt_control {
-            self.flags = Self::CONTROL;
+            self.flags |= Self::CONTROL;
         } else if first & !0x30 == 0 && self.tunnel(payload, word) || first >> 6 == 2 {
             self.rtp(payload);
-        } else if first < 0x80 && !self.has(Self::RIST) {
+        } else if first < 0x80 && !self.has(Self::RIST | Self::ICE) {
             self.srt(payload, word);
+        }
+    }
+
+    /// TURN's ChannelData (RFC 8656 section 12.4): a number, and the length of the rest but for padding.
+    #[inline(always)]
+    fn channel<P: Payload + ?Sized>(&mut self, payload: &P) {
+        const HEADER: u16 = 4;
+        let word = payload.word(0);
+        let len = u32::from((word >> 32) as u16) + u32::from(HEADER);
+        if byte(word, 0) >> 4 == 4 && payload.size().wrapping_sub(len) < 4 {
+            (self.flags, self.start) = (Self::ICE, HEADER);
         }
     }
 
@@ -99,7 +115,8 @@ impl Envelope {
             start += 4 + 4 * u32::from((payload.word(start) >> 32) as u16);
         }
         if first >> 6 == 2 && start < payload.size() {
-            self.flags |= Self::RTP | ((second >> 7) * Self::MARKER);
+            self.flags |=
+                Self::RTP | ((second >> 7) * Self::MARKER) | ((first >> 5 & 1) * Self::PADDED);
             (self.payload_type, self.start) = (second & 0x7f, start as u16);
             (self.sequence, self.time) = (third, word as u32);
             // RIST sets the lowest bit in a retransmission.

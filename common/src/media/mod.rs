@@ -30,7 +30,7 @@ pub const TRACKS: usize = 4;
 
 /// The longest payload of a usual call, in bytes: 40 ms of G.711 or 20 ms of Opus at 128 kbit/s, in SRTP
 /// with header extensions.
-const SMALL: u32 = 400;
+pub const SMALL: u32 = 400;
 
 /// A UDP payload. In the kernel, reading is a copy out of the packet.
 pub trait Payload {
@@ -79,15 +79,22 @@ pub enum Format {
     H265,
     /// Always recognised, so the same as `Auto`.
     MpegTs,
+    /// Video that cannot be read, so it is cut in runs.
+    Video,
 }
 
 impl Format {
+    pub const fn is_read(self) -> bool {
+        !matches!(self, Self::Opaque | Self::Video)
+    }
+
     pub const fn from_byte(byte: u8) -> Self {
         match byte {
             0 => Self::Auto,
             2 => Self::H264,
             3 => Self::H265,
             4 => Self::MpegTs,
+            5 => Self::Video,
             _ => Self::Opaque,
         }
     }

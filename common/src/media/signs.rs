@@ -2,7 +2,7 @@
 
 use core::ops::{BitOr, BitOrAssign};
 
-use super::Rank;
+use super::{Rank, Unit};
 
 /// Flags, and in the lowest three bits the rank of the picture, if the payload shows one.
 #[repr(transparent)]
@@ -27,6 +27,15 @@ impl Signs {
     pub const REFRESH: Self = Self(1 << 9);
     /// It holds several units, joined by start codes.
     pub(super) const JOINED: Self = Self(1 << 10);
+
+    /// [`Unit::TIED`] and [`Unit::SYNC`].
+    pub(super) const TIED: Self = Self(Unit::TIED << 5);
+    pub(super) const SYNC: Self = Self(Unit::SYNC << 5);
+
+    /// Those two, as a unit's flags.
+    pub(super) const fn switching(self) -> u16 {
+        self.0 >> 5 & (Unit::TIED | Unit::SYNC)
+    }
 
     pub const fn picture(rank: Rank) -> Self {
         Self(rank.0 as u16 & 7)

@@ -17,6 +17,11 @@ const STUCK: u8 = 8;
 const MAX_LIFE: u8 = 64;
 /// RTP's payload type for Motion JPEG (RFC 3551), in which no frame refers to another.
 const JPEG: u8 = 26;
+/// Those below this are for sound.
+const FIRST_VIDEO: u8 = 24;
+/// SRT stamps each packet in microseconds, as it is sent. A frame leaves in one burst, and frames are at
+/// least four times so far apart (`n-srt`).
+const BURST: u32 = 4000;
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
@@ -105,12 +110,15 @@ impl Track {
         (1..MAX_AGE).contains(&age) && envelope.payload_type != self.payload_type && self.is_video()
     }
 
-    /// Takes in the header of a packet of `size` bytes that is not behind.
+    /// Takes in the header of a packet of `size` bytes that is not behind. Sound may be cut in parts
+    /// too, but has a payload type that says so, or else `varies` in size no more than it does in rate.
     #[inline(always)]
-    pub fn follow(&mut self, envelope: &Envelope, size: u32) -> Place {
+    pub fn follow(&mut self, envelope: &Envelope, size: u32, varies: bool) -> Place {
         let step = envelope.sequence.wrapping_sub(self.sequence);
-        let moved = envelope.time != self.time;
-        let fragmented = !moved & (step <= 1) & (size > SMALL) & envelope.has(Envelope::RTP);
+        let is_srt = envelope.has(Envelope::SRT);
+        let moved = envelope.time.wrapping_sub(self.time) > BURST * u32::from(is_srt);
+        let may_be_video = is_srt | (varies & (envelope.payload_type >= FIRST_VIDEO));
+        let fragmented = !moved & (step <= 1) & (size > SMALL) & may_be_video;
         let flag = |flag: u8, on: bool| flag * u8::from(on);
         self.flags = self.flags & Self::LASTING
             | flag(Self::LARGE, size > SMALL)
@@ -197,6 +205,7 @@ impl Track {
             self.ahead = Signs::NONE;
         }
         unit.set(Role::PICTURE, self.rank);
+        unit.flags |= signs.switching();
         unit.flags |= Unit::READ * u16::from(self.belief.codec != Codec::UNKNOWN);
     }
 }

@@ -39,7 +39,7 @@ pub struct Role(u8);
 impl Role {
     /// It stands alone, and its rank is that of its DSCP.
     pub const MARKED: Self = Self(0);
-    /// It may be video, but nothing shows where its frames are.
+    /// It is video, but nothing shows where its frames are.
     pub const BLIND: Self = Self(1);
     /// Part of a picture.
     pub const PICTURE: Self = Self(2);
@@ -95,6 +95,10 @@ impl Unit {
     pub const RECOVERS: u16 = 16;
     /// Its codec is read, so a key frame would show.
     pub const READ: u16 = 32;
+    /// Pictures of higher temporal layers that follow it may refer to ones before it.
+    pub const TIED: u16 = 64;
+    /// It refers to the lowest layer alone, so its own can resume here.
+    pub const SYNC: u16 = 128;
 
     /// By DSCP drop precedence.
     pub const fn marked(dscp: u8) -> Self {

@@ -25,15 +25,16 @@ pub fn vp8<P: Payload + ?Sized>(payload: &P, start: u32, begins: bool) -> Signs 
     if flags & 0x48 != 0 || extension & 0x0f != 0 || begins && !first {
         return Signs::MISFIT;
     }
-    let layer = (payload.byte(layer_at) >> 6) * has(5) as u8;
-    let rank = Rank::picture(layer, flags & 0x20 == 0);
+    let layering = payload.byte(layer_at) * has(5) as u8;
+    let rank = Rank::picture(layering >> 6, flags & 0x20 == 0);
+    let switching = Signs::TIED | Signs::SYNC.when(layering & 0x20 != 0);
     if !first {
         return Signs::picture(rank) | Signs::CONTINUES;
     }
     let frame = payload.word(layer_at + (has(5) | has(4)));
     let (inter, version) = (byte(frame, 0) & 1 != 0, byte(frame, 0) >> 1 & 7);
     match inter {
-        true if version <= 3 => Signs::picture(rank) | Signs::FIRST,
+        true if version <= 3 => Signs::picture(rank) | Signs::FIRST | switching,
         false if frame >> 16 & 0xff_ffff == KEY_START_CODE => {
             Signs::picture(Rank::KEY) | Signs::FIRST
         }
@@ -69,5 +70,6 @@ pub fn vp9<P: Payload + ?Sized>(payload: &P, start: u32, begins: bool) -> Signs 
     let key = byte(frame, 0) & 0x0c == 0 && frame >> 32 & 0xff_ffff == SYNC_CODE;
     Signs::MISFIT.when(byte(frame, 0) >> 6 != FRAME_MARKER)
         | Signs::picture(if key { Rank::KEY } else { rank })
+        | Signs::TIED.when(layered == 1 && byte(layers, 0) & 0x10 == 0)
         | Signs::FIRST
 }

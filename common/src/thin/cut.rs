@@ -121,21 +121,29 @@ impl Cutter {
         let Scale {
             rank, lesser, step, ..
         } = *scale;
-        // A higher temporal layer starts afresh after a picture of a lower one.
-        if rank >= Rank::REFERENCE && rank.0 < self.cut {
+        // A higher temporal layer starts afresh after a picture of a lower one, or where it says so.
+        if rank >= Rank::REFERENCE && rank.0 < self.cut && !unit.has(Unit::TIED) {
             self.cut = 0;
+        } else if unit.has(Unit::SYNC) && self.cut > Rank::REFERENCE.0 && rank.0 & !1 == self.cut {
+            self.cut = (self.cut + 2) & Rank::LEAST.0;
         }
+        settle(self);
         let picked = if rank > Rank::REFERENCE {
-            self.cut != 0 || self.debt > lesser * step
+            self.is_cut(rank) || self.debt > lesser * step
         } else if self.has_groups(scale.epoch) {
-            self.cut != 0 || self.debt > self.tail(scale).wrapping_add(lesser * (step >> 1))
+            self.is_cut(rank) || self.debt > self.tail(scale).wrapping_add(lesser * (step >> 1))
         } else {
             self.runs(unit, scale)
         };
-        if picked && self.cut == 0 && rank.is_reference() {
+        if picked && !self.is_cut(rank) && rank.is_reference() {
             self.cut = rank.0.max(Rank::REFERENCE.0);
         }
         (self.dropping, self.active) = (picked.into(), 1);
+    }
+
+    #[inline(always)]
+    fn is_cut(&self, rank: Rank) -> bool {
+        self.cut.wrapping_sub(1) < rank.0.max(Rank::REFERENCE.0)
     }
 
     /// The debt at which the rest of the group goes.
@@ -154,7 +162,7 @@ impl Cutter {
     /// Whether a stream without known groups is in a run.
     #[inline(always)]
     fn runs(&mut self, unit: &Unit, scale: &Scale) -> bool {
-        if self.cut != 0 {
+        if self.is_cut(Rank::REFERENCE) {
             // Where there are refresh points, nothing before the next can be shown.
             let refreshes = scale.epoch.wrapping_sub(self.refresh) < CYCLE / 2 && self.refresh != 0;
             // Nor can anything before the next key frame. If that would show, the run lasts until

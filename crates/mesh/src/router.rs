@@ -15,8 +15,8 @@ use crate::allowance::Demands;
 use crate::enforce::{Enforcer, Orders};
 use crate::exchange::mail::{Delivery, Message};
 use crate::exchange::neighbors::HELLO;
-use crate::exchange::records::{Complaint, Load, Request, Tally, put};
-use crate::exchange::{Counts, Exchange, Neighbor, Outgoing};
+use crate::exchange::records::{Cause, Complaint, Load, Request, Tally, put, short_id};
+use crate::exchange::{Counts, Exchange, Invitation, Neighbor, Outgoing};
 use crate::groups::{Branches, Groups, Setting};
 use crate::level::{Epoch, Health, Level, Observation, Paper};
 use crate::measure::radio::{Radios, Readings};
@@ -153,8 +153,8 @@ impl Router {
         // Copies fare as unicast does.
         let is_group = is_group && !self.groups.note_copies(now, group, interval);
         let sender = (!is_group).then_some(interval.from.mac);
-        let millis =
-            u16::from(self.policy.terms(&meter.entry).max_delay) * Terms::DELAY_UNIT_MILLIS;
+        let terms = self.policy.terms(&meter.entry);
+        let millis = u16::from(terms.max_delay) * Terms::DELAY_UNIT_MILLIS;
         let hop = Observation {
             id,
             meter,
@@ -165,6 +165,7 @@ impl Router {
                 is_group,
             },
             max_delay: (millis > 0).then(|| Seconds(f32::from(millis) / 1000.0)),
+            weight: f32::from(terms.weight) / 256.0,
             member: is_member && self.policy.enforces(Law::Level),
         };
         self.level.observe(&hop);
@@ -207,11 +208,11 @@ impl Router {
         self.enforcer = enforcer;
         let busy =
             self.enforcer.marker.busy_ports(now) * u8::from(self.policy.enforces(Law::Level));
+        let is_wanted = |(from, it): &(NeighborKey, Invitation)| {
+            busy >> (from.port % 8) & 1 == 1 || it.calls && self.policy.enforces(Law::Level)
+        };
         let invitations = self.level.invitations();
-        (self.exchange).invite(
-            now,
-            invitations.filter(|(from, _)| busy >> (from.port % 8) & 1 == 1),
-        );
+        (self.exchange).invite(now, invitations.filter(is_wanted));
         self.flows.open();
         Orders { expired, ..orders }
     }
@@ -441,10 +442,21 @@ impl Router {
         )
     }
 
-    /// Whether a departing flow with congestion control is being held back.
-    pub fn is_slowed(&self, meter: &Meter) -> bool {
-        let limiter = self.enforcer.limits.get(meter.entry.tuple.id());
-        limiter.is_some_and(|limiter| limiter.is_holding())
+    /// The complaint for which a departing flow with congestion control is being held back here.
+    pub fn slowed_for(&self, meter: &Meter) -> Option<Complaint> {
+        self.enforcer.policing.held_by(meter.entry.tuple.id())
+    }
+
+    /// Whether the neighbours are being asked to give a flow with congestion control more air.
+    pub fn is_short_of_air(&self, meter: &Meter) -> bool {
+        let id = short_id(meter.entry.tuple.id());
+        let asks = |c: &Complaint| c.cause == Cause::Share && !c.scope.is_local;
+        self.complaints().any(|c| c.subject == id && asks(c))
+    }
+
+    /// Whether a flow has congestion control.
+    pub fn responds(&self, meter: &Meter) -> bool {
+        self.flows.responds(meter)
     }
 
     pub fn complaints(&self) -> impl Iterator<Item = &Complaint> {

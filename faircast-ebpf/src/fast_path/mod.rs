@@ -75,7 +75,7 @@ fn at_once<H: Header, F: Frame>(frame: F, mut ip: H, flow: &mut Flow) -> Option<
     {
         return hand_over(frame, &exit);
     }
-    flow.rx.count(frame.segments(), len);
+    flow.rx.count(frame.offer(len));
     if leaves_here && !shortcut::thin(frame, flow, len, tos) {
         return Some(F::DROP);
     }

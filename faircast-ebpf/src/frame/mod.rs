@@ -10,6 +10,7 @@ use core::hint::black_box;
 use core::mem::MaybeUninit;
 
 use faircast_common::Mac;
+use faircast_common::flow::Offer;
 use faircast_common::header::Header;
 use faircast_common::stage::Stage;
 use faircast_common::stamp::Be16;
@@ -105,6 +106,12 @@ pub trait Frame: Copy {
     #[inline(always)]
     fn is_aggregate(self) -> bool {
         self.segment_len() != 0
+    }
+
+    /// For an IP packet of `len` bytes.
+    #[inline(always)]
+    fn offer(self, len: u32) -> Offer {
+        Offer::new(len, self.segments(), self.segment_len())
     }
 
     #[inline(always)]

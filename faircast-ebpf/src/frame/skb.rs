@@ -167,16 +167,6 @@ impl Skb {
         self.store_with(0, ethernet, super::ETHERNET, 0)
     }
 
-    /// Replaces a 16-bit field that the transport checksum at `checksum` covers.
-    #[inline(always)]
-    pub fn replace(self, field: u32, checksum: u32, old: u16, new: u16) {
-        let (old, new) = (old.to_be(), new.to_be());
-        if self.pull(checksum + 2) && self.store_with(field, &new, 2, 0) {
-            // SAFETY: the helper checks the offset.
-            unsafe { helpers::bpf_l4_csum_replace(self.0, checksum, old.into(), new.into(), 2) };
-        }
-    }
-
     #[inline(always)]
     pub fn set_destination(self, mac: &Mac) -> bool {
         self.store_with(0, mac, size_of::<Mac>() as u32, 0)

@@ -107,7 +107,7 @@ impl Playback {
                 && ends(meter)
                 && !self.dismissed.contains_key(key)
                 && self.read.iter().all(|video| video.key != **key)
-                && router.classes().terms(&meter.entry.tuple).format != Format::Opaque as u8
+                && Format::from_byte(router.classes().terms(&meter.entry.tuple).format).is_read()
         };
         let mut waiting = Vec::from_iter(router.meters().iter().filter(is_waiting));
         while self.read.len() < MAX_READ as usize

@@ -82,6 +82,7 @@ enum Payload {
     H265,
     #[serde(alias = "mpeg-ts")]
     Mpegts,
+    Video,
 }
 
 impl Payload {
@@ -92,6 +93,7 @@ impl Payload {
             Self::H264 => "h264",
             Self::H265 => "h265",
             Self::Mpegts => "mpegts",
+            Self::Video => "video",
         }
     }
 }
@@ -326,6 +328,7 @@ impl Class {
             Some(Payload::H264) => Format::H264,
             Some(Payload::H265) => Format::H265,
             Some(Payload::Mpegts) => Format::MpegTs,
+            Some(Payload::Video) => Format::Video,
         };
         kernel::Class {
             src: self.source.map(Network::prefix).unwrap_or_default(),

@@ -205,7 +205,7 @@ impl Config {
                 .name
                 .clone()
                 .unwrap_or_else(|| format!("class-{number}")),
-            None if number == Terms::TUNNEL.number => "tunnel".to_owned(),
+            None if number == Terms::TUNNEL => "tunnel".to_owned(),
             None => "default".to_owned(),
         }
     }

@@ -13,6 +13,7 @@ mod mesh;
 mod metrics;
 mod privileges;
 mod reload;
+mod tcp;
 mod trial;
 
 use std::net::{Ipv4Addr, UdpSocket};

@@ -9,15 +9,19 @@ use crate::stream::{LIVE, RTP, Stream, ffmpeg, select};
 use crate::viewer::{Packing, TS};
 
 #[test]
-fn video_in_a_tunnel_is_not_ruined() -> Result<()> {
+fn video_in_a_tunnel_is_not_ruined_once_a_class_names_it() -> Result<()> {
     let rtp = Stream::film(Packing::H264, &format!("{LIVE} -g 25 {RTP}"))?;
     let full = "-flush_packets 0 -f mpegts udp://127.0.0.1:5004?pkt_size=1316";
     let ts = Stream::film(TS, &format!("{LIVE} -g 25 {full}"))?;
     Router::with(|router| {
         for (what, stream) in [("RTP", rtp), ("MPEG-TS in datagrams of one size", ts)] {
-            stream
-                .encrypted_from(0)
-                .check(router, what, Content::Unknown, 0.55)?;
+            stream.encrypted_from(0).check_as(
+                Format::Video,
+                router,
+                what,
+                Content::Unknown,
+                0.55,
+            )?;
         }
         Ok(())
     })
@@ -47,7 +51,7 @@ fn what_blind_thinning_keeps() -> Result<()> {
                         shown(&|n| n % cycle * 100 < cycle * (100 - level))?
                     );
                 }
-                let own = stream.thin_from(router, 0, level as u16, Format::Opaque)?;
+                let own = stream.thin_from(router, 0, level as u16, Format::Video)?;
                 println!(" {:.2} |", own.shown);
                 assert!((own.taken - level as f64 / 100.0).abs() < 0.05);
                 assert!(own.shown > evenly);

@@ -118,8 +118,20 @@ impl Stream {
         content: Content,
         least: f64,
     ) -> Result<Vec<bool>> {
+        self.check_as(Format::Auto, router, what, content, least)
+    }
+
+    /// The same, in a class that names a `format`.
+    pub fn check_as(
+        &self,
+        format: Format,
+        router: &mut Router,
+        what: &str,
+        content: Content,
+        least: f64,
+    ) -> Result<Vec<bool>> {
         let joined = self.sent.len() / self.seconds / 3;
-        let outcome = self.thin_from(router, joined, LEVEL, Format::Auto)?;
+        let outcome = self.thin_from(router, joined, LEVEL, format)?;
         let Outcome { taken, shown, .. } = outcome;
         println!(
             "{what}: {:?}, {taken:.2} taken, {shown:.2} shown",

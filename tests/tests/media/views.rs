@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use faircast_tests::binaries;
 use faircast_tests::daemon::{Daemon, wait_until};
 use faircast_tests::line::{Line, sh};
+use faircast_tests::scratch::Scratch;
 use serde_json::{Value, json};
 
 use crate::record::{Datagram, record, replay};
@@ -81,7 +82,11 @@ fn flows_status_and_doctor_say_what_a_flow_was_taken_for() -> Result<()> {
         "tc qdisc add dev east root tbf rate 550kbit burst 3000 latency 300ms",
     )?;
     let faircastd = binaries::path("faircastd")?;
-    let router = Daemon::start(&faircastd, &line.router, "--iface east")?;
+    let scratch = Scratch::new()?;
+    let config = scratch.join("config");
+    std::fs::write(&config, "[[class]]\nport = 5003\npayload = 'video'\n")?;
+    let arguments = format!("--iface east --config {}", config.display());
+    let router = Daemon::start(&faircastd, &line.router, &arguments)?;
     let sink = Daemon::start(&faircastd, &line.sink, "--iface eth0")?;
     sink.wait_for_neighbors(1)?;
     let socket = &line.source.enter(|| Ok(UdpSocket::bind("0.0.0.0:5000")?))?;

@@ -3,12 +3,12 @@
 use std::net::IpAddr;
 
 use anyhow::Result;
-use faircast_common::control::{Directive, Port};
-use faircast_common::share::Share;
+use faircast_common::control::Port;
 use faircast_common::tuple::mix;
 use faircast_tests::packet::{Family, Packet, Stamp, TCP};
 use faircast_tests::rig::{self, EAST, Hook, Rig, WEST, forwarded};
 
+use crate::responsive;
 use crate::row::{self, Row, first_stamp, raw, row};
 
 #[test]
@@ -192,8 +192,8 @@ fn forwarding_rows(family: Family) -> Vec<Row> {
         origin_time: 5000,
         ..second
     };
-    let capable = udp.with(|p| p.ecn = 2);
-    let signalled = capable.clone();
+    let capable = responsive::full(&udp).with(|p| p.ecn = 2);
+    let policed = capable.clone();
     vec![
         forwards("a datagram", &udp).leaves(&udp, |f| (f.rx.packets, f.tx.sent), (3, 2)),
         forwards("the next one", &udp)
@@ -246,16 +246,10 @@ fn forwarding_rows(family: Family) -> Vec<Row> {
             .following(Hook::Xdp, &udp)
             .dropped(),
         known("marking", &capable)
-            .given(move |rig| {
-                let signal = Directive {
-                    level: Share::ALL,
-                    action: Directive::SIGNAL,
-                    ..Directive::default()
-                };
-                rig.direct(&signalled, signal)
-            })
+            .given(move |rig| rig.direct(&policed, responsive::policed()))
+            .following(Hook::Xdp, &capable)
             .redirected()
-            .gives(&out.with(|p| p.ecn = 3)),
+            .gives(&responsive::full(&out).with(|p| p.ecn = 3)),
     ]
 }
 
@@ -296,23 +290,10 @@ fn unfinished_rows(family: Family) -> Vec<Row> {
         .iter()
         .map(|(what, packet)| uncounted(what, packet))
         .collect();
-    let ack = udp.with(|p| p.protocol = TCP);
-    let capped = ack.clone();
     rows.extend([
         row("a new flow", Hook::Xdp, &udp).untracked(),
         uncounted("an expired lease", &udp).unleased(),
         uncounted("a driver that takes no redirect", &udp).given(flags(EAST, 0)),
-        known("a window to cap", &ack)
-            .given(move |rig| {
-                rig.direct(
-                    &capped,
-                    Directive {
-                        window: 9,
-                        ..Directive::default()
-                    },
-                )
-            })
-            .following(Hook::Xdp, &ack),
     ]);
     if family == Family::V4 {
         let mut damaged = udp.frame();

@@ -64,6 +64,7 @@ fn arriving_rows(family: Family) -> Vec<Row> {
     vec![
         probe("for UDP", &udp),
         probe("for TCP", &tcp),
+        row("a TTL of 0 alone", Hook::In(WEST), &tcp.with(|p| p.ttl = 0)).untracked(),
         raw("cut short", Hook::In(WEST), udp.frame()[..90].to_vec()).untracked(),
         row(
             "none for a neighbour that cannot read it",

@@ -1,29 +1,67 @@
-//! Flows with congestion control of their own: marks and windows, where media gets drops.
+//! Flows with congestion control of their own: a policer, where media gets thinned.
 
 use anyhow::Result;
 use faircast_common::control::Directive;
 use faircast_common::share::Share;
 use faircast_tests::packet::{Family, Packet, TCP};
-use faircast_tests::rig::{self, Hook, WEST};
+use faircast_tests::rig::{self, Hook};
 
 use crate::row::{self, Row, row};
 
-#[test]
-fn signalling() -> Result<()> {
-    row::check(signal_rows)
+/// One full packet overdraws this bucket, for nearly a second.
+pub fn policed() -> Directive {
+    Directive {
+        rate: 750,
+        ..Directive::default()
+    }
+}
+
+pub fn full(packet: &Packet) -> Packet {
+    packet.with(|p| p.payload.resize(1380, 0))
 }
 
 #[test]
-fn window_cap() -> Result<()> {
-    row::check(window_rows)
+fn policing() -> Result<()> {
+    row::check(policing_rows)
 }
 
-fn directed(what: &str, hook: Hook, packet: &Packet, directive: Directive) -> Row {
+#[test]
+fn only_what_does_not_back_off_is_thinned() -> Result<()> {
+    row::check(thinning_rows)
+}
+
+fn directed(what: &str, packet: &Packet, directive: Directive) -> Row {
     let flow = packet.clone();
-    row(what, hook, packet).given(move |rig| rig.direct(&flow, directive))
+    row(what, Hook::Out, packet).given(move |rig| rig.direct(&flow, directive))
 }
 
-fn signal_rows(family: Family) -> Vec<Row> {
+fn ecn(packet: &Packet, ecn: u8) -> Packet {
+    packet.with(|p| p.ecn = ecn)
+}
+
+fn policing_rows(family: Family) -> Vec<Row> {
+    let udp = full(&rig::leaving(family));
+    let tcp = udp.with(|p| p.protocol = TCP);
+    let mut rows = Vec::new();
+    for flow in [udp, tcp] {
+        let over =
+            |what, packet: &Packet| directed(what, packet, policed()).following(Hook::Out, &flow);
+        let marked = ecn(&flow, 3);
+        rows.extend([
+            directed("within the rate", &flow, policed()),
+            (over("over it", &flow).dropped()).leaves(&flow, |f| f.tx.dropped[0], 1),
+            (over("ECT(0)", &ecn(&flow, 2)).gives(&marked)).leaves(&flow, |f| f.tx.marked, 1),
+            over("ECT(1)", &ecn(&flow, 1)).gives(&marked),
+            over("marked already", &marked),
+            (over("deaf to marks", &marked).following(Hook::Out, &marked)).dropped(),
+            over("a small packet", &flow.with(|p| p.payload.truncate(160))),
+            over("an expired lease", &flow).unleased(),
+        ]);
+    }
+    rows
+}
+
+fn thinning_rows(family: Family) -> Vec<Row> {
     let udp = rig::leaving(family).with(|p| p.dscp = 34);
     let tcp = udp.with(|p| p.protocol = TCP);
     let always = |action| Directive {
@@ -31,89 +69,18 @@ fn signal_rows(family: Family) -> Vec<Row> {
         action,
         ..Directive::default()
     };
-    let signal =
-        |what, packet: &Packet| directed(what, Hook::Out, packet, always(Directive::SIGNAL));
-    let ecn = |packet: &Packet, ecn| packet.with(|p| p.ecn = ecn);
     let quic = udp.with(|p| p.payload[..5].copy_from_slice(&[0xc3, 0, 0, 0, 1]));
     let fallback = |what, packet: &Packet| row(what, Hook::Out, packet).at_level(100);
     vec![
-        signal("ECT(0)", &ecn(&udp, 2)).gives(&ecn(&udp, 3)).leaves(
-            &udp,
-            |f| (f.tx.marked, f.tx.sent),
-            (1, 1),
-        ),
-        signal("ECT(1)", &ecn(&udp, 1)).gives(&ecn(&udp, 3)),
-        signal("later in the epoch", &ecn(&udp, 2))
-            .following(Hook::Out, &ecn(&udp, 2))
-            .gives(&ecn(&udp, 3)),
-        signal("marked already", &ecn(&udp, 3)),
-        signal("TCP with ECN", &ecn(&tcp, 2)).gives(&ecn(&tcp, 3)),
-        signal("a mark is no loss", &ecn(&udp, 3)).leaves(&udp, |f| f.tx.survival, 255),
-        signal("UDP without", &udp)
-            .dropped()
-            .leaves(&udp, |f| f.tx.survival, 0),
-        signal("TCP without", &tcp),
-        signal("an expired lease", &ecn(&udp, 2)).unleased(),
-        directed(
-            "TCP, told to thin",
-            Hook::Out,
-            &tcp,
-            always(Directive::LEVEL),
-        ),
-        directed(
-            "TCP, told to compound",
-            Hook::Out,
-            &tcp,
-            always(Directive::COMPOUND),
-        )
-        .following(Hook::Out, &tcp),
-        directed(
-            "ECN, found not to respond",
-            Hook::Out,
-            &ecn(&udp, 2),
-            always(Directive::LEVEL),
-        )
-        .dropped(),
+        directed("TCP, told to thin", &tcp, always(Directive::LEVEL)),
+        directed("TCP, told to compound", &tcp, always(Directive::COMPOUND))
+            .following(Hook::Out, &tcp),
+        directed("ECN, told to thin", &ecn(&udp, 2), always(Directive::LEVEL)).dropped(),
         fallback("ECN is not thinned unasked", &ecn(&udp, 2)),
         fallback("nor is QUIC by its handshake", &quic),
         fallback("nor after its handshake", &udp)
             .following(Hook::Out, &quic)
             .at_level(100),
         fallback("nor by its port", &udp.with(|p| p.ports[1] = 443)),
-    ]
-}
-
-fn window_rows(family: Family) -> Vec<Row> {
-    const CAP: u16 = 1000;
-    let ack = rig::arriving(family).with(|p| p.protocol = TCP);
-    let directive = Directive {
-        window: CAP,
-        ..Directive::default()
-    };
-    let spared = |what, packet: &Packet| directed(what, Hook::In(WEST), packet, directive);
-    let capped =
-        |what, packet: &Packet| spared(what, packet).gives(&packet.with(|p| p.window = CAP));
-    let options = |parts: &[&[u8]]| ack.with(|p| p.tcp_options = parts.concat());
-    let timestamps = [1, 1, 8, 10, 0, 0, 0, 1, 0, 0, 0, 2];
-    let sack = [1, 1, 5, 10, 0, 0, 0, 3, 0, 0, 0, 4];
-    vec![
-        capped("an acknowledgement", &ack).leaves(&ack, |f| f.rx.window, ack.window),
-        capped("the next", &ack).following(Hook::In(WEST), &ack),
-        capped("timestamps", &options(&[&timestamps])),
-        capped("timestamps and SACK", &options(&[&timestamps, &sack])),
-        spared("a smaller window", &ack.with(|p| p.window = CAP - 1)),
-        spared("a closed window", &ack.with(|p| p.window = 0)),
-        spared(
-            "SYN, whose window is not scaled",
-            &ack.with(|p| p.tcp_flags = 0x12),
-        ),
-        spared("RST", &ack.with(|p| p.tcp_flags = 0x14)),
-        spared("an MD5 signature", &options(&[&[1, 1, 19, 18], &[7; 16]])),
-        spared(
-            "TCP-AO after timestamps",
-            &options(&[&timestamps, &[29, 16], &[7; 14]]),
-        ),
-        spared("an expired lease", &ack).unleased(),
-        spared("UDP", &rig::arriving(family)),
     ]
 }

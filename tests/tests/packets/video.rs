@@ -298,7 +298,11 @@ fn ciphertext_loses_whole_frames_in_long_runs() -> Result<()> {
             let srtp = (0..12_000).map(|n| {
                 let mut body = [0; 600];
                 random.fill(&mut body);
-                carrying(Family::V4, rtp(n / 4, &body))
+                // A frame ends in a packet of odd size.
+                carrying(
+                    Family::V4,
+                    rtp(n / 4, &body[usize::from(n % 4 == 3) * 50..]),
+                )
             });
             let dropped = &drops(rig, srtp)?[800..];
             let loss = percent(dropped);

@@ -1,7 +1,7 @@
 //! Follows one flow, and says what each of its packets is.
 
 pub(super) mod frames;
-mod sequel;
+mod predict;
 
 use core::hint::black_box;
 
@@ -18,13 +18,12 @@ use crate::tuple::{DSCP_EF, extra_precedence};
 const FIRST_DYNAMIC: u8 = 35;
 /// Packets that show nothing of interest, after which a flow is left unread until it is woken.
 const ATTENTION: u8 = 64;
-/// A frame ends in a packet of odd size. Each change of size adds `CHANGE` to a score, and each
-/// packet takes one off, so frames of up to 256 packets keep it above `VARIED`.
+/// Each change of size adds `CHANGE` to a score, and each packet takes one off. Frames end in a packet
+/// of odd size, so those of up to 256 packets keep it above `VARIED`.
 const CHANGE: u16 = 128;
 const VARIED: u16 = 4 * CHANGE;
-/// MPEG-TS in a tunnel may fill every datagram alike, with at least so many bytes.
-const SEVEN_CELLS: u32 = 7 * 188;
-/// Packets for which a change of drop precedence shows a flow to be layered: more than any key frame.
+/// Packets for which two changes of drop precedence show a flow to be layered: more than any key frame.
+/// One alone may be a firewall's.
 const LAYERED: u16 = 4096;
 
 /// What a flow has been taken for.
@@ -45,9 +44,9 @@ pub enum Content {
     Control,
     /// Its packets differ in drop precedence.
     Layers,
-    /// It cannot be read, and may be video.
+    /// It cannot be read, and its packets vary in size.
     Unknown,
-    /// It cannot be read, and its packets are all of one size, with no sign of video.
+    /// It cannot be read, and its packets are all of one size.
     Steady,
 }
 
@@ -64,6 +63,8 @@ const NOTHING: u8 = 0;
 const STRANGER: u8 = 1;
 const KNOWN: u8 = 2;
 const CELLS: u8 = 3;
+/// Sound, or padding alone, in a stream of pictures.
+const ASIDE: u8 = 4;
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
@@ -106,14 +107,18 @@ impl Inspector {
     /// Leaves in [`Self::unit`] what the flow's next packet is.
     #[inline(always)]
     pub fn read<P: Payload + ?Sized>(&mut self, format: Format, dscp: u8, payload: &P) {
-        self.sample(format as u8, payload);
+        self.sample(format, payload);
         settle(self);
         self.measure(dscp, payload.size());
         settle(self);
-        if format != Format::Opaque {
+        if format == Format::Video {
+            self.unit.role = Role::BLIND;
+        } else if format.is_read() {
             self.envelope.open(payload);
             settle(self);
             self.find_track(format as u8, payload.size());
+            settle(self);
+            self.set_aside(payload);
             settle(self);
             self.read_cells(payload);
             settle(self);
@@ -126,7 +131,7 @@ impl Inspector {
         }
         self.claim(dscp);
         settle(self);
-        self.conclude(format as u8, dscp);
+        self.conclude(dscp);
         settle(self);
         self.predict();
     }
@@ -155,6 +160,11 @@ impl Inspector {
     }
 
     #[inline(always)]
+    pub fn has_pictures(&self) -> bool {
+        self.video != 0
+    }
+
+    #[inline(always)]
     pub fn is_webrtc(&self) -> bool {
         self.carriers & Envelope::ICE != 0 && self.video != 0
     }
@@ -165,8 +175,8 @@ impl Inspector {
     }
 
     #[inline(always)]
-    fn sample<P: Payload + ?Sized>(&mut self, format: u8, payload: &P) {
-        if format != Format::Opaque as u8 {
+    fn sample<P: Payload + ?Sized>(&mut self, format: Format, payload: &P) {
+        if format.is_read() {
             let tail = payload.byte(payload.size().wrapping_sub(1));
             self.noise = self.noise << 1 | u8::from(tail != self.tail);
             self.tail = tail;
@@ -182,23 +192,18 @@ impl Inspector {
     /// Takes in what shows without reading the packet.
     #[inline(always)]
     fn measure(&mut self, dscp: u8, size: u32) {
-        let changed = size != self.unit.size.into() || size >= SEVEN_CELLS && self.is_noise();
+        let changed = size != self.unit.size.into();
         self.variety =
             (self.variety.saturating_sub(1) + CHANGE * u16::from(changed)).min(2 * VARIED);
         // Counted from 1, so that the first packet is no change.
         let precedence = 1 + extra_precedence(dscp);
         self.layered = match self.precedence != 0 && self.precedence != precedence {
-            true => LAYERED,
+            true => (self.layered + LAYERED).min(2 * LAYERED),
             false => self.layered.saturating_sub(1),
         };
         self.precedence = precedence;
         self.unit = Unit {
             size: size as u16,
-            role: if self.variety > VARIED {
-                Role::BLIND
-            } else {
-                Role::MARKED
-            },
             claim: if size <= SMALL {
                 Claim::SMALL
             } else {
@@ -246,7 +251,7 @@ impl Inspector {
             };
             *track = Track::new(envelope, named);
             if named == Codec::UNKNOWN {
-                track.follow(envelope, size);
+                track.follow(envelope, size, false);
                 return;
             }
         }
@@ -257,15 +262,41 @@ impl Inspector {
                 self.unit.claim = Claim::NONE;
             }
         } else {
-            self.place = track.follow(envelope, size);
+            self.place = track.follow(envelope, size, self.variety > CHANGE);
             self.route = KNOWN;
+        }
+    }
+
+    /// Some cameras send an MPEG program stream, with each piece of sound at the start of a packet.
+    #[inline(always)]
+    fn set_aside<P: Payload + ?Sized>(&mut self, payload: &P) {
+        const PACK: u64 = 0x0000_01ba;
+        const AUDIO: u64 = 0x0000_01c0;
+        if self.route != KNOWN || !self.envelope.has(Envelope::RTP) {
+            return;
+        }
+        let start = u32::from(self.place.start);
+        let is_aside = match self.tracks[self.slot()].belief.codec {
+            Codec::UNKNOWN => {
+                let (first, stuffing) = (payload.word(start) >> 32, payload.byte(start + 13) & 7);
+                let header = (14 + u32::from(stuffing)) * u32::from(first == PACK);
+                payload.word(start + header) >> 32 & !0x1f == AUDIO
+            }
+            _ => {
+                self.envelope.has(Envelope::PADDED)
+                    && start + u32::from(self.tail) >= payload.size()
+            }
+        };
+        if is_aside {
+            self.route = ASIDE;
         }
     }
 
     #[inline(always)]
     fn read_cells<P: Payload + ?Sized>(&mut self, payload: &P) {
         let known = self.route == KNOWN;
-        if self.route == NOTHING || known && self.tracks[self.slot()].belief.codec != Codec::UNKNOWN
+        if matches!(self.route, NOTHING | ASIDE)
+            || known && self.tracks[self.slot()].belief.codec != Codec::UNKNOWN
         {
             return;
         }
@@ -308,15 +339,21 @@ impl Inspector {
             self.demux.describe(&self.reader.signs, &mut self.unit);
             return;
         }
-        let wrapped = self.envelope.has(Envelope::RIST) || self.route == KNOWN;
-        if self.envelope.has(Envelope::RTP) && self.route == KNOWN {
-            self.unit.role = Role::MARKED;
+        if self.route == ASIDE {
+            self.unit.set(Role::SIDE, Rank::ESSENTIAL);
+            return;
+        }
+        if self.route == KNOWN {
             let track = &mut self.tracks[self.slot()];
             track.describe(&mut self.reader.signs, &mut self.unit, &self.place);
             settle(self);
             self.find_original();
-        } else if wrapped && self.route != NOTHING {
-            // SRT and RIST carry video, even when they hide it.
+            settle(self);
+        }
+        // SRT and RIST carry video, even when they hide its frames.
+        let is_srt = self.envelope.has(Envelope::SRT) && self.route == KNOWN;
+        let is_rist = self.envelope.has(Envelope::RIST) && self.route == STRANGER;
+        if (is_srt || is_rist) && self.unit.role == Role::MARKED {
             self.unit.role = Role::BLIND;
         }
     }
@@ -324,7 +361,8 @@ impl Inspector {
     /// Gives a retransmission in a stream of its own to the stream that it repairs.
     #[inline(always)]
     fn find_original(&mut self) {
-        if self.tracks[self.slot()].belief.codec != Codec::UNKNOWN {
+        let is_read = self.tracks[self.slot()].belief.codec != Codec::UNKNOWN;
+        if is_read || !self.envelope.has(Envelope::RTP) {
             return;
         }
         for (slot, track) in (0..).zip(&self.tracks) {
@@ -356,21 +394,27 @@ impl Inspector {
     }
 
     #[inline(always)]
-    fn conclude(&mut self, format: u8, dscp: u8) {
+    fn conclude(&mut self, dscp: u8) {
         let (unit, envelope) = (&mut self.unit, &self.envelope);
-        let (tracked, control) = (self.route == KNOWN, envelope.has(Envelope::CONTROL));
+        let (tracked, control) = (
+            matches!(self.route, KNOWN | ASIDE),
+            envelope.has(Envelope::CONTROL),
+        );
         let rtp = envelope.has(Envelope::RTP);
         if unit.role == Role::PICTURE && tracked {
             self.video = unit.track + 1;
         }
-        // A sender that marks its layers knows best, unless a class names the codec.
-        if self.layered != 0 && self.route != CELLS && format <= Format::Opaque as u8 {
+        // Frames that can be read tell more than any marks.
+        let slot = black_box(usize::from(unit.track)) % TRACKS;
+        let is_read = self.route == CELLS || self.tracks[slot].belief.codec != Codec::UNKNOWN;
+        if self.layered > LAYERED && !is_read {
             unit.set(Role::MARKED, Unit::marked(dscp).rank);
         }
         let certain =
             Envelope::ICE | Envelope::RIST | (Envelope::SRT * u8::from(self.route >= KNOWN));
         self.carriers |= envelope.flags & certain;
-        self.rtp = self.rtp << 1 | u8::from(rtp && (tracked || unit.role == Role::LATE));
+        self.rtp = self.rtp << 1
+            | u8::from((rtp || unit.role == Role::PICTURE) && (tracked || unit.role == Role::LATE));
         self.data = self.data << 1 | u8::from(!control);
         let dull = unit.role == Role::MARKED && !control && !tracked && self.route != CELLS;
         // From 1, because a flow is searched for MPEG-TS only when it has just been woken.
@@ -384,7 +428,7 @@ impl Inspector {
         match video.map(|track| track.belief.codec) {
             _ if self.precedence == 0 => Content::Pending,
             _ if self.demux.is_alive() => Content::MpegTs,
-            _ if self.layered != 0 && self.unit.role == Role::MARKED => Content::Layers,
+            _ if self.layered > LAYERED && self.unit.role == Role::MARKED => Content::Layers,
             Some(Codec::H264) => Content::H264,
             Some(Codec::H265) => Content::H265,
             Some(Codec::VP8) => Content::Vp8,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use faircast_common::Mac;
 use faircast_common::class::Classes;
-use faircast_common::control::{Directive, Peer};
+use faircast_common::control::Peer;
 use faircast_common::fan;
 use faircast_common::flow::{Flow, Offer, Route, Tx, Verdict};
 use faircast_common::header::{Header, Ipv4};
@@ -15,7 +15,7 @@ use faircast_common::tuple::Tuple;
 use faircast_mesh::{Orders, Router};
 
 use super::ends::Message;
-use super::tcp::Segment;
+use super::tcp::{MSS, Segment};
 
 pub const MTU: u16 = 1500;
 /// The same in IPv6.
@@ -49,6 +49,15 @@ pub struct Packet {
 impl Packet {
     pub fn tos(&self) -> u8 {
         self.dscp << 2 | self.ecn
+    }
+
+    fn offer(&self) -> Offer {
+        match self.content {
+            Content::Tcp(burst) if burst.count() > 1 => {
+                Offer::new(self.len.into(), burst.count(), MSS)
+            }
+            _ => Offer::single(self.len.into()),
+        }
     }
 
     /// Undoes a rewrite. True if a queue had marked the packet meanwhile.
@@ -103,24 +112,15 @@ impl Kernel {
     pub fn arrive(&mut self, now: Duration, packet: &mut Packet, from: Mac) {
         let is_marked = packet.restore();
         let (id, epoch) = (packet.tuple.id(), self.orders.epoch);
-        let cap = self.orders.directives.get(&id).map_or(0, |d| d.window);
         let flow = self.entry(id, packet.tuple);
-        flow.rx.count(1, packet.len.into());
+        flow.rx.count(packet.offer());
         flow.rx.marked = flow.rx.marked.wrapping_add(is_marked.into());
         if flow.rx.epoch != epoch {
             flow.rx.begin(epoch);
             flow.rx.port = 1;
-            if let Content::Tcp(segment) = &packet.content {
-                (flow.rx.window, flow.rx.window_cap) = (segment.window(), cap);
-            }
         }
         if let Some(stamp) = packet.stamp {
             flow.sample(stamp, from, now.as_nanos() as u64, epoch);
-        }
-        if let Content::Tcp(segment) = &mut packet.content
-            && flow.rx.window_cap != 0
-        {
-            segment.cap_window(flow.rx.window_cap);
         }
     }
 
@@ -158,20 +158,16 @@ impl Kernel {
                 next_hop,
                 peer,
                 upstream: rx.survival(epoch),
-                directive: directive.unwrap_or(Directive::fallback(level, flow)),
+                directive: directive.unwrap_or(flow.fallback(level)),
             };
             flow.refresh(&route, STAMP_LEN);
         }
         flow.inspect(packet.dscp, payload);
-        let offer = Offer {
-            packets: match packet.content {
-                Content::Tcp(burst) => burst.count(),
-                _ => 1,
-            },
-            bytes: packet.len.into(),
-            ecn_capable: packet.ecn != 0,
+        let verdict = match flow.tx.has(Tx::POLICED) && is_leased {
+            true => flow.police(packet.offer(), packet.ecn != 0, now.as_nanos() as u64),
+            false => flow.admit(packet.offer(), || is_leased),
         };
-        match flow.admit(offer, || is_leased) {
+        match verdict {
             Verdict::Pass => {}
             Verdict::Mark => packet.ecn = CE,
             Verdict::Drop => return None,

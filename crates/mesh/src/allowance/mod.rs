@@ -1,10 +1,13 @@
 //! The third stage: what the complaints in force leave to each departing flow. It keeps no state, and
 //! knows nothing of the kernel's ways to enforce that.
 
+mod ceiling;
+
 use faircast_common::class::Terms;
 use faircast_common::share::Share;
 
-use crate::exchange::records::{self, Complaint, Load, MAX_HOPS, Request};
+pub use self::ceiling::{Ceiling, Hosts};
+use crate::exchange::records::{self, Complaint, Load, MAX_HOPS, Request, Scope};
 use crate::exchange::{Exchange, GroupLosses};
 use crate::level::{NEAR, PEER, Paper};
 use crate::measure::radio::Radios;
@@ -15,6 +18,12 @@ use crate::ports::Ports;
 /// A flow with less than this share of the subject's air is light, and yields less: it would lose much,
 /// and free little (`n-command-post`).
 const LIGHT: f32 = 0.25;
+/// A download gives up rate and a stream gives up its picture. So a stream yields to a download only while
+/// it takes so many times its air, and no more than so much (`n-mixed`).
+const STREAM_WEIGHT: f32 = 6.0;
+const MOST_FOR_A_DOWNLOAD: f32 = 0.35;
+/// The same between two streams, whose rates wander (`n-rtsp`).
+const SLACK: f32 = 1.5;
 
 /// The complaints that this router obeys, gathered once for all flows.
 pub struct Demands<'a> {
@@ -44,6 +53,25 @@ pub struct Owed {
     pub to: Complaint,
 }
 
+/// The flow that a complaint names, if it leaves this router.
+fn sent(flows: &Flows, subject: u32) -> Option<&Meter> {
+    let named = flows
+        .awake()
+        .find(|(key, _)| records::short_id(*key) == subject);
+    named
+        .map(|(_, meter)| meter)
+        .filter(|meter| meter.slot().is_some())
+}
+
+/// How many times the air of a flow that asks for its share a stream may take.
+fn stream_worth(scope: Scope) -> f32 {
+    if scope.is_stream {
+        SLACK
+    } else {
+        STREAM_WEIGHT
+    }
+}
+
 impl<'a> Demands<'a> {
     pub(crate) fn new(
         (flows, radios): (&'a Flows, &'a Radios),
@@ -55,7 +83,8 @@ impl<'a> Demands<'a> {
             Request::ThinLink { .. } => {
                 ports.iter().any(|p| records::short_mac(p.mac) == c.subject)
             }
-            Request::ThinEarlier { .. } | Request::Demote => !ports.has(c.origin),
+            Request::ThinEarlier { .. } => !ports.has(c.origin),
+            Request::Share { scope, .. } => !scope.is_local || sent(flows, c.subject).is_some(),
             Request::Paper { .. } | Request::Relief => false,
         };
         let gossip = &exchange.gossip;
@@ -99,6 +128,12 @@ impl<'a> Demands<'a> {
         let (entry, is_subject) = (&flow.meter.entry, complaint.subject == flow.subject);
         let (is_group, is_towards) = (flow.load.is_group, entry.tx.next_hop == complaint.origin);
         let air = flow.load.over(complaint.load);
+        let for_a_rival = |level: f32| {
+            // A good queue would lose nothing of telemetry that is lighter than the rest.
+            let light = if flow.meter.is_chatter() { PEER } else { LIGHT };
+            let most = 1.0 - light * (1.0 - level) / air;
+            (most > 0.0).then_some(level.min(most))
+        };
         match complaint.request() {
             // A group's other branches keep everything.
             Request::Yield { .. }
@@ -107,16 +142,22 @@ impl<'a> Demands<'a> {
                 None
             }
             Request::Yield { level, .. } if is_subject => Some(level),
-            Request::Yield { level, .. } => {
-                let most = 1.0 - LIGHT * (1.0 - level) / air;
-                (most > 0.0).then_some(level.min(most))
-            }
-            Request::ThinLink { level, .. } => (is_group || is_towards).then_some(level),
+            Request::Yield { level, .. } => for_a_rival(level),
+            Request::ThinLink { level, .. } if is_group => Some(level),
+            Request::ThinLink { level, .. } => for_a_rival(level).filter(|_| is_towards),
             Request::ThinEarlier { level } => (is_subject && is_towards).then_some(level),
-            Request::Demote => (is_subject && is_towards).then_some(0.0),
             Request::Match { level } => (!is_subject && air > PEER).then_some(level),
             Request::Paper { lambda } => {
                 (self.paper.must_yield(entry.tuple.id(), complaint)).then_some(lambda)
+            }
+            Request::Share { headroom, scope } => {
+                let most = if scope.is_stream {
+                    1.0
+                } else {
+                    MOST_FOR_A_DOWNLOAD
+                };
+                let level = 1.0 - stream_worth(scope) * headroom / air;
+                (level > 0.0 && !flow.meter.is_chatter()).then_some(level.min(most))
             }
             Request::Relief => None,
         }
@@ -130,7 +171,7 @@ impl<'a> Demands<'a> {
             .filter_map(|to| self.level(flow, to).map(|level| Owed { level, to: *to }))
     }
 
-    /// The most that a departing flow owes.
+    /// The most that a departing stream owes.
     pub fn of(&self, meter: &Meter) -> Option<Owed> {
         self.complaints.first()?;
         (self.debts(&self.departure(meter))).max_by(|a, b| a.level.total_cmp(&b.level))

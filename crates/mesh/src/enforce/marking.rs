@@ -1,15 +1,14 @@
 //! Which flows cross their next hop in a quick queue, and which as ECN-capable.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use faircast_common::control::{MAX_PORTS, NeighborKey};
 use faircast_common::marking::Marking;
 
 use crate::allowance::Demands;
-use crate::exchange::records::{Complaint, Request};
-use crate::exchange::{Exchange, Invitation};
+use crate::exchange::Exchange;
 use crate::measure::Meter;
 use crate::policy::Mode;
 use crate::units::Rate;
@@ -17,8 +16,6 @@ use crate::units::Rate;
 /// How long a port stays busy after the last complaint. Trouble tends to return, and would otherwise
 /// show only once CoDel had ruined a group of pictures.
 const LINGER: Duration = Duration::from_secs(60);
-/// How long a call that loses packets goes without priority.
-const DEMOTION: Duration = Duration::from_secs(60);
 /// Packets a second and the rate that one port puts in the voice queue, which does not aggregate and
 /// goes before all else: eight calls, or 1 Mbit/s.
 const VOICE_PACKETS: f32 = 400.0;
@@ -30,14 +27,8 @@ const VOICE_ADMIT: u8 = 44;
 pub struct Marker {
     /// By slot: until when its air counts as short.
     pub(crate) busy: [Duration; MAX_PORTS],
-    /// By key: until when a call goes without priority.
-    demoted: BTreeMap<u64, Duration>,
     /// The keys of the flows that have priority.
     quick: BTreeSet<u64>,
-}
-
-fn is_demotion(complaint: &Complaint) -> bool {
-    complaint.request() == Request::Demote
 }
 
 fn is_urgent(demands: &Demands, meter: &Meter) -> bool {
@@ -51,30 +42,16 @@ impl Marker {
 
     pub fn update(&mut self, now: Duration, demands: &Demands) {
         self.note_trouble(now, demands);
-        self.demote_calls(now, demands);
         self.choose_quick(now, demands);
     }
 
     /// A port is busy when its air is complained of, or its own radio's queue overflows.
     fn note_trouble(&mut self, now: Duration, demands: &Demands) {
-        let of_air = demands.complaints.iter().filter(|c| !is_demotion(c));
-        let ports = of_air.fold(0, |all, c| all | c.ports);
+        let ports = demands.complaints.iter().fold(0, |all, c| all | c.ports);
         for (slot, until) in (0..).zip(&mut self.busy) {
             let mut queues = demands.radios.queues(slot);
             if ports >> slot & 1 == 1 || queues.any(|(_, it)| it.dropped + it.marked > 0.0) {
                 *until = now + LINGER;
-            }
-        }
-    }
-
-    /// The quick queues hardly back off. Beside a hidden terminal a call then collides until it runs
-    /// out of tries, and ruins what it collides with. So one that loses packets gives up its priority
-    /// (`n-hidden-call`).
-    fn demote_calls(&mut self, now: Duration, demands: &Demands) {
-        self.demoted.retain(|_, until| now < *until);
-        for (key, meter) in demands.flows.unusual().filter(|(_, meter)| meter.is_call()) {
-            if (demands.debts(&demands.departure(meter))).any(|owed| is_demotion(&owed.to)) {
-                self.demoted.insert(key, now + DEMOTION);
             }
         }
     }
@@ -84,9 +61,8 @@ impl Marker {
     fn choose_quick(&mut self, now: Duration, demands: &Demands) {
         let wanting = demands.flows.unusual().filter_map(|(key, meter)| {
             let is_live = meter.is_sending(now) && !meter.is_multicast();
-            let is_call = meter.is_call() && !self.demoted.contains_key(&key);
             let slot = meter.slot().filter(|_| is_live)?;
-            (is_call || is_urgent(demands, meter)).then_some((key, slot, meter))
+            (meter.is_call() || is_urgent(demands, meter)).then_some((key, slot, meter))
         });
         let mut wanting = Vec::from_iter(wanting);
         wanting.sort_by_key(|(key, _, meter)| {
@@ -117,23 +93,23 @@ impl Marker {
         else {
             return Marking::NONE;
         };
-        let (is_busy, is_quick) = (now < self.busy[slot], self.quick.contains(&key));
         let next_hop = NeighborKey {
             mac: meter.entry.tx.next_hop,
             port: slot as u16,
         };
         let invitation = exchange.neighbors.invitation(now, next_hop);
-        // The voice queue sends no aggregates, so each of a call's packets takes a whole turn. While
-        // turns are short, the video queue is nearly as quick, and costs the others far less.
-        let saves_turns =
-            is_busy && !is_urgent(demands, meter) && meter.entry.tuple.dscp < VOICE_ADMIT;
+        let is_urgent = is_urgent(demands, meter);
+        let is_quick =
+            self.quick.contains(&key) && (is_urgent || invitation.is_some_and(|it| it.calls));
+        // The video queue is nearly as quick, and unlike the voice queue it sends aggregates.
+        let is_voice = is_urgent || meter.entry.tuple.dscp >= VOICE_ADMIT;
         Marking::NONE
-            .with(Marking::VOICE, is_quick && !saves_turns)
-            .with(Marking::VIDEO, is_quick && saves_turns)
+            .with(Marking::VOICE, is_quick && is_voice)
+            .with(Marking::VIDEO, is_quick && !is_voice)
+            .with(Marking::DSCP, is_quick && invitation.is_some())
             .with(
-                Marking::DSCP,
-                is_quick && invitation >= Invitation::Priority,
+                Marking::ECN,
+                !responds && invitation.is_some_and(|it| it.ecn),
             )
-            .with(Marking::ECN, !responds && invitation == Invitation::Ecn)
     }
 }

@@ -2,9 +2,8 @@
 //! to what the hop before could do better.
 
 mod advice;
-mod limiter;
-mod limits;
 mod marking;
+mod policing;
 mod upstream;
 
 use std::collections::BTreeMap;
@@ -15,8 +14,8 @@ use faircast_common::share::Share;
 use faircast_common::stamp::Stamp;
 
 use self::advice::Advisor;
-use self::limits::Limits;
 use self::marking::Marker;
+use self::policing::Policing;
 use crate::allowance::Demands;
 use crate::exchange::Exchange;
 use crate::measure::Meter;
@@ -38,13 +37,13 @@ pub struct Orders {
 pub struct Enforcer {
     pub advisor: Advisor,
     pub marker: Marker,
-    pub limits: Limits,
+    pub policing: Policing,
 }
 
 impl Enforcer {
     /// Whether it keeps anything for the flow with that key.
     pub fn follows(&self, key: u64) -> bool {
-        self.advisor.follows(key) || self.limits.get(key).is_some()
+        self.advisor.follows(key) || self.policing.follows(key)
     }
 
     pub fn orders(
@@ -53,7 +52,7 @@ impl Enforcer {
         demands: &Demands,
         exchange: &Exchange,
     ) -> Orders {
-        self.limits.update(now, seconds, demands);
+        self.policing.update(now, seconds, demands, &self.advisor);
         (self.advisor).update(now, seconds, demands, exchange.gossip.has_relief(u8::MAX));
         self.marker.update(now, demands);
 
@@ -63,47 +62,28 @@ impl Enforcer {
         let mut wanted = Vec::new();
         for (key, meter) in demands.flows.concerned(all) {
             let Some(slot) = meter.slot() else { continue };
-            let responds = self.limits.responds(key, meter);
-            let directive = Directive {
-                marking: (self.marker).marking(now, (key, meter), responds, demands, exchange),
-                forgone: self.advisor.forgone(key).to_byte(),
-                ..match responds {
-                    true => self.signal(key),
-                    false => thinning(demands, meter),
-                }
+            let responds = demands.flows.responds(meter);
+            let mut directive = match responds {
+                true => self.policing.directive(key),
+                false => thinning(demands, meter),
             };
-            if directive != Directive::fallback(levels[slot], &meter.entry) {
+            directive.forgone = directive.forgone.max(self.advisor.forgone(key).to_byte());
+            directive.marking =
+                (self.marker).marking(now, (key, meter), responds, demands, exchange);
+            if directive != meter.entry.fallback(levels[slot]) {
                 wanted.push((meter.byte_rate, key, directive));
             }
         }
-        // Each may need a second directive, for its acknowledgements.
-        let room = MAX_DIRECTIVES as usize / 2;
+        let room = MAX_DIRECTIVES as usize;
         if wanted.len() > room {
             wanted.select_nth_unstable_by(room, |a, b| b.0.0.total_cmp(&a.0.0));
             wanted.truncate(room);
         }
-        let mut directives = BTreeMap::from_iter(wanted.iter().map(|&(_, key, d)| (key, d)));
-        for (_, key, _) in wanted {
-            if let Some(limiter) = self.limits.get(key).filter(|it| it.window > 0.0) {
-                let acknowledgements = demands.flows.meters[&key].entry.tuple.reversed().id();
-                directives.entry(acknowledgements).or_default().window = limiter.window as u16;
-            }
-        }
         Orders {
             epoch: demands.flows.epoch,
             levels,
-            directives,
+            directives: wanted.into_iter().map(|(_, key, it)| (key, it)).collect(),
             expired: Vec::new(),
-        }
-    }
-
-    fn signal(&self, key: u64) -> Directive {
-        let limiter = self.limits.get(key).filter(|it| it.is_holding());
-        Directive {
-            level: Share::from_f32(limiter.map_or(0.0, |it| it.signal)),
-            action: limiter.map_or(Directive::LEVEL, |_| Directive::SIGNAL),
-            lambda: Stamp::RESPONSIVE,
-            ..Directive::default()
         }
     }
 }

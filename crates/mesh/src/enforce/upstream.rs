@@ -13,12 +13,8 @@ use crate::ports::Ports;
 
 /// The hop before is asked to thin a flow if its level is lower by more than this.
 const BEHIND: f32 = 0.04;
-/// Flows that are named to it at once, for each reason.
+/// Flows that are named to it at once.
 const MAX_NAMED: usize = 3;
-/// Packets a second of the densest call, which sends every 10 ms.
-const DENSEST_CALL: f32 = 100.0;
-/// The share that a call loses with priority in a crowd, which is no reason to give it up (`n-cameras`).
-const CALL_LOSS: f32 = 0.03;
 
 /// Names one flow to the neighbour that sends it.
 fn to_hop_before(meter: &Meter, ports: &Ports, request: Request) -> Option<Complaint> {
@@ -41,7 +37,6 @@ impl Enforcer {
         let mut complaints = self.push_back(now, demands, gossip, ports);
         complaints
             .extend((gossip.in_force().next()).and_then(|_| self.relief(now, demands, ports)));
-        complaints.extend(self.losing_calls(now, demands, ports));
         complaints
     }
 
@@ -71,8 +66,8 @@ impl Enforcer {
             })
         };
         let flows = (demands.flows.awake()).take_while(|_| !demands.complaints.is_empty());
-        let media = flows.filter(|(key, meter)| {
-            !meter.is_multicast() && !self.limits.responds(*key, meter) && meter.is_sending(now)
+        let media = flows.filter(|(_, meter)| {
+            !meter.is_multicast() && !demands.flows.responds(meter) && meter.is_sending(now)
         });
         let mut requests = Vec::from_iter(media.filter_map(ask));
         requests.sort_by(|a, b| b.load.rate.0.total_cmp(&a.load.rate.0));
@@ -85,31 +80,13 @@ impl Enforcer {
     fn relief(&self, now: Duration, demands: &Demands, ports: &Ports) -> Option<Complaint> {
         let flows = demands.flows;
         let (_, stopped) = flows.awake().find(|(key, meter)| {
-            let limiter = self.limits.get(*key);
-            let is_held = meter.thinned() != Share::NONE || limiter.is_some();
             let is_whole = flows.trunk(meter).entry.rx.survival(flows.epoch) == Share::ALL;
-            is_held && is_whole && meter.has_just_stopped(now)
-                || limiter.is_some_and(|limiter| limiter.has_just_yielded())
+            let is_held = meter.thinned() != Share::NONE || self.policing.is_holding(*key);
+            is_held && is_whole && meter.has_just_stopped(now) || self.policing.has_just_begun(*key)
         })?;
         Some(Complaint {
             hops_left: MAX_HOPS,
             ..ports.blank(stopped.slot()? as u16).asking(Request::Relief)
         })
-    }
-
-    /// Names the flows that may be calls, and lose packets on their way here while air is short. A router
-    /// that only receives a flow cannot tell more than its rate.
-    fn losing_calls(&self, now: Duration, demands: &Demands, ports: &Ports) -> Vec<Complaint> {
-        let busy = self.marker.busy_ports(now);
-        let flows = demands.flows.awake().take_while(|_| busy != 0);
-        let losing = flows.filter(|(key, meter)| {
-            meter.hop.exceeds(CALL_LOSS)
-                && meter.is_settled()
-                && !self.limits.responds(*key, meter)
-                && meter.rx_rate <= DENSEST_CALL
-                && !meter.is_multicast()
-        });
-        let named = losing.filter_map(|(_, meter)| to_hop_before(meter, ports, Request::Demote));
-        Vec::from_iter(named.filter(|it| it.ports & busy != 0).take(MAX_NAMED))
     }
 }

@@ -16,6 +16,8 @@ const REPEAT: f32 = 1.5;
 /// A change of lambda that is news, for each unit of a report's [`price`], and the same of headroom.
 const NEWS: f32 = 0.01;
 const HEADROOM_NEWS: f32 = 0.15;
+/// The same of a share: one step of a rate on the wire.
+const CEILING_NEWS: f32 = 0.08;
 /// The rate of a subject beside whose packets a report takes next to no air.
 const FAST: Rate = Rate(400_000.0);
 pub const MAX_PRICE: u32 = 4;
@@ -52,6 +54,7 @@ fn key(complaint: &Complaint) -> Key {
     // A router has one queue complaint, whichever flow it names at the moment.
     let subject = match complaint.cause {
         Cause::Queue | Cause::Paper | Cause::Relief => 0,
+        Cause::Share if !complaint.scope.is_local => 0,
         _ => complaint.subject,
     };
     (complaint.origin, complaint.cause, subject)
@@ -62,16 +65,21 @@ pub fn price(complaint: &Complaint) -> u32 {
     ((FAST / complaint.load.rate).round() as u32).clamp(1, MAX_PRICE)
 }
 
+fn ceiling(complaint: &Complaint) -> Rate {
+    complaint.load.rate * complaint.headroom
+}
+
 /// Whether everyone who obeys `a` has no need to hear `b`.
 fn outdoes(a: &Complaint, b: &Complaint) -> bool {
     let same_demand = a.cause == b.cause
         && match a.cause {
             Cause::Queue | Cause::Paper | Cause::Relief => true,
             Cause::Link | Cause::Downstream => false,
+            Cause::Share => a.scope == b.scope && !a.scope.is_local,
             Cause::Collision => a.subject == b.subject,
         };
     let hops = |c: &Complaint| c.hops_left.saturating_sub(c.spare_hops);
-    let order = |c: &Complaint| (c.lambda, -c.headroom * c.load.rate.0, hops(c), c.origin);
+    let order = |c: &Complaint| (c.lambda, -ceiling(c).0, hops(c), c.origin);
     same_demand && hops(a) >= hops(b) && b.ports & !a.ports == 0 && order(a) > order(b)
 }
 
@@ -119,7 +127,8 @@ impl Gossip {
         }
         for complaint in complaints {
             let stronger = self.entries.get(&key(&complaint));
-            if stronger.is_none_or(|entry| entry.complaint.lambda < complaint.lambda) {
+            let strength = |c: &Complaint| (c.lambda, -ceiling(c).0);
+            if stronger.is_none_or(|entry| strength(&entry.complaint) < strength(&complaint)) {
                 self.insert(now, complaint, true);
             }
         }
@@ -133,6 +142,13 @@ impl Gossip {
     /// Whether a flow that was yielding beside any of `ports` has just stopped.
     pub fn has_relief(&self, ports: u8) -> bool {
         (self.in_force()).any(|c| c.cause == Cause::Relief && c.ports & ports != 0)
+    }
+
+    /// Whether a flow that backs off asks for air there, and leaves its rivals less than `headroom`
+    /// times its rate.
+    pub fn has_backlog(&self, ports: u8, headroom: f32) -> bool {
+        let mut here = self.in_force().filter(|c| c.ports & ports != 0);
+        here.any(|c| c.cause == Cause::Share && c.headroom < headroom)
     }
 
     /// Whether neighbours should hear of it: it is in force, or they believe it to be stronger.
@@ -155,6 +171,8 @@ impl Gossip {
                 let age = now.saturating_sub(at).as_secs_f32();
                 let moved = (new.lambda - told.lambda).abs() > NEWS * price(new) as f32
                     || (new.headroom / told.headroom - 1.0).abs() > HEADROOM_NEWS
+                    || new.cause == Cause::Share
+                        && (ceiling(new) / ceiling(&told) - 1.0).abs() > CEILING_NEWS
                     || (new.lambda == 0.0) != (told.lambda == 0.0);
                 if entry.own {
                     moved || age >= REPEAT

@@ -16,31 +16,30 @@ const MAX_INVITED: usize = 10;
 /// How long an invitation is believed: through two lost hellos.
 pub const LIFE: Duration = Duration::from_secs(25);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Invitation {
-    #[default]
-    None,
-    /// It may ask for a quick queue in the DSCP.
-    Priority,
-    /// It may also make its media ECN-capable.
-    Ecn,
+/// A neighbour that has one may ask in the DSCP for a quick queue for its urgent flows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Invitation {
+    /// It may make its media ECN-capable.
+    pub ecn: bool,
+    /// Its calls should have priority.
+    pub calls: bool,
 }
 
 impl Invitation {
     /// What the body of a record says to the router with that address.
-    pub fn read(body: &[u8], mac: Mac) -> Self {
+    pub fn read(body: &[u8], mac: Mac) -> Option<Self> {
         let name = short_mac(mac).to_be_bytes();
-        match body.as_chunks::<5>().0.iter().find(|it| it[..4] == name) {
-            Some([.., flags]) if flags & 1 == 1 => Self::Ecn,
-            Some(_) => Self::Priority,
-            None => Self::None,
-        }
+        let [.., flags] = body.as_chunks::<5>().0.iter().find(|it| it[..4] == name)?;
+        Some(Self {
+            ecn: flags & 1 != 0,
+            calls: flags & 2 != 0,
+        })
     }
 }
 
 /// Each with the time until which its packets are restored.
 #[derive(Default)]
-pub struct Invitations(BTreeMap<NeighborKey, (Invitation, Duration)>);
+pub struct Invitations(BTreeMap<NeighborKey, (Option<Invitation>, Duration)>);
 
 impl Invitations {
     /// Replaces them all. True if the neighbours should hear of that.
@@ -52,17 +51,20 @@ impl Invitations {
         let new = BTreeMap::from_iter(new.take(MAX_INVITED));
         let is_news = new
             .iter()
-            .any(|(key, invitation)| self.get(*key) != *invitation);
+            .any(|(key, invitation)| self.get(*key) != Some(*invitation));
         self.0.retain(|_, (invitation, until)| {
-            *invitation = Invitation::None;
+            *invitation = None;
             now < *until
         });
-        (self.0).extend(new.into_iter().map(|(key, it)| (key, (it, now + 2 * LIFE))));
+        (self.0).extend(
+            new.into_iter()
+                .map(|(key, it)| (key, (Some(it), now + 2 * LIFE))),
+        );
         is_news
     }
 
-    fn get(&self, key: NeighborKey) -> Invitation {
-        self.0.get(&key).map(|(it, _)| *it).unwrap_or_default()
+    fn get(&self, key: NeighborKey) -> Option<Invitation> {
+        self.0.get(&key)?.0
     }
 
     pub fn restores(&self, key: NeighborKey) -> bool {
@@ -73,9 +75,10 @@ impl Invitations {
     pub fn write(&self, slot: u8) -> Vec<u8> {
         let mut body = Vec::new();
         for (key, (invitation, _)) in &self.0 {
-            if key.port == slot.into() && *invitation != Invitation::None {
+            if let Some(Invitation { ecn, calls }) = invitation.filter(|_| key.port == slot.into())
+            {
                 body.extend(short_mac(key.mac).to_be_bytes());
-                body.push((*invitation == Invitation::Ecn).into());
+                body.push(u8::from(calls) << 1 | u8::from(ecn));
             }
         }
         body

@@ -21,7 +21,7 @@ pub struct Neighbor {
     pub heard: Duration,
     pub reads_probes: bool,
     /// What its last report had for this router, and when.
-    pub(super) invitation: (Invitation, Duration),
+    pub(super) invitation: (Option<Invitation>, Duration),
 }
 
 /// Reports a second that are read: from one neighbour, and from all together.
@@ -68,11 +68,9 @@ impl Neighbors {
             .retain(|key, (neighbor, _)| now < neighbor.heard + HOLD && trusted(*key));
     }
 
-    pub fn invitation(&self, now: Duration, from: NeighborKey) -> Invitation {
-        match self.table.get(&from).map(|(it, _)| it.invitation) {
-            Some((invitation, heard)) if now < heard + invitations::LIFE => invitation,
-            _ => Invitation::None,
-        }
+    pub fn invitation(&self, now: Duration, from: NeighborKey) -> Option<Invitation> {
+        let (invitation, heard) = self.table.get(&from)?.0.invitation;
+        invitation.filter(|_| now < heard + invitations::LIFE)
     }
 
     pub fn forget_port(&mut self, port: u8) {

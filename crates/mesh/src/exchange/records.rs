@@ -28,10 +28,20 @@ pub enum Request {
     Paper { lambda: f32 },
     /// The subject is thinned further on, so the hop before may as well do it.
     ThinEarlier { level: f32 },
-    /// The subject loses packets on its way here. If it is a call, it is to go without priority.
-    Demote,
+    /// The subject backs off, and is short of air. No host in reach is to take more than `headroom` times
+    /// its load.
+    Share { headroom: f32, scope: Scope },
     /// Nothing: a flow that was yielding has stopped, so there may be room.
     Relief,
+}
+
+/// Whom a [`Request::Share`] is meant for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Scope {
+    /// The subject keeps a pace of its own, and so is the equal of other streams.
+    pub is_stream: bool,
+    /// Only the routers that send the subject.
+    pub is_local: bool,
 }
 
 /// A [`Request`]'s number on the wire.
@@ -43,6 +53,7 @@ pub enum Cause {
     Paper = 3,
     Downstream = 4,
     Relief = 6,
+    Share = 7,
 }
 
 impl Cause {
@@ -55,6 +66,7 @@ impl Cause {
             Self::Paper => "paper",
             Self::Downstream => "downstream",
             Self::Relief => "relief",
+            Self::Share => "share",
         }
     }
 }
@@ -103,6 +115,7 @@ pub struct Complaint {
     /// The subject's.
     pub load: Load,
     pub headroom: f32,
+    pub scope: Scope,
     /// The suffering flow as [`short_id`]; for [`Cause::Link`], the sender as [`short_mac`].
     pub subject: u32,
     pub origin: Mac,
@@ -149,21 +162,27 @@ impl Complaint {
             Cause::Link => Request::ThinLink { level, headroom },
             Cause::Collision => Request::Match { level },
             Cause::Paper => Request::Paper { lambda: level },
-            Cause::Downstream if level == 0.0 => Request::Demote,
             Cause::Downstream => Request::ThinEarlier { level },
             Cause::Relief => Request::Relief,
+            Cause::Share => Request::Share {
+                headroom,
+                scope: self.scope,
+            },
         }
     }
 
     #[must_use]
-    pub fn asking(self, request: Request) -> Self {
+    pub fn asking(mut self, request: Request) -> Self {
         let (cause, level, headroom) = match request {
             Request::Yield { level, headroom } => (Cause::Queue, level, headroom),
             Request::ThinLink { level, headroom } => (Cause::Link, level, headroom),
             Request::Match { level } => (Cause::Collision, level, 1.0),
             Request::Paper { lambda } => (Cause::Paper, lambda, 1.0),
             Request::ThinEarlier { level } => (Cause::Downstream, level, 1.0),
-            Request::Demote => (Cause::Downstream, 0.0, 1.0),
+            Request::Share { headroom, scope } => {
+                self.scope = scope;
+                (Cause::Share, 0.0, headroom)
+            }
             Request::Relief => (Cause::Relief, 0.0, 1.0),
         };
         Self {
@@ -189,6 +208,7 @@ impl Complaint {
             lambda: 0.0,
             load: Load::default(),
             headroom: 1.0,
+            scope: Scope::default(),
             subject: 0,
             origin,
             address,
@@ -205,7 +225,13 @@ impl Complaint {
         body.put_u32(self.subject);
         body.put_slice(&self.origin);
         body.put_u32(self.address.map_or(0, Ipv4Addr::to_bits));
-        body.put_u8(u8::from(self.load.is_group) << 4 | self.spare_hops & 0x0f);
+        let flags = [
+            self.scope.is_local,
+            self.scope.is_stream,
+            self.load.is_group,
+        ];
+        let flags = flags.iter().fold(0, |all, flag| all << 1 | u8::from(*flag));
+        body.put_u8(flags << 4 | self.spare_hops & 0x0f);
         body.put_u8(rate_to_byte(self.headroom));
         body.put_u8((self.load.cost).map_or(0, |cost| rate_to_byte(COST_UNIT / cost.0)));
         body
@@ -221,6 +247,7 @@ impl Complaint {
             Cause::Paper,
             Cause::Downstream,
             Cause::Relief,
+            Cause::Share,
         ];
         let cause = causes.into_iter().find(|it| *it as u8 == first >> 4)?;
         let (sequence, lambda) = (body.try_get_u8().ok()?, body.try_get_u16().ok()?);
@@ -240,6 +267,10 @@ impl Complaint {
                 is_group: flags & 0x10 != 0,
             },
             headroom: rate_from_byte(headroom),
+            scope: Scope {
+                is_stream: flags & 0x20 != 0,
+                is_local: flags & 0x40 != 0,
+            },
             subject,
             origin,
             address: Some(address).filter(|address| !address.is_unspecified()),

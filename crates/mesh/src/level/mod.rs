@@ -1,9 +1,12 @@
 //! The second stage: from readings to this router's complaints. `docs/design/law.md` gives the reasoning.
 
+mod calls;
+mod claim;
 mod collisions;
 mod paper;
 mod queue;
 mod reach;
+mod share;
 mod trial;
 mod watch;
 
@@ -36,6 +39,8 @@ pub struct Observation<'a> {
     pub load: Load,
     /// The queueing delay that its class allows.
     pub max_delay: Option<Seconds>,
+    /// How many shares its class gives it.
+    pub weight: f32,
     /// This router is to speak for the flow's group.
     pub member: bool,
 }
@@ -118,7 +123,7 @@ impl Level {
     }
 
     pub fn close_epoch(&mut self, epoch: &Epoch, groups: &mut GroupLosses) -> Vec<Complaint> {
-        self.links.retain(|_, watch| watch.link.silent < FORGET);
+        self.links.retain(|_, watch| watch.silent() < FORGET);
         self.collisions.retain(|_, watch| watch.silent < FORGET);
         let queues =
             (self.links.iter_mut()).flat_map(|(from, watch)| watch.close_epoch(*from, epoch));

@@ -16,8 +16,9 @@ pub const SETTLE: Beats = Beats(3.0);
 const ERROR: [f32; 2] = [-5.0, 1.5];
 /// The harm at which a link begins to ask. Bursts stay below it (`n-quiet`).
 const ONSET: f32 = 2.0;
-/// The first level, as a share of the shortfall. The rivals make up the rest (`n-lanes`).
-const START: f32 = 0.5;
+/// The first level, as a share of the shortfall. The rivals make up the rest. Loss counts twice, since a
+/// queue's first growth may be only a burst (`n-arrivals`).
+const START: f32 = 0.25;
 /// The level's rise in a beat, for each e-fold of harm, and its fall, times the square of those by
 /// which harm is absent. Starving comes as a cliff, so it falls slowly near it (`n-cameras`).
 const RISE: f32 = 0.04;
@@ -85,7 +86,8 @@ impl Queue {
                 return;
             }
             // A running start, unless the neighbours are yielding already.
-            let start = START * shortfall.max(pause).clamp(0.0, 2.0 / 3.0);
+            let start =
+                START * (shortfall.max(pause) + reading.lost.max(pause)).clamp(0.0, 4.0 / 3.0);
             self.haste = HASTE;
             (self.base, self.is_asking) = (start * f32::from(level < pause + MARGIN), true);
         }

@@ -2,8 +2,10 @@
 
 use faircast_common::control::NeighborKey;
 
+use super::calls::Calls;
 use super::queue::{Queue, SETTLE};
 use super::reach::{NEAR, RETRY, Reach, Ring};
+use super::share::Share;
 use super::{Epoch, Observation, Subject};
 use crate::exchange::Invitation;
 use crate::exchange::records::{self, Complaint, MAX_HOPS, Request};
@@ -28,6 +30,8 @@ pub struct Watch {
     pub link: Link,
     pub queue: Queue,
     reach: Reach,
+    share: Share,
+    calls: Calls,
     heaviest: Subject,
     /// The share that [`Self::look_for_queue`] takes, and the time until it may again.
     pause: f32,
@@ -41,7 +45,15 @@ impl Watch {
         if is_heavier && !hop.interval.responsive {
             *heaviest = flow;
         }
-        (self.link).add(hop.interval, hop.max_delay, heaviest.id == flow.id);
+        let delay = (self.link).add(hop.interval, hop.max_delay, heaviest.id == flow.id);
+        self.calls.observe(hop, delay);
+        if hop.interval.responsive {
+            self.share.observe(hop, delay);
+        }
+    }
+
+    pub fn silent(&self) -> Seconds {
+        self.link.silent.min(self.share.silent)
     }
 
     pub fn subject(&self) -> u64 {
@@ -50,10 +62,10 @@ impl Watch {
 
     /// CoDel's drops are all that bounds the queue of a flow that cannot be thinned further.
     pub fn invitation(&self) -> Option<Invitation> {
-        let is_measured = self.link.silent < UNWATCHED && !self.heaviest.load.is_group;
-        is_measured.then_some(match self.link.delay < RUNAWAY {
-            true => Invitation::Ecn,
-            false => Invitation::Priority,
+        let is_measured = self.silent() < UNWATCHED && !self.heaviest.load.is_group;
+        is_measured.then_some(Invitation {
+            ecn: self.link.delay < RUNAWAY,
+            calls: self.calls.have_priority(),
         })
     }
 
@@ -79,8 +91,18 @@ impl Watch {
         }
     }
 
+    pub fn close_epoch(&mut self, from: NeighborKey, epoch: &Epoch) -> [Option<Complaint>; 3] {
+        self.calls.close_epoch(from, epoch);
+        let [others, own] = self.for_streams(from, epoch);
+        [
+            others,
+            own,
+            self.share.close_epoch(epoch, epoch.ports.blank(from.port)),
+        ]
+    }
+
     /// Returns what it asks of the neighbours, and of the link's own flows.
-    pub fn close_epoch(&mut self, from: NeighborKey, epoch: &Epoch) -> [Option<Complaint>; 2] {
+    fn for_streams(&mut self, from: NeighborKey, epoch: &Epoch) -> [Option<Complaint>; 2] {
         let blank = epoch.ports.blank(from.port);
         if self.link.silent > GONE {
             self.queue = Queue::default();

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use faircast_common::control::MAX_DIRECTIVES;
 use faircast_common::flow::Flow;
+use faircast_common::media::Content;
+use faircast_common::stamp::Stamp;
 use indexmap::IndexMap;
 
 use super::meter::{Interval, Meter};
@@ -12,10 +14,13 @@ use crate::units::Seconds;
 
 /// A flow's entry is freed after this long without a packet.
 const FLOW_LIFE: Duration = Duration::from_secs(10);
-/// Among more flows than can have a directive each, those that only trickle rest.
+/// Among so many flows that directives may run short, those that only trickle rest.
 pub const CROWD: usize = MAX_DIRECTIVES as usize / 2;
 /// Epochs from one reading of a flow that rests to the next: well within the 2 s that make it idle.
 pub const REST: u32 = 4;
+
+/// No protocol backs off with less feedback than one packet in so many. QUIC has one in ten at least.
+const FEEDBACK: f32 = 20.0;
 
 /// Dense, so that it takes no memory for room that it does not use.
 pub type Meters = IndexMap<u64, Meter, foldhash::fast::RandomState>;
@@ -81,7 +86,9 @@ impl Flows {
         } else if !meter.rests {
             self.awake.push(key);
             let is_busy = meter.slot().is_some_and(|slot| busy >> slot & 1 == 1);
-            if is_special || is_busy || meter.tallied || meter.needs_tally(now) {
+            // Only the agent can tell its next hop that an unknown protocol backs off.
+            let is_heavy = !meter.is_trickle() && !meter.entry.claims_to_respond();
+            if is_special || is_busy || is_heavy || meter.tallied || meter.needs_tally(now) {
                 self.unusual.push(key);
             }
         }
@@ -133,6 +140,27 @@ impl Flows {
     pub fn concerned(&self, all: bool) -> impl Iterator<Item = (u64, &Meter)> {
         let keys = if all { &self.awake } else { &self.unusual };
         (keys.iter()).filter_map(|key| Some((*key, self.meters.get(key)?)))
+    }
+
+    /// Whether the flow backs off when it loses packets. Whatever cannot be read and is answered as
+    /// steadily as TCP is taken to: QUIC, uTP, and any tunnel that holds either.
+    pub fn responds(&self, meter: &Meter) -> bool {
+        let entry = &meter.entry;
+        let upstream = entry.rx.fresh_sample(self.epoch);
+        let is_answered = || {
+            let answers = self.meters.get(&entry.tuple.reversed().id());
+            let is_opaque = matches!(
+                entry.inspector.content(),
+                Content::Unknown | Content::Steady
+            );
+            is_opaque
+                && entry.inspector.transport().is_none()
+                && !meter.is_chatter()
+                && answers.is_some_and(|it| FEEDBACK * it.rx_rate > meter.tx_rate)
+        };
+        entry.claims_to_respond()
+            || upstream.is_some_and(|sample| sample.stamp.lambda == Stamp::RESPONSIVE)
+            || is_answered()
     }
 
     /// The meter of a flow's arrivals, which for multicast is not that of a branch.

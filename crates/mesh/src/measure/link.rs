@@ -26,9 +26,9 @@ const KNEE: f32 = 0.4;
 /// The share that a queue may lose (`short-queue`).
 pub const OVERFLOW: f32 = 0.01;
 /// A hop with one part in so many of its path's delay answers for all of it (`grid`).
-const BLAME: f32 = 6.0;
+pub const BLAME: f32 = 6.0;
 /// The least share of a flow that is taken to have been let through.
-const LEAST_SURVIVAL: f32 = 1.0 - 0.85;
+pub const LEAST_SURVIVAL: f32 = 1.0 - 0.85;
 
 /// One stamp's account of its flow.
 #[derive(Clone, Copy, Debug, Default)]
@@ -105,11 +105,11 @@ impl Link {
     }
 
     /// Under fq_codel a light flow may find no queue beside a long one, so only the `heaviest` can
-    /// show that all is well. A responsive flow's queue is of its own making.
-    pub fn add(&mut self, interval: &Interval, late: Option<Seconds>, heaviest: bool) {
+    /// show that all is well. A responsive flow's queue is of its own making. Gives the flow's delay here.
+    pub fn add(&mut self, interval: &Interval, late: Option<Seconds>, heaviest: bool) -> Seconds {
         let own = self.floor.delay(interval.transits, interval.seconds);
         if interval.responsive {
-            return;
+            return own;
         }
         let new = Sample {
             own,
@@ -128,6 +128,7 @@ impl Link {
         self.hop.add(interval.hop);
         self.loss.add(interval.hop);
         self.marked |= interval.is_marked;
+        own
     }
 
     /// Closes an epoch.

@@ -6,6 +6,7 @@ use faircast_common::control::{MAX_PORTS, NeighborKey};
 use faircast_common::fan;
 use faircast_common::flow::{Flow, LAYERS, Sample, Tx};
 use faircast_common::header::TCP;
+use faircast_common::media::SMALL;
 use faircast_common::share::Share;
 use faircast_common::stamp::Stamp;
 
@@ -26,6 +27,16 @@ const TALLY_LIFE: u16 = 8;
 const STAMP_LIFE: u16 = 3;
 /// How long a tally may wait for an agent: less than any queue that the law minds.
 const PROMPT: Seconds = Seconds(0.01);
+/// A flow with so many short packets a second, and that share of its packets, sends what it has and then
+/// waits, as a camera does. It counts as a stream for so long after, since a backlog hides that (`n-mixed`).
+const PACED_PACKETS: f32 = 5.0;
+const PACED_SHARE: f32 = 0.01;
+const PACED_LIFE: Duration = Duration::from_secs(20);
+/// How long a camera takes to catch up after it connects (`n-rtsp`), and a page to load (`n-web`).
+const CATCH_UP: Seconds = Seconds(5.0);
+const BRIEF: Seconds = Seconds(2.0);
+/// Packets a second of the densest call, which sends every 10 ms.
+pub const DENSEST_CALL: f32 = 100.0;
 /// Relays of one group whose stamps are followed at once.
 const MAX_UPSTREAMS: usize = 4;
 
@@ -79,7 +90,7 @@ pub struct Interval {
     pub is_blind: bool,
     /// The hop's queue has marked some of its packets.
     pub is_marked: bool,
-    /// The flow has congestion control, and its loss does not belie that.
+    /// The flow has congestion control.
     pub responsive: bool,
 }
 
@@ -136,6 +147,9 @@ pub struct Meter {
     path_floor: Floor,
     /// When a queue last marked one of its packets.
     marked: Option<Duration>,
+    /// Short packets a second, and when there last were enough for a stream.
+    short_rate: f32,
+    paced: Option<Duration>,
     age: Seconds,
 }
 
@@ -185,6 +199,18 @@ impl Meter {
         smooth(&mut self.rx_byte_rate, arrived, seconds, memory);
         smooth(&mut self.tx_rate, offered / seconds.0, seconds, memory);
         smooth(&mut self.byte_rate, self.latest_byte_rate, seconds, memory);
+        let short = (rx.short.wrapping_sub(old_rx.short)).max(tx.short.wrapping_sub(old_tx.short));
+        smooth(
+            &mut self.short_rate,
+            f32::from(short) / seconds.0,
+            seconds,
+            RATE_MEMORY,
+        );
+        let is_held =
+            tx.survival != u8::MAX && tx.has(Tx::POLICED) || rx.survival(rx.epoch) != Share::ALL;
+        if !self.is_backlogged() || is_held && self.is_paced() {
+            self.paced = Some(now);
+        }
         self.hop.fade(seconds, LOSS_MEMORY);
         self.path.fade(seconds, LOSS_MEMORY);
         self.involuntary.fade(seconds, LOSS_MEMORY);
@@ -310,9 +336,6 @@ impl Meter {
         let let_through = path.sent * Share::from_byte(new.stamp.survival).to_f32();
         self.involuntary.add(losses(let_through - received as f32));
         let responsive = new.stamp.lambda == Stamp::RESPONSIVE;
-        let unresponsive = self.entry.tuple.protocol != TCP
-            && self.hop.sent > 30.0
-            && self.hop.share() > Some(0.25);
         let seconds = Seconds(new.seconds_after(&old));
         let transits = [old, new].map(|s| s.time.wrapping_sub(s.stamp.origin_time.get()));
         let path_delay = self.path_floor.delay(transits, seconds);
@@ -332,7 +355,7 @@ impl Meter {
             } else {
                 Share::from_byte(new.stamp.lambda).to_f32()
             },
-            responsive: responsive && !unresponsive,
+            responsive,
         })
     }
 
@@ -367,6 +390,12 @@ impl Meter {
         self.entry.tx.thinner.is_call() && self.tx_rate > CALL && self.age > RATE_MEMORY
     }
 
+    /// The same by its arrivals, of which nothing is read.
+    pub fn arrives_like_a_call(&self) -> bool {
+        (CALL..=DENSEST_CALL).contains(&self.rx_rate)
+            && self.rx_byte_rate.0 <= SMALL as f32 * self.rx_rate
+    }
+
     /// Whether it has lately fallen silent for much longer than its packets were apart.
     pub fn has_just_stopped(&self, now: Duration) -> bool {
         let silence = now.saturating_sub(self.last_sent).as_secs_f32();
@@ -388,15 +417,39 @@ impl Meter {
         self.age < RATE_MEMORY
     }
 
+    /// It has sent for no longer than a page takes to load.
+    pub fn is_brief(&self) -> bool {
+        self.age - Seconds::between(self.last_sent.max(self.last_received), self.last_read) < BRIEF
+    }
+
     pub fn idle_for(&self, now: Duration) -> Duration {
         now.saturating_sub(self.last_received.max(self.last_sent))
     }
 
-    /// The share that is dropped here. A mark takes nothing.
+    /// The share that is dropped here.
     pub fn thinned(&self) -> Share {
-        let tx = &self.entry.tx;
-        let marks = tx.has(Tx::SIGNAL) && (tx.has(Tx::ECN) || self.entry.tuple.protocol == TCP);
-        if marks { Share::NONE } else { tx.drop }
+        self.entry.tx.drop
+    }
+
+    /// Whether it sends only full packets, as a sender does that has more than it can get rid of.
+    pub fn is_backlogged(&self) -> bool {
+        self.short_rate < PACED_PACKETS.max(PACED_SHARE * self.rx_rate.max(self.tx_rate))
+    }
+
+    /// Whether it has lately kept a pace of its own.
+    pub fn is_paced(&self) -> bool {
+        self.paced
+            .is_some_and(|then| self.last_read < then + PACED_LIFE)
+    }
+
+    /// A camera that has just connected is backlogged too, until TCP has caught up with it.
+    pub fn may_be_paced(&self) -> bool {
+        self.is_paced() || self.age < CATCH_UP
+    }
+
+    /// Whether it departs in small packets, as telemetry, calls and acknowledgements do.
+    pub fn is_chatter(&self) -> bool {
+        self.byte_rate.0 <= SMALL as f32 * self.tx_rate
     }
 
     /// Whether the next hop would like stamps, and has had none for a second, or only ones that

@@ -8,8 +8,10 @@ pub mod radio;
 mod tallies;
 
 pub use self::flows::{Flows, Meters, REST};
-pub use self::link::{LONGEST_BEAT, Link, MARGIN, OVERFLOW, RECENT, Reading};
-pub use self::meter::{Interval, Losses, Meter, TRICKLE};
+pub use self::link::{
+    BLAME, LEAST_SURVIVAL, LONGEST_BEAT, Link, MARGIN, OVERFLOW, RECENT, Reading,
+};
+pub use self::meter::{DENSEST_CALL, Interval, Losses, Meter, TRICKLE};
 pub use self::tallies::{NO_ADDRESS, Tallies};
 #[cfg(test)]
 pub use self::{floor::TICK, flows::CROWD};

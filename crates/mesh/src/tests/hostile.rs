@@ -1,8 +1,8 @@
 //! What a neighbour can do where there is no key: the agent and the kernel's decisions together.
 
 use faircast_common::class::Terms;
-use faircast_common::control::{Directive, MAX_NEIGHBORS};
-use faircast_common::flow::{Offer, Route, Tx, Verdict};
+use faircast_common::control::MAX_NEIGHBORS;
+use faircast_common::flow::{Route, Tx, Verdict};
 
 use super::chain::{Chain, mac};
 use super::*;
@@ -56,11 +56,7 @@ impl Chain {
 
     /// Takes one packet as far as it gets, as the eBPF programs would.
     fn forward(&mut self) {
-        let offer = Offer {
-            packets: 1,
-            bytes: 1000,
-            ecn_capable: false,
-        };
+        let offer = Offer::single(1000);
         let nanos = self.now.as_nanos() as u64;
         for hop in 0..HOPS {
             let (flow, orders) = (&mut self.flows[hop], &self.orders[hop]);
@@ -75,11 +71,15 @@ impl Chain {
                     next_hop: mac(hop + 1),
                     peer: peer.map(|(_, peer)| peer).unwrap_or_default(),
                     upstream: flow.rx.survival(orders.epoch),
-                    directive: directive.unwrap_or(Directive::fallback(orders.levels[0], flow)),
+                    directive: directive.unwrap_or(flow.fallback(orders.levels[0])),
                 };
                 flow.refresh(&route, 16);
             }
-            if flow.admit_unread(offer, 0, || true) == Verdict::Drop {
+            let verdict = match flow.tx.has(Tx::POLICED) {
+                true => flow.police(offer, false, nanos),
+                false => flow.admit_unread(offer, 0, || true),
+            };
+            if verdict == Verdict::Drop {
                 return;
             }
             let due = offer.bytes <= flow.tx.stamp_room.into();
@@ -89,7 +89,7 @@ impl Chain {
             }
             let next = &mut self.flows[hop + 1];
             next.rx.port = 1;
-            next.rx.count(1, 1000);
+            next.rx.count(offer);
             if let Some(stamp) = stamp {
                 next.sample(stamp, mac(hop), nanos, self.orders[hop + 1].epoch);
             }

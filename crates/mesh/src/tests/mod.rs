@@ -13,7 +13,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use faircast_common::Mac;
 use faircast_common::control::NeighborKey;
-use faircast_common::flow::Flow;
+use faircast_common::flow::{Flow, Offer};
 use faircast_common::header::UDP;
 use faircast_common::report::{Header, kind};
 use faircast_common::share::Share;
@@ -23,7 +23,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::exchange::{Invitation, records};
+use crate::exchange::records;
 use crate::units::{Airtime, Rate};
 
 const SENDER: Mac = [2, 0, 0, 0, 0, 1];
@@ -64,6 +64,7 @@ struct Hop {
     now: Duration,
     rng: fastrand::Rng,
     pps: u32,
+    bytes: u32,
     room: usize,
     queue: VecDeque<Stamp>,
     asked: VecDeque<(f32, f32)>,
@@ -94,6 +95,7 @@ impl Hop {
             now: Duration::ZERO,
             rng: fastrand::Rng::with_seed(pps.into()),
             pps,
+            bytes: 500,
             room,
             queue: VecDeque::new(),
             asked: [(0.0, 0.0); 4].into(),
@@ -163,7 +165,7 @@ impl Hop {
         {
             self.credit -= 1.0;
             if self.rng.f32() >= loss {
-                self.entry.rx.count(1, 500);
+                self.entry.rx.count(Offer::single(self.bytes));
                 self.entry
                     .sample(stamp, SENDER, nanos, self.router.flows.epoch);
             }
@@ -262,15 +264,15 @@ proptest! {
 #[test]
 fn an_exempt_flood_is_handed_back_to_codel() {
     let mut hop = Hop::new(100, 500, false);
-    let invited = |hop: &Hop| hop.router.level.invitations().next().map(|(_, it)| it);
+    let invited = |hop: &Hop| hop.router.level.invitations().next().map(|(_, it)| it.ecn);
     assert_eq!(invited(&hop), None);
     hop.run(5, |_| (2.0, 0.0));
-    assert_eq!(invited(&hop), Some(Invitation::Ecn));
+    assert_eq!(invited(&hop), Some(true));
     // No thinning keeps up with this.
     hop.run(6, |_| (0.1, 0.0));
-    assert_eq!(invited(&hop), Some(Invitation::Priority));
+    assert_eq!(invited(&hop), Some(false));
     hop.run(10, |_| (2.0, 0.0));
-    assert_eq!(invited(&hop), Some(Invitation::Ecn));
+    assert_eq!(invited(&hop), Some(true));
 }
 
 #[test]

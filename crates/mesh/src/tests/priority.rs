@@ -53,7 +53,7 @@ fn starved_delivery(seed: u64) -> f32 {
                     && let Some(packet) = queue.pop_front()
                 {
                     credit -= 1.0;
-                    entry.rx.count(1, 500);
+                    entry.rx.count(Offer::single(500));
                     if let Some(stamp) = packet {
                         entry.sample(stamp, SENDER, nanos, epoch);
                     }
@@ -81,15 +81,17 @@ fn a_flow_that_starves_behind_another_is_not_taken_for_a_noisy_link() {
 }
 
 #[test]
-fn a_call_on_a_noisy_link_does_not_prolong_the_trouble() {
-    let mut hop = Hop::new(48, 50, false);
-    hop.router.enforcer.marker.busy[0] = Duration::from_secs(20);
-    let mut is_named_after = |seconds| {
-        hop.run(seconds, |_| (3.0, 0.15));
-        hop.router
-            .complaints()
-            .any(|c| c.cause == Cause::Downstream)
+fn a_call_has_priority_only_where_it_waits_and_loses_little_by_it() {
+    let has_priority = |air: [(f32, f32); 2]| {
+        let mut hop = Hop::new(48, 4, false);
+        hop.bytes = 200;
+        hop.run(3, |_| (3.0, 0.0));
+        hop.run(5, |_| air[0]);
+        hop.run(15, |_| air[1]);
+        hop.router.level.invitations().any(|(_, it)| it.calls)
     };
-    assert!(is_named_after(15));
-    assert!(!is_named_after(90));
+    let (free, crowded, noisy) = ((3.0, 0.0), (0.97, 0.0), (3.0, 0.15));
+    assert!(!has_priority([free, free]));
+    assert!(has_priority([crowded, free]));
+    assert!(!has_priority([crowded, noisy]));
 }

@@ -11,7 +11,6 @@ use faircast_common::control::{NeighborKey, Port as KernelPort};
 use faircast_common::header::{ESP, TCP};
 use faircast_common::media::{Claim, Content, Transport};
 use faircast_common::share::Share;
-use faircast_common::stamp::Stamp;
 use faircast_mesh::operator::{Origin, Preference};
 use faircast_mesh::radio::QueueCounters;
 use faircast_mesh::units::Airtime;
@@ -71,15 +70,12 @@ fn asker(complaint: &Complaint) -> String {
         .map_or_else(|| mac(complaint.origin), |address| address.to_string())
 }
 
-fn content(meter: &Meter) -> Option<&'static str> {
+fn content(meter: &Meter, responds: bool) -> Option<&'static str> {
     let entry = &meter.entry;
-    // A flow's last router spares nothing and slows nothing, so it goes by what arrives.
-    let (is_spared, is_said_to_respond) = match meter.slot() {
-        Some(_) => (entry.tx.thinner.is_spared(), false),
-        None => (
-            entry.inspector.unit.claim == Claim::VOICE && byte_rate(meter) <= HEAVIEST_CALL,
-            entry.rx.sample.stamp.lambda == Stamp::RESPONSIVE,
-        ),
+    // A flow's last router spares nothing, so it goes by what arrives.
+    let is_spared = match meter.slot() {
+        Some(_) => entry.tx.thinner.is_spared(),
+        None => entry.inspector.unit.claim == Claim::VOICE && byte_rate(meter) <= HEAVIEST_CALL,
     };
     Some(match entry.inspector.content() {
         _ if entry.tx.terms.is_tunnel() => "tunnel",
@@ -94,7 +90,7 @@ fn content(meter: &Meter) -> Option<&'static str> {
         Content::MpegTs => "mpegts",
         Content::Video => "video",
         Content::Layers => "layers",
-        _ if entry.claims_to_respond() || is_said_to_respond => "responsive",
+        _ if responds => "responsive",
         _ if is_spared => "voice",
         Content::Audio => "audio",
         Content::Steady => "steady",
@@ -315,12 +311,16 @@ impl View<'_> {
             0 => LATE_MS,
             own => own.into(),
         };
-        // A download's queue is of its own making. Drops come in runs, which blurs what else is lost.
+        let responds = self.router.responds(meter);
+        let slowed_for = self.router.slowed_for(meter);
+        // A download's queue is of its own making, unless others have its air.
         let is_late = |ms: Option<f32>| {
-            ms > Some(limit_ms) && trunk.entry.rx.sample.stamp.lambda != Stamp::RESPONSIVE
+            ms > Some(limit_ms)
+                && (!responds || trunk.is_paced() || self.router.is_short_of_air(meter))
         };
         let frames = self.playback.frames(tuple.id());
         let freezes = frames.is_some_and(|frames| frames.shown < WATCHABLE - 1.5 * yielded);
+        // Drops come in runs, which blurs what else is lost.
         let ravaged =
             trunk.path.lost >= 2.0 && (freezes || path_loss > Some(1.5 * yielded + NOTICEABLE));
         let state = match () {
@@ -328,15 +328,15 @@ impl View<'_> {
             () if lossy && health.is_some_and(|health| health.tolerated) => State::Tolerating,
             () if lossy || is_late(delay_ms) => State::Suffering,
             () if slot.is_none() && (is_late(path_delay_ms) || ravaged) => State::Suffering,
+            () if slowed_for.is_some() || responds && yielded > SLIGHTEST_YIELD => State::Slowed,
             () if yielded > SLIGHTEST_YIELD => State::Yielding,
-            () if self.router.is_slowed(meter) => State::Slowed,
             () if slot.is_some() && tx.terms.tolerance == Share::NONE => State::Exempt,
             () => State::Ok,
         };
-        let demand = context
+        let owed = context
             .demands
             .of(meter)
-            .filter(|_| yielded > SLIGHTEST_YIELD || state == State::Slowed);
+            .filter(|_| state != State::Slowed && yielded > SLIGHTEST_YIELD);
         let dropped = meter.totals.all_dropped();
         snapshot::Flow {
             id: format!("{:08x}", short_id(tuple.id())),
@@ -354,7 +354,7 @@ impl View<'_> {
             class_from: Some(class.origin),
             weight: Some(round(f32::from(class.terms.weight) / 256.0)),
             interface: slot.and_then(|slot| self.port_name(slot)),
-            content: content(meter).map(str::to_owned),
+            content: content(meter, responds).map(str::to_owned),
             copies_to: (meter.is_multicast() && !meter.is_broadcast()).then(|| mac(tx.next_hop)),
             transport: meter.entry.inspector.transport().map(|transport| {
                 match transport {
@@ -375,7 +375,7 @@ impl View<'_> {
             path_delay_ms,
             frames,
             yielded: round(yielded),
-            requested_by: demand.map(|owed| asker(&owed.to)),
+            requested_by: slowed_for.or(owed.map(|owed| owed.to)).as_ref().map(asker),
             received: trunk.totals.received,
             sent: meter.totals.offered.saturating_sub(dropped),
             dropped,

@@ -20,7 +20,7 @@ use crate::scene::Congestion;
 /// Bytes of IPv4 and TCP headers, with timestamps.
 const HEADERS: u32 = 52;
 /// The payload of a 1500-byte packet.
-const MSS: u32 = 1448;
+pub const MSS: u32 = 1448;
 /// Bytes: what a buffer of 6 MiB lets a receiver advertise.
 const RECEIVE_WINDOW: u32 = 3 << 20;
 /// SYNs that go a second apart before the gaps double: `tcp_syn_linear_timeouts`.
@@ -88,20 +88,6 @@ impl Segment {
             },
         };
         (HEADERS + more) as u16
-    }
-
-    /// The header's window field. That of data is Linux's first, since nothing flows the other way.
-    pub fn window(&self) -> u16 {
-        match self {
-            Self::Ack(ack) => ack.window,
-            _ => 502,
-        }
-    }
-
-    pub fn cap_window(&mut self, cap: u16) {
-        if let Self::Ack(ack) = self {
-            ack.window = ack.window.min(cap);
-        }
     }
 }
 

@@ -90,19 +90,6 @@ fn random_loss_slows_cubic_as_the_square_root_law_says_and_bbr_hardly() {
 }
 
 #[test]
-fn a_capped_window_sets_the_rate_and_one_below_a_segment_leaves_a_trickle() {
-    let capped = |cap| {
-        rate(CUBIC, |_, segment| {
-            segment.cap_window(cap);
-            true
-        })
-    };
-    // 114 << 7 is ten segments for each round trip of 42 ms.
-    assert!((220.0..250.0).contains(&capped(114)), "{}", capped(114));
-    assert!((1.0..5.0).contains(&capped(5)), "{}", capped(5));
-}
-
-#[test]
 fn it_comes_back_after_an_outage() {
     for options in [CUBIC, BBR] {
         let rate = rate(options, |now, _| !(10..20).contains(&now.as_secs()));

@@ -85,7 +85,7 @@ function classSection(map) {
 	add(form.ListValue, 'payload', _('Payload'), {
 		modalonly: true,
 		default: 'auto',
-		values: ['auto', 'h264', 'h265', 'mpegts', 'opaque'],
+		values: ['auto', 'h264', 'h265', 'mpegts', 'video', 'opaque'],
 	});
 }
 

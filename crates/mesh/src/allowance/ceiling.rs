@@ -1,0 +1,103 @@
+//! The rate that is left to flows with congestion control. All that go from one host to another share
+//! it, so opening more connections gains nothing.
+
+use faircast_common::flow::Flow;
+
+use super::{Demands, Departure, sent, stream_worth};
+use crate::exchange::records::{Cause, Complaint, Request};
+use crate::measure::Meter;
+use crate::units::Rate;
+
+/// A few full packets a second are never taken away.
+const LEAST: Rate = Rate(4000.0);
+/// A camera that is held below its pace falls ever further behind. So it is lent nothing, and gives
+/// up what other streams do only from this level (`n-mixed`).
+const LEAST_FOR_A_CAMERA: f32 = 0.3;
+/// A subject this light is no measure of anybody's share: its rivals give up only its level, and are
+/// free without one (`n-uplink`).
+const LOUDEST_CALL: Rate = Rate(32_000.0);
+
+/// The two ends of a flow, and its class.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Hosts([[u32; 4]; 2], u8, u16);
+
+impl Hosts {
+    pub fn of(demands: &Demands, flow: &Flow) -> Self {
+        let weight = demands.policy.terms(flow).weight;
+        Self([flow.tuple.src, flow.tuple.dst], flow.tx.port, weight)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Ceiling {
+    pub rate: Rate,
+    pub set_by: Complaint,
+    /// The service that it is for, and does not hold.
+    pub spared: Option<u16>,
+}
+
+impl Demands<'_> {
+    /// For the hosts whose flows together are `flow`, and would take `unheld` if they were left alone.
+    /// The first ceiling is set by others. The second is set for one of their own services, and
+    /// leaves half to the rest.
+    pub(crate) fn ceilings(&self, flow: &Departure, unheld: Rate) -> [Option<Ceiling>; 2] {
+        let hosts = |meter: &Meter| Hosts::of(self, &meter.entry);
+        let is_here = |c: &&Complaint| {
+            flow.meter
+                .slot()
+                .is_some_and(|slot| c.ports >> slot & 1 == 1)
+        };
+        let mut lowest = [None::<Ceiling>; 2];
+        for set_by in self.complaints.iter().filter(is_here) {
+            let Some(rate) = self.left_by(set_by, flow, unheld) else {
+                continue;
+            };
+            let subject = (set_by.cause == Cause::Share).then(|| sent(self.flows, set_by.subject));
+            let own = subject
+                .flatten()
+                .filter(|it| hosts(it) == hosts(flow.meter));
+            let spared = own.map(|it| it.entry.tuple.service());
+            let rate = if spared.is_some() { rate / 2.0 } else { rate };
+            let lowest = &mut lowest[usize::from(spared.is_some())];
+            if lowest.is_none_or(|it| rate < it.rate) {
+                *lowest = Some(Ceiling {
+                    rate,
+                    set_by: *set_by,
+                    spared,
+                });
+            }
+        }
+        lowest
+    }
+
+    fn left_by(&self, complaint: &Complaint, flow: &Departure, unheld: Rate) -> Option<Rate> {
+        let floor = (unheld * (1.0 - flow.terms.tolerance.to_f32())).max(LEAST);
+        let weight = f32::from(flow.terms.weight) / 256.0;
+        let equal = complaint.load.rate * weight / flow.load.dearer(complaint.load);
+        // Headroom counts from the floor, or beside a light subject most of it would go unfelt.
+        let share = |worth: f32| (equal * worth).max(floor) * complaint.headroom;
+        if let Request::Share { scope, .. } = complaint.request() {
+            let worth = if flow.meter.may_be_paced() {
+                stream_worth(scope)
+            } else {
+                1.0
+            };
+            return Some(share(worth));
+        }
+        let level = self.level(flow, complaint)?;
+        let thinned = |rate: Rate| (rate * (1.0 - level)).max(floor);
+        if flow.meter.is_paced() {
+            (level > LEAST_FOR_A_CAMERA).then(|| thinned(unheld))
+        } else if complaint.load.rate <= LOUDEST_CALL {
+            (level > 0.0).then(|| thinned(unheld.max(self.poorest_share())))
+        } else {
+            Some(share(1.0 - level))
+        }
+    }
+
+    /// What the flows that ask for air get. A call takes nothing from those with less.
+    fn poorest_share(&self) -> Rate {
+        let asking = self.complaints.iter().filter(|c| c.cause == Cause::Share);
+        asking.map(|c| c.load.rate).fold(Rate::ZERO, Rate::max)
+    }
+}
