@@ -4,8 +4,8 @@ use core::hint::black_box;
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
-use faircast_common::flow::{Flow, Route};
 use faircast_common::fan;
+use faircast_common::flow::{Flow, Route};
 use faircast_common::fragment::Fragment;
 use faircast_common::header::Header;
 use faircast_common::media::{Payload, Unit};

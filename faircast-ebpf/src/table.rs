@@ -101,7 +101,8 @@ pub fn stage(frame: impl Frame, packet: &mut Packet) -> Action {
     packet.slot = NONE;
     if packet.key != 0 {
         if packet.way.is_out() && packet.tuple.multicast != 0 {
-            packet.key = fan::branch_key(packet.key, packet.ifindex, frame::mac(packet.ethernet.dst));
+            packet.key =
+                fan::branch_key(packet.key, packet.ifindex, frame::mac(packet.ethernet.dst));
         }
         settle(packet);
         find_or_create(packet);
