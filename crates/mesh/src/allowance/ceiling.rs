@@ -13,8 +13,8 @@ const LEAST: Rate = Rate(4000.0);
 /// A camera that is held below its pace falls ever further behind. So it is lent nothing, and gives
 /// up what other streams do only from this level (`n-mixed`).
 const LEAST_FOR_A_CAMERA: f32 = 0.3;
-/// A subject this light is no measure of anybody's share: its rivals give up only its level, and are
-/// free without one (`n-uplink`).
+/// A subject this light is no measure of anybody's share: downloads give up only its level, and are
+/// free without one (`n-uplink`). A camera would be ruined for the sake of its key frames' bursts.
 const LOUDEST_CALL: Rate = Rate(32_000.0);
 
 /// The two ends of a flow, and its class.
@@ -86,9 +86,10 @@ impl Demands<'_> {
         }
         let level = self.level(flow, complaint)?;
         let thinned = |rate: Rate| (rate * (1.0 - level)).max(floor);
-        if flow.meter.is_paced() {
-            (level > LEAST_FOR_A_CAMERA).then(|| thinned(unheld))
-        } else if complaint.load.rate <= LOUDEST_CALL {
+        let is_light = complaint.load.rate <= LOUDEST_CALL;
+        if flow.meter.may_be_paced() {
+            (level > LEAST_FOR_A_CAMERA && !is_light).then(|| thinned(unheld))
+        } else if is_light {
             (level > 0.0).then(|| thinned(unheld.max(self.poorest_share())))
         } else {
             Some(share(1.0 - level))

@@ -75,6 +75,8 @@ pub struct Link {
     floor: Floor,
     /// This epoch's sample and loss, and those of the last beat, newest first.
     open: Option<Sample>,
+    /// The level and the survival of the heaviest flow.
+    thinning: (f32, f32),
     hop: Losses,
     marked: bool,
     window: VecDeque<Sample>,
@@ -111,12 +113,16 @@ impl Link {
         if interval.responsive {
             return own;
         }
+        // A light flow may be the latest, but it has not been thinned like the one that fills the queue.
+        if heaviest {
+            self.thinning = (interval.lambda, interval.survival);
+        }
         let new = Sample {
             own,
             path: interval.path_delay.max(own),
             late: late.unwrap_or(LATE),
-            level: interval.lambda,
-            survival: interval.survival,
+            level: self.thinning.0,
+            survival: self.thinning.1,
             is_blind: interval.is_blind,
             ..Sample::default()
         };

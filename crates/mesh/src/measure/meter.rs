@@ -32,8 +32,10 @@ const PROMPT: Seconds = Seconds(0.01);
 const PACED_PACKETS: f32 = 5.0;
 const PACED_SHARE: f32 = 0.01;
 const PACED_LIFE: Duration = Duration::from_secs(20);
-/// How long a camera takes to catch up after it connects (`n-rtsp`), and a page to load (`n-web`).
-const CATCH_UP: Seconds = Seconds(5.0);
+/// RTSP and RTMP, whose flows are streams even if they have been behind from the start.
+const STREAM_PORTS: [u16; 3] = [554, 1935, 8554];
+/// How long a camera takes to catch up after it connects (`n-mixed`), and a page to load (`n-web`).
+const CATCH_UP: Seconds = Seconds(7.0);
 const BRIEF: Seconds = Seconds(2.0);
 /// Packets a second of the densest call, which sends every 10 ms.
 pub const DENSEST_CALL: f32 = 100.0;
@@ -438,8 +440,8 @@ impl Meter {
 
     /// Whether it has lately kept a pace of its own.
     pub fn is_paced(&self) -> bool {
-        self.paced
-            .is_some_and(|then| self.last_read < then + PACED_LIFE)
+        let has_paced = (self.paced).is_some_and(|then| self.last_read < then + PACED_LIFE);
+        has_paced || STREAM_PORTS.contains(&self.entry.tuple.service())
     }
 
     /// A camera that has just connected is backlogged too, until TCP has caught up with it.
