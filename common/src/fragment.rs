@@ -5,23 +5,13 @@
 //! only once it is complete: a hop that passes on what is left of one has neither sent nor lost it.
 
 use crate::control::EPOCH_MILLIS;
-use crate::header::Header;
+use crate::header::{Fragment, Header};
 use crate::tuple::mix;
 
 /// Datagrams followed at once. The oldest make way.
 pub const CAPACITY: u32 = 1024;
 /// Epochs for which the rest of a datagram is expected: longer than a packet waits in a queue.
 const LIFE: u16 = (4000 / EPOCH_MILLIS) as u16;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Fragment {
-    pub id: u32,
-    /// The place and length of its bytes in the datagram's IP payload.
-    pub offset: u32,
-    pub len: u32,
-    pub protocol: u8,
-    pub more: bool,
-}
 
 impl Fragment {
     /// Names the datagram.

@@ -4,7 +4,6 @@
 //! damaged still fails its check afterwards.
 
 use crate::Mac;
-use crate::fragment::Fragment;
 use crate::stamp::{Be16, Stamp};
 
 pub const TCP: u8 = 6;
@@ -60,6 +59,17 @@ pub struct Option6 {
     next: u8,
     kind: [u8; 3],
     stamp: Stamp,
+}
+
+/// What a header says of one fragment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fragment {
+    pub id: u32,
+    /// The place and length of its bytes in the datagram's IP payload.
+    pub offset: u32,
+    pub len: u32,
+    pub protocol: u8,
+    pub more: bool,
 }
 
 /// What differs between the two families.

@@ -5,8 +5,8 @@ use core::mem::MaybeUninit;
 use aya_ebpf::bindings::BPF_NOEXIST;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
-use faircast_common::fragment::{Assembly, Fragment};
-use faircast_common::header::Header;
+use faircast_common::fragment::Assembly;
+use faircast_common::header::{Fragment, Header};
 use faircast_common::settle::settle;
 use faircast_common::tuple::mix;
 

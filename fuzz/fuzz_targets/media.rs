@@ -4,7 +4,7 @@
 #![no_main]
 
 use faircast_common::class::Terms;
-use faircast_common::control::{Directive, EPOCH_MILLIS};
+use faircast_common::control::EPOCH_MILLIS;
 use faircast_common::flow::{Flow, Offer, Route, Verdict};
 use faircast_common::header::UDP;
 use faircast_common::media::{self, Format, Inspector, Role};

@@ -5,8 +5,8 @@
 use std::fmt::Debug;
 
 use faircast_common::batman;
-use faircast_common::fragment::{Assembly, Fragment};
-use faircast_common::header::{Header, Ipv4, Ipv6, UDP, pseudo_sum};
+use faircast_common::fragment::Assembly;
+use faircast_common::header::{Fragment, Header, Ipv4, Ipv6, UDP, pseudo_sum};
 use faircast_common::stamp::{Be16, Stamp};
 
 const V4: &[u8] = b"\x45\0\0\x73\0\0\x40\0\x40\x11\xb8\x61\xc0\xa8\0\x01\xc0\xa8\0\xc7";
