@@ -95,6 +95,9 @@ fn seeds() -> Vec<Vec<u8>> {
         hold: Duration::from_secs(8),
         children: 0,
         suspect: None,
+        fixed: false,
+        copies: true,
+        calm: false,
     };
     let script = |settings| {
         let mut script = vec![settings];
