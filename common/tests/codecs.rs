@@ -137,7 +137,7 @@ proptest! {
 
     #[test]
     fn any_payload_has_a_valid_rank_or_none(
-        format in 0..6_u8,
+        format in 0..7_u8,
         first in prop_oneof![Just(0x80), Just(0x90), Just(0x47), any::<u8>()],
         kind in prop_oneof![Just(24), Just(28), Just(96), Just(98), any::<u8>()],
         mut payload in prop_oneof![vec(0..4_u8, 0..40), vec(any::<u8>(), 188), vec(any::<u8>(), 0..40)],
@@ -147,7 +147,9 @@ proptest! {
                 *place = byte;
             }
         }
-        let unit = Inspector::default().inspect(Format::from_byte(format), 0, &payload[..]);
-        prop_assert!(unit.rank.0 <= 7 && (unit.role == Role::MARKED || payload.len() > 12));
+        let format = Format::from_byte(format);
+        let unit = Inspector::default().inspect(format, 0, &payload[..]);
+        let unread = if format == Format::Video { Role::BLIND } else { Role::MARKED };
+        prop_assert!(unit.rank.0 <= 7 && (unit.role == unread || payload.len() > 12));
     }
 }

@@ -57,7 +57,7 @@ struct Row {
     plain: f64,
     faircast: f64,
     best: Option<f64>,
-    /// The most that a flow has lost which shares no air with a sufferer.
+    /// The most that a flow has lost which shares no air with one that starves.
     bystanders: f64,
     reports: f64,
     nodes: usize,
@@ -94,8 +94,8 @@ fn places<'a>(scene: &'a Scene, flow: &Flow) -> Vec<&'a [f64; 2]> {
 /// Among moving nodes, nobody is sure to be far from anyone.
 fn bystanders_loss(scene: &Scene, plain: &[Delivery], faircast: &[Delivery]) -> f64 {
     let share = |flow: &Delivery| flow.overall.share().map_or(1.0, |share| share.min(1.0));
-    let sufferers = plain.iter().filter(|flow| share(flow) < HEALTHY);
-    let trouble = Vec::from_iter(sufferers.flat_map(|flow| places(scene, &scene.flows[flow.flow])));
+    let starving = plain.iter().filter(|flow| share(flow) < HEALTHY);
+    let trouble = Vec::from_iter(starving.flat_map(|flow| places(scene, &scene.flows[flow.flow])));
     let is_apart = |flow: &Delivery| {
         let is_far = |[x, y]: &[f64; 2]| {
             trouble
@@ -191,7 +191,7 @@ fn verdicts(rows: &[Row]) -> [(String, bool); 4] {
             needy == 0 || gain >= owed,
         ),
         (
-            format!("a flow far from every sufferer loses over {WORSE} in {harmed}; none may"),
+            format!("a flow far from all that starve loses over {WORSE} in {harmed}; none may"),
             harmed == 0,
         ),
     ]

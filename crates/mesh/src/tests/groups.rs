@@ -1,4 +1,4 @@
-//! What the law does differently when the sufferer is a group.
+//! What the law does differently when the subject is a group.
 
 use super::*;
 
@@ -53,8 +53,8 @@ fn a_starved_group_is_helped_and_a_deep_queue_stays_short() {
 }
 
 #[test]
-fn a_light_group_is_spared_unless_its_bytes_cost_more_air_than_the_sufferers() {
-    let owed = |rate: f32, sufferer_is_group: bool| {
+fn a_light_group_is_spared_unless_its_bytes_cost_more_air_than_the_subjects() {
+    let owed = |rate: f32, subject_is_group: bool| {
         let mut router = router(0, Law::Level);
         let complaint = Complaint {
             hops_left: 4,
@@ -62,7 +62,7 @@ fn a_light_group_is_spared_unless_its_bytes_cost_more_air_than_the_sufferers() {
             load: Load {
                 rate: Rate(VIDEO_RATE),
                 cost: None,
-                is_group: sufferer_is_group,
+                is_group: subject_is_group,
             },
             subject: VIDEO,
             ..Complaint::blank(Cause::Queue, SENDER, None)

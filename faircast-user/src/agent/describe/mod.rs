@@ -244,13 +244,13 @@ impl View<'_> {
     fn requests(&self) -> Vec<snapshot::Request> {
         let describe = |complaint: &Complaint| {
             let mut meters = self.router.meters().iter();
-            let sufferer = meters.find(|(key, _)| short_id(**key) == complaint.subject);
+            let subject = meters.find(|(key, _)| short_id(**key) == complaint.subject);
             snapshot::Request {
                 from: asker(complaint),
                 own: self.router.is_own(complaint.origin),
                 cause: complaint.cause.name().to_owned(),
                 lambda: round(complaint.lambda),
-                flow: sufferer.map(|(_, meter)| {
+                flow: subject.map(|(_, meter)| {
                     let tuple = meter.entry.tuple;
                     format!("{} > {}", tuple.source(), tuple.destination())
                 }),
