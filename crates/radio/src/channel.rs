@@ -54,6 +54,11 @@ impl Channel {
         channel
     }
 
+    /// Without the fading.
+    pub fn mean_dbm(&self, from: Node, to: Node) -> f64 {
+        self.links[from][to].mean_dbm
+    }
+
     pub fn place(&mut self, phy: &Phy, places: &[[f64; 2]]) {
         for (a, [ax, ay]) in places.iter().enumerate() {
             for (b, [bx, by]) in places.iter().enumerate() {

@@ -148,6 +148,11 @@ impl Radio {
         (to.map_or(&self.phy.basic, unicast).mbps * 1e6) as u64
     }
 
+    /// The mean signal of one station at another.
+    pub fn dbm(&self, from: Node, to: Node) -> f64 {
+        self.channel.mean_dbm(from, to)
+    }
+
     /// The airtime since the last call.
     pub fn take_airtime(&mut self) -> Airtime {
         self.meter.take()

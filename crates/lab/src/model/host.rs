@@ -14,6 +14,7 @@ use faircast_mesh::{EPOCH, Interface, LEASE, Law, Mode, Outgoing, Router};
 
 use super::faults::Fault;
 use super::kernel::{Kernel, MTU, Packet};
+use crate::radio::Air;
 use crate::scene::{Hop, Node, Route, Scene};
 
 /// No router starts sooner.
@@ -32,7 +33,7 @@ pub struct Agents {
     /// Replace the scene's classes with one that lets no payload be read
     #[arg(long)]
     pub blind: bool,
-    /// Tell the agents their radios' bit rates, as nl80211 would
+    /// Tell the agents their radios' bit rates and signals, as nl80211 would
     #[arg(long)]
     pub readings: bool,
     /// Restart and stall agents, jump clocks and flap routes, at random
@@ -177,12 +178,9 @@ impl Host {
         self.next_epoch.min(reports).max(self.resumes)
     }
 
-    /// Returns the reports to send. `bps` is the bit rate from a node, on a hop.
-    pub fn wake(
-        &mut self,
-        now: Duration,
-        bps: impl Fn(Node, Hop) -> Option<u64>,
-    ) -> Result<Vec<(Hop, Vec<u8>)>> {
+    /// Returns the reports to send.
+    pub fn wake(&mut self, radio: &dyn Air) -> Result<Vec<(Hop, Vec<u8>)>> {
+        let now = radio.now();
         if now < self.resumes {
             return Ok(Vec::new());
         }
@@ -194,7 +192,7 @@ impl Host {
         }
         if now >= self.next_epoch {
             if self.agents.readings {
-                (self.router).set_readings(now + self.skew, 0, self.readings(bps));
+                (self.router).set_readings(now + self.skew, 0, self.readings(radio));
             }
             self.close_epoch(now + self.skew);
             self.next_epoch = now + EPOCH;
@@ -207,10 +205,12 @@ impl Host {
         Ok(addressed.collect())
     }
 
-    fn readings(&self, bps: impl Fn(Node, Hop) -> Option<u64>) -> Readings {
+    fn readings(&self, radio: &dyn Air) -> Readings {
+        let bps = |from, to| radio.bps(from, to);
         let station = |other: Node| Station {
             tx_bps: bps(self.node, Some(other)),
             rx_bps: bps(other, Some(self.node)),
+            signal_dbm: radio.dbm(other, self.node).map(|dbm| dbm as i8),
             bytes: self.sent.get(&other).copied(),
             ..Station::default()
         };

@@ -253,8 +253,7 @@ impl<'a> Run<'a> {
     }
 
     fn wake(&mut self, node: Node) -> Result<()> {
-        let bps = |from, to| self.radio.bps(from, to);
-        for (to, report) in self.hosts[node].wake(self.radio.now(), bps)? {
+        for (to, report) in self.hosts[node].wake(&*self.radio)? {
             let frame = radio::Frame {
                 to,
                 len: REPORT_HEADERS + report.len(),

@@ -34,6 +34,11 @@ pub trait Air {
         None
     }
 
+    /// The signal of a node at another, likewise.
+    fn dbm(&self, _from: Node, _to: Node) -> Option<f64> {
+        None
+    }
+
     /// The airtime since the last call.
     fn take_airtime(&mut self) -> Result<Airtime>;
 }

@@ -50,6 +50,10 @@ impl Air for Radio {
         Some(self.bps(from, to))
     }
 
+    fn dbm(&self, from: Node, to: Node) -> Option<f64> {
+        Some(self.dbm(from, to))
+    }
+
     fn take_airtime(&mut self) -> Result<Airtime> {
         Ok(self.take_airtime())
     }

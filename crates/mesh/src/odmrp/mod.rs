@@ -197,6 +197,7 @@ impl Odmrp {
             let tree = (self.trees.entry(id))
                 .or_insert_with(|| Tree::new(now, &advert, member, &mut self.rng));
             tree.fixed = self.fixed.contains(&id.group);
+            let from = (from, self.pulses.fades(now, from));
             tree.hear(now, from, advert, second, &mut self.rng);
         }
     }

@@ -9,6 +9,7 @@ use fastrand::Rng;
 use super::YOUNG;
 use super::advert::{Advert, Tag, TreeId, is_newer};
 use super::children::Children;
+use super::fades::Fades;
 use super::offer::{DOUBLING, LAST_RESORT, LOW_HOLD, MAX_OFFERS, Offer, RELAY};
 use super::pace::{BRISK, CALM, IDLE, Pace, REPEATS, STEADY};
 use super::pulse::Pulses;
@@ -218,7 +219,7 @@ impl Tree {
     pub fn hear(
         &mut self,
         now: Duration,
-        from: NeighborKey,
+        (from, fades): (NeighborKey, Fades),
         advert: Advert,
         second: Option<Tag>,
         rng: &mut Rng,
@@ -259,6 +260,7 @@ impl Tree {
             let is_child = from_child || second == Some(self.tag);
             self.children.hear(now, from, &advert, is_child);
             self.file(now, from, advert, second);
+            self.offers.entry(from).and_modify(|it| it.fades = fades);
         }
         self.update(now, rng);
     }
