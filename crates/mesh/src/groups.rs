@@ -12,7 +12,7 @@ use crate::exchange::neighbors::Neighbors;
 use crate::measure::radio::Radios;
 use crate::measure::{Flows, Interval};
 use crate::odmrp::{Audience, Odmrp};
-use crate::units::Airtime;
+use crate::units::{Airtime, Rate};
 
 /// Groups are stamped until this long after the last complaint.
 const STAMP_FOR: Duration = Duration::from_secs(60);
@@ -33,6 +33,8 @@ const RETURN: f32 = 0.8;
 
 /// Packets a second from which a new branch has the links around it measured.
 const STREAM: f32 = 10.0;
+/// From this rate a stream waits until a doubtful link has been measured.
+const HEAVY: Rate = Rate(50_000.0);
 
 /// How a group leaves a port: as copies, or as a broadcast for one of these reasons.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -169,6 +171,10 @@ impl Groups {
         odmrp.set_fixed(&self.setting.fixed);
         odmrp.set_local(now, &sources, &self.setting.members);
 
+        let heavy = flows.unusual().map(|(_, meter)| meter);
+        let heavy =
+            heavy.filter(|it| it.is_multicast() && it.byte_rate.max(it.rx_byte_rate) > HEAVY);
+        let heavy = BTreeSet::from_iter(heavy.map(|it| tuple::address(it.entry.tuple.dst)));
         // An older router, or one that does not relay on demand, hears a source without asking.
         let mute = neighbors
             .iter()
@@ -188,7 +194,11 @@ impl Groups {
             let mut children = Vec::from_iter(audience.children);
             if way == Way::Copies {
                 let port = slot.into();
-                children.retain(|&mac| !odmrp.pulses.has_lapsed(now, NeighborKey { mac, port }));
+                let is_paused = |key| {
+                    odmrp.pulses.has_lapsed(now, key)
+                        || heavy.contains(&group) && odmrp.pulses.is_in_doubt(key)
+                };
+                children.retain(|&mac| !is_paused(NeighborKey { mac, port }));
             }
             // Its only child may just have lost its daemon.
             let is_lost = way == Way::Copies && children.is_empty() && audience.is_first;

@@ -25,10 +25,12 @@ const MEMORY: (f32, f32) = (1200.0, 600.0);
 const CREDIT: f32 = 50.0;
 /// The price of a link that is always out, and the most that one is charged. It goes by the root of
 /// the share, since a first short fade foretells longer ones.
-const OUTAGE: f32 = 250.0;
-const MAX_PRICE: f32 = 150.0;
+const OUTAGE: f32 = 400.0;
+pub const MAX_PRICE: f32 = 150.0;
 /// A link that loses less in both directions, for so many slots, is as good as a cable.
 const CLEAN: (f32, f32) = (0.02, 10.0);
+/// A link that loses more in both directions is in doubt for its first so many slots.
+const DOUBT: (f32, f32) = (0.1, 60.0);
 
 /// It wraps after six years, which costs one history.
 pub fn slots(time: Duration) -> u32 {
@@ -132,10 +134,7 @@ impl Link {
         let out = !heard & lowest(pulsing.min(self.watched as u32 + news));
         let run = self.telling_run() * self.gap.max(own.gap);
         // The newest slot is not over yet.
-        let faded = match (runs(out, run) & lowest(news) << 1).count_ones() {
-            0 => 0,
-            ends => ends + run - 1,
-        };
+        let faded = (runs(out, run) & lowest(news) << 1).count_ones();
 
         let (history, watched) = (self.history(now) | 1, lowest(self.watched as u32));
         let gain = (FIRST_GAIN / self.watched.max(1.0)).clamp(GAIN, 1.0);
@@ -160,6 +159,10 @@ impl Link {
 
     pub fn is_clean(&self) -> bool {
         self.watched >= CLEAN.1 && self.faded < 1.0 && self.lost.iter().all(|it| *it < CLEAN.0)
+    }
+
+    pub fn is_in_doubt(&self) -> bool {
+        self.watched < DOUBT.1 && self.lost.iter().all(|it| *it > DOUBT.0)
     }
 
     pub fn fades(&self, now: Duration, own: Own) -> Fades {

@@ -9,7 +9,7 @@ use faircast_common::Mac;
 use faircast_common::control::NeighborKey;
 use fastrand::Rng;
 
-use super::fades::{Beat, Fades, LEAST_RUN, Link, Own, SLOT, runs, slots};
+use super::fades::{Beat, Fades, LEAST_RUN, Link, MAX_PRICE, Own, SLOT, runs, slots};
 use super::tempo::Tempo;
 use crate::units::Airtime;
 
@@ -36,18 +36,19 @@ const CLAIM: Duration = Duration::from_millis(250);
 pub const CLAIMS: [u8; 1] = [2];
 /// They stop after so long without a claim: a frame for a lost child holds up those for the others.
 /// Across a link that has lost nothing, it is likelier that the child's agent has stalled.
-const LAPSE: [Duration; 2] = [Duration::from_millis(600), Duration::from_secs(3)];
+const LAPSE: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(3)];
 
-/// Below this signal a link is slow, and a few decibels from dropping out. Each of them has a price.
-const WEAK_DBM: i32 = -72;
-const DECIBEL: u32 = 3;
+/// Below this signal a link is slow, and ever closer to dropping out. The square of the decibels that
+/// it lacks is its price. One reading has this weight, so that the price follows within seconds.
+const WEAK_DBM: f32 = -73.0;
+const GAIN: f32 = 1.0 / 8.0;
 
 #[derive(Debug, Default)]
 struct Neighbor {
     link: Link,
     /// When it last claimed its copies, or began to pulse.
     claimed: Duration,
-    signal_dbm: Option<i8>,
+    signal_dbm: Option<f32>,
 }
 
 #[derive(Debug, Default)]
@@ -66,6 +67,8 @@ pub struct Pulses {
     claim: Duration,
     gap: u32,
     promised: u8,
+    /// The price that most links exceed. It comes of a crowded channel here, and not of their fades.
+    floor: u32,
 }
 
 impl Pulses {
@@ -104,11 +107,23 @@ impl Pulses {
         cost: Airtime,
         signal: impl Fn(NeighborKey) -> Option<Option<i8>>,
     ) {
-        (self.neighbors).retain(|key, it| signal(*key).map(|dbm| it.signal_dbm = dbm).is_some());
+        self.neighbors.retain(|key, _| signal(*key).is_some());
+        for (key, Neighbor { signal_dbm, .. }) in &mut self.neighbors {
+            let new = signal(*key).flatten().map(f32::from);
+            *signal_dbm = new.map(|new| signal_dbm.map_or(new, |old| old + GAIN * (new - old)));
+        }
         self.is_off = cost.0 > DEAR.0 || self.neighbors.values().any(|it| it.signal_dbm.is_some());
         if self.is_off {
             self.end_call(now);
         }
+        let own = self.own(now);
+        let mut prices = Vec::from_iter(
+            self.neighbors
+                .values()
+                .map(|it| it.link.fades(now, own).price),
+        );
+        prices.sort_unstable();
+        self.floor = *prices.get(prices.len() * 3 / 10).unwrap_or(&0);
         let seconds = BYTES * cost.0 * (1 + self.neighbors.len()) as f32 / AIR;
         self.gap = ((seconds / SLOT.as_secs_f32()).round() as u32).min(MAX_GAP);
     }
@@ -199,6 +214,12 @@ impl Pulses {
         })
     }
 
+    /// Whether a link has only just begun to be measured, and does not look well. A video's retries
+    /// on it would drown the pulses of all others.
+    pub fn is_in_doubt(&self, key: NeighborKey) -> bool {
+        self.promised > 0 && (self.neighbors.get(&key)).is_some_and(|it| it.link.is_in_doubt())
+    }
+
     /// Whether the neighbour asks for the groups that it wants.
     pub fn knows(&self, key: NeighborKey) -> bool {
         self.neighbors.contains_key(&key)
@@ -207,8 +228,9 @@ impl Pulses {
     pub fn fades(&self, now: Duration, key: NeighborKey) -> Fades {
         self.neighbors.get(&key).map_or_else(Fades::default, |it| {
             let mut fades = it.link.fades(now, self.own(now));
-            let short = it.signal_dbm.map_or(0, |dbm| WEAK_DBM - i32::from(dbm));
-            fades.price += DECIBEL * short.max(0).cast_unsigned();
+            let short = it.signal_dbm.map_or(0.0, |dbm| WEAK_DBM - dbm);
+            fades.price = fades.price.saturating_sub(self.floor)
+                + short.max(0.0).powi(2).min(MAX_PRICE) as u32;
             fades
         })
     }
@@ -231,7 +253,7 @@ mod tests {
             pulses.plan(Duration::ZERO, Airtime(1e-6), |_| Some(dbm));
             pulses.fades(Duration::ZERO, KEY).price
         };
-        assert_eq!([None, Some(-60), Some(-82)].map(price), [0, 0, 30]);
+        assert_eq!([None, Some(-60), Some(-82)].map(price), [0, 0, 81]);
     }
 
     #[test]

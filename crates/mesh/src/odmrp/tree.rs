@@ -38,10 +38,13 @@ const REVIEW: Duration = Duration::from_secs(4);
 /// What a move must save beyond the noise in the link's price. Saving a relay is enough.
 const MARGIN: u32 = RELAY * 3 / 4;
 /// The same where the stream comes as copies. Collisions cost those nothing, and a move costs frames
-/// while the radio finds the new link's bit rate. A link whose fades cost so much is left at once.
+/// while the radio finds the new link's bit rate.
+const COPIED_MARGIN: u32 = 2 * RELAY;
+/// A link whose fades cost so much is left at once, for that saving.
 const FADING: u32 = 4 * RELAY;
 /// A neighbour that owes so many pulses is not joined, and an upstream that does is left.
 const OVERDUE: [u32; 2] = [8, 15];
+/// What such silence adds to its price.
 const SILENT: u32 = 100;
 
 /// For so long after a move, the old branch drains and the radio finds the new link's bit rate.
@@ -399,10 +402,10 @@ impl Tree {
         let margin = if !joined {
             1
         } else if fades.price >= FADING || fades.overdue >= OVERDUE[1] {
-            FADING / 2 + self.chosen().map_or(0, Offer::noise)
+            COPIED_MARGIN + self.chosen().map_or(0, Offer::noise)
         } else if now >= self.review && !asking && !(is_copied && self.is_moving(now)) {
             self.review = now + REVIEW.mul_f32(0.5 + rng.f32());
-            (if is_copied { 2 * FADING } else { MARGIN }) + self.chosen().map_or(0, Offer::noise)
+            (if is_copied { COPIED_MARGIN } else { MARGIN }) + self.chosen().map_or(0, Offer::noise)
         } else {
             LAST_RESORT / 2
         };
