@@ -21,20 +21,21 @@ fn a_member_loses_nothing_while_its_sibling_joins_and_leaves() -> Result<()> {
         let steady = Member::join(&mesh.nodes[2], group)?;
         steady.tunes_in("a join")?;
         let sender = Sender::new(&mesh.nodes[0], group, 16)?;
-        let children = |count| {
+        let children = |node: usize, count| {
             wait_within("the children", PROMPT, || {
-                let branch = mesh.nodes[1].group(group)?["branches"][0].take();
+                let branch = mesh.nodes[node].group(group)?["branches"][0].clone();
                 let listed = branch["children"].as_array().map(Vec::len);
                 Ok(branch["sent_as"] == "copies" && listed == Some(count))
             })
         };
+        children(0, 1)?;
         thread::scope(|scope| {
             let sibling = scope.spawn(|| {
                 let member = Member::join(&mesh.nodes[3], group)?;
                 member.tunes_in("a second join")?;
-                children(2)?;
+                children(1, 2)?;
                 drop(member);
-                children(1)
+                children(1, 1)
             });
             let payloads = [numbered(200, 1200), numbered(20, 4000)].concat();
             while !sibling.is_finished() {
