@@ -49,15 +49,14 @@ impl Demands<'_> {
         };
         let mut lowest = [None::<Ceiling>; 2];
         for set_by in self.complaints.iter().filter(is_here) {
-            let Some(rate) = self.left_by(set_by, flow, unheld) else {
-                continue;
-            };
             let subject = (set_by.cause == Cause::Share).then(|| sent(self.flows, set_by.subject));
             let own = subject
                 .flatten()
                 .filter(|it| hosts(it) == hosts(flow.meter));
             let spared = own.map(|it| it.entry.tuple.service());
-            let rate = if spared.is_some() { rate / 2.0 } else { rate };
+            let Some(rate) = self.left_by(set_by, flow, unheld, spared.is_some()) else {
+                continue;
+            };
             let lowest = &mut lowest[usize::from(spared.is_some())];
             if lowest.is_none_or(|it| rate < it.rate) {
                 *lowest = Some(Ceiling {
@@ -70,19 +69,24 @@ impl Demands<'_> {
         lowest
     }
 
-    fn left_by(&self, complaint: &Complaint, flow: &Departure, unheld: Rate) -> Option<Rate> {
+    fn left_by(
+        &self,
+        complaint: &Complaint,
+        flow: &Departure,
+        unheld: Rate,
+        is_own: bool,
+    ) -> Option<Rate> {
         let floor = (unheld * (1.0 - flow.terms.tolerance.to_f32())).max(LEAST);
         let weight = f32::from(flow.terms.weight) / 256.0;
         let equal = complaint.load.rate * weight / flow.load.dearer(complaint.load);
         // Headroom counts from the floor, or beside a light subject most of it would go unfelt.
         let share = |worth: f32| (equal * worth).max(floor) * complaint.headroom;
         if let Request::Share { scope, .. } = complaint.request() {
-            let worth = if flow.meter.may_be_paced() {
-                stream_worth(scope)
-            } else {
-                1.0
-            };
-            return Some(share(worth));
+            return Some(match () {
+                () if is_own => share(1.0) / 2.0,
+                () if flow.meter.may_be_paced() => share(stream_worth(scope)),
+                () => share(1.0),
+            });
         }
         let level = self.level(flow, complaint)?;
         let thinned = |rate: Rate| (rate * (1.0 - level)).max(floor);

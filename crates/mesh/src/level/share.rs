@@ -168,8 +168,10 @@ impl Share {
             |(it, meter): (&Followed, &Meter)| meter.path_delay.unwrap_or_default() / it.late;
         let waiting = Waiting {
             harm: all().map(|(it, meter)| it.harm(meter)).fold(0.0, f32::max),
-            lateness: (all().filter(|(_, meter)| !is_download(meter)).map(lateness))
-                .fold(0.0, f32::max),
+            lateness: (all()
+                .filter(|(_, meter)| !is_download(meter) || meter.is_paced())
+                .map(lateness))
+            .fold(0.0, f32::max),
             delay: flow.delay,
         };
         claim.update(seconds, waiting);
