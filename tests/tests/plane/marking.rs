@@ -26,19 +26,30 @@ fn no_rewrite_passes_a_next_hop_that_restarts() -> Result<()> {
         &line.source,
         &format!("tc qdisc add dev eth0 root {NARROW}"),
     )?;
-    let (faircastd, _source) = (binaries::path("faircastd")?, start(&line.source, HOST)?);
+    let (faircastd, source) = (binaries::path("faircastd")?, start(&line.source, HOST)?);
     let mut command = line.router.command(&faircastd);
     let mut router = Daemon::launch(&faircastd, command.args(["--iface", "west"]))?;
     let (hop, beyond) = (capture(&line.router, "west")?, capture(&line.sink, "eth0")?);
     let (udp, is_over) = (Udp::open(&line, Family::V4)?, AtomicBool::new(false));
+    let is_loaded = AtomicBool::new(false);
     thread::scope(|scope| {
         scope.spawn(|| {
             while !is_over.load(Ordering::Relaxed) {
-                udp.load()?;
+                if is_loaded.load(Ordering::Relaxed) {
+                    udp.load()?;
+                } else {
+                    thread::sleep(faircast_mesh::EPOCH / 10);
+                }
             }
             anyhow::Ok(())
         });
         let restarts = (0..2).try_for_each(|_| {
+            // A queue that is full before the routers have met may pass for a noisy link.
+            is_loaded.store(false, Ordering::Relaxed);
+            router.wait_for_neighbors(1)?;
+            source.wait_for_neighbors(1)?;
+            thread::sleep(4 * faircast_mesh::EPOCH);
+            is_loaded.store(true, Ordering::Relaxed);
             wait_until("headers are rewritten", || {
                 Ok(bits(hop.waiting()).last().is_some_and(|tos| tos != 0))
             })?;
