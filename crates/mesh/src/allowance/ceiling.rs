@@ -3,7 +3,7 @@
 
 use faircast_common::flow::Flow;
 
-use super::{Demands, Departure, sent, stream_worth};
+use super::{Demands, Departure, stream_worth};
 use crate::exchange::records::{Cause, Complaint, Request};
 use crate::measure::Meter;
 use crate::units::Rate;
@@ -42,17 +42,11 @@ impl Demands<'_> {
     /// leaves half to the rest.
     pub(crate) fn ceilings(&self, flow: &Departure, unheld: Rate) -> [Option<Ceiling>; 2] {
         let hosts = |meter: &Meter| Hosts::of(self, &meter.entry);
-        let is_here = |c: &&Complaint| {
-            flow.meter
-                .slot()
-                .is_some_and(|slot| c.ports >> slot & 1 == 1)
-        };
         let mut lowest = [None::<Ceiling>; 2];
-        for set_by in self.complaints.iter().filter(is_here) {
-            let subject = (set_by.cause == Cause::Share).then(|| sent(self.flows, set_by.subject));
-            let own = subject
-                .flatten()
-                .filter(|it| hosts(it) == hosts(flow.meter));
+        for set_by in self.at(flow.meter.slot()) {
+            let subject = self.subjects.get(&set_by.subject);
+            let own =
+                subject.filter(|it| set_by.cause == Cause::Share && hosts(it) == hosts(flow.meter));
             let spared = own.map(|it| it.entry.tuple.service());
             let Some(rate) = self.left_by(set_by, flow, unheld, spared.is_some()) else {
                 continue;

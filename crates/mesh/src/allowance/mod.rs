@@ -3,12 +3,14 @@
 
 mod ceiling;
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use faircast_common::class::Terms;
 use faircast_common::share::Share;
 
 pub use self::ceiling::{Ceiling, Hosts};
-use crate::exchange::records::{self, Complaint, Load, MAX_HOPS, Request, Scope};
-use crate::exchange::{Exchange, GroupLosses};
+use crate::exchange::records::{self, Cause, Complaint, Load, MAX_HOPS, Request, Scope};
+use crate::exchange::{Exchange, Gossip, GroupLosses};
 use crate::level::{NEAR, PEER, Paper};
 use crate::measure::radio::Radios;
 use crate::measure::{Flows, Meter};
@@ -22,12 +24,14 @@ const LIGHT: f32 = 0.25;
 /// it takes so many times its air, and no more than so much (`n-mixed`).
 const STREAM_WEIGHT: f32 = 6.0;
 const MOST_FOR_A_DOWNLOAD: f32 = 0.35;
-/// The same between two streams, whose rates wander (`n-rtsp`).
+/// How many times the air of a camera over TCP another stream may take: their rates wander (`n-rtsp`).
 const SLACK: f32 = 1.5;
 
 /// The complaints that this router obeys, gathered once for all flows.
 pub struct Demands<'a> {
     pub(crate) complaints: Vec<Complaint>,
+    /// Those of their subjects that back off, and leave this router.
+    subjects: BTreeMap<u32, &'a Meter>,
     pub(crate) flows: &'a Flows,
     pub(crate) policy: &'a Policy,
     pub(crate) paper: &'a Paper,
@@ -53,14 +57,13 @@ pub struct Owed {
     pub to: Complaint,
 }
 
-/// The flow that a complaint names, if it leaves this router.
-fn sent(flows: &Flows, subject: u32) -> Option<&Meter> {
-    let named = flows
-        .awake()
-        .find(|(key, _)| records::short_id(*key) == subject);
-    named
-        .map(|(_, meter)| meter)
-        .filter(|meter| meter.slot().is_some())
+fn subjects<'a>(flows: &'a Flows, gossip: &Gossip) -> BTreeMap<u32, &'a Meter> {
+    let asking = gossip.in_force().filter(|c| c.cause == Cause::Share);
+    let named = BTreeSet::from_iter(asking.map(|c| c.subject));
+    let flows = flows.awake().take_while(|_| !named.is_empty());
+    (flows.map(|(key, meter)| (records::short_id(key), meter)))
+        .filter(|(id, meter)| named.contains(id) && meter.slot().is_some())
+        .collect()
 }
 
 /// How many times the air of a flow that asks for its share a stream may take.
@@ -78,16 +81,17 @@ impl<'a> Demands<'a> {
         (exchange, ports): (&'a Exchange, &Ports),
         (policy, paper): (&'a Policy, &'a Paper),
     ) -> Self {
+        let gossip = &exchange.gossip;
+        let subjects = subjects(flows, gossip);
         let is_addressed = |c: &&Complaint| match c.request() {
             Request::Yield { .. } | Request::Match { .. } => true,
             Request::ThinLink { .. } => {
                 ports.iter().any(|p| records::short_mac(p.mac) == c.subject)
             }
             Request::ThinEarlier { .. } => !ports.has(c.origin),
-            Request::Share { scope, .. } => !scope.is_local || sent(flows, c.subject).is_some(),
+            Request::Share { scope, .. } => !scope.is_local || subjects.contains_key(&c.subject),
             Request::Paper { .. } | Request::Relief => false,
         };
-        let gossip = &exchange.gossip;
         let complaints = match (policy.mode, policy.law) {
             (Mode::Observe, _) => Vec::new(),
             (_, Law::Level) => gossip.in_force().filter(is_addressed).copied().collect(),
@@ -95,6 +99,7 @@ impl<'a> Demands<'a> {
         };
         Self {
             complaints,
+            subjects,
             flows,
             policy,
             paper,
@@ -163,11 +168,15 @@ impl<'a> Demands<'a> {
         }
     }
 
+    /// The complaints about the air of the port in `slot`.
+    fn at(&self, slot: Option<usize>) -> impl Iterator<Item = &Complaint> {
+        let port = slot.map_or(0, |slot| 1 << slot);
+        self.complaints.iter().filter(move |c| c.ports & port != 0)
+    }
+
     /// What a flow owes to each complaint that is meant for it.
     pub(crate) fn debts(&self, flow: &Departure) -> impl Iterator<Item = Owed> {
-        let slot = flow.meter.slot();
-        let here = move |c: &&Complaint| slot.is_some_and(|slot| c.ports >> slot & 1 == 1);
-        (self.complaints.iter().filter(here))
+        (self.at(flow.meter.slot()))
             .filter_map(|to| self.level(flow, to).map(|level| Owed { level, to: *to }))
     }
 
@@ -179,11 +188,12 @@ impl<'a> Demands<'a> {
 
     /// The level for a port's unicast media, but for those that owe another.
     pub(crate) fn common_level(&self, slot: usize) -> f32 {
-        let here = self.complaints.iter().filter(|c| c.ports >> slot & 1 == 1);
-        let levels = here.filter_map(|complaint| match complaint.request() {
-            Request::Yield { level, .. } => Some(level),
-            _ => None,
-        });
+        let levels = self
+            .at(Some(slot))
+            .filter_map(|complaint| match complaint.request() {
+                Request::Yield { level, .. } => Some(level),
+                _ => None,
+            });
         levels.fold(0.0, f32::max)
     }
 

@@ -22,7 +22,7 @@ const UNHELD_MEMORY: Seconds = Seconds(2.0);
 const HOLD: Duration = Duration::from_secs(5);
 /// Once they are held, the air that they leave shows within this.
 const NEWS: Duration = Duration::from_secs(2);
-/// Rates wander. Hosts are held for a stream only from so many times their ceiling, and count as held
+/// Rates wander. Hosts are held for another's share only from so many times their ceiling, and count as held
 /// as far below it (`n-rtsp`).
 const WANDER: f32 = 1.25;
 
