@@ -126,7 +126,9 @@ pub struct Tx {
     /// The port's slot plus one; 0 until a packet has left.
     pub port: u8,
     pub marking: Marking,
-    pub _pad: [u8; 3],
+    pub _pad: u8,
+    /// The mean bytes of the last packets that stood alone.
+    pub usual: u16,
     pub thinner: Thinner,
     pub dropped: [u32; LAYERS],
     pub policer: Policer,
@@ -205,10 +207,13 @@ impl Tx {
         }
     }
 
-    /// Small packets go last: they free the least air, and steer whatever the large ones carry.
+    /// Small packets go last, and so do those that are small for their flow: they free the least air, and
+    /// steer whatever the large ones carry.
     #[inline(always)]
     fn picks_alone(&mut self, rank: Rank, bytes: u32) -> bool {
-        let is_small = rank == Rank::KEY && bytes <= SMALL;
+        let usual = u32::from(self.usual);
+        self.usual = (usual - usual / 16 + bytes / 16) as u16;
+        let is_small = rank == Rank::KEY && bytes <= (usual - usual / 4).max(SMALL);
         let rank = if is_small { Rank::ESSENTIAL } else { rank };
         self.thinner.picks(rank, bytes, self.drop)
     }

@@ -56,8 +56,10 @@ fn what_cannot_be_read_loses_single_packets_unless_a_class_calls_it_video() {
 
 #[test]
 fn small_packets_among_large_ones_go_last() {
-    let (_, passed) = thin(Format::Auto, |n| vec![0xfd; [1400, 300][n % 2]]);
-    assert!(all_pass(&passed, |n| n % 2 == 1) && passed.contains(&false));
+    for small in [300, 720] {
+        let (_, passed) = thin(Format::Auto, |n| vec![0xfd; [1400, small][n % 2]]);
+        assert!(all_pass(&passed, |n| n % 2 == 1) && passed.contains(&false));
+    }
 }
 
 #[test]

@@ -46,10 +46,10 @@ proptest! {
     })]
 
     #[test]
-    fn an_unmarked_stream_loses_exactly_its_share(
+    fn an_unmarked_stream_of_like_packets_loses_exactly_its_share(
         level in 0..=100_u16,
         seed: u32,
-        sizes in prop_oneof![vec(28..40_u32, 1..3), vec(401..1500_u32, 1..20)],
+        sizes in prop_oneof![vec(28..40_u32, 1..3), vec(1150..1500_u32, 1..20)],
     ) {
         let pattern: Vec<_> = sizes.iter().map(|size| (Unit::marked(0), *size)).collect();
         let loss = Hop::new(level, seed).loss(&pattern);
