@@ -17,6 +17,7 @@ use faircast_lab::workspace;
 
 use super::outcome::Outcome;
 use super::plan::{Run, Settings};
+use super::programs::{Program, Series};
 use super::report::Report;
 use super::variant::Variant;
 use super::{interrupt, privilege, queue, video};
@@ -25,8 +26,16 @@ use super::{interrupt, privilege, queue, video};
 #[command(args_override_self = true)]
 pub struct Args {
     /// Names from tests/scenes, or paths
-    #[arg(required = true, value_name = "SCENE")]
+    #[arg(required_unless_present = "programs", value_name = "SCENE")]
     scenes: Vec<String>,
+    /// In place of scenes: real programs beside a download, on a narrow link
+    #[arg(
+        long,
+        value_delimiter = ',',
+        conflicts_with = "scenes",
+        value_name = "PROGRAM,..."
+    )]
+    programs: Vec<Program>,
     /// The variants to run [default: plain,paper,level; for video, plain,level]
     #[arg(long, value_delimiter = ',', value_name = "VARIANT,...")]
     only: Vec<Variant>,
@@ -39,7 +48,7 @@ pub struct Args {
     /// The second at which measuring starts [default: 3/7 of --seconds; on 802.11n, 1/4]
     #[arg(long, value_name = "N")]
     from: Option<usize>,
-    /// Runs side by side [default: two for each core]
+    /// Runs side by side [default: two for each core; for programs, one]
     #[arg(long, value_name = "N")]
     jobs: Option<NonZero<usize>>,
     /// Let the daemons find multicast relays, and ignore the scene's
@@ -73,10 +82,15 @@ pub fn run(args: &Args) -> Result<()> {
         return Err(privilege::become_root(&options));
     }
 
-    let directories: Vec<_> = scenes.iter().map(|scene| out.join(&scene.name)).collect();
+    let names = scenes.iter().map(|scene| scene.name.clone());
+    let names = names.chain(args.programs.iter().map(Program::to_string));
+    let directories: Vec<_> = names.map(|name| out.join(name)).collect();
     let _claims = (directories.iter().map(|d| claim(d))).collect::<Result<Vec<_>>>()?;
     interrupt::catch();
-    let result = experiment(args, &scenes, &settings, &out);
+    let result = match scenes.is_empty() {
+        true => args.series(&settings, &out).run(&args.programs),
+        false => experiment(args, &scenes, &settings, &out),
+    };
     directories
         .iter()
         .try_for_each(|d| privilege::hand_back(d))?;
@@ -180,6 +194,21 @@ impl Args {
         Ok(scenes)
     }
 
+    fn series<'a>(&'a self, settings: &'a Settings, out: &'a Path) -> Series<'a> {
+        Series {
+            variants: match &self.only[..] {
+                [] => &[Variant::Plain, Variant::Level],
+                only => only,
+            },
+            runs: self.seeds.get(),
+            counted: self.from.unwrap_or(10) as f64..self.seconds.unwrap_or(40) as f64,
+            jobs: self.jobs.map_or(1, NonZero::get),
+            check: self.check,
+            bin_dir: &settings.bin_dir,
+            out,
+        }
+    }
+
     fn window(&self, scene: &Scene) -> Result<Window> {
         Window::of(scene, self.from, self.seconds)
     }
@@ -189,7 +218,8 @@ impl Args {
         let daemons = scenes
             .iter()
             .flat_map(variants)
-            .any(|v| v != Variant::Plain);
+            .any(|v| v != Variant::Plain)
+            || !self.programs.is_empty();
         let mut flows = scenes.iter().flat_map(|scene| &scene.flows);
         let commands = flows.any(|flow| matches!(flow.traffic, Traffic::Command { .. }));
         let directory = match &self.bin_dir {

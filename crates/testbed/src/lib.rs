@@ -10,6 +10,7 @@ mod interrupt;
 mod mesh;
 mod outcome;
 mod plan;
+mod programs;
 mod queue;
 mod radio;
 mod report;

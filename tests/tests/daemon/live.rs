@@ -4,12 +4,12 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use anyhow::{Context, Result};
+use faircast_tests::browser::Browser;
 use faircast_tests::daemon::wait_until;
 use faircast_tests::line::sh;
 use faircast_tests::process::side_by_side;
 use serde_json::json;
 
-use crate::browser::Browser;
 use crate::chain::{Chain, MARKUP};
 
 const ADDRESS: &str = "127.0.0.1:9797";

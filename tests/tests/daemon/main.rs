@@ -1,7 +1,6 @@
 //! Real daemons with hostile neighbours, local users and operators.
 
 mod advice;
-mod browser;
 mod chain;
 mod forgery;
 mod history;

@@ -4,7 +4,7 @@ use std::fs;
 
 use anyhow::{Context, Result};
 use faircast_tests::daemon::wait_until;
-use faircast_tests::{browser, scratch::Scratch};
+use faircast_tests::{browser::Browser, scratch::Scratch};
 use serde_json::{Map, Value, json};
 
 use crate::router::assert_has;
@@ -56,11 +56,13 @@ fn every_page_shows_what_its_acl_lets_it_ask() -> Result<()> {
         &page,
         format!("<meta charset=utf-8><body><script>{script}</script>"),
     )?;
-    let shown = browser::document(&router.netns, &format!("file://{}", page.display()))?;
+    let mut browser = Browser::open(&router.netns, &format!("file://{}", page.display()))?;
+    browser.expect("document.body.innerText.includes('all done')")?;
+    let shown = browser.value("document.documentElement.outerHTML")?;
+    let shown = shown.as_str().unwrap_or_default().to_owned();
     assert_has(
         &shown,
         &[
-            "all done",
             r#"data-title="Mode">enforce<"#,
             r#"data-title="Destination">10.0.0.2:5004<"#,
             r#"data-title="Class">&lt;b&gt;camera"#,
