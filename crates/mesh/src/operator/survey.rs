@@ -16,12 +16,13 @@ use faircast_common::control::NeighborKey;
 use faircast_common::report::kind;
 use fastrand::Rng;
 
+use super::budget::Budget;
 use crate::mail::{self, Delivery, Message};
 
 /// How long replies are waited for, and passed on.
 pub const PATIENCE: Duration = Duration::from_millis(2700);
-/// The longest reply, in bytes.
-pub const MAX_REPLY: usize = 4 * PART;
+/// The longest reply, in bytes. Two more go before it, for the [`Budget`].
+pub const MAX_REPLY: usize = 4 * PART - 2;
 /// Bytes of a reply in one record.
 const PART: usize = 240;
 /// Parts kept for one question: those of 256 routers that each say the most.
@@ -233,6 +234,7 @@ pub struct Surveys {
     /// Questions that it starts: a burst, and then one a second. It takes up twice as many.
     own: TokenBucket<8, 8000>,
     others: TokenBucket<16, 8000>,
+    pub budget: Budget,
     /// This router seals its reports, but believes unsealed ones too. So it passes no command on.
     pub seals_for_strangers: bool,
 }
@@ -248,6 +250,7 @@ impl Surveys {
             receipts: Vec::new(),
             own: TokenBucket::default(),
             others: TokenBucket::default(),
+            budget: Budget::default(),
             seals_for_strangers: false,
         }
     }
@@ -305,12 +308,18 @@ impl Surveys {
             };
             let flood = now + SPREAD.mul_f32(self.rng.f32());
             (self.surveys).insert(id, Survey::new(now, question, flood, Some(parent)));
+            self.budget.share(now);
         }
         let Some(survey) = self.surveys.get_mut(&id).filter(|s| s.is_open(now)) else {
             return;
         };
-        survey.reached.insert(from);
-        let earned = AMPLIFICATION * weight(&mail.records);
+        let mut earned = AMPLIFICATION * weight(&mail.records);
+        if !survey.reached.insert(from) && matches!(*first, kind::QUESTION | kind::COMMAND) {
+            // The neighbour has not heard this router pass the question on, and would go on asking.
+            let receipt = vec![(kind::RECEIPT, id.to_be_bytes().to_vec())];
+            earned -= weight(&receipt);
+            self.receipts.push(message(from, receipt));
+        }
         if let Some(parent) = survey.parent.as_mut().filter(|parent| parent.key == from) {
             parent.credit = match mail.authenticated {
                 true => usize::MAX,
@@ -362,7 +371,8 @@ impl Surveys {
     pub fn answer(&mut self, now: Duration, id: u32, reply: &[u8]) {
         if let Some(survey) = self.surveys.get_mut(&id) {
             survey.answered = true;
-            let parts = reply.chunks(PART).take(MAX_REPLY / PART);
+            let reply = [&self.budget.tell(), &reply[..reply.len().min(MAX_REPLY)]].concat();
+            let parts = reply.chunks(PART);
             let count = parts.len() as u8;
             for (part, index) in parts.zip(0..) {
                 survey.keep(now, (self.origin, index), count, part);
@@ -401,11 +411,24 @@ impl Surveys {
             }
             messages.extend(survey.climb(now, id));
         }
+        self.budget.spend(&messages);
         messages
     }
 
     /// The whole replies so far to a question of this router's, its own first.
     pub fn replies(&self, id: u32) -> Vec<Vec<u8>> {
+        let whole = self.whole(id).into_iter();
+        Vec::from_iter(whole.filter_map(|it| Some(it.get(2..)?.to_vec())))
+    }
+
+    /// Sets a survey that has ended against the [`Budget`].
+    pub fn charge(&mut self, now: Duration, id: u32) {
+        let whole = self.whole(id);
+        let told = whole.iter().filter_map(|it| it.first_chunk().copied());
+        self.budget.charge(now, told);
+    }
+
+    fn whole(&self, id: u32) -> Vec<Vec<u8>> {
         let Some(Survey { parts, .. }) = self.surveys.get(&id) else {
             return Vec::new();
         };

@@ -55,6 +55,8 @@ struct Mesh {
     loss: f32,
     air: VecDeque<(usize, Vec<u8>)>,
     messages: usize,
+    /// Seconds for which mail has been on the air of 802.11n at its slowest.
+    airtime: f32,
 }
 
 impl Mesh {
@@ -86,6 +88,7 @@ impl Mesh {
             loss: 0.0,
             air: VecDeque::new(),
             messages: 0,
+            airtime: 0.0,
         };
         mesh.run(Duration::from_secs(2));
         mesh.loss = loss;
@@ -131,6 +134,10 @@ impl Mesh {
                     .all(|l| mail::size(&l.records) <= mail::ROOM)
             );
             let mut reports = router.post(messages);
+            for report in &reports {
+                let (preambles, bps) = report.to.map_or((192e-6, 1e6), |_| (100e-6, 6.5e6));
+                self.airtime += preambles + 8.0 * (report.bytes.len() + 64) as f32 / bps;
+            }
             if router.deadline() <= now {
                 reports.extend(router.reports(now));
             }
@@ -231,6 +238,30 @@ fn a_hundred_routers_answer_within_three_seconds_and_then_fall_silent() {
                 .iter()
                 .all(|node| node.surveys.deadline().is_none())
         );
+    }
+}
+
+#[test]
+fn watching_takes_a_hundredth_of_the_air() {
+    const WATCHED: Duration = Duration::from_secs(400);
+    for (shape, watchers) in [([5, 3], &[0][..]), ([3, 2], &[0, 2, 4])] {
+        let mut mesh = Mesh::new(1, shape, &[], 0.2);
+        let (mut open, mut surveys) = (Vec::new(), 0);
+        while mesh.now < WATCHED {
+            for &watcher in watchers {
+                let own = &mut mesh.nodes[watcher].surveys;
+                let ended = open.extract_if(.., |(asker, _)| *asker == watcher);
+                ended.for_each(|(_, id)| own.charge(mesh.now, id));
+                if own.budget.is_rested(mesh.now) {
+                    open.push((watcher, own.ask(mesh.now, vec![1]).unwrap()));
+                    surveys += 1;
+                }
+                mesh.run(Duration::from_secs(1));
+            }
+        }
+        let share = mesh.airtime / WATCHED.as_secs_f32();
+        println!("{shape:?}: {surveys} surveys took {share} of the air");
+        assert!((0.005..0.012).contains(&share) && surveys > 15);
     }
 }
 

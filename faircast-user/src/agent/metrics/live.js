@@ -234,10 +234,11 @@ async function refresh() {
     // Together, so that the list and the verdict come from one survey.
     const [, mesh, trend] = await Promise.all([follow(), get("mesh"), get("trend")]);
     const isNew = trend.history.now != state.trend?.history.now;
-    Object.assign(state, { mesh, at: new Date() }, isNew && { trend: { ...trend, offset: Date.now() - 1000 * trend.history.now } });
+    Object.assign(state, { mesh, at: new Date(Date.now() - 1000 * mesh.age_s) }, isNew && { trend: { ...trend, offset: Date.now() - 1000 * (trend.history.now + trend.age_s) } });
     const silent = mesh.nodes.filter(node => !node.properties.answered).length;
     $("status").textContent = `${count(mesh.nodes.length - silent, "router")} seen from ${mesh.nodes[0].label}` +
-      (silent ? `, and ${silent} old, silent or gone` : "");
+      (silent ? `, and ${silent} old, silent or gone` : "") +
+      (1000 * mesh.age_s > REFRESH_MS ? `, ${span(mesh.age_s)} ago` : "");
     [document.body.className, $("status").className] = ["", "dim"];
     draw();
   } catch (error) {

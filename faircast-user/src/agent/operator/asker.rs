@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use faircast_mesh::operator::{PATIENCE, Selector, Surveys};
+use faircast_mesh::operator::{Budget, PATIENCE, Selector, Surveys};
 
 use super::account::Account;
 use super::topology::Topology;
@@ -14,8 +14,11 @@ use crate::control::{MAX_NAMED, Question};
 /// How often the replies so far are looked at.
 const LOOK: Duration = Duration::from_millis(50);
 /// How long one survey serves every live page, however many are open: of the mesh, and of its past.
+/// The latest of each serves on until the mesh can afford another.
 const FRESH: Duration = Duration::from_secs(4);
 const FRESH_TREND: Duration = Duration::from_secs(14);
+/// The past is dear to ask for and slow to change, so it is asked for once in so many rests.
+const TREND_RESTS: u32 = 4;
 /// The least time between two surveys for the page, which anyone in reach of its port may open.
 /// That leaves half of this router's for `faircastctl`, and a newly picked flow its answer in time.
 const SPACING: Duration = Duration::from_secs(2);
@@ -36,13 +39,17 @@ struct OwnSurvey {
 }
 
 impl OwnSurvey {
-    fn is_fresh(&self, now: Duration) -> bool {
-        let life = match self.question {
-            Question::Watch(_) => FRESH,
-            Question::Trend => FRESH_TREND,
-            _ => Duration::ZERO,
+    fn is_for_viewers(&self) -> bool {
+        matches!(self.question, Question::Watch(_) | Question::Trend)
+    }
+
+    fn is_fresh(&self, now: Duration, budget: &Budget, latest_watch: Option<u32>) -> bool {
+        let (life, is_latest) = match self.question {
+            Question::Watch(_) => (FRESH, latest_watch == Some(self.id)),
+            Question::Trend => (FRESH_TREND.max(budget.rest() * TREND_RESTS), true),
+            _ => (Duration::ZERO, false),
         };
-        self.topology.is_none() || now < self.asked + life
+        self.topology.is_none() || now < self.asked + life || is_latest && !budget.is_rested(now)
     }
 
     /// Whether the answer to a viewer's question can be made of it.
@@ -110,7 +117,9 @@ impl Asker {
 
     /// Gives each viewer a survey to wait for, if there is one or one may start.
     pub fn seat_viewers(&mut self, now: Duration, surveys: &mut Surveys) {
-        self.own.retain(|survey| survey.is_fresh(now));
+        let latest = self.own.iter().rfind(|own| own.covers(Question::Mesh));
+        let latest = latest.map(|own| own.id);
+        (self.own).retain(|survey| survey.is_fresh(now, &surveys.budget, latest));
         self.picked.retain(|(_, asked)| now < *asked + PICKED);
         let mut watch = None;
         for (question, reply) in std::mem::take(&mut self.viewers) {
@@ -120,6 +129,7 @@ impl Asker {
                 None if question == Question::Trend => self.start(now, surveys, question),
                 None if now >= self.next_watch => {
                     let picked = std::array::from_fn(|n| Some(self.picked.get(n)?.0));
+                    surveys.budget.waive();
                     watch = self.start(now, surveys, Question::Watch(picked));
                     self.next_watch = now + SPACING;
                     watch
@@ -143,7 +153,7 @@ impl Asker {
     pub fn answer(
         &mut self,
         now: Duration,
-        surveys: &Surveys,
+        surveys: &mut Surveys,
         conclude: impl Fn(&mut Topology, Question) -> Result<Arc<str>>,
     ) {
         let looks = now >= self.looked + LOOK;
@@ -151,12 +161,16 @@ impl Asker {
             self.looked = now;
         }
         for survey in &mut self.own {
+            let is_for_viewers = survey.is_for_viewers();
             if looks && survey.topology.is_none() {
                 let replies = surveys.replies(survey.id);
                 let topology =
                     Topology::new(replies.iter().filter_map(|r| Account::decode(r)).collect());
                 let has_ended = topology.is_whole() || now >= survey.asked + PATIENCE;
                 survey.topology = has_ended.then_some(topology);
+                if has_ended && is_for_viewers {
+                    surveys.charge(now, survey.id);
+                }
             }
             let Some(topology) = &mut survey.topology else {
                 continue;
@@ -169,8 +183,17 @@ impl Asker {
                     survey.answers.truncate(1 + MAX_NAMED);
                     answer
                 });
+                let answer = answer.map(|json| match is_for_viewers {
+                    true => with_age(&json, now - survey.asked),
+                    false => json,
+                });
                 _ = reply.send(answer.map_err(anyhow::Error::msg));
             }
         }
     }
+}
+
+fn with_age(object: &str, age: Duration) -> Arc<str> {
+    let field = format!(r#"{{"age_s":{},"#, age.as_secs());
+    object.replacen('{', &field, 1).into()
 }

@@ -186,9 +186,10 @@ impl Management {
 
     /// Answers the clients whose surveys have ended, and returns the reports to send now.
     pub fn poll(&mut self, now: Duration, router: &mut Router) -> Vec<Outgoing> {
-        self.asker.answer(now, &self.surveys, |topology, question| {
-            conclude(topology, question, &self.history, now, self.wall)
-        });
+        self.asker
+            .answer(now, &mut self.surveys, |topology, question| {
+                conclude(topology, question, &self.history, now, self.wall)
+            });
         let mut messages = std::mem::take(&mut self.messages);
         if self.inheritance.deadline().is_some_and(|due| due <= now) {
             messages.extend(self.inheritance.update(now, router));
