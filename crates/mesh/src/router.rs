@@ -9,6 +9,7 @@ use faircast_common::class::{Classes, Terms};
 use faircast_common::control::{MAX_PORTS, NeighborKey, Peer};
 use faircast_common::flow::{Flow, Rx};
 use faircast_common::report::{self, kind};
+use faircast_common::share::Share;
 use faircast_common::{Mac, tuple};
 
 use crate::allowance::Demands;
@@ -452,6 +453,26 @@ impl Router {
         let id = short_id(meter.entry.tuple.id());
         let asks = |c: &Complaint| c.cause == Cause::Share && !c.scope.is_local;
         self.complaints().any(|c| c.subject == id && asks(c))
+    }
+
+    /// The share of a flow that is dropped here, or that its sender is made to give up.
+    pub fn taken(&self, meter: &Meter) -> Share {
+        let forgone = self
+            .enforcer
+            .policing
+            .directive(meter.entry.tuple.id())
+            .forgone;
+        meter.thinned().max(Share::from_byte(forgone))
+    }
+
+    /// Whether a flow with congestion control finds a queue on the hop to this router.
+    pub fn waits(&self, meter: &Meter) -> bool {
+        self.level.waits(meter)
+    }
+
+    /// Whether it is also a stream that never runs out of data, and so has fallen behind its source.
+    pub fn is_behind(&self, meter: &Meter) -> bool {
+        self.waits(meter) && meter.is_paced() && meter.is_backlogged() && !meter.is_brief()
     }
 
     /// Whether a flow has congestion control.

@@ -26,7 +26,7 @@ pub fn headline(status: &Status) -> [String; 2] {
     );
     let mood = match status.requests.first() {
         Some(request) if status.level < SLIGHTEST_YIELD => format!(
-            "Busy: {} asks for air, but so little that no stream is thinned.",
+            "Busy: {} asks for air, and flows that back off may be slowed.",
             asker(request)
         ),
         Some(request) => format!(
@@ -170,7 +170,9 @@ fn asker(request: &Request) -> String {
 
 const REQUESTS: &[Column<Request>] = &[
     ("REQUEST FROM", asker),
-    (">LEVEL", |r| percent(r.lambda)),
+    (">LEVEL", |r| {
+        or_dash((r.cause != "share").then(|| percent(r.lambda)))
+    }),
     ("CAUSE", |r| r.cause.clone()),
     ("FOR", |r| or_dash(r.flow.as_ref())),
 ];

@@ -145,7 +145,7 @@ pub struct Request {
     /// The asking router's address, or its MAC if it has none.
     pub from: String,
     pub own: bool,
-    /// `queue`, `link`, `collision`, `paper` or `downstream`.
+    /// `queue`, `link`, `collision`, `share`, `paper` or `downstream`.
     pub cause: String,
     pub lambda: f32,
     /// The flow that suffers, if it passes this router.

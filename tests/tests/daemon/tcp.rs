@@ -1,4 +1,4 @@
-//! A camera over TCP and a download, between the same two hosts, on a slow link with a long queue.
+//! A camera over TCP, and a download between the same two hosts, on a slow link with a long queue.
 
 use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -6,7 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use faircast_tests::daemon::{start, wait_until};
+use faircast_tests::daemon::{Daemon, start, wait_until};
 use faircast_tests::line::{self, Line};
 
 use crate::meanwhile;
@@ -15,8 +15,8 @@ use crate::meanwhile;
 const FRAME_BYTES: usize = 5000;
 const FRAME_TIME: Duration = Duration::from_millis(40);
 
-#[test]
-fn a_camera_keeps_up_beside_four_connections() -> Result<()> {
+/// With the daemons of the router and of the sink.
+fn slow_line() -> Result<(Line, Daemon, Daemon)> {
     let line = Line::new()?;
     line::sh(
         &line.router,
@@ -25,30 +25,58 @@ fn a_camera_keeps_up_beside_four_connections() -> Result<()> {
     let router = start(&line.router, "--iface east")?;
     let sink = start(&line.sink, "--iface eth0")?;
     sink.wait_for_neighbors(1)?;
-    let listen = |port| {
-        line.sink
-            .enter(|| Ok(TcpListener::bind(("10.0.1.2", port))?))
-    };
-    let connect = |listener: &TcpListener| {
-        let address = listener.local_addr()?;
-        let sender = line.source.enter(|| Ok(TcpStream::connect(address)?))?;
-        anyhow::Ok((sender, listener.accept()?.0))
-    };
-    let (mut camera, mut viewer) = connect(&listen(554)?)?;
-    let server = listen(5201)?;
-    let mut downloads = Vec::new();
-    for _ in 0..4 {
-        let (sender, mut receiver) = connect(&server)?;
+    Ok((line, router, sink))
+}
+
+/// The sender's end, and the receiver's.
+fn connect(line: &Line, port: u16) -> Result<(TcpStream, TcpStream)> {
+    let address = ("10.0.1.2", port);
+    let listener = line.sink.enter(|| Ok(TcpListener::bind(address)?))?;
+    let sender = line.source.enter(|| Ok(TcpStream::connect(address)?))?;
+    Ok((sender, listener.accept()?.0))
+}
+
+/// Returns a step that keeps so many connections busy.
+fn flood(line: &Line, port: u16, count: usize) -> Result<impl FnMut() -> Result<()> + Send> {
+    let mut senders = Vec::new();
+    for _ in 0..count {
+        let (sender, mut receiver) = connect(line, port)?;
         sender.set_nonblocking(true)?;
         thread::spawn(move || io::copy(&mut receiver, &mut io::sink()));
-        downloads.push(sender);
+        senders.push(sender);
     }
-    let fill = || {
-        for download in &mut downloads {
-            while download.write(&[0; 16_384]).is_ok() {}
+    Ok(move || {
+        for sender in &mut senders {
+            while sender.write(&[0; 16_384]).is_ok() {}
         }
         Ok(())
-    };
+    })
+}
+
+#[test]
+fn a_camera_that_is_too_fast_is_shown_to_be_behind() -> Result<()> {
+    let (line, _router, sink) = slow_line()?;
+    meanwhile(FRAME_TIME, flood(&line, 554, 1)?, || {
+        wait_until("the camera suffers, and its link is in use", || {
+            // A router asks the mesh only so often.
+            thread::sleep(Duration::from_secs(1));
+            let mesh = sink.query("mesh").unwrap_or_default();
+            let mut links = mesh["links"].as_array().into_iter().flatten();
+            let verdict = sink.ctl("trace 10.0.1.2:554").unwrap_or_default();
+            Ok(
+                links.any(|link| link["properties"]["delay_ms"].as_f64() > Some(10.0))
+                    && mesh["flows"][0]["state"] == "suffering"
+                    && verdict.contains("has fallen behind its source"),
+            )
+        })
+    })
+}
+
+#[test]
+fn a_camera_keeps_up_beside_four_connections() -> Result<()> {
+    let (line, router, _sink) = slow_line()?;
+    let (mut camera, mut viewer) = connect(&line, 554)?;
+    let fill = flood(&line, 5201, 4)?;
     camera.set_nodelay(true)?;
     viewer.set_read_timeout(Some(Duration::from_secs(20)))?;
     let began = Instant::now();
@@ -79,7 +107,8 @@ fn a_camera_keeps_up_beside_four_connections() -> Result<()> {
             let flows = router.query("flows")?;
             let flows = flows["flows"].as_array().into_iter().flatten();
             let slowed = Vec::from_iter(flows.filter(|it| it["state"] == "slowed"));
-            Ok(!slowed.is_empty() && slowed.iter().all(|it| it["destination"] == "10.0.1.2:5201"))
+            Ok(slowed.iter().any(|it| it["yielded"].as_f64() > Some(0.0))
+                && slowed.iter().all(|it| it["destination"] == "10.0.1.2:5201"))
         })
     })
 }

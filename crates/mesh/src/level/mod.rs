@@ -155,11 +155,17 @@ impl Level {
         (self.links.iter()).filter_map(|(from, watch)| Some((*from, watch.invitation()?)))
     }
 
+    /// Whether a flow that backs off finds a queue on the hop to this router.
+    pub fn waits(&self, meter: &Meter) -> bool {
+        let watch = meter.upstream().and_then(|from| self.links.get(&from));
+        watch.is_some_and(|watch| watch.share.waits(meter.entry.tuple.id()))
+    }
+
     pub fn health(&self, from: NeighborKey) -> Option<Health> {
         let Watch { link, queue, .. } = self.links.get(&from)?;
         Some(Health {
-            loss: link.loss.share(),
-            delay: link.delay.0,
+            loss: link.shown.0.share(),
+            delay: link.shown.1.0,
             lambda: queue.level(),
             tolerated: link.noise.share() > Some(MARGIN) && !queue.is_asking,
         })

@@ -102,6 +102,10 @@ impl Share {
         (flow.is_held, flow.silent) = (interval.survival < 1.0 - MARGIN, Seconds::ZERO);
     }
 
+    pub fn waits(&self, key: u64) -> bool {
+        self.flows.get(&key).is_some_and(|it| it.delay > BACKLOG)
+    }
+
     pub fn close_epoch(&mut self, epoch: &Epoch, blank: Complaint) -> Option<Complaint> {
         let (seconds, meters) = (epoch.seconds, &epoch.flows.meters);
         self.silent += seconds;

@@ -30,7 +30,7 @@ pub struct Watch {
     pub link: Link,
     pub queue: Queue,
     reach: Reach,
-    share: Share,
+    pub share: Share,
     calls: Calls,
     heaviest: Subject,
     /// The share that [`Self::look_for_queue`] takes, and the time until it may again.

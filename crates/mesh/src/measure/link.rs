@@ -90,6 +90,8 @@ pub struct Link {
     /// The delay that has built up step by step, as a queue's does and a clock's does not.
     grown: Seconds,
     pub loss: Losses,
+    /// The loss and the mean delay of all its flows, those that back off too. They are only shown.
+    pub shown: (Losses, Seconds),
     /// Loss without a backlog, which no thinning cures.
     pub noise: Losses,
     /// It loses packets, and only stamps could tell why.
@@ -110,6 +112,10 @@ impl Link {
     /// show that all is well. A responsive flow's queue is of its own making. Gives the flow's delay here.
     pub fn add(&mut self, interval: &Interval, late: Option<Seconds>, heaviest: bool) -> Seconds {
         let own = self.floor.delay(interval.transits, interval.seconds);
+        let (loss, delay) = &mut self.shown;
+        loss.add(interval.hop);
+        // A mean by packets, which fades with the loss.
+        *delay += (own - *delay) * (interval.hop.sent / loss.sent).clamp(0.0, 1.0);
         if interval.responsive {
             return own;
         }
@@ -141,6 +147,7 @@ impl Link {
     pub fn take(&mut self, seconds: Seconds) -> Option<Reading> {
         self.floor.age(seconds, self.loss.share() > Some(MARGIN));
         self.loss.fade(seconds, RECENT);
+        self.shown.0.fade(seconds, RECENT);
         self.silent += seconds;
         let mut new = self.open.take()?;
         new.seconds = std::mem::take(&mut self.silent);

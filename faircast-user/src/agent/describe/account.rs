@@ -160,13 +160,16 @@ fn seen(view: &View, context: &Context, meter: &Meter, selectors: &[Selector]) -
         loss: row.loss,
         delay_ms: row.delay_ms,
         harm: match () {
-            () if row.delay_ms > Some(QUEUED) || overflows => Harm::Queue,
+            () if row.delay_ms > Some(QUEUED) || overflows || router.waits(meter) => Harm::Queue,
             () if collides => Harm::Collisions,
             () => Harm::Noise,
         },
         path_loss: row.path_loss,
-        taken: meter.thinned().to_f32(),
-        asked_by: context.demands.of(meter).map(|owed| owed.to.origin),
+        taken: router.taken(meter).to_f32(),
+        asked_by: match row.state {
+            State::Slowed => router.slowed_for(meter).map(|asker| asker.origin),
+            _ => context.demands.of(meter).map(|owed| owed.to.origin),
+        },
         wanted: selectors.iter().any(|selector| selector.matches(tuple)),
         detail: Detail {
             content: row.content,
@@ -177,6 +180,7 @@ fn seen(view: &View, context: &Context, meter: &Meter, selectors: &[Selector]) -
             yielded: row.yielded,
             path_delay_ms: row.path_delay_ms,
             frames: row.frames,
+            behind: router.is_behind(meter),
         },
     }
 }

@@ -297,7 +297,8 @@ impl View<'_> {
         let slot = usize::from(tx.port).checked_sub(1);
         let health = trunk.upstream().and_then(|from| self.router.health(from));
         let upstream = trunk.entry.rx.survival(trunk.entry.rx.epoch);
-        let yielded = upstream.times(meter.thinned().rest()).rest().to_f32();
+        let yielded = upstream.times(self.router.taken(meter).rest());
+        let yielded = yielded.rest().to_f32();
         let loss = trunk.hop.share();
         let delay_ms = loss.and(health).map(|health| round(1000.0 * health.delay));
         let lossy = trunk.hop.lost >= 2.0 && loss > Some(NOTICEABLE);
@@ -320,15 +321,16 @@ impl View<'_> {
         };
         let frames = self.playback.frames(tuple.id());
         let freezes = frames.is_some_and(|frames| frames.shown < WATCHABLE - 1.5 * yielded);
-        // Drops come in runs, which blurs what else is lost.
-        let ravaged =
-            trunk.path.lost >= 2.0 && (freezes || path_loss > Some(1.5 * yielded + NOTICEABLE));
+        // Drops come in runs, which blurs what else is lost. A policer's tell nothing of `yielded`.
+        let loses = !responds && path_loss > Some(1.5 * yielded + NOTICEABLE);
+        let ravaged = trunk.path.lost >= 2.0 && (freezes || loses);
         let state = match () {
             () if meter.idle_for(self.now) > Duration::from_secs(2) => State::Idle,
             () if lossy && health.is_some_and(|health| health.tolerated) => State::Tolerating,
             () if lossy || is_late(delay_ms) => State::Suffering,
             () if slot.is_none() && (is_late(path_delay_ms) || ravaged) => State::Suffering,
             () if slowed_for.is_some() || responds && yielded > SLIGHTEST_YIELD => State::Slowed,
+            () if self.router.is_behind(trunk) => State::Suffering,
             () if yielded > SLIGHTEST_YIELD => State::Yielding,
             () if slot.is_some() && tx.terms.tolerance == Share::NONE => State::Exempt,
             () => State::Ok,

@@ -106,7 +106,8 @@ impl Seen {
 
     /// Whether this router thins or slows it.
     pub fn is_held(&self) -> bool {
-        self.state == State::Slowed || self.state != State::Idle && self.taken > SLIGHTEST_YIELD
+        self.state == State::Slowed && self.asked_by.is_some()
+            || self.state != State::Idle && self.taken > SLIGHTEST_YIELD
     }
 }
 
@@ -121,6 +122,8 @@ pub struct Detail {
     pub yielded: f32,
     pub path_delay_ms: Option<f32>,
     pub frames: Option<Frames>,
+    /// A stream that backs off, and has fallen behind its source.
+    pub behind: bool,
 }
 
 #[derive(Deserialize, Serialize)]

@@ -73,7 +73,7 @@ pub fn summary(topology: &Topology, graph: &Graph) -> Vec<String> {
              `faircastctl prefer`."
         }
         () if !harmed.is_empty() => {
-            "Next: `faircastctl trace` finds the bad hop. Look at its antennas and its channel."
+            "Next: `faircastctl trace` finds the bad hop, and says what harms it."
         }
         () => "No flow suffers or yields, so there is nothing to do.",
     };

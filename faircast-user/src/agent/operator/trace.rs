@@ -171,6 +171,9 @@ fn blame(topology: &Topology, steps: &[Step], cause: Harm) -> Option<String> {
         None => format!("{name} is short of air"),
     };
     Some(match cause {
+        Harm::Queue if seen.detail.behind => format!(
+            "{hop} is too slow for the stream, which has fallen behind its source and waits {delay} in a queue"
+        ),
         Harm::Queue => format!("{hop} loses {loss} and adds {delay} in a queue"),
         Harm::Noise => format!("{hop} loses {loss} to noise"),
         Harm::Collisions => format!("{hop} loses {loss} to collisions"),
