@@ -12,9 +12,9 @@ use faircast_tests::process;
 use faircast_tests::scratch::Scratch;
 
 /// A directory that anyone may read, with copies of both programs.
-struct Desk(Scratch);
+struct Folder(Scratch);
 
-impl Desk {
+impl Folder {
     fn new() -> Result<Self> {
         let path = Scratch::new()?;
         fs::set_permissions(&*path, fs::Permissions::from_mode(0o755))?;
@@ -55,8 +55,8 @@ fn router() -> Result<Netns> {
 
 #[test]
 fn each_mistake_gets_one_line_with_the_fix() -> Result<()> {
-    let (desk, netns) = (Desk::new()?, router()?);
-    fs::write(desk.0.join("bad.toml"), "tolerance = 30\n")?;
+    let (folder, netns) = (Folder::new()?, router()?);
+    fs::write(folder.0.join("bad.toml"), "tolerance = 30\n")?;
     let rows = [
         (
             "./faircastctl --socket none status",
@@ -79,11 +79,11 @@ fn each_mistake_gets_one_line_with_the_fix() -> Result<()> {
         ("nobody ./faircastd --socket s --iface wlan0", "run as root"),
     ];
     for (line, expected) in rows {
-        let error = desk.refusal(&netns, line)?;
+        let error = folder.refusal(&netns, line)?;
         assert!(error.contains(expected), "{line}: {error}");
     }
     assert_eq!(
-        fs::read_to_string(desk.0.join("bad.toml"))?,
+        fs::read_to_string(folder.0.join("bad.toml"))?,
         "tolerance = 30\n"
     );
     Ok(())
@@ -91,35 +91,38 @@ fn each_mistake_gets_one_line_with_the_fix() -> Result<()> {
 
 #[test]
 fn a_daemon_keeps_its_socket_and_its_config_against_mistakes() -> Result<()> {
-    let (desk, netns) = (Desk::new()?, router()?);
+    let (folder, netns) = (Folder::new()?, router()?);
     let configure = |text: &str| {
         fs::write(
-            desk.0.join("config"),
+            folder.0.join("config"),
             format!("interfaces = ['wlan0']\n{text}"),
         )
     };
     let ctl = |what: &str| {
-        process::output(&mut desk.command(&netns, &format!("./faircastctl --socket s {what}")))
+        process::output(&mut folder.command(&netns, &format!("./faircastctl --socket s {what}")))
     };
     configure("")?;
-    let mut command = desk.command(&netns, "./faircastd --socket s --config config");
-    let mut daemon = process::Process::spawn(&mut command, &desk.0.join("log"))?;
-    wait_until("the socket is there", || Ok(desk.0.join("s").exists()))?;
+    let mut command = folder.command(&netns, "./faircastd --socket s --config config");
+    let mut daemon = process::Process::spawn(&mut command, &folder.0.join("log"))?;
+    wait_until("the socket is there", || Ok(folder.0.join("s").exists()))?;
     assert!(ctl("status")?.contains("mode enforce"));
     assert!(ctl("flows")?.starts_with("No flows"));
     assert!(ctl("neighbors")?.starts_with("No neighbour"));
     assert!(
-        desk.refusal(&netns, "nobody ./faircastctl --socket s status")?
+        folder
+            .refusal(&netns, "nobody ./faircastctl --socket s status")?
             .contains("sudo")
     );
     assert!(
-        desk.refusal(&netns, "./faircastd --socket s --iface other")?
+        folder
+            .refusal(&netns, "./faircastd --socket s --iface other")?
             .contains("another faircastd")
     );
 
     configure("mode = 'observe'\nmax_flows = 5")?;
     assert!(
-        desk.refusal(&netns, "./faircastctl --socket s reload")?
+        folder
+            .refusal(&netns, "./faircastctl --socket s reload")?
             .contains("`max_flows` cannot change")
     );
     assert!(ctl("status")?.contains("mode enforce"));
@@ -128,7 +131,7 @@ fn a_daemon_keeps_its_socket_and_its_config_against_mistakes() -> Result<()> {
     assert!(ctl("status")?.contains("mode observe"));
 
     assert!(daemon.stop()?.success());
-    assert!(!desk.0.join("s").exists());
+    assert!(!folder.0.join("s").exists());
     Ok(())
 }
 

@@ -1,9 +1,8 @@
 //! Runs the library's own senders and receivers over modelled links, in seeded virtual time.
 
-mod agenda;
 mod comparison;
 mod contender;
-mod cubic;
+mod download;
 mod file;
 mod grca;
 mod judge;
@@ -12,7 +11,6 @@ mod low_delay;
 mod manet;
 mod outcome;
 mod plot;
-mod reno;
 mod report;
 mod scenario;
 mod studies;

@@ -13,9 +13,9 @@ use faircast_common::marking;
 use faircast_common::stamp::Stamp;
 use faircast_common::tuple::Tuple;
 use faircast_mesh::{Orders, Router};
+use faircast_netsim::tcp::{MSS, Segment};
 
 use super::ends::Message;
-use super::tcp::{MSS, Segment};
 
 pub const MTU: u16 = 1500;
 /// The same in IPv6.

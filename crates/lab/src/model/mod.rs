@@ -15,7 +15,6 @@ mod routes;
 mod run;
 pub mod scorecard;
 pub mod survey;
-mod tcp;
 mod thinning;
 mod timers;
 

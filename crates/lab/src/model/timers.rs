@@ -1,8 +1,9 @@
 //! One timer for each of many owners.
 
-use std::cmp::Reverse;
-use std::collections::{BTreeMap, BinaryHeap};
+use std::collections::BTreeMap;
 use std::time::Duration;
+
+use faircast_netsim::Agenda;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Timer {
@@ -20,7 +21,7 @@ pub enum Timer {
 pub struct Timers {
     due: BTreeMap<Timer, Duration>,
     /// Also holds the times that were overtaken.
-    queue: BinaryHeap<Reverse<(Duration, Timer)>>,
+    queue: Agenda<(Duration, Timer), ()>,
 }
 
 impl Timers {
@@ -28,18 +29,18 @@ impl Timers {
         let due = self.due.entry(timer).or_insert(Duration::MAX);
         if time < *due {
             *due = time;
-            self.queue.push(Reverse((time, timer)));
+            self.queue.add((time, timer), ());
         }
     }
 
     /// No timer is due before this.
     pub fn earliest(&self) -> Duration {
-        self.queue.peek().map_or(Duration::MAX, |first| first.0.0)
+        self.queue.earliest().map_or(Duration::MAX, |first| first.0)
     }
 
     /// The timer that is due at [`Self::earliest`], if there still is one.
     pub fn pop(&mut self) -> Option<Timer> {
-        let Reverse((time, timer)) = self.queue.pop()?;
+        let ((time, timer), ()) = self.queue.next(|_| true)?;
         let due = self.due.get_mut(&timer).filter(|due| **due == time)?;
         *due = Duration::MAX;
         Some(timer)

@@ -11,10 +11,12 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+pub use faircast_netsim::tcp::Congestion;
+
 pub use self::file::names;
 pub use self::radio::QuirkFlags;
 use self::radio::Radio;
-pub use self::traffic::{Camera, Congestion, Over, Scenery, Stream, Traffic};
+pub use self::traffic::{Camera, Over, Scenery, Stream, Traffic};
 
 /// An index into [`Scene::nodes`].
 pub type Node = usize;

@@ -67,14 +67,6 @@ pub enum Over {
     Srt,
 }
 
-#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq)]
-#[serde(rename_all = "lowercase")]
-pub enum Congestion {
-    #[default]
-    Cubic,
-    Bbr,
-}
-
 /// UDP at a constant rate of packets.
 #[derive(Clone, Copy, Debug)]
 pub struct Stream {

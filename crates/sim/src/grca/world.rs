@@ -3,15 +3,16 @@
 use std::net::{Ipv4Addr, SocketAddr};
 
 use faircast_gateway::{Channel, ENVELOPE, Gateway, Settings, Transmit, control_address};
+use faircast_netsim::Agenda;
+use faircast_netsim::tcp::{Congestion, Segment};
 use faircast_transport::machine::Cause;
 use fastrand::Rng;
 
 use super::Scene;
 use super::ends::{Host, Sender};
 use super::tally::{Bytes, Tally};
-use crate::agenda::Agenda;
+use crate::download::{self, Download};
 use crate::link::{Link, Spec};
-use crate::reno;
 
 /// One way, in seconds: over the radio, and from a TCP sender to the gateway.
 const WIRELESS_DELAY: f64 = 0.01;
@@ -37,14 +38,14 @@ enum Event {
     End(usize),
     Down(usize, Channel, Vec<u8>),
     Up(usize, Vec<u8>),
-    Segment(usize, reno::Segment),
-    Arrival(usize, reno::Segment),
-    Ack(usize, reno::Ack),
+    /// A segment reaches the gateway.
+    Segment(usize, Segment),
+    /// One reaches either end, or the connection is woken.
+    Tcp(usize, Option<Segment>),
 }
 
 struct Flow {
-    sender: reno::Sender,
-    receiver: reno::Receiver,
+    download: Download,
     /// When its latest segment reaches the gateway.
     last: f64,
     /// Bytes in this second.
@@ -80,9 +81,8 @@ pub fn run(scene: &Scene, seed: u64, tally: &mut Tally) {
     let losses = [rng.fork(), rng.fork()];
     let gateway = Gateway::new(settings, std::array::from_fn(|_| rng.u8(..)));
     let [down, up] = losses.map(|losses| Link::seeded(spec.clone(), rng.fork(), losses));
-    let flow = |_| Flow {
-        sender: reno::Sender::new(),
-        receiver: reno::Receiver::default(),
+    let flow = |&stop| Flow {
+        download: Download::new(Congestion::Reno, 0.0, stop),
         last: 0.0,
         sent: 0.0,
     };
@@ -91,7 +91,7 @@ pub fn run(scene: &Scene, seed: u64, tally: &mut Tally) {
         scene,
         tally,
         now: 0.0,
-        events: Agenda::new(),
+        events: Agenda::default(),
         sender: Sender::new(scene.media),
         gateway,
         rng,
@@ -119,6 +119,7 @@ impl World<'_> {
                 self.at(span.end, Event::End(index));
             }
         }
+        (0..self.flows.len()).for_each(|index| self.at(0.0, Event::Tcp(index, None)));
         self.at(0.0, Event::Tick);
         self.at(0.0, Event::Frame);
         loop {
@@ -159,10 +160,6 @@ impl World<'_> {
             }
             Event::Tick => {
                 (0..self.hosts.len()).for_each(|index| self.poll_host(index));
-                for index in 0..self.flows.len() {
-                    self.flows[index].sender.on_tick(now);
-                    self.poll_flow(index);
-                }
                 self.at(now + TICK, Event::Tick);
             }
             Event::Second(second) => {
@@ -196,21 +193,12 @@ impl World<'_> {
                 self.gateway.on_rtcp(now, from, &report);
             }
             Event::Segment(index, segment) => {
-                if let Ok(time) = self.down.forward(now, self.sender.packet_size()) {
-                    self.at(time, Event::Arrival(index, segment));
+                let size = download::size(&segment, self.sender.packet_size());
+                if let Ok(time) = self.down.forward(now, size) {
+                    self.at(time, Event::Tcp(index, Some(segment)));
                 }
             }
-            Event::Arrival(index, segment) => {
-                self.tally.arrived += self.sender.packet_size() as f64;
-                let ack = self.flows[index].receiver.on_segment(segment);
-                if let Ok(time) = self.up.back(now, 0) {
-                    self.at(time + WIRED_DELAY, Event::Ack(index, ack));
-                }
-            }
-            Event::Ack(index, ack) => {
-                self.flows[index].sender.on_ack(now, ack);
-                self.poll_flow(index);
-            }
+            Event::Tcp(index, arrived) => self.step_flow(index, arrived),
         }
     }
 
@@ -259,18 +247,27 @@ impl World<'_> {
         }
     }
 
-    fn poll_flow(&mut self, index: usize) {
-        let size = self.sender.packet_size() as f64;
-        while self.now < self.scene.tcp[index]
-            && let Some(segment) = self.flows[index].sender.poll_segment(self.now)
-        {
-            // Up to one packet's time late, or the flow would lock in phase with the queue.
-            let jitter = self.rng.f64() * size * 8.0 / self.scene.link_bps;
+    fn step_flow(&mut self, index: usize, arrived: Option<Segment>) {
+        let (now, size) = (self.now, self.sender.packet_size() as f64);
+        if let Some(Segment::Data(_)) = arrived {
+            self.tally.arrived += size;
+        }
+        let (sent, wake) = self.flows[index].download.step(now, arrived);
+        for segment in sent {
             let flow = &mut self.flows[index];
-            flow.sent += size;
-            flow.last = flow.last.max(self.now + WIRED_DELAY + jitter);
-            let time = flow.last;
-            self.at(time, Event::Segment(index, segment));
+            if !flow.download.ends.goes_back(&segment) {
+                // Up to one packet's time late, or the flow would lock in phase with the queue.
+                let jitter = self.rng.f64() * size * 8.0 / self.scene.link_bps;
+                flow.sent += size;
+                flow.last = flow.last.max(now + WIRED_DELAY + jitter);
+                let time = flow.last;
+                self.at(time, Event::Segment(index, segment));
+            } else if let Ok(time) = self.up.back(now, 0) {
+                self.at(time + WIRED_DELAY, Event::Tcp(index, Some(segment)));
+            }
+        }
+        if let Some(time) = wake {
+            self.at(time, Event::Tcp(index, None));
         }
     }
 

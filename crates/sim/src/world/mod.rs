@@ -9,11 +9,13 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use faircast_netsim::Agenda;
+use faircast_netsim::tcp::Congestion;
 use faircast_transport::machine::{Feedback, Inbound, Outbound, Run};
 use fastrand::Rng;
 
-use super::agenda::Agenda;
 use super::contender::Contender;
+use super::download::Download;
 use super::link::{Link, exponential};
 use super::outcome::{Outcome, Trace};
 use super::scenario::{STAGGER, Scenario};
@@ -80,11 +82,11 @@ impl<'a> World<'a> {
             })
             .collect();
         let shared = Link::new(scenario.shared.clone(), &mut rng);
-        let tcp: Vec<_> = (0..scenario.reno_flows)
-            .map(|_| None)
-            .chain(scenario.cubic.clone().map(Some))
-            .map(|cubic| Connection::new(scenario, cubic, &mut rng))
-            .collect();
+        let reno = (0..scenario.reno_flows).map(|_| Download::new(Congestion::Reno, 0.0, f64::MAX));
+        let cubic =
+            (scenario.cubic.iter()).map(|it| Download::new(Congestion::Cubic, it.start, it.end));
+        let connect = |download| Connection::new(scenario, download, &mut rng);
+        let tcp = Vec::from_iter(reno.chain(cubic).map(connect));
         let seconds = scenario.measured.end as usize;
         let trace = Trace {
             streams: vec![0; seconds],
@@ -95,7 +97,7 @@ impl<'a> World<'a> {
             contender,
             outcome,
             now: Duration::ZERO,
-            events: Agenda::new(),
+            events: Agenda::default(),
             shared,
             flows,
             tcp,
@@ -125,7 +127,7 @@ impl<'a> World<'a> {
         } = self.scenario;
         (0..self.flows.len())
             .for_each(|flow| self.at(start + STAGGER * flow as f64, Event::Start(flow)));
-        (0..self.tcp.len()).for_each(|index| self.at(0.0, Event::Tcp(index, Step::Tick)));
+        (0..self.tcp.len()).for_each(|index| self.at(0.0, Event::Tcp(index, Step::Wake)));
         cross
             .iter()
             .enumerate()

@@ -1,59 +1,30 @@
 //! Carries a TCP flow over the same links as the streams.
 
-use std::ops::Range;
-
+use faircast_netsim::tcp::Segment;
 use fastrand::Rng;
 
 use super::{Event, World};
-use crate::cubic;
+use crate::download::{self, Download};
 use crate::link::Link;
-use crate::reno::{self, Ack, Receiver, Segment};
 use crate::scenario::Scenario;
 
-/// IPv4 and TCP with timestamps.
-const ACK_SIZE: usize = 52;
-/// The grain of the retransmission timer, in seconds.
-const TICK: f64 = 0.01;
-
 pub enum Step {
-    Tick,
+    Wake,
     LastHop(Segment),
     Arrive(Segment),
-    Ack(Ack),
-}
-
-enum Sender {
-    Reno(reno::Sender),
-    /// It has data during this span.
-    Cubic(cubic::Sender, Range<f64>),
-}
-
-impl Sender {
-    fn poll_segment(&mut self, now: f64) -> Option<Segment> {
-        match self {
-            Self::Reno(reno) => reno.poll_segment(now),
-            Self::Cubic(cubic, span) if span.contains(&now) => cubic.poll_segment(now),
-            Self::Cubic(..) => None,
-        }
-    }
 }
 
 pub struct Connection {
-    sender: Sender,
-    receiver: Receiver,
+    download: Download,
     last_hop: Option<Link>,
     /// When the latest ACK reaches the sender.
     last_ack: f64,
 }
 
 impl Connection {
-    pub fn new(scenario: &Scenario, cubic: Option<Range<f64>>, rng: &mut Rng) -> Self {
+    pub fn new(scenario: &Scenario, download: Download, rng: &mut Rng) -> Self {
         Self {
-            sender: match cubic {
-                Some(span) => Sender::Cubic(cubic::Sender::new(), span),
-                None => Sender::Reno(reno::Sender::new()),
-            },
-            receiver: Receiver::default(),
+            download,
             last_hop: scenario.last_hop.clone().map(|spec| Link::new(spec, rng)),
             last_ack: 0.0,
         }
@@ -62,53 +33,51 @@ impl Connection {
 
 impl World<'_> {
     pub(super) fn step_tcp(&mut self, index: usize, step: Step) {
-        let (time, size) = (self.time(), usize::from(self.scenario.mtu));
-        let tcp = &mut self.tcp[index];
-        match step {
-            Step::Tick => {
-                match &mut tcp.sender {
-                    Sender::Reno(reno) => reno.on_tick(time),
-                    Sender::Cubic(cubic, _) => cubic.on_tick(time),
-                }
-                self.at(time + TICK, Event::Tcp(index, Step::Tick));
-            }
+        let (time, mtu) = (self.time(), self.scenario.mtu);
+        let arrived = match step {
+            Step::Wake => None,
+            Step::Arrive(segment) => Some(segment),
             Step::LastHop(segment) => {
-                let hop = tcp.last_hop.as_mut();
+                let size = download::size(&segment, mtu.into());
+                let hop = self.tcp[index].last_hop.as_mut();
                 if let Ok(time) = hop.map_or(Ok(time), |link| link.forward(time, size)) {
                     self.at(time, Event::Tcp(index, Step::Arrive(segment)));
                 }
+                return;
             }
-            Step::Arrive(segment) => self.acknowledge(index, segment, size),
-            Step::Ack(ack) => match &mut tcp.sender {
-                Sender::Reno(reno) => reno.on_ack(time, ack),
-                Sender::Cubic(cubic, _) => cubic.on_ack(time, ack),
-            },
+        };
+        if let Some(Segment::Data(_)) = arrived {
+            self.outcome.tcp_bytes += u64::from(mtu) * u64::from(self.measuring());
+            if let Some(bytes) = self.trace.reno.get_mut(time as usize) {
+                *bytes += u64::from(mtu);
+            }
         }
-        while let Some(segment) = self.tcp[index].sender.poll_segment(time) {
-            if let Ok(time) = self.shared.forward(time, size) {
-                self.at(time, Event::Tcp(index, Step::LastHop(segment)));
-            }
+        let (sent, wake) = self.tcp[index].download.step(time, arrived);
+        for segment in sent {
+            self.send_tcp(index, segment);
+        }
+        if let Some(time) = wake {
+            self.at(time, Event::Tcp(index, Step::Wake));
         }
     }
 
-    fn acknowledge(&mut self, index: usize, segment: Segment, size: usize) {
-        let time = self.time();
-        if self.measuring() {
-            self.outcome.tcp_bytes += size as u64;
+    fn send_tcp(&mut self, index: usize, segment: Segment) {
+        let (time, mtu) = (self.time(), self.scenario.mtu);
+        let (tcp, size) = (&mut self.tcp[index], download::size(&segment, mtu.into()));
+        if !tcp.download.ends.goes_back(&segment) {
+            if let Ok(time) = self.shared.forward(time, size) {
+                self.at(time, Event::Tcp(index, Step::LastHop(segment)));
+            }
+            return;
         }
-        if let Some(bytes) = self.trace.reno.get_mut(time as usize) {
-            *bytes += size as u64;
-        }
-        let tcp = &mut self.tcp[index];
-        let ack = tcp.receiver.on_segment(segment);
         let hop = tcp.last_hop.as_mut();
-        let fate = hop.map_or(Ok(time), |link| link.back(time, ACK_SIZE));
-        if let Ok(time) = fate.and_then(|time| self.shared.back(time, ACK_SIZE)) {
+        let fate = hop.map_or(Ok(time), |link| link.back(time, size));
+        if let Ok(time) = fate.and_then(|time| self.shared.back(time, size)) {
             // Up to one packet's time late, or the flow would lock in phase with the queue.
-            let jitter = self.rng.f64() * size as f64 * 8.0 / self.scenario.shared.bps;
+            let jitter = self.rng.f64() * f64::from(mtu) * 8.0 / self.scenario.shared.bps;
             let time = tcp.last_ack.max(time + jitter);
             tcp.last_ack = time;
-            self.at(time, Event::Tcp(index, Step::Ack(ack)));
+            self.at(time, Event::Tcp(index, Step::Arrive(segment)));
         }
     }
 }

@@ -57,6 +57,7 @@ fn socket(netns: &Netns, address: SocketAddr, flow: &Flow) -> Result<Socket> {
     // Hosts differ in their default.
     let name = match flow.congestion {
         Congestion::Cubic => "cubic",
+        Congestion::Reno => "reno",
         Congestion::Bbr => "bbr",
     };
     (socket.set_tcp_congestion(name.as_bytes())).context(format!("this kernel has no {name}"))?;

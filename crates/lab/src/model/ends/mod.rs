@@ -7,10 +7,11 @@ mod stream;
 use std::time::Duration;
 
 pub use self::srt::Message;
+use faircast_netsim::tcp::Options;
+
 use self::srt::Srt;
 use self::stream::{Camera, Download, Pages, Sockets};
 use super::kernel::Content;
-use super::tcp::Options;
 use crate::scene::{Over, Scene, Traffic};
 use crate::schedule::Schedule;
 use crate::tally::Tally;

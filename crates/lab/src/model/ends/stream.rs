@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use faircast_netsim::tcp::{Connection, Options};
+
 use super::{Ends, Outgoing};
 use crate::camera::Feed;
 use crate::model::kernel::Content;
-use crate::model::tcp::{Connection, Options};
 use crate::scene::{self, Flow, Node};
 use crate::schedule::Schedule;
 use crate::tally::Tally;

@@ -8,10 +8,16 @@ pub struct Agenda<Time, Event> {
     added: u64,
 }
 
-impl<Time: Ord + Copy, Event> Agenda<Time, Event> {
-    pub fn new() -> Self {
+impl<Time, Event> Default for Agenda<Time, Event> {
+    fn default() -> Self {
         let events = BTreeMap::new();
         Self { events, added: 0 }
+    }
+}
+
+impl<Time: Ord + Copy, Event> Agenda<Time, Event> {
+    pub fn earliest(&self) -> Option<Time> {
+        self.events.first_key_value().map(|((time, _), _)| *time)
     }
 
     pub fn add(&mut self, time: Time, event: Event) {

@@ -1,4 +1,4 @@
-//! Cubic (RFC 9438) with HyStart, and what Linux does around any control that goes by loss:
+//! Cubic (RFC 9438) with HyStart, Reno (RFC 5681), and what Linux does around any control that goes by loss:
 //! proportional rate reduction (RFC 6937), and the decay of a window that is not used (RFC 2861).
 
 use std::time::Duration;
@@ -27,6 +27,7 @@ struct Round {
 
 #[derive(Default)]
 pub struct Cubic {
+    is_reno: bool,
     window: f64,
     threshold: f64,
     /// The window and the threshold before the last reduction.
@@ -52,6 +53,13 @@ impl Cubic {
         }
     }
 
+    pub fn reno() -> Self {
+        Self {
+            is_reno: true,
+            ..Self::new()
+        }
+    }
+
     fn has_filled_the_path(&mut self, now: Duration, rtt: Duration, least: Duration) -> bool {
         let round = &mut self.round;
         if now - round.train_end <= TRAIN_GAP {
@@ -72,7 +80,9 @@ impl Cubic {
             if self.window < 2.0 * used {
                 self.window = (self.window + acked).min(self.threshold);
             }
-            if let Some(rtt) = sample.rtt.filter(|_| self.window >= HYSTART_WINDOW)
+            if let Some(rtt) = sample
+                .rtt
+                .filter(|_| !self.is_reno && self.window >= HYSTART_WINDOW)
                 && self.has_filled_the_path(now, rtt, sample.least_rtt)
             {
                 self.threshold = self.window;
@@ -80,6 +90,10 @@ impl Cubic {
             return;
         }
         if used + 1.0 < self.window.floor() {
+            return;
+        }
+        if self.is_reno {
+            self.window += acked / self.window;
             return;
         }
         let plateau_at = *self.plateau_at.get_or_insert_with(|| {
@@ -151,7 +165,8 @@ impl Control for Cubic {
                 true => self.window * (1.0 + BETA) / 2.0,
                 false => self.window,
             };
-            (self.threshold, self.plateau_at) = ((self.window * BETA).floor().max(2.0), None);
+            let kept = if self.is_reno { 0.5 } else { BETA };
+            (self.threshold, self.plateau_at) = ((self.window * kept).floor().max(2.0), None);
         }
         match (from, to) {
             (_, Phase::TimedOut) => (self.window, self.plateau, self.plateau_at) = (1.0, 0.0, None),

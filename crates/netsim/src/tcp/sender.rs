@@ -7,8 +7,7 @@ use super::control::{Control, Phase, Sample};
 use super::cubic::Cubic;
 use super::flight::{Flight, News, Progress};
 use super::rtt::{LEAST_MARGIN, Rtt};
-use super::{Ack, Data, MSS, Options, Segment};
-use crate::scene::Congestion;
+use super::{Ack, Congestion, Data, MSS, Options, Segment};
 
 /// Segments in one burst: `tcp_min_tso_segs`, and what fits 64 KiB.
 const BURST: [u32; 2] = [2, 45];
@@ -56,6 +55,7 @@ impl Sender {
             options,
             control: match options.congestion {
                 Congestion::Cubic => Box::new(Cubic::new()),
+                Congestion::Reno => Box::new(Cubic::reno()),
                 Congestion::Bbr => Box::new(Bbr::new()),
             },
             flight: Flight::default(),

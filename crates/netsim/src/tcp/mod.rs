@@ -13,9 +13,10 @@ mod tests;
 
 use std::time::Duration;
 
+use serde::Deserialize;
+
 use self::receiver::Receiver;
 use self::sender::Sender;
-use crate::scene::Congestion;
 
 /// Bytes of IPv4 and TCP headers, with timestamps.
 const HEADERS: u32 = 52;
@@ -89,6 +90,15 @@ impl Segment {
         };
         (HEADERS + more) as u16
     }
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq)]
+#[serde(rename_all = "lowercase")]
+pub enum Congestion {
+    #[default]
+    Cubic,
+    Reno,
+    Bbr,
 }
 
 #[derive(Clone, Copy)]
