@@ -2,7 +2,9 @@
 //! clock, so a busy machine only makes it slower.
 
 use std::io::{Read, Write};
-use std::net::{IpAddr, TcpListener, TcpStream, UdpSocket};
+use std::net::{IpAddr, Shutdown, TcpListener, TcpStream, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 use std::{iter, thread};
 
@@ -197,17 +199,53 @@ pub fn deliver_everything<'a>(path: impl Into<Path<'a>>, flows: &[Udp]) -> Resul
         .try_for_each(|family| tcp(path, family))
 }
 
-pub fn tcp<'a>(path: impl Into<Path<'a>>, family: Family) -> Result<()> {
-    let [(source, _), (sink, address)] = path.into().ends(family);
-    let listener = sink.enter(|| Ok(TcpListener::bind((address, 0))?))?;
+/// The sender's end and the receiver's. With port 0, any.
+pub fn connect(path: Path, family: Family, port: u16) -> Result<(TcpStream, TcpStream)> {
+    let [(source, _), (sink, address)] = path.ends(family);
+    let listener = sink.enter(|| Ok(TcpListener::bind((address, port))?))?;
     let address = listener.local_addr()?;
-    let mut sender = source.enter(|| {
-        Ok(TcpStream::connect_timeout(
-            &address,
-            Duration::from_secs(10),
-        )?)
-    })?;
-    let (mut receiver, _) = listener.accept()?;
+    let patience = Duration::from_secs(10);
+    let sender = source.enter(|| Ok(TcpStream::connect_timeout(&address, patience)?))?;
+    Ok((sender, listener.accept()?.0))
+}
+
+/// Connections that send all that they can, until it is dropped.
+pub struct Download {
+    ends: Vec<TcpStream>,
+    arrived: Arc<AtomicUsize>,
+}
+
+impl Download {
+    pub fn start(path: Path, family: Family, port: u16, connections: usize) -> Result<Self> {
+        let (mut ends, arrived) = (Vec::new(), Arc::<AtomicUsize>::default());
+        for _ in 0..connections {
+            let (mut sender, mut receiver) = connect(path, family, port)?;
+            ends.extend([sender.try_clone()?, receiver.try_clone()?]);
+            let arrived = Arc::clone(&arrived);
+            thread::spawn(move || while sender.write_all(&[0; 16_384]).is_ok() {});
+            thread::spawn(move || {
+                while let Ok(len @ 1..) = receiver.read(&mut [0; 16_384]) {
+                    arrived.fetch_add(len, Ordering::Relaxed);
+                }
+            });
+        }
+        Ok(Self { ends, arrived })
+    }
+
+    /// The bytes that have arrived since the last call.
+    pub fn take(&self) -> usize {
+        self.arrived.swap(0, Ordering::Relaxed)
+    }
+}
+
+impl Drop for Download {
+    fn drop(&mut self) {
+        (self.ends.iter()).for_each(|end| drop(end.shutdown(Shutdown::Both)));
+    }
+}
+
+pub fn tcp<'a>(path: impl Into<Path<'a>>, family: Family) -> Result<()> {
+    let (mut sender, mut receiver) = connect(path.into(), family, 0)?;
     sender.set_write_timeout(TIMEOUT)?;
     receiver.set_read_timeout(TIMEOUT)?;
     let (sent, mut received) = (&noise(1 << 20), Vec::new());

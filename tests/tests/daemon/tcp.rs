@@ -1,15 +1,14 @@
 //! A camera over TCP, and a download between the same two hosts, on a slow link with a long queue.
 
-use std::io::{self, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::io::{Read, Write};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use faircast_tests::daemon::{Daemon, start, wait_until};
 use faircast_tests::line::{self, Line};
-
-use crate::meanwhile;
+use faircast_tests::packet::Family::V4;
+use faircast_tests::traffic::{Download, connect};
 
 /// 1 Mbit/s, which is a third of the link, and more than a fifth.
 const FRAME_BYTES: usize = 5000;
@@ -28,55 +27,29 @@ fn slow_line() -> Result<(Line, Daemon, Daemon)> {
     Ok((line, router, sink))
 }
 
-/// The sender's end, and the receiver's.
-fn connect(line: &Line, port: u16) -> Result<(TcpStream, TcpStream)> {
-    let address = ("10.0.1.2", port);
-    let listener = line.sink.enter(|| Ok(TcpListener::bind(address)?))?;
-    let sender = line.source.enter(|| Ok(TcpStream::connect(address)?))?;
-    Ok((sender, listener.accept()?.0))
-}
-
-/// Returns a step that keeps so many connections busy.
-fn flood(line: &Line, port: u16, count: usize) -> Result<impl FnMut() -> Result<()> + Send> {
-    let mut senders = Vec::new();
-    for _ in 0..count {
-        let (sender, mut receiver) = connect(line, port)?;
-        sender.set_nonblocking(true)?;
-        thread::spawn(move || io::copy(&mut receiver, &mut io::sink()));
-        senders.push(sender);
-    }
-    Ok(move || {
-        for sender in &mut senders {
-            while sender.write(&[0; 16_384]).is_ok() {}
-        }
-        Ok(())
-    })
-}
-
 #[test]
 fn a_camera_that_is_too_fast_is_shown_to_be_behind() -> Result<()> {
     let (line, _router, sink) = slow_line()?;
-    meanwhile(FRAME_TIME, flood(&line, 554, 1)?, || {
-        wait_until("the camera suffers, and its link is in use", || {
-            // A router asks the mesh only so often.
-            thread::sleep(Duration::from_secs(1));
-            let mesh = sink.query("mesh").unwrap_or_default();
-            let mut links = mesh["links"].as_array().into_iter().flatten();
-            let verdict = sink.ctl("trace 10.0.1.2:554").unwrap_or_default();
-            Ok(
-                links.any(|link| link["properties"]["delay_ms"].as_f64() > Some(10.0))
-                    && mesh["flows"][0]["state"] == "suffering"
-                    && verdict.contains("has fallen behind its source"),
-            )
-        })
+    let _camera = Download::start((&line).into(), V4, 554, 1)?;
+    wait_until("the camera suffers, and its link is in use", || {
+        // A router asks the mesh only so often.
+        thread::sleep(Duration::from_secs(1));
+        let mesh = sink.query("mesh").unwrap_or_default();
+        let mut links = mesh["links"].as_array().into_iter().flatten();
+        let verdict = sink.ctl("trace 10.0.1.2:554").unwrap_or_default();
+        Ok(
+            links.any(|link| link["properties"]["delay_ms"].as_f64() > Some(10.0))
+                && mesh["flows"][0]["state"] == "suffering"
+                && verdict.contains("has fallen behind its source"),
+        )
     })
 }
 
 #[test]
 fn a_camera_keeps_up_beside_four_connections() -> Result<()> {
     let (line, router, _sink) = slow_line()?;
-    let (mut camera, mut viewer) = connect(&line, 554)?;
-    let fill = flood(&line, 5201, 4)?;
+    let (mut camera, mut viewer) = connect((&line).into(), V4, 554)?;
+    let _download = Download::start((&line).into(), V4, 5201, 4)?;
     camera.set_nodelay(true)?;
     viewer.set_read_timeout(Some(Duration::from_secs(20)))?;
     let began = Instant::now();
@@ -95,20 +68,18 @@ fn a_camera_keeps_up_beside_four_connections() -> Result<()> {
             anyhow::Ok(worst.max(began.elapsed().saturating_sub(FRAME_TIME * frames)))
         })
     };
-    meanwhile(FRAME_TIME, fill, || {
+    lateness()?;
+    wait_until("the camera is under half a second late", || {
+        let late = lateness()?;
+        println!("{late:?} late at {:?}", began.elapsed());
+        Ok(late < Duration::from_millis(500))
+    })?;
+    wait_until("the download alone is shown as slowed", || {
         lateness()?;
-        wait_until("the camera is under half a second late", || {
-            let late = lateness()?;
-            println!("{late:?} late at {:?}", began.elapsed());
-            Ok(late < Duration::from_millis(500))
-        })?;
-        wait_until("the download alone is shown as slowed", || {
-            lateness()?;
-            let flows = router.query("flows")?;
-            let flows = flows["flows"].as_array().into_iter().flatten();
-            let slowed = Vec::from_iter(flows.filter(|it| it["state"] == "slowed"));
-            Ok(slowed.iter().any(|it| it["yielded"].as_f64() > Some(0.0))
-                && slowed.iter().all(|it| it["destination"] == "10.0.1.2:5201"))
-        })
+        let flows = router.query("flows")?;
+        let flows = flows["flows"].as_array().into_iter().flatten();
+        let slowed = Vec::from_iter(flows.filter(|it| it["state"] == "slowed"));
+        Ok(slowed.iter().any(|it| it["yielded"].as_f64() > Some(0.0))
+            && slowed.iter().all(|it| it["destination"] == "10.0.1.2:5201"))
     })
 }

@@ -10,7 +10,7 @@ use faircast_tests::daemon::{Daemon, wait_until};
 use faircast_tests::line::sh;
 use faircast_tests::netns::Netns;
 use faircast_tests::packet::Family;
-use faircast_tests::traffic::{Udp, deliver_everything};
+use faircast_tests::traffic::{Download, Path, Udp, deliver_everything};
 
 use super::air::{Air, MESH, address, path};
 use crate::{NARROW, assert_stamps_stripped, capture, start};
@@ -72,7 +72,7 @@ impl Camera {
 }
 
 /// `hard` has each node's interfaces, of which the first faces the source and the last the sink.
-fn stamp_and_thin(nodes: &[Netns], hard: [&[&str]; 4], mtu: u32) -> Result<()> {
+fn join<'a>(nodes: &'a [Netns], hard: [&[&str]; 4], mtu: u32) -> Result<(Path<'a>, Vec<Daemon>)> {
     for (own, (node, names)) in nodes.iter().zip(hard).enumerate() {
         let [v4, v6] = Family::BOTH.map(|family| address(family, 5, own));
         let script = format!(
@@ -90,11 +90,15 @@ fn stamp_and_thin(nodes: &[Netns], hard: [&[&str]; 4], mtu: u32) -> Result<()> {
     let path = path(nodes, 5)?;
     let start =
         |(node, names): (&Netns, &[&str])| start(node, &format!("--iface {}", names.join(" ")));
-    let mut daemons: Vec<Daemon> = nodes.iter().zip(hard).map(start).collect::<Result<_>>()?;
+    let daemons: Vec<Daemon> = nodes.iter().zip(hard).map(start).collect::<Result<_>>()?;
     for (daemon, neighbors) in daemons.iter().zip([1, 2, 2, 1]) {
         daemon.wait_for_neighbors(neighbors)?;
     }
+    Ok((path, daemons))
+}
 
+fn stamp_and_thin(nodes: &[Netns], hard: [&[&str]; 4], mtu: u32) -> Result<()> {
+    let (path, mut daemons) = join(nodes, hard, mtu)?;
     let flows = Udp::both(path)?;
     deliver_everything(path, &flows)?;
     assert_stamps_stripped(&daemons)?;
@@ -162,14 +166,40 @@ fn over_radios() -> Result<()> {
     stamp_and_thin(&Air::new(4, MESH)?.nodes, [&["radio"]; 4], 1560)
 }
 
-/// At Gluon's MTU.
-#[test]
-#[ignore = "needs batman-adv: cargo xtask vm"]
-fn over_wires() -> Result<()> {
+const WIRES: [&[&str]; 4] = [&["east"], &["west", "east"], &["west", "east"], &["west"]];
+const GLUON_MTU: u32 = 1532;
+
+fn wired() -> Result<Vec<Netns>> {
     let nodes: Vec<_> = (0..4).map(|_| Netns::new()).collect::<Result<_>>()?;
     for pair in nodes.windows(2) {
         pair[0].veth("east", &pair[1], "west")?;
     }
-    let both = &["west", "east"];
-    stamp_and_thin(&nodes, [&["east"], both, both, &["west"]], 1532)
+    Ok(nodes)
+}
+
+#[test]
+#[ignore = "needs batman-adv: cargo xtask vm"]
+fn over_wires() -> Result<()> {
+    stamp_and_thin(&wired()?, WIRES, GLUON_MTU)
+}
+
+/// The two families stand for two pairs of hosts.
+#[test]
+#[ignore = "needs batman-adv: cargo xtask vm"]
+fn one_connection_gets_as_much_as_four() -> Result<()> {
+    let nodes = wired()?;
+    let (path, daemons) = join(&nodes, WIRES, GLUON_MTU)?;
+    sh(
+        &nodes[2],
+        "tc qdisc add dev east root tbf rate 1mbit burst 4k latency 300ms",
+    )?;
+    let one = Download::start(path, Family::V6, 5201, 1)?;
+    let four = Download::start(path, Family::V4, 5201, 4)?;
+    wait_until("the shares meet", || {
+        thread::sleep(Duration::from_secs(5));
+        let (one, four) = (one.take(), four.take());
+        println!("{one} and {four} bytes");
+        let is_slowed = |daemon: &Daemon| daemon.ctl("flows").is_ok_and(|it| it.contains("slowed"));
+        Ok(3 * one.min(four) > 2 * one.max(four) && daemons.iter().any(is_slowed))
+    })
 }
