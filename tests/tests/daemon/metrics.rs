@@ -73,16 +73,11 @@ fn the_page_passes_promtool_and_matches_the_manual() -> Result<()> {
         Ok(to.write_all(page.as_bytes())?)
     })?;
     let (listed, _) = MANUAL.split_once("## Worth").context("no alerts")?;
-    let names = |text: &str, before: &str, after: char| -> BTreeSet<String> {
-        let names = text
-            .lines()
-            .filter_map(|line| line.strip_prefix(before)?.split(after).next());
-        names.map(str::to_owned).collect()
-    };
-    assert_eq!(
-        names(&page, "# TYPE faircast_", ' '),
-        names(listed, "| `", '`')
-    );
+    let served =
+        (page.lines()).filter_map(|it| it.strip_prefix("# TYPE faircast_")?.split(' ').next());
+    let cells = (listed.lines()).filter_map(|it| it.strip_prefix('|')?.split('|').next());
+    let listed = cells.flat_map(|cell| cell.split('`').skip(1).step_by(2));
+    assert_eq!(BTreeSet::from_iter(served), BTreeSet::from_iter(listed));
     // Of a sample, its name and the names of its labels.
     let shape = |line: &str| {
         let words = line.trim_end_matches(|c| c != ' ' && !line.starts_with('#'));
