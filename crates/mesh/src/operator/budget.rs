@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use crate::mail::{self, Message};
 
-/// The rest after a survey, over its airtime.
-const THRIFT: u32 = 100;
+/// The rest after a survey, over its airtime: for 1% of the air, where radios send each frame twice (`n-cameras`).
+const THRIFT: u32 = 200;
 /// Enough for the largest mesh that a survey covers. A reply may lie.
 const LONGEST_REST: Duration = Duration::from_secs(600);
 /// Other routers' surveys that prolong one rest, so that a few watchers share the budget, and an

@@ -55,7 +55,7 @@ struct Mesh {
     loss: f32,
     air: VecDeque<(usize, Vec<u8>)>,
     messages: usize,
-    /// Seconds for which mail has been on the air of 802.11n at its slowest.
+    /// Seconds for which mail has been on the air of 802.11n at its slowest, if each frame takes two tries.
     airtime: f32,
 }
 
@@ -136,7 +136,7 @@ impl Mesh {
             let mut reports = router.post(messages);
             for report in &reports {
                 let (preambles, bps) = report.to.map_or((192e-6, 1e6), |_| (100e-6, 6.5e6));
-                self.airtime += preambles + 8.0 * (report.bytes.len() + 64) as f32 / bps;
+                self.airtime += 2.0 * (preambles + 8.0 * (report.bytes.len() + 64) as f32 / bps);
             }
             if router.deadline() <= now {
                 reports.extend(router.reports(now));
@@ -261,7 +261,7 @@ fn watching_takes_a_hundredth_of_the_air() {
         }
         let share = mesh.airtime / WATCHED.as_secs_f32();
         println!("{shape:?}: {surveys} surveys took {share} of the air");
-        assert!((0.005..0.012).contains(&share) && surveys > 15);
+        assert!((0.005..0.0125).contains(&share) && surveys > 7);
     }
 }
 

@@ -18,7 +18,7 @@ const LOOK: Duration = Duration::from_millis(50);
 const FRESH: Duration = Duration::from_secs(4);
 const FRESH_TREND: Duration = Duration::from_secs(14);
 /// The past is dear to ask for and slow to change, so it is asked for once in so many rests.
-const TREND_RESTS: u32 = 4;
+const TREND_RESTS: u32 = 3;
 /// The least time between two surveys for the page, which anyone in reach of its port may open.
 /// That leaves half of this router's for `faircastctl`, and a newly picked flow its answer in time.
 const SPACING: Duration = Duration::from_secs(2);
