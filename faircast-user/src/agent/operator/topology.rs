@@ -141,13 +141,15 @@ impl Topology {
         };
         let first = sights.iter().min_by_key(is_later);
         let (at, seen) = first.expect("a flow is known only from a router that saw it");
+        // The router before may have had heavier flows to tell of.
+        let sender = seen.from.and_then(|mac| self.owner(mac));
         let details = || sights.iter().map(|(_, seen)| &seen.detail);
         MeshFlow {
             id: format!("{:08x}", seen.id),
             source: seen.source,
             destination: seen.destination,
             class: seen.class.clone(),
-            at: self.label(*at),
+            at: self.label(sender.unwrap_or(*at)),
             state: worst(sights),
             rate_bps: rate(sights),
             delivered: delivered(sights),
