@@ -57,6 +57,8 @@ pub fn programs(arch: Arch) -> Result<PathBuf> {
     cargo
         .env("LINK_SCRIPT", linkers().0.join("discard.ld"))
         .args(["-Zbuild-std=std,panic_abort", "--profile", "router"])
+        // Among much else, one small way to sort in the place of a fast one for each type.
+        .arg("-Zbuild-std-features=optimize_for_size")
         .args([
             "--package",
             "faircast-user",
@@ -76,7 +78,8 @@ pub fn object(arch: Arch) -> (PathBuf, String) {
     (workspace::target().join(built), format!("faircast-{bpf}.o"))
 }
 
-/// The caller adds `-Zbuild-std`, with the way to panic that its profile has.
+/// The caller adds `-Zbuild-std`, with the way to panic that its profile has, and its features. The
+/// default ones print backtraces, which a stripped program cannot use.
 pub fn cargo(command: &str, arch: Arch) -> Result<Command> {
     find(Path::new("zig"))?;
     let (target, zig) = triples(arch);
@@ -96,9 +99,7 @@ pub fn cargo(command: &str, arch: Arch) -> Result<Command> {
         .env("RUSTC", tools.join("rustc"))
         .env("RUSTC_BOOTSTRAP", "1")
         .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"))
-        .args([command, "--locked", "--target", target])
-        // The default ones print backtraces, which a stripped program cannot use.
-        .arg("-Zbuild-std-features=panic-unwind");
+        .args([command, "--locked", "--target", target]);
     Ok(cargo)
 }
 

@@ -55,6 +55,7 @@ fn test_big_endian() -> Result<()> {
                 find(Path::new("qemu-mips"))?,
             )
             .args(["-Zbuild-std", "--profile", "emulated", "--no-fail-fast"])
+            .arg("-Zbuild-std-features=panic-unwind")
             .args(selection.split(' '));
         let status = cargo.status().context("cannot run cargo")?;
         ensure!(status.success(), "the tests failed");
