@@ -48,6 +48,16 @@ impl Process {
         self.child.id()
     }
 
+    /// The time that its living threads have run, in user and kernel mode.
+    pub fn busy(&self) -> Result<Duration> {
+        let mut nanos = 0;
+        for thread in fs::read_dir(format!("/proc/{}/task", self.id()))? {
+            let times = fs::read_to_string(thread?.path().join("schedstat"))?;
+            nanos += times.split(' ').next().unwrap_or_default().parse::<u64>()?;
+        }
+        Ok(Duration::from_nanos(nanos))
+    }
+
     /// Does nothing to a process that has ended, whose id may have been reused.
     pub fn signal(&mut self, signal: libc::c_int) {
         if let Ok(None) = self.child.try_wait() {

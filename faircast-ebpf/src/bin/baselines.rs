@@ -17,6 +17,7 @@ use aya_ebpf::macros::{classifier, map, xdp};
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray, ProgramArray};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use faircast_common::Mac;
+use faircast_common::fan::MAX_COPIES;
 use faircast_common::header::{Header, Ipv4, UDP};
 
 /// Offsets in a frame of UDP over IPv4.
@@ -109,9 +110,21 @@ pub fn forward_tc(ctx: TcContext) -> i32 {
 /// The least that relays: a copy goes back out of the same interface.
 #[classifier]
 pub fn copy(ctx: TcContext) -> i32 {
+    send_back(&ctx);
+    TC_ACT_UNSPEC
+}
+
+/// The least that serves the most children. The packet itself would be the last one's.
+#[classifier]
+pub fn copies(ctx: TcContext) -> i32 {
+    (1..MAX_COPIES).for_each(|_| send_back(&ctx));
+    TC_ACT_UNSPEC
+}
+
+#[inline(always)]
+fn send_back(ctx: &TcContext) {
     // SAFETY: the context is valid for the whole run, and the helper checks its arguments.
     unsafe { helpers::bpf_clone_redirect(ctx.skb.skb, (*ctx.skb.skb).ifindex, 0) };
-    TC_ACT_UNSPEC
 }
 
 #[inline(always)]

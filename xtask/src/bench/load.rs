@@ -11,15 +11,15 @@ use faircast_tests::line::{self, sh};
 use faircast_tests::packet::Family;
 use faircast_tests::{capture, process};
 
-use super::pin;
 use super::router::{Installed, Kind, Round, Router};
+use super::{contest, pin};
 
 /// So many rounds, of such a length.
 pub type Turn = (u32, Duration);
 /// Of a setup's own running time, so that it stamps more often than in service.
 const EPOCH: Duration = Duration::from_millis(30);
 /// Datagrams in one system call, which for video are one frame.
-const SEGMENTS: usize = 50;
+pub const SEGMENTS: usize = 50;
 /// The emulator has none.
 const SECOND_CORE: &str = "/sys/devices/system/cpu/cpu1";
 
@@ -37,7 +37,7 @@ impl Traffic {
     }
 
     /// Makes `datagrams` the frame with this number.
-    fn write(self, frame: u32, datagrams: &mut [u8]) {
+    pub fn write(self, frame: u32, datagrams: &mut [u8]) {
         if self == Self::Small {
             return;
         }
@@ -62,6 +62,7 @@ pub struct Setup {
     sockets: [UdpSocket; 2],
     pub router: Router,
     in_epoch: Duration,
+    kind: Kind,
     traffic: Traffic,
     frames: AtomicU32,
 }
@@ -105,14 +106,43 @@ impl Setup {
             .enter(|| router.baselines.attach("sink", "eth0"))?;
         let mut installed = router.install(kind)?;
         installed.push(Box::new(sink));
-        Ok(Self {
+        let mut setup = Self {
+            kind,
             _installed: installed,
             sockets,
             router,
             in_epoch: Duration::ZERO,
             traffic,
             frames: AtomicU32::new(0),
+        };
+        if matches!(kind, Kind::Tracked | Kind::Offloaded | Kind::FastTracked) {
+            setup.establish()?;
+        }
+        Ok(setup)
+    }
+
+    /// A tracked flow is established only once it has had an answer.
+    fn establish(&mut self) -> Result<()> {
+        self.turn(1, (1, Duration::from_micros(100)))?;
+        self.router.line.sink.enter(|| {
+            let socket = UdpSocket::bind((line::sink(Family::V4), Self::SINK_PORT))?;
+            socket.send_to(&[0], (line::source(Family::V4), Self::SOURCE_PORT))?;
+            Ok(())
         })
+    }
+
+    /// Nanoseconds for each small packet, by each kind of router on so many cores.
+    pub fn race(contenders: &[(Kind, usize)], turns: usize, turn: Turn) -> Result<Vec<f64>> {
+        let setups = contenders
+            .iter()
+            .map(|(kind, _)| Self::new(*kind, Traffic::Small));
+        let mut setups = setups.collect::<Result<Vec<_>>>()?;
+        let all = Vec::from_iter(0..setups.len());
+        let nanos = contest(&all, turns, |&index| {
+            setups[index].turn(contenders[index].1, turn)
+        })?;
+        setups.iter_mut().try_for_each(Self::check)?;
+        Ok(nanos)
     }
 
     /// Nanoseconds for each packet that arrives, in each round of one turn.
@@ -159,14 +189,31 @@ impl Setup {
         Ok((0..rounds as usize).filter_map(together).collect())
     }
 
-    pub fn check(&self, kind: Kind) -> Result<()> {
+    /// Whether the packets went the way that they were meant to.
+    fn check(&mut self) -> Result<()> {
+        if self.kind == Kind::Offloaded {
+            let listing = sh(
+                &self.router.line.router,
+                "nft list counter inet filter forwarded",
+            )?;
+            let mut words = listing.split_whitespace().skip_while(|w| *w != "packets");
+            let filtered: u64 = words.nth(1).unwrap_or_default().parse()?;
+            ensure!(
+                filtered < self.router.baselines.sunk()? / 10,
+                "the flow was not offloaded"
+            );
+        }
+        let is_fast = matches!(self.kind, Kind::FastTc | Kind::FastTracked | Kind::FastPath);
         let plane = &self.router.rig.plane;
         let (counters, mut offered) = (plane.counters()?, 0);
         plane.for_each_flow(|_, flow| offered += flow.tx.offered)?;
         let epochs = u32::from(self.router.rig.control.epoch);
-        ensure!(counters.stamped > epochs / 2, "stamping was off");
         ensure!(
-            kind == Kind::Tc || counters.fast_forwarded >= offered / 100 * 99,
+            !is_fast && self.kind != Kind::Tc || counters.stamped > epochs / 2,
+            "stamping was off"
+        );
+        ensure!(
+            !is_fast || counters.fast_forwarded >= offered / 100 * 99,
             "the fast path was not taken"
         );
         Ok(())

@@ -5,16 +5,20 @@ mod agent;
 mod baselines;
 mod load;
 mod packet;
+mod rare;
 mod rivals;
 mod router;
+mod streams;
 mod table;
 mod tcp;
 mod udp;
+mod wide;
 
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use faircast_testbed::privilege;
+use faircast_tests::binaries;
 
 use self::table::Table;
 use crate::workspace;
@@ -23,7 +27,7 @@ use crate::workspace;
 pub struct Args {
     /// What to measure [default: all]
     parts: Vec<Part>,
-    /// Take faircastd from here, and build nothing
+    /// Take the programs from here, and build nothing
     #[arg(long, value_name = "DIR")]
     bin_dir: Option<PathBuf>,
     /// An earlier faircastd, to compare the start with
@@ -35,20 +39,47 @@ pub struct Args {
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Part {
-    /// Small UDP packets through a router, on one core and on two
-    Udp,
+    /// Small UDP packets through a router, on the default path
+    Default,
+    /// The same on the fast paths
+    Fast,
+    /// The same on the fast path, beside a firewall that tracks connections
+    Firewall,
+    /// The gain from a second core
+    Cores,
+    /// Video that is read and thinned
+    Video,
     /// One TCP stream through a router
     Tcp,
     /// One packet through one program
     Packet,
     /// The same, among up to 50,000 flows
     Flows,
-    /// Stamping, stripping and relaying, and the verifier's work
+    /// Stamps, fragments, aggregates and batman-adv, and the verifier's work
     Rare,
-    /// The daemon's processor time and memory, and its maps
-    Agent,
+    /// Relayed packets and copies
+    Relay,
     /// Beside CAKE and nftables' flow offload, in an emulator
     Rivals,
+    /// `faircast send` and `recv`, beside SRT and RIST
+    Streams,
+    /// The daemon's processor time and memory, and its maps
+    Agent,
+    /// The same with 10,000 flows and a complaint
+    Crowd,
+    /// Each command and a scrape, at two sizes
+    Views,
+    /// New flows, groups and the gateway's receivers, at two sizes
+    Growth,
+}
+
+impl Part {
+    fn runs_programs(&self) -> bool {
+        matches!(
+            self,
+            Self::Streams | Self::Agent | Self::Crowd | Self::Views | Self::Growth
+        )
+    }
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -61,7 +92,7 @@ pub fn run(args: &Args) -> Result<()> {
     };
     let bin_dir = match &args.bin_dir {
         Some(directory) => directory.clone(),
-        None if parts.contains(&Part::Agent) => workspace::build_release()?,
+        None if parts.iter().any(Part::runs_programs) => workspace::build_release()?,
         None => PathBuf::from("."),
     };
     if !privilege::is_root() {
@@ -70,14 +101,24 @@ pub fn run(args: &Args) -> Result<()> {
             &options[..usize::from(args.bin_dir.is_none())],
         ));
     }
+    binaries::take_from(bin_dir);
     for part in parts {
         let tables = match part {
-            Part::Udp => udp::run(),
+            Part::Default => udp::compare(&udp::DEFAULT),
+            Part::Fast => udp::compare(&udp::FAST),
+            Part::Firewall => udp::compare(&udp::FIREWALL),
+            Part::Cores => udp::cores(),
+            Part::Video => udp::video(),
             Part::Tcp => tcp::run(),
             Part::Packet => packet::common(),
             Part::Flows => packet::flows(),
-            Part::Rare => packet::rare(),
-            Part::Agent => agent::run(&bin_dir.join("faircastd"), args.released.as_deref()),
+            Part::Rare => rare::rewrites(),
+            Part::Relay => rare::relays(),
+            Part::Streams => streams::run(),
+            Part::Agent => agent::quiet(args.released.as_deref()),
+            Part::Crowd => agent::crowded(),
+            Part::Views => wide::views(),
+            Part::Growth => wide::growth(),
             // The guest prints its own table.
             Part::Rivals => rivals::boot().map(|()| Vec::new()),
         }?;

@@ -4,11 +4,9 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use aya::maps::{Array, ProgramArray};
-use aya::programs::{Program, TcAttachType};
-use faircast::plane::PROGRAMS;
-use faircast_common::tuple;
-use faircast_tests::packet::{Family, Packet, Stamp};
-use faircast_tests::rig::{self, EAST, Hook, Rig, Verdict, WEST};
+use aya::programs::Program;
+use faircast_tests::packet::Family;
+use faircast_tests::rig::{self, Hook, Rig, Verdict, WEST};
 
 use super::baselines::Baselines;
 use super::table::{Table, Target};
@@ -72,7 +70,7 @@ impl Case {
     }
 }
 
-fn with_rig(
+pub fn with_rig(
     work: impl FnOnce(&mut Rig, &mut Baselines) -> Result<Vec<Table>> + Send,
 ) -> Result<Vec<Table>> {
     Rig::with(MAX_FLOWS, |rig| {
@@ -193,120 +191,4 @@ fn each_in_turn(flows: u32, rig: &mut Rig, baselines: &mut Baselines) -> Result<
         .iter()
         .map(|own| own - (nanos[1] - nanos[0]))
         .collect())
-}
-
-pub fn rare() -> Result<Vec<Table>> {
-    with_rig(|rig, baselines| {
-        let mut costs =
-            Table::new("Rarer work, one run at a time, to a common packet timed the same way");
-        // Else the far end would route the relay's copies, which are addressed to it, and not the bare ones.
-        let _sink = baselines.attach_tc("discard", "east-far", TcAttachType::Ingress)?;
-        for family in Family::BOTH {
-            rewrites(rig, baselines, family, &mut costs)?;
-        }
-        let mut verifier = Table::new("Instructions that the verifier walks, of 40,000");
-        for name in PROGRAMS {
-            let info = rig.plane.program(name)?.info()?;
-            let walked = info.verified_instruction_count().unwrap_or(0);
-            let detail = format!(
-                "{walked} walked, {} long",
-                info.size_translated().unwrap_or(0) / 8
-            );
-            verifier.row(
-                name,
-                &detail,
-                f64::from(walked) / 400.0,
-                "%",
-                Target::AtMost(100.0),
-            );
-        }
-        Ok(vec![costs, verifier])
-    })
-}
-
-/// A rewritten packet cannot be run again, so the kernel's clock times single runs.
-fn rewrites(rig: &mut Rig, baselines: &Baselines, family: Family, table: &mut Table) -> Result<()> {
-    const BARE: &str = "a bare copy into a veth";
-    type Prepare = fn(&mut Rig) -> Result<()>;
-    let (arriving, leaving) = (rig::arriving(family), rig::leaving(family));
-    let stamped = arriving.stamped(Stamp {
-        version: 1,
-        ttl: arriving.ttl,
-        survival: 255,
-        ..Stamp::default()
-    });
-    let group = |v4, v6| arriving.with(|p| p.addresses[1] = family.address(v4, v6));
-    let (heard, relayed) = (
-        group("239.1.1.1", "ff05::1:1"),
-        group("239.1.1.2", "ff05::1:2"),
-    );
-    rig.plane
-        .set_group(tuple::words(relayed.addresses[1]), Some(1 << EAST))?;
-    rig.east_peer(None)?;
-    let nothing: Prepare = |_| Ok(());
-    let cases: [(&str, Hook, &Packet, Prepare); 7] = [
-        ("a common packet", Hook::Out, &leaving, nothing),
-        ("first of an epoch", Hook::Out, &leaving, |rig| {
-            rig.east_peer(None)
-        }),
-        ("first of an epoch, stamped", Hook::Out, &leaving, |rig| {
-            rig.east_peer(Some(1500))
-        }),
-        ("stripping", Hook::In(WEST), &stamped, nothing),
-        (
-            "multicast, checked for duplicates",
-            Hook::In(WEST),
-            &heard,
-            nothing,
-        ),
-        (
-            "multicast, relayed into a veth",
-            Hook::In(WEST),
-            &relayed,
-            nothing,
-        ),
-        (BARE, Hook::In(EAST), &relayed, nothing),
-    ];
-    let (before, mut serial) = (rig.plane.counters()?, 0_u16);
-    let nanos = contest(&cases, TURNS, |&(name, hook, packet, prepare)| {
-        let run = |_| {
-            serial = serial.wrapping_add(1);
-            let frame = packet.with(|p| p.id = serial).frame();
-            prepare(rig)?;
-            let outcome = match name {
-                BARE => rig::test_run(
-                    baselines.program("copy")?,
-                    &rig.context(hook, &frame),
-                    &frame,
-                    1,
-                ),
-                _ => rig.run(hook, &frame, 1),
-            };
-            Ok(outcome?.duration.as_nanos() as f64)
-        };
-        (0..20).map(run).collect()
-    })?;
-    let done = rig.plane.counters()?.combine(&before, u32::wrapping_sub);
-    ensure!(
-        [done.stamped, done.stripped, done.relayed] == [20 * TURNS as u32; 3],
-        "{done:?}"
-    );
-    for ((name, ..), own) in cases.iter().zip(&nanos) {
-        let name = format!("{name}, {}", family.pick("IPv4", "IPv6"));
-        table.row(
-            &name,
-            &format!("{own:.0} ns"),
-            own / nanos[0],
-            "x",
-            Target::None,
-        );
-    }
-    table.row(
-        "relayed, to a bare copy",
-        "",
-        nanos[5] / nanos[6],
-        "x",
-        Target::AtMost(1.3),
-    );
-    Ok(())
 }

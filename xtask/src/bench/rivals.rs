@@ -3,15 +3,11 @@
 //! instructions.
 
 use std::env;
-use std::net::UdpSocket;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use faircast_tests::line::{self, sh};
-use faircast_tests::packet::Family;
+use anyhow::Result;
 
-use super::contest;
-use super::load::{Setup, Traffic, Turn};
+use super::load::{Setup, Turn};
 use super::router::Kind;
 use super::table::{Table, Target};
 use crate::vm::debian::Arch;
@@ -22,19 +18,6 @@ use crate::vm::kernel::SERIES;
 const TURNS: usize = 5;
 const TURN: Turn = (2, Duration::from_millis(10));
 
-/// The least that a stateful firewall has, and what gives it a way round itself.
-const FIREWALL: &str = "table inet filter {
-    counter forwarded {}
-    chain forward {
-        type filter hook forward priority 0;
-        counter name forwarded
-        ct state established accept
-    }
-}";
-const OFFLOAD: &str = "
-    add flowtable inet filter shortcut { hook ingress priority 0; devices = { west, east }; }
-    insert rule inet filter forward meta l4proto udp flow add @shortcut";
-
 /// Runs [`measure`] in the newest of the guest kernels.
 pub fn boot() -> Result<()> {
     let guest = Guest::new(Arch::host()?, SERIES[SERIES.len() - 1])?;
@@ -44,55 +27,38 @@ pub fn boot() -> Result<()> {
 }
 
 pub fn measure() -> Result<Table> {
-    let plain = || Setup::new(Kind::Plain, Traffic::Small);
-    let (cake, mut tracked, mut offloaded) = (plain()?, plain()?, plain()?);
-    // Faster than the guest, so that it shapes and never delays.
-    let shape = "tc qdisc add dev east root cake bandwidth 10gbit";
-    sh(&cake.router.line.router, shape)?;
-    establish(&mut tracked, FIREWALL)?;
-    establish(&mut offloaded, &[FIREWALL, OFFLOAD].concat())?;
-    let ours = |kind| Setup::new(kind, Traffic::Small);
-    let (names, mut setups): (Vec<_>, Vec<_>) = [
-        ("sender and sink", ours(Kind::Absent)?),
-        ("plain kernel", plain()?),
-        ("FairCast", ours(Kind::Tc)?),
-        ("CAKE", cake),
-        ("FairCast, TC fast path", ours(Kind::FastTc)?),
-        ("connection tracking", tracked),
-        ("the same, with flow offload", offloaded),
+    let (names, kinds): (Vec<_>, Vec<_>) = [
+        ("sender and sink", Kind::Absent),
+        ("plain kernel", Kind::Plain),
+        ("empty TC programs", Kind::EmptyTc),
+        ("FairCast", Kind::Tc),
+        ("CAKE", Kind::Cake),
+        ("FairCast, TC fast path", Kind::FastTc),
+        ("connection tracking", Kind::Tracked),
+        ("the same, with flow offload", Kind::Offloaded),
+        ("the same, with the TC fast path", Kind::FastTracked),
     ]
+    .map(|(name, kind)| (name, (kind, 1)))
     .into_iter()
     .unzip();
-    let all = Vec::from_iter(0..setups.len());
-    let counts = contest(&all, TURNS, |&index| setups[index].turn(1, TURN))?;
-
-    setups[2].check(Kind::Tc)?;
-    setups[4].check(Kind::FastTc)?;
-    let [slow, quick] = [5, 6].map(|index| through_the_chain(&setups[index]));
-    ensure!(quick? < slow? / 10, "the flow was not offloaded");
+    let counts = Setup::race(&kinds, TURNS, TURN)?;
+    let own = Vec::from_iter(counts[1..].iter().map(|count| count - counts[0]));
+    let [plain, _, tc, cake, _, _, offloaded, fast] = own[..] else {
+        unreachable!("one for each contender");
+    };
     let mut table = Table::new("Emulated: the router's instructions for a 64-byte datagram");
-    for (name, count) in names.iter().zip(&counts).skip(1) {
-        let own = count - counts[0];
-        let ratio = own / (counts[1] - counts[0]);
-        table.row(name, &format!("{own:.0}"), ratio, "x", Target::None);
+    for (name, own) in names[1..].iter().zip(own) {
+        table.row(name, &format!("{own:.0}"), own / plain, "x", Target::None);
+    }
+    for (name, ratio, most) in [
+        (
+            "what FairCast adds, to what CAKE adds",
+            (tc - plain) / (cake - plain),
+            0.15,
+        ),
+        ("TC fast path, to flow offload", fast / offloaded, 0.9),
+    ] {
+        table.row(name, "", ratio, "x", Target::AtMost(most));
     }
     Ok(table)
-}
-
-/// A flow is offloaded only once it has had an answer.
-fn establish(setup: &mut Setup, rules: &str) -> Result<()> {
-    setup.router.line.router.nft(rules)?;
-    setup.turn(1, (1, Duration::from_micros(1)))?;
-    setup.router.line.sink.enter(|| {
-        let socket = UdpSocket::bind((line::sink(Family::V4), Setup::SINK_PORT))?;
-        Ok(socket.send_to(&[0], (line::source(Family::V4), Setup::SOURCE_PORT))?)
-    })?;
-    Ok(())
-}
-
-fn through_the_chain(setup: &Setup) -> Result<u64> {
-    let list = "nft list counter inet filter forwarded";
-    let listing = sh(&setup.router.line.router, list)?;
-    let mut words = listing.split_whitespace().skip_while(|w| *w != "packets");
-    Ok(words.nth(1).unwrap_or_default().parse()?)
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use aya::programs::TcAttachType::{Egress, Ingress};
 use faircast::plane::Role;
-use faircast_tests::line::Line;
+use faircast_tests::line::{Line, sh};
 use faircast_tests::rig::Rig;
 
 use super::baselines::{Baselines, attach_tc};
@@ -27,7 +27,25 @@ pub enum Kind {
     FastTc,
     BareXdp,
     FastPath,
+    Cake,
+    /// With a firewall that tracks connections: alone, with flow offload, and with [`Self::FastTc`].
+    Tracked,
+    Offloaded,
+    FastTracked,
 }
+
+/// The least that a stateful firewall has, and what gives it a way round itself.
+const FIREWALL: &str = "table inet filter {
+    counter forwarded {}
+    chain forward {
+        type filter hook forward priority 0;
+        counter name forwarded
+        ct state established accept
+    }
+}";
+const OFFLOAD: &str = "
+    add flowtable inet filter shortcut { hook ingress priority 0; devices = { west, east }; }
+    insert rule inet filter forward meta l4proto udp flow add @shortcut";
 
 /// Programs stay attached for as long as this lives.
 pub type Installed = Vec<Box<dyn Any + Send>>;
@@ -42,7 +60,7 @@ impl Router {
     pub fn new(fast_path: bool) -> Result<Self> {
         let line = Line::new()?;
         let mut rig = line.router.enter(|| Rig::here(11_500, fast_path))?;
-        rig.east_peer(Some(1500))?;
+        rig.probe_east()?;
         let baselines = Baselines::load(1)?;
         Ok(Self {
             line,
@@ -52,10 +70,18 @@ impl Router {
     }
 
     pub fn install(&mut self, kind: Kind) -> Result<Installed> {
+        let router = &self.line.router;
+        match kind {
+            // Faster than the router, so that it shapes and never delays.
+            Kind::Cake => _ = sh(router, "tc qdisc add dev east root cake bandwidth 10gbit")?,
+            Kind::Tracked | Kind::FastTracked => router.nft(FIREWALL)?,
+            Kind::Offloaded => router.nft(&[FIREWALL, OFFLOAD].concat())?,
+            _ => {}
+        }
         let (baselines, plane) = (&mut self.baselines, &mut self.rig.plane);
         self.line.router.enter(|| -> Result<Installed> {
             Ok(match kind {
-                Kind::Plain => vec![],
+                Kind::Plain | Kind::Cake | Kind::Tracked | Kind::Offloaded => vec![],
                 Kind::Absent => vec![Box::new(baselines.attach("sink", "west")?)],
                 Kind::BareXdp => vec![Box::new(baselines.attach("forward", "west")?)],
                 Kind::EmptyTc => vec![
@@ -75,7 +101,7 @@ impl Router {
                     "west",
                     Ingress,
                 )?)],
-                Kind::FastTc => vec![
+                Kind::FastTc | Kind::FastTracked => vec![
                     Box::new(attach_tc(plane.program("faircast_fast")?, "west", Ingress)?),
                     Box::new(attach_tc(plane.program("faircast_watch")?, "east", Egress)?),
                 ],

@@ -10,7 +10,11 @@ use faircast_common::media::Content;
 
 use super::contest;
 use super::load::{Setup, Traffic, Turn};
-use super::router::{Kind, Router};
+use super::router::Kind::{
+    self, Absent, BareTc, BareXdp, CountingTc, EmptyTc, FastPath, FastTc, FastTracked, Plain, Tc,
+    Tracked,
+};
+use super::router::Router;
 use super::table::{Table, Target};
 
 const TURNS: usize = 500;
@@ -19,7 +23,7 @@ const SHORT: Turn = (2, Duration::from_millis(1));
 const LONG: Turn = (4, Duration::from_millis(5));
 
 /// The first TC program anywhere patches the kernel to look for one on every interface. This is how
-/// much longer a packet then takes through `plain`, which is not the plain kernel's to pay.
+/// much longer a packet then takes through `plain`, which is not a baseline's to pay.
 fn cost_of_looking(plain: &mut Setup, elsewhere: &mut Router) -> Result<f64> {
     let mut best = || {
         anyhow::Ok(
@@ -32,137 +36,115 @@ fn cost_of_looking(plain: &mut Setup, elsewhere: &mut Router) -> Result<f64> {
     let mut ratios = Vec::new();
     for _ in 0..TURNS / 8 {
         let before = best()?;
-        let _installed = elsewhere.install(Kind::EmptyTc)?;
+        let _installed = elsewhere.install(EmptyTc)?;
         ratios.push(best()? / before);
     }
     ratios.sort_by(f64::total_cmp);
     Ok(ratios[ratios.len() / 2].max(1.0))
 }
 
-pub fn run() -> Result<Vec<Table>> {
-    use Kind::{Absent, BareTc, BareXdp, CountingTc, EmptyTc, FastPath, FastTc, Plain, Tc};
+/// A contender, and the baseline that it is held to.
+type Row = (&'static str, Kind, Kind, Target);
+
+pub const DEFAULT: [Row; 4] = [
+    ("empty TC programs, to plain", EmptyTc, Plain, Target::None),
+    (
+        "a lookup each, to empty programs",
+        CountingTc,
+        EmptyTc,
+        Target::None,
+    ),
+    ("TC, to plain", Tc, Plain, Target::None),
+    ("TC, to empty programs", Tc, EmptyTc, Target::AtLeast(0.98)),
+];
+pub const FAST: [Row; 6] = [
+    ("bare TC forwarder, to plain", BareTc, Plain, Target::None),
+    (
+        "TC fast path, to plain",
+        FastTc,
+        Plain,
+        Target::AtLeast(1.2),
+    ),
+    (
+        "TC fast path, to bare TC",
+        FastTc,
+        BareTc,
+        Target::AtLeast(0.97),
+    ),
+    ("bare XDP forwarder, to plain", BareXdp, Plain, Target::None),
+    ("XDP fast path, to plain", FastPath, Plain, Target::None),
+    (
+        "XDP fast path, to bare XDP",
+        FastPath,
+        BareXdp,
+        Target::AtLeast(1.0),
+    ),
+];
+pub const FIREWALL: [Row; 2] = [
+    ("tracking firewall, to plain", Tracked, Plain, Target::None),
+    (
+        "TC fast path, to that",
+        FastTracked,
+        Tracked,
+        Target::AtLeast(2.0),
+    ),
+];
+
+pub fn compare(rows: &[Row]) -> Result<Vec<Table>> {
     let looking = cost_of_looking(
         &mut Setup::new(Plain, Traffic::Small)?,
         &mut Router::new(false)?,
     )?;
-
-    let kinds = [
-        Absent, Plain, EmptyTc, CountingTc, Tc, BareTc, FastTc, BareXdp, FastPath,
-    ];
-    let mut setups: Vec<_> = kinds
-        .into_iter()
-        .map(|kind| Setup::new(kind, Traffic::Small))
-        .collect::<Result<_>>()?;
-    let mut race = |contenders: &[(Kind, usize)], turns, turn| {
-        contest(contenders, turns, |&(kind, cores)| {
-            setups[kind as usize].turn(cores, turn)
-        })
-    };
-    let [
-        alone,
-        hooked,
-        empty,
-        counting,
-        tc,
-        bare_tc,
-        fast_tc,
-        bare,
-        fast,
-    ] = race(&kinds.map(|kind| (kind, 1)), TURNS, SHORT)?[..]
-    else {
-        unreachable!("one for each contender");
-    };
-    let plain = hooked / looking;
-    let pairs = [Plain, Tc, FastPath].map(|kind| [(kind, 1), (kind, 2)]);
-    let [plain1, plain2, tc1, tc2, fast1, fast2] =
-        race(pairs.as_flattened(), TURNS / 12, LONG)?[..]
-    else {
-        unreachable!("one for each contender");
-    };
-    for kind in [Tc, FastTc, FastPath] {
-        setups[kind as usize].check(kind)?;
+    let mut kinds = vec![(Absent, 1), (Plain, 1)];
+    for kind in rows.iter().flat_map(|row| [(row.1, 1), (row.2, 1)]) {
+        if !kinds.contains(&kind) {
+            kinds.push(kind);
+        }
     }
-
-    let mut one = Table::new("64-byte UDP through a veth router, on one core");
-    for (name, nanos, baseline, target) in [
-        ("plain kernel", plain, plain, Target::None),
-        ("TC in use elsewhere, to plain", hooked, plain, Target::None),
-        ("empty TC programs, to plain", empty, plain, Target::None),
-        (
-            "a lookup each, to empty programs",
-            counting,
-            empty,
-            Target::None,
-        ),
-        ("TC, to plain", tc, plain, Target::None),
-        ("TC, to empty programs", tc, empty, Target::AtLeast(0.98)),
-        ("bare TC forwarder, to plain", bare_tc, plain, Target::None),
-        (
-            "TC fast path, to plain",
-            fast_tc,
-            plain,
-            Target::AtLeast(1.15),
-        ),
-        (
-            "TC fast path, to bare TC",
-            fast_tc,
-            bare_tc,
-            Target::AtLeast(0.97),
-        ),
-        ("bare XDP forwarder, to plain", bare, plain, Target::None),
-        ("XDP fast path, to plain", fast, plain, Target::None),
-        (
-            "XDP fast path, to bare XDP",
-            fast,
-            bare,
-            Target::AtLeast(1.0),
-        ),
-    ] {
-        one.row(
-            name,
-            &format!("{:.3} Mpps", 1e3 / nanos),
-            baseline / nanos,
-            "x",
-            target,
-        );
-    }
-    let mut share = Table::new(&format!(
-        "The router's own share: the time for a packet, less the {alone:.0} ns of sender and sink"
+    let nanos = Setup::race(&kinds, TURNS, SHORT)?;
+    let (alone, unfair) = (nanos[0], nanos[1] - nanos[1] / looking);
+    let time = |kind| {
+        let index = kinds.iter().position(|it| it.0 == kind).expect("it ran");
+        nanos[index] - f64::from(matches!(kind, Plain | Tracked)) * unfair
+    };
+    let mut table = Table::new(&format!(
+        "64-byte UDP through a veth router, on one core. Sender and sink take {alone:.0} ns"
     ));
-    for (name, nanos) in [
-        ("plain kernel", plain),
-        ("TC", tc),
-        ("TC fast path", fast_tc),
-        ("bare XDP", bare),
-        ("XDP fast path", fast),
-    ] {
-        let own = nanos - alone;
-        share.row(
-            name,
-            &format!("{own:.0} ns"),
-            own / (plain - alone),
-            "x",
-            Target::None,
+    for &(name, kind, baseline, target) in rows {
+        let (own, baseline) = (time(kind), time(baseline));
+        let detail = format!(
+            "{:.3} Mpps, against {:.3}; the router alone {:.2}x",
+            1e3 / own,
+            1e3 / baseline,
+            (baseline - alone) / (own - alone)
         );
+        table.row(name, &detail, baseline / own, "x", target);
     }
-    let mut two =
-        Table::new("The gain from a second core with a flow of its own, to the plain kernel's");
-    for (name, single, double, target) in [
-        ("plain kernel", plain1, plain2, Target::None),
-        ("TC", tc1, tc2, Target::AtLeast(0.95)),
-        ("XDP fast path", fast1, fast2, Target::AtLeast(0.95)),
-    ] {
-        let gain = single / double;
-        let detail = format!("{:.3} Mpps, a gain of {gain:.2}", 1e3 / double);
-        two.row(name, &detail, gain / (plain1 / plain2), "x", target);
-    }
-    Ok(vec![one, share, two, video()?])
+    Ok(vec![table])
 }
 
-fn video() -> Result<Table> {
+pub fn cores() -> Result<Vec<Table>> {
+    let pairs = [Plain, Tc, FastPath].map(|kind| [(kind, 1), (kind, 2)]);
+    let nanos = Setup::race(pairs.as_flattened(), TURNS / 12, LONG)?;
+    let mut table =
+        Table::new("The gain from a second core with a flow of its own, to the plain kernel's");
+    let rows = [
+        ("plain kernel", Target::None),
+        ("TC", Target::AtLeast(0.95)),
+        ("XDP fast path", Target::AtLeast(0.95)),
+    ];
+    for ((name, target), [single, double]) in rows.into_iter().zip(nanos.as_chunks().0) {
+        let gain = single / double;
+        let detail = format!("{:.3} Mpps, a gain of {gain:.2}", 1e3 / double);
+        table.row(name, &detail, gain / (nanos[0] / nanos[1]), "x", target);
+    }
+    Ok(vec![table])
+}
+
+pub fn video() -> Result<Vec<Table>> {
     let mut setups = Vec::new();
     for traffic in [Traffic::Opaque, Traffic::Video] {
-        let mut setup = Setup::new(Kind::Tc, traffic)?;
+        let mut setup = Setup::new(Tc, traffic)?;
         setup.router.rig.level(10)?;
         setups.push(setup);
     }
@@ -196,5 +178,5 @@ fn video() -> Result<Table> {
         "x",
         Target::AtLeast(0.97),
     );
-    Ok(table)
+    Ok(vec![table])
 }

@@ -4,7 +4,7 @@ use std::fs;
 use std::net::UdpSocket;
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use faircast_tests::binaries;
 use faircast_tests::netns::Netns;
 use faircast_tests::process::Process;
@@ -74,15 +74,7 @@ impl Ends {
 
     /// The processor time of both so far, in seconds.
     pub fn cpu(&self) -> Result<f64> {
-        let mut nanos = 0.0;
-        for process in &self.0 {
-            for thread in fs::read_dir(format!("/proc/{}/task", process.id()))? {
-                let times = fs::read_to_string(thread?.path().join("schedstat"))?;
-                let running = times.split(' ').next().context("schedstat is empty")?;
-                nanos += running.parse::<f64>()?;
-            }
-        }
-        Ok(nanos / 1e9)
+        Ok((self.0[0].busy()? + self.0[1].busy()?).as_secs_f64())
     }
 }
 

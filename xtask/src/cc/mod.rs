@@ -1,6 +1,6 @@
 //! `cargo xtask cc`: compares the rate controllers on real sockets.
 
-mod carrier;
+pub mod carrier;
 mod path;
 mod sockets;
 mod video;
@@ -34,10 +34,8 @@ enum Study {
     Lossy,
     /// Sharing a bottleneck with Linux TCP
     Tcp,
-    /// H.264 over six paths, beside SRT and RIST, and then `cost`
+    /// H.264 over six paths, beside SRT and RIST
     Video,
-    /// Processor time at 100 Mbit/s, beside SRT and RIST
-    Cost,
     /// Top speed, beside iperf3
     Loopback,
 }
@@ -50,7 +48,6 @@ pub fn run(args: &Args) -> Result<()> {
         Study::Lossy => sockets::lossy(args.seconds),
         Study::Tcp => sockets::tcp(args.seconds),
         Study::Video => video::compare(args),
-        Study::Cost => video::cost(),
         Study::Loopback => sockets::loopback(),
     }
 }

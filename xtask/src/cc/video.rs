@@ -18,7 +18,7 @@ use faircast_tests::process::{self, side_by_side};
 
 use super::carrier::{Carrier, Ends, PLAYER, RECEIVER, SOURCE, socket};
 use super::wire::{HEADERS, Weather, Wire};
-use super::{Args, Table, percent};
+use super::{Args, Table};
 use crate::workspace;
 
 const CARRIERS: [Carrier; 3] = [Carrier::FairCast, Carrier::Srt, Carrier::Rist];
@@ -327,45 +327,5 @@ pub fn compare(args: &Args) -> Result<()> {
         "The paths stood still for {} ms at most.",
         stall.as_millis()
     );
-    if only.is_empty() { cost() } else { Ok(()) }
-}
-
-/// The processor time of both ends, at 100 Mbit/s over loopback.
-pub fn cost() -> Result<()> {
-    const BPS: f64 = 100e6;
-    const SPAN: Duration = Duration::from_secs(5);
-    let mut table = Table::new("carried by | delivered | share of one core");
-    let mut datagram = [0xff; DATAGRAM];
-    for cell in datagram.as_chunks_mut::<CELL>().0 {
-        cell[..4].copy_from_slice(&[ts::SYNC, 1, 0, 0x10]);
-    }
-    for carrier in [
-        Carrier::FairCast,
-        Carrier::Srt,
-        Carrier::SrtEncrypted,
-        Carrier::Rist,
-    ] {
-        let netns = Netns::new()?;
-        let player = socket(&netns, PLAYER)?;
-        let directory = workspace::target().join("cc/cost").join(carrier.name());
-        let mut ends = carrier.start(&netns, &directory, RECEIVER, LATENCIES_MS[0])?;
-        thread::sleep(LEAD / 2);
-        let (start, before) = (Instant::now(), ends.cpu()?);
-        let (mut sent, mut delivered) = (0.0, 0.0);
-        while start.elapsed() < SPAN + TRAIL / 2 {
-            let due = start.elapsed().min(SPAN).as_secs_f64() * BPS / 8.0;
-            while sent < due {
-                sent += player.send_to(&datagram, SOURCE)? as f64;
-            }
-            while let Ok(len) = player.recv(&mut [0; DATAGRAM]) {
-                delivered += len as f64;
-            }
-            thread::sleep(TICK);
-        }
-        ends.ensure_running()?;
-        let cpu = percent((ends.cpu()? - before) / SPAN.as_secs_f64());
-        let (name, delivered) = (carrier.name(), 100.0 * delivered / sent);
-        table.row(format_args!("{name} | {delivered:.1}% | {cpu}"));
-    }
-    Ok(table.print()?)
+    Ok(())
 }

@@ -1,0 +1,81 @@
+//! The processor time of `faircast send` and `recv` together, beside SRT and RIST, over loopback.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use faircast_base::ts::{CELL, SYNC};
+use faircast_tests::netns::Netns;
+
+use super::table::{Table, Target};
+use crate::cc::carrier::{Carrier, PLAYER, RECEIVER, SOURCE, socket};
+use crate::workspace;
+
+const LATENCY_MS: u64 = 120;
+/// Time for a handshake, for the stream, and for the last of it to come out.
+const LEAD: Duration = Duration::from_secs(1);
+const SPAN: Duration = Duration::from_secs(5);
+const TRAIL: Duration = Duration::from_millis(500);
+/// The source sends what is due this often.
+const TICK: Duration = Duration::from_millis(1);
+
+pub fn run() -> Result<Vec<Table>> {
+    use Carrier::{FairCast, Rist, Srt, SrtEncrypted};
+    let mut table =
+        Table::new("Both ends of a stream: processor time, to that of SRT with encryption");
+    for (mbps, others, target) in [
+        (10.0, &[][..], Target::None),
+        (100.0, &[Srt, Rist], Target::AtMost(0.5)),
+    ] {
+        let mut baseline = None;
+        for &carrier in [SrtEncrypted, FairCast].iter().chain(others) {
+            let (load, delivered) = carry(carrier, mbps * 1e6)?;
+            table.row(
+                &format!("{mbps} Mbit/s, {}", carrier.name()),
+                &format!(
+                    "{:.1}% of a core, {:.1}% delivered",
+                    100.0 * load,
+                    100.0 * delivered
+                ),
+                load / *baseline.get_or_insert(load),
+                "x",
+                if carrier == FairCast {
+                    target
+                } else {
+                    Target::None
+                },
+            );
+        }
+    }
+    Ok(vec![table])
+}
+
+/// The share of a core that it takes, and of the stream that it delivers.
+fn carry(carrier: Carrier, bps: f64) -> Result<(f64, f64)> {
+    let mut datagram = [0xff; 7 * CELL];
+    for cell in datagram.as_chunks_mut::<CELL>().0 {
+        cell[..4].copy_from_slice(&[SYNC, 1, 0, 0x10]);
+    }
+    let netns = Netns::new()?;
+    let player = socket(&netns, PLAYER)?;
+    let directory = workspace::target().join("cc/cost").join(carrier.name());
+    let mut ends = carrier.start(&netns, &directory, RECEIVER, LATENCY_MS)?;
+    thread::sleep(LEAD);
+    let (start, before) = (Instant::now(), ends.cpu()?);
+    let (mut sent, mut delivered) = (0.0, 0.0);
+    while start.elapsed() < SPAN + TRAIL {
+        let due = start.elapsed().min(SPAN).as_secs_f64() * bps / 8.0;
+        while sent < due {
+            sent += player.send_to(&datagram, SOURCE)? as f64;
+        }
+        while let Ok(len) = player.recv(&mut [0; 7 * CELL]) {
+            delivered += len as f64;
+        }
+        thread::sleep(TICK);
+    }
+    ends.ensure_running()?;
+    Ok((
+        (ends.cpu()? - before) / SPAN.as_secs_f64(),
+        delivered / sent,
+    ))
+}
