@@ -128,7 +128,8 @@ impl Router {
         if entry.tuple.protocol == 0 {
             return;
         }
-        let is_singled_out = self.policy.overrides.contains_key(&key) || self.enforcer.follows(key);
+        let is_singled_out =
+            self.policy.overrides.contains_key(&key) || self.enforcer.advisor.follows(key);
         let busy = self.enforcer.marker.busy_ports(now);
         if let Some(interval) = self.flows.read(now, (key, entry), is_singled_out, busy)
             && self.exchange.auth.trusts(interval.from)

@@ -41,11 +41,6 @@ pub struct Enforcer {
 }
 
 impl Enforcer {
-    /// Whether it keeps anything for the flow with that key.
-    pub fn follows(&self, key: u64) -> bool {
-        self.advisor.follows(key) || self.policing.follows(key)
-    }
-
     pub fn orders(
         &mut self,
         (now, seconds): (Duration, Seconds),

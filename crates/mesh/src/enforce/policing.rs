@@ -117,10 +117,6 @@ impl Pair {
 }
 
 impl Policing {
-    pub fn follows(&self, key: u64) -> bool {
-        self.limits.contains_key(&key)
-    }
-
     /// The complaint for which a flow is being held back, if it is.
     pub fn held_by(&self, key: u64) -> Option<Complaint> {
         let limit = self.limits.get(&key)?;

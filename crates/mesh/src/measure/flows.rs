@@ -14,7 +14,8 @@ use crate::units::Seconds;
 
 /// A flow's entry is freed after this long without a packet.
 const FLOW_LIFE: Duration = Duration::from_secs(10);
-/// Among so many flows that directives may run short, those that only trickle rest.
+/// Among so many flows that directives may run short, those that only trickle rest. So do
+/// those that are too light to get one.
 pub const CROWD: usize = MAX_DIRECTIVES as usize / 2;
 /// Epochs from one reading of a flow that rests to the next: well within the 2 s that make it idle.
 pub const REST: u32 = 4;
@@ -35,6 +36,8 @@ pub struct Flows {
     awake: Vec<u64>,
     unusual: Vec<u64>,
     expired: Vec<u64>,
+    /// The [`standing`] of the lightest flow for which there would be a directive left.
+    bar: (u32, u64),
     /// Packets, since the router started.
     pub dropped: u64,
     pub marked: u64,
@@ -46,6 +49,11 @@ pub struct Flows {
 
 fn elapsed(then: Duration, now: Duration) -> Seconds {
     Seconds::between(then, now).max(Seconds(1e-3))
+}
+
+/// Orders flows by their rate, whose bits sort as it does.
+fn standing((key, meter): (&u64, &Meter)) -> (u32, u64) {
+    (meter.byte_rate.max(meter.rx_byte_rate).0.to_bits(), *key)
 }
 
 impl Flows {
@@ -80,7 +88,8 @@ impl Flows {
         let is_special = meter.is_multicast()
             || is_singled_out
             || meter.slot().is_some() && (meter.entry.tx.terms.urgent != 0 || meter.is_call());
-        meter.rests = is_crowded && !is_special && meter.is_trickle();
+        let is_minor = meter.is_trickle() || standing((&key, meter)) < self.bar;
+        meter.rests = is_crowded && !is_special && is_minor;
         if meter.idle_for(now) > FLOW_LIFE {
             self.expired.push(key);
         } else if !meter.rests {
@@ -113,8 +122,21 @@ impl Flows {
         for key in &self.expired {
             self.meters.swap_remove(key);
         }
+        if u32::from(self.epoch).is_multiple_of(REST) {
+            self.set_bar();
+        }
         let opened = std::mem::replace(&mut self.closed, now);
         (elapsed(opened, now), std::mem::take(&mut self.expired))
+    }
+
+    fn set_bar(&mut self) {
+        self.bar = match self.meters.len().checked_sub(MAX_DIRECTIVES as usize) {
+            None => Default::default(),
+            Some(surplus) => {
+                let mut all = Vec::from_iter(self.meters.iter().map(standing));
+                *all.select_nth_unstable(surplus).1
+            }
+        };
     }
 
     /// Numbers the epoch that the next orders are for.

@@ -1,5 +1,7 @@
 //! A router with more flows than it can give orders to one by one.
 
+use faircast_common::control::MAX_DIRECTIVES;
+
 use super::*;
 use crate::measure::CROWD;
 
@@ -43,4 +45,16 @@ fn trickles_rest_only_in_a_crowd_keep_their_rate_and_wake_when_they_grow() {
     });
     assert_eq!(readings, flows.len() - 1 + each_epoch);
     assert!(router.meters()[&7].byte_rate.0 > 3.7 * HEAVY as f32);
+}
+
+#[test]
+fn heavy_flows_rest_too_unless_there_is_a_directive_left_for_them() {
+    let room = MAX_DIRECTIVES as usize;
+    let (mut router, mut flows) = (router(0, Law::Level), vec![Flow::default(); 2 * room]);
+    let readings = run(&mut router, &mut flows, |_| HEAVY);
+    assert_eq!(readings, REST as usize * room + room);
+    assert!(router.rests(7));
+
+    run(&mut router, &mut flows, |key| HEAVY << u32::from(key == 7));
+    assert!(!router.rests(7));
 }
