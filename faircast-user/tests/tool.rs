@@ -115,6 +115,33 @@ fn datagrams_keep_their_boundaries_and_ecn_works_over_both_families() {
     }
 }
 
+/// A loaded machine may lose some of them.
+#[test]
+fn datagrams_that_are_read_and_handed_on_in_runs_stay_whole_and_in_order() {
+    let host = "127.0.0.1";
+    let ((player, output), input, link) = (socket(host), free_port(host), free_port(host));
+    let _recv = Running::new(&format!("recv --listen {link} --to udp://{output}"));
+    let _send = Running::new(&format!(
+        "send --from udp://{input} --to {link} --latency-ms 2000"
+    ));
+    carry(b"first", input, &player);
+    let numbered = |n: u16| n.to_be_bytes().repeat(if n % 7 == 6 { 30 } else { 50 });
+    (0..2000).for_each(|n| _ = player.send_to(&numbered(n), input).unwrap());
+
+    let (start, mut buf, mut numbers) = (Instant::now(), [0; 2048], Vec::new());
+    while numbers.len() < 100 {
+        assert!(start.elapsed() < TIMEOUT, "only {numbers:?} arrived");
+        while let Ok(len) = player.recv(&mut buf) {
+            if buf[..len] != *b"first" {
+                numbers.push(u16::from_be_bytes([buf[0], buf[1]]));
+                assert_eq!(buf[..len], numbered(numbers[numbers.len() - 1]));
+            }
+        }
+    }
+    assert!(numbers.is_sorted_by(|a, b| a < b), "{numbers:?}");
+    carry(b"last", input, &player);
+}
+
 #[test]
 fn the_stream_resumes_after_either_end_is_killed() {
     let ((player, output), input, link) = (

@@ -5,11 +5,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use socket2::SockRef;
+use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-use crate::socket::{any_for, open};
+use crate::socket::{any_for, open, send};
 use crate::{HostPort, UdpUrl, group};
 
 /// ffmpeg's. The kernel's is 1, which no router passes on.
@@ -61,8 +62,19 @@ impl Output {
         Ok(())
     }
 
+    /// Sends datagrams of `stride` bytes each, which is not 0. They stay joined only on the way to a program
+    /// on this machine: a mesh must see each alone.
+    pub async fn send_run(&mut self, run: &[u8], stride: usize) {
+        let is_local = (self.socket.as_ref()).is_some_and(|(_, to)| to.ip().is_loopback());
+        if !is_local || self.try_send(run, stride).await.is_err() {
+            for datagram in run.chunks(stride) {
+                self.send(datagram).await;
+            }
+        }
+    }
+
     pub async fn send(&mut self, datagram: &[u8]) {
-        if let Err(error) = self.try_send(datagram).await
+        if let Err(error) = self.try_send(datagram, datagram.len()).await
             && self.last_error.replace(error.kind()) != Some(error.kind())
         {
             let fix = match error.kind() {
@@ -73,13 +85,16 @@ impl Output {
         }
     }
 
-    async fn try_send(&mut self, datagram: &[u8]) -> io::Result<()> {
+    async fn try_send(&mut self, bytes: &[u8], stride: usize) -> io::Result<()> {
         let moved = |named: &watch::Receiver<_>| named.has_changed().unwrap_or(false);
         if self.named.as_ref().is_some_and(moved) {
             self.open()?;
         }
         let sent = match &self.socket {
-            Some((socket, to)) => socket.send_to(datagram, to).await.map(drop),
+            Some((socket, to)) => {
+                let send = || send(socket, *to, None, None, bytes, stride);
+                socket.async_io(Interest::WRITABLE, send).await
+            }
             None => Err(io::ErrorKind::NotConnected.into()),
         };
         if sent.is_err() && self.opened.elapsed() >= REOPEN {

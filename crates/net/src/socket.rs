@@ -21,6 +21,8 @@ use crate::{UdpUrl, clock};
 
 /// Holds a key frame that arrives all at once. The kernel caps it at `net.core.rmem_max`.
 const RECEIVE_BUFFER: usize = 4 << 20;
+/// The runtime rounds it up to its next tick.
+const DOZE: Duration = Duration::from_millis(1);
 /// A packet that seems older than this shows the wall clock being set.
 const MAX_AGE: Duration = Duration::from_secs(2);
 
@@ -113,6 +115,20 @@ impl Socket {
         _ = self.socket.readable().await;
     }
 
+    /// Whether it can hold what arrives during a [`Self::doze`], at any rate that a reader keeps up with.
+    pub fn can_doze(&self) -> bool {
+        (self.raw().recv_buffer_size()).is_ok_and(|bytes| bytes >= RECEIVE_BUFFER / 4)
+    }
+
+    /// Lets packets gather for one to two milliseconds. While the runtime knows the socket, each of
+    /// them wakes the thread, even if no task waits for it.
+    pub async fn doze(self) -> io::Result<Self> {
+        let unwatched = self.socket.into_std()?;
+        tokio::time::sleep(DOZE).await;
+        let socket = UdpSocket::from_std(unwatched)?;
+        Ok(Self { socket, ..self })
+    }
+
     /// `None` when nothing is waiting, or what waited was not wanted.
     pub fn try_recv(&self, buf: &mut [u8]) -> Option<Received> {
         let received = self.socket.try_io(Interest::READABLE, || self.receive(buf));
@@ -168,53 +184,62 @@ impl Socket {
         bytes: &[u8],
         stride: usize,
     ) -> io::Result<()> {
-        let (stride16, class32) = (stride as u16, i32::from(class));
-        let (v4, v6);
-        let mut control = Vec::with_capacity(3);
-        control.push(if to.ip().to_canonical().is_ipv4() {
-            ControlMessage::Ipv4Tos(&class)
-        } else {
-            ControlMessage::Ipv6TClass(&class32)
-        });
-        if stride < bytes.len() {
-            control.push(ControlMessage::UdpGsoSegments(&stride16));
-        }
-        match from {
-            Some(IpAddr::V4(local)) => {
-                let [ipi_spec_dst, ipi_addr] =
-                    [local.octets(), [0; 4]].map(|octets| libc::in_addr {
-                        s_addr: u32::from_ne_bytes(octets),
-                    });
-                v4 = libc::in_pktinfo {
-                    ipi_ifindex: 0,
-                    ipi_spec_dst,
-                    ipi_addr,
-                };
-                control.push(ControlMessage::Ipv4PacketInfo(&v4));
-            }
-            Some(IpAddr::V6(local)) => {
-                v6 = libc::in6_pktinfo {
-                    ipi6_addr: libc::in6_addr {
-                        s6_addr: local.octets(),
-                    },
-                    ipi6_ifindex: 0,
-                };
-                control.push(ControlMessage::Ipv6PacketInfo(&v6));
-            }
-            None => {}
-        }
         // A full socket buffer is a full queue on the first hop. Dropping there, as any other hop
         // would, is what tells the controller.
-        let peer = SockaddrStorage::from(to);
-        sendmsg(
-            self.socket.as_raw_fd(),
-            &[IoSlice::new(bytes)],
-            &control,
-            MsgFlags::empty(),
-            Some(&peer),
-        )?;
-        Ok(())
+        send(&self.socket, to, from, Some(class), bytes, stride)
     }
+}
+
+pub(crate) fn send(
+    socket: &UdpSocket,
+    to: SocketAddr,
+    from: Option<IpAddr>,
+    class: Option<u8>,
+    bytes: &[u8],
+    stride: usize,
+) -> io::Result<()> {
+    let (stride16, class32) = (stride as u16, class.map(i32::from));
+    let (v4, v6);
+    let mut control = Vec::with_capacity(3);
+    control.extend(match to.ip().to_canonical() {
+        IpAddr::V4(_) => class.as_ref().map(ControlMessage::Ipv4Tos),
+        IpAddr::V6(_) => class32.as_ref().map(ControlMessage::Ipv6TClass),
+    });
+    if stride < bytes.len() {
+        control.push(ControlMessage::UdpGsoSegments(&stride16));
+    }
+    match from {
+        Some(IpAddr::V4(local)) => {
+            let [ipi_spec_dst, ipi_addr] = [local.octets(), [0; 4]].map(|octets| libc::in_addr {
+                s_addr: u32::from_ne_bytes(octets),
+            });
+            v4 = libc::in_pktinfo {
+                ipi_ifindex: 0,
+                ipi_spec_dst,
+                ipi_addr,
+            };
+            control.push(ControlMessage::Ipv4PacketInfo(&v4));
+        }
+        Some(IpAddr::V6(local)) => {
+            v6 = libc::in6_pktinfo {
+                ipi6_addr: libc::in6_addr {
+                    s6_addr: local.octets(),
+                },
+                ipi6_ifindex: 0,
+            };
+            control.push(ControlMessage::Ipv6PacketInfo(&v6));
+        }
+        None => {}
+    }
+    let peer = SockaddrStorage::from(to);
+    sendmsg(
+        socket.as_raw_fd(),
+        &[IoSlice::new(bytes)],
+        &control,
+        MsgFlags::empty(),
+        Some(&peer),
+    )?;
+    Ok(())
 }
 
 pub(crate) fn any_for(peer: SocketAddr) -> IpAddr {

@@ -10,6 +10,7 @@ use faircast_base::invalid;
 use faircast_net::{Socket, Tasks, clock, lock};
 use tokio::sync::Notify;
 
+use super::{MAX_RUN, MAX_RUN_BYTES};
 use crate::session::{Route, Server};
 use crate::stream::Ecn;
 use crate::{Key, ReceiverStats};
@@ -99,6 +100,20 @@ impl Receiver {
                 return datagram;
             }
             arrived.await;
+        }
+    }
+
+    /// Adds to the datagram in `run` those of its size that wait behind it, as many as one system call
+    /// can send.
+    pub(crate) fn extend_run(&self, run: &mut Vec<u8>) {
+        let (stride, mut inbox) = (run.len(), lock(&self.shared.inbox));
+        while run.len() + stride < MAX_RUN_BYTES.min(MAX_RUN * stride)
+            && inbox
+                .datagrams
+                .front()
+                .is_some_and(|next| next.len() == stride)
+        {
+            run.extend_from_slice(&inbox.pop().unwrap_or_default());
         }
     }
 

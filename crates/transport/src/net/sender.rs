@@ -10,15 +10,15 @@ use faircast_net::advice::Adviser;
 use faircast_net::{Socket, Tasks, clock, lock};
 use tokio::sync::Notify;
 
+use super::{MAX_RUN, MAX_RUN_BYTES};
 use crate::session::Client;
 use crate::stream::Labeller;
 use crate::{Options, SenderStats};
 
 /// Packets handled in each direction before other tasks get a turn.
-const TURN: usize = 48;
+const TURN: usize = MAX_RUN;
 /// Below this many bytes per second, packets are not worth joining, and a mesh sees each alone.
 const OFFLOAD_RATE: f64 = 12.5e6;
-const MAX_OFFLOAD: usize = 64_000;
 
 /// The sending end of a stream. Dropping it ends the stream at once.
 pub struct Sender {
@@ -216,7 +216,7 @@ impl<'a> Batch<'a> {
             if start == 0
                 || class != self.class
                 || len > self.stride
-                || self.bytes.len() > MAX_OFFLOAD
+                || self.bytes.len() > MAX_RUN_BYTES
             {
                 self.flush(start);
                 (self.class, self.stride) = (class, len);

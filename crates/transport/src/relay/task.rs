@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use faircast_net::{HostPort, Output, Service, Socket, Tasks};
+use faircast_base::TokenBucket;
+use faircast_net::{HostPort, Output, Service, Socket, Tasks, clock};
 use tokio::sync::watch;
 use tokio::task::coop::consume_budget;
 use tokio::time::{MissedTickBehavior, interval, sleep};
@@ -16,6 +17,13 @@ use crate::{Algorithm, NetworkState, Options, Receiver, Sender, SenderStats};
 
 const RATE_INTERVAL: Duration = Duration::from_millis(200);
 const RESOLVE_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Datagrams read before the stream's own task gets a turn.
+const TURN: usize = 128;
+
+/// A source that keeps up over three datagrams a millisecond empties it. Waking for each of those costs
+/// more than all else that is done with it.
+type Sparse = TokenBucket<600, 200>;
 
 /// Empty until the receiver's name has resolved.
 type Slot = watch::Receiver<Option<Sender>>;
@@ -157,24 +165,48 @@ async fn follow_name(to: HostPort, options: Options, slot: watch::Sender<Option<
     }
 }
 
-async fn carry_in(source: Socket, slot: Slot) {
+async fn carry_in(mut source: Socket, slot: Slot) {
     let mut buf = vec![0; u16::MAX.into()];
+    let (can_doze, mut sparse) = (source.can_doze(), Sparse::default());
     loop {
         source.readable().await;
-        // A source that never pauses must not keep the stream's own task from running.
-        consume_budget().await;
-        if let Some(received) = source.try_recv(&mut buf)
-            && let Some(sender) = &*slot.borrow()
-            && let Err(error) = sender.send(Bytes::copy_from_slice(&buf[..received.len]))
+        let (mut count, mut is_dense) = (0, false);
+        while count < TURN
+            && let Some(received) = source.try_recv(&mut buf)
         {
-            log::debug!("lost a datagram from the source: {error}");
+            count += 1;
+            is_dense |= !sparse.take(clock::now(), 1);
+            if let Some(sender) = &*slot.borrow()
+                && let Err(error) = sender.send(Bytes::copy_from_slice(&buf[..received.len]))
+            {
+                log::debug!("lost a datagram from the source: {error}");
+            }
+        }
+        if count == TURN {
+            // A source that never pauses must not keep the stream's own task from running.
+            tokio::task::yield_now().await;
+        } else if is_dense && can_doze {
+            source = source
+                .doze()
+                .await
+                .expect("the runtime takes a socket back");
+        } else {
+            consume_budget().await;
         }
     }
 }
 
 async fn carry_out(receiver: Arc<Receiver>, mut output: Output) {
+    let mut run = Vec::new();
     loop {
-        output.send(&receiver.recv().await).await;
+        let first = receiver.recv().await;
+        run.clear();
+        run.extend_from_slice(&first);
+        receiver.extend_run(&mut run);
+        match run.len() > first.len() {
+            true => output.send_run(&run, first.len()).await,
+            false => output.send(&first).await,
+        }
     }
 }
 
