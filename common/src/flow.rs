@@ -30,7 +30,7 @@ const GROUP_STAMP_GAP: u32 = 8;
 /// Layers that drops are counted in: base, middle, top.
 pub const LAYERS: usize = 3;
 
-/// What a common packet touches lies together, from [`Rx::packets`] into the thinner, and
+/// What a common packet touches lies together, from [`Rx::short`] into the thinner, and
 /// [`crate::table::Page`] makes that one cache line.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
@@ -42,7 +42,6 @@ pub struct Flow {
     pub inspector: Inspector,
     pub tuple: Tuple,
     pub proof: Proof,
-    pub _pad: [u32; 1],
 }
 
 /// The latest stamp that arrived, and what this router knew at that moment.
@@ -123,18 +122,14 @@ pub struct Tx {
     /// [`route_hash`] of [`Self::port`] and [`Self::next_hop`].
     pub route: u16,
     pub flags: u8,
-    /// The port's slot plus one; 0 until a packet has left.
-    pub port: u8,
     pub marking: Marking,
-    pub _pad: u8,
     /// The mean bytes of the last packets that stood alone.
     pub usual: u16,
+    /// Packets that [`Offer::is_short`].
+    pub short: u16,
     pub thinner: Thinner,
     pub dropped: [u32; LAYERS],
     pub policer: Policer,
-    /// Packets that [`Offer::is_short`].
-    pub short: u16,
-    pub _spare: u16,
     pub marked: u16,
     /// Copies of packets that were dropped here. They count nowhere else.
     pub refused: u16,
@@ -147,6 +142,9 @@ pub struct Tx {
     pub run: u8,
     pub lambda: u8,
     pub survival: u8,
+    /// The port's slot plus one; 0 until a packet has left.
+    pub port: u8,
+    pub _pad: [u8; 3],
 }
 
 impl Tx {

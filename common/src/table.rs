@@ -17,7 +17,7 @@ pub const MAX_FLOWS: u32 = 1 << SLOT_BITS;
 
 const LINE: usize = 64;
 /// Where in an entry the part starts that a common packet touches.
-const HOT: usize = offset_of!(Flow, rx.packets);
+const HOT: usize = offset_of!(Flow, rx.short);
 
 /// As many entries as the agent reads at once. Padded so that each one's hot part is one cache line.
 #[repr(C)]

@@ -1,7 +1,7 @@
 //! A packet that is recognised by its RTP header alone gets the same reading as in full.
 
 use faircast_common::flow::{Flow, Tx};
-use faircast_common::media::{Format, Inspector, Role, Unit};
+use faircast_common::media::{Content, Format, Inspector, Role, Unit};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::{RngAlgorithm, RngSeed, TestRng};
@@ -94,5 +94,31 @@ proptest! {
             prop_assert_eq!(reading(flow.inspector.unit), reading(unit), "packet {}", number);
         }
         prop_assert!(predicted > packets.len() / 2, "{predicted} of {}", packets.len());
+    }
+}
+
+/// Runs an epoch, and returns how many of its packets were read.
+fn epoch(flow: &mut Flow, packets: &[Vec<u8>]) -> usize {
+    flow.tx.set(Tx::INSPECT, true);
+    flow.inspector.wake();
+    let is_read = |packet: &&Vec<u8>| {
+        let is_read = flow.tx.has(Tx::INSPECT);
+        flow.inspect(0, &packet[..]);
+        is_read
+    };
+    packets.iter().filter(is_read).count()
+}
+
+#[test]
+fn a_blank_flow_is_read_once_an_epoch_until_it_shows_something_and_a_call_always() {
+    for (size, read) in [(FULL, 1), (100, 10)] {
+        let (mut flow, opaque) = (Flow::default(), vec![vec![0xfd; size]; 10]);
+        let reads = Vec::from_iter((0..9).map(|_| epoch(&mut flow, &opaque)));
+        assert_eq!([reads[0], reads[8]], [10, read]);
+
+        let video = stream(Payloads::H264, &[10 * FULL; 6], 2);
+        let reads = Vec::from_iter(video.chunks(10).map(|some| epoch(&mut flow, some)));
+        assert_eq!(reads[1], 10);
+        assert_eq!(flow.inspector.content(), Content::H264);
     }
 }

@@ -36,7 +36,7 @@ pub fn stage(frame: Skb, packet: &mut Packet) -> Action {
             if is_addressed {
                 frame.send_copy(ifindex);
             }
-            frame.set_destination(&child);
+            frame.set_destination(child);
             is_addressed = true;
         }
     }

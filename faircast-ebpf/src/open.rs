@@ -69,9 +69,7 @@ fn begin(frame: impl Frame, packet: &mut Packet) {
     (packet.flags, packet.copies, packet.key, packet.skipped) = (0, 0, 0, 0);
     (packet.start, packet.ifindex) = (packet.link, frame.ifindex());
     packet.stamp.version_run = 0;
-    if packet.link != ETHERNET || !frame.read(0, &raw mut packet.ethernet) {
-        packet.ethernet = Default::default();
-    }
+    packet.ethernet = frame.ethernet(packet.link);
     packet.port = maps::slot(packet.ifindex);
     settle(packet);
 }
@@ -132,7 +130,7 @@ fn skip_tag(frame: Skb, packet: &mut Packet) -> Option<u32> {
 /// has put there for this router's own. One in a VLAN is for whoever runs on that.
 #[inline(always)]
 fn undo<H: Header>(frame: impl Frame, packet: &mut Packet) {
-    let Some(mut header) = frame.load::<H>(packet.start).filter(|_| packet.is_bare()) else {
+    let Some(mut header) = frame.ip::<H>(packet.start).filter(|_| packet.is_bare()) else {
         return;
     };
     if header.may_hold_stamp()
@@ -201,7 +199,7 @@ fn judge_stamp(packet: &mut Packet) {
 /// Only a whole datagram and a first fragment name their flow.
 #[inline(always)]
 fn describe<H: Header>(frame: impl Frame, packet: &mut Packet) {
-    let Some(ip) = frame.load::<H>(packet.start) else {
+    let Some(ip) = frame.ip::<H>(packet.start) else {
         return;
     };
     (packet.tos, packet.len) = (ip.tos(), ip.packet_len());
@@ -216,7 +214,8 @@ fn describe<H: Header>(frame: impl Frame, packet: &mut Packet) {
     settle(packet);
     packet.payload = packet.start + H::LEN + 8;
     // The rest of a datagram may be less than a transport header.
-    let mut transport: [Be16; 4] = frame.load(packet.start + H::LEN).unwrap_or_default();
+    let headers = frame.ip::<Headers<H>>(packet.start);
+    let mut transport = headers.map(|it| it.transport).unwrap_or_default();
     let is_spent = packet.is_bare() && ip.ttl() == 0;
     if (is_spent || packet.start + packet.len > frame.len()) && !read_probe(frame, packet) {
         return;

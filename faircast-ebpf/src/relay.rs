@@ -43,7 +43,7 @@ fn copy<H: Header>(frame: Skb, packet: &Packet, to: &Port) {
     let (link, arrived) = (packet.link, frame.ethernet(packet.link));
     // The kernel can take an Ethernet header off a copy, but not make one.
     let is_possible = to.ifindex != 0 && (link == ETHERNET || !to.has(Port::ETHERNET));
-    let Some(header) = frame.load::<H>(link).filter(|_| is_possible) else {
+    let Some(header) = frame.ip::<H>(link).filter(|_| is_possible) else {
         return;
     };
     let mut older = header;
@@ -54,12 +54,17 @@ fn copy<H: Header>(frame: Skb, packet: &Packet, to: &Port) {
         src: frame::words(to.mac),
         ..arrived
     };
-    if frame.store(link, &older) && (link != ETHERNET || frame.set_ethernet(&leaving)) {
+    if write(frame, link, &leaving, &older) {
         send(frame, packet, &older, to);
     }
-    frame.store(link, &header);
-    if link == ETHERNET {
-        frame.set_ethernet(&arrived);
+    write(frame, link, &arrived, &header);
+}
+
+#[inline(always)]
+fn write<H: Header>(frame: Skb, link: u32, ethernet: &Ethernet, header: &H) -> bool {
+    match link {
+        ETHERNET => frame.address(ethernet, header),
+        _ => frame.store(link, header),
     }
 }
 

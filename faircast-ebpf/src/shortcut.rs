@@ -3,13 +3,13 @@
 
 use faircast_common::flow::{Flow, Tx, Verdict};
 use faircast_common::header::{ESP, Header, Ipv4, Ipv6, TCP, UDP};
-use faircast_common::marking;
 use faircast_common::stage::Stage;
 use faircast_common::stamp::Be16;
 use faircast_common::tuple::Tuple;
+use faircast_common::{fan, marking};
 
 use crate::fast_path::witness;
-use crate::frame::{Action, ETHERNET, Frame, Skb};
+use crate::frame::{self, Action, ETHERNET, Frame, Skb};
 use crate::packet::{Packet, Way};
 use crate::{bridge, depart, maps, open, probe, table};
 
@@ -119,12 +119,15 @@ pub fn depart<const LINK: u32, const WATCHES: bool>(frame: Skb) -> Action {
 fn known<H: Header, const LINK: u32, const WATCHES: bool>(frame: Skb) -> Option<Action> {
     let headers = Headers::<H>::of::<LINK>(frame)?;
     let (len, tos, ttl) = (headers.ip.packet_len(), headers.ip.tos(), headers.ip.ttl());
-    // A group's own entry only counts arrivals, so it is never current.
-    let (slot, flow) = table::guess(headers.id())?;
+    let (mut key, next_hop) = (headers.id(), frame.ethernet(LINK).dst);
+    // A group's own entry only counts arrivals, so it is never current, and a broadcast is sifted.
+    if headers.ip.is_routed_multicast() && fan::is_copy(frame::mac(next_hop)) {
+        key = fan::branch_key(key, frame.ifindex(), frame::mac(next_hop));
+    }
+    let (slot, flow) = table::guess(key)?;
     if WATCHES {
         witness::watch::<H>(frame, flow);
     }
-    let next_hop = frame.ethernet(LINK).dst;
     if !depart::is_current(&flow.tx, frame.ifindex(), next_hop) {
         return None;
     }

@@ -88,7 +88,7 @@ fn lift<H: Header>(frame: Skb, packet: &mut Packet) {
 #[inline(always)]
 fn survey<H: Header>(frame: Skb, packet: &mut Packet) {
     const UDP_CHECKSUM: u64 = u64::from_ne_bytes([0, 0, 0, 0, 0, 0, 0xff, 0xff]);
-    let Some(header) = frame.load::<H>(packet.start) else {
+    let Some(header) = frame.ip::<H>(packet.start) else {
         return;
     };
     let mut excerpt = MaybeUninit::<Excerpt>::uninit();

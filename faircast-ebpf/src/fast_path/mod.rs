@@ -176,19 +176,12 @@ pub fn resume<F: Frame>(frame: F, packet: &mut Packet) -> Action {
 
 #[inline(always)]
 fn address<H: Header>(frame: impl Frame, header: &H, exit: &Exit, port: &Port) {
-    // IPv6 has no checksum that would make up for the hop limit in a driver's sum of the packet.
-    let in_place = H::VERSION == 4 || frame.skb().is_none();
-    match maps::value(frame.at::<H>(ETHERNET)) {
-        Some(place) if in_place => *place = *header,
-        _ => _ = frame.store(ETHERNET, header),
-    }
-    if let Some(place) = maps::value(frame.at(0)) {
-        *place = Ethernet {
-            dst: exit.next_hop,
-            src: frame::words(port.mac),
-            ethertype: Be16::new(H::ETHERTYPE),
-        };
-    }
+    let ethernet = Ethernet {
+        dst: exit.next_hop,
+        src: frame::words(port.mac),
+        ethertype: Be16::new(H::ETHERTYPE),
+    };
+    frame.address(&ethernet, header);
     if let Some(skb) = frame.skb() {
         skb.set_priority(exit.priority);
     }

@@ -140,6 +140,29 @@ pub trait Frame: Copy {
         }
     }
 
+    /// Reads what starts with the IP header. A helper's call costs more than all that most stages do.
+    #[inline(always)]
+    fn ip<T: Copy>(self, start: u32) -> Option<T> {
+        let in_place = self.peek::<T, ETHERNET>().filter(|_| start == ETHERNET);
+        in_place.or_else(|| self.load(start))
+    }
+
+    /// Writes both headers in place, if it can. A TC program that calls this has the kernel copy every
+    /// cloned packet before it runs, which is all of local TCP.
+    #[inline(always)]
+    fn address<H: Header>(self, ethernet: &Ethernet, header: &H) -> bool {
+        // IPv6 has no checksum that would make up for the hop limit in a driver's sum of the packet.
+        let in_place = H::VERSION == 4 || self.skb().is_none();
+        match maps::value(self.at::<H>(ETHERNET)) {
+            Some(place) if in_place => *place = *header,
+            _ if self.store(ETHERNET, header) => {}
+            _ => return false,
+        }
+        maps::value(self.at(0))
+            .map(|place| *place = *ethernet)
+            .is_some()
+    }
+
     /// All zero on a link that has no such header.
     #[inline(always)]
     fn ethernet(self, link: u32) -> Ethernet {

@@ -1,5 +1,5 @@
-//! A frame in TC. Only the fast path writes it in place: one such write anywhere in a program makes
-//! the kernel copy every cloned packet, which is all of local TCP, before the program runs.
+//! A frame in TC. Only the programs that forward or copy a frame write it in place, for the reason that
+//! [`Frame::address`] gives.
 
 use core::ffi::c_void;
 use core::ptr::from_ref;
@@ -14,8 +14,8 @@ use faircast_common::Mac;
 use faircast_common::header::Header;
 use faircast_common::stage::Stage;
 
-use super::{Action, Ethernet, Frame, bounded, field, succeeded};
-use crate::maps::TC_STAGES;
+use super::{Action, Ethernet, Frame, bounded, field, succeeded, words};
+use crate::maps::{self, TC_STAGES};
 
 /// Words of the packet's control block, which is the running program's, and is copied to clones.
 const NOTE: usize = 1;
@@ -167,9 +167,12 @@ impl Skb {
         self.store_with(0, ethernet, super::ETHERNET, 0)
     }
 
+    /// In place.
     #[inline(always)]
-    pub fn set_destination(self, mac: &Mac) -> bool {
-        self.store_with(0, mac, size_of::<Mac>() as u32, 0)
+    pub fn set_destination(self, mac: Mac) {
+        if let Some(place) = maps::value(self.at(0)) {
+            *place = words(mac);
+        }
     }
 
     /// Copies up to `into`'s size, and leaves the rest as it is.

@@ -16,7 +16,8 @@ use crate::tuple::{DSCP_EF, extra_precedence};
 
 /// Payload types below this name their format (RFC 3551), and none of the codecs here has one.
 const FIRST_DYNAMIC: u8 = 35;
-/// Packets that show nothing of interest, after which a flow is left unread until it is woken.
+/// Packets that show nothing of interest, after which a flow is left unread until it is woken. If they
+/// were large too, and so no call's, it is from then on left after one.
 const ATTENTION: u8 = 64;
 /// Each change of size adds `CHANGE` to a score, and each packet takes one off. Frames end in a packet
 /// of odd size, so those of up to 256 packets keep it above `VARIED`.
@@ -96,6 +97,9 @@ pub struct Inspector {
     noise: u8,
     /// 1 while the picture under way is likely to go on.
     expects: u8,
+    /// Large packets in a row that have shown nothing, however often the flow was woken.
+    blank: u8,
+    _pad: [u8; 3],
 }
 
 impl Inspector {
@@ -156,7 +160,7 @@ impl Inspector {
     /// Whether [`Unit::marked`] will do for now.
     #[inline(always)]
     pub fn is_bored(&self) -> bool {
-        self.bored >= ATTENTION
+        self.bored.max(self.blank) >= ATTENTION
     }
 
     #[inline(always)]
@@ -419,6 +423,8 @@ impl Inspector {
         let dull = unit.role == Role::MARKED && !control && !tracked && self.route != CELLS;
         // From 1, because a flow is searched for MPEG-TS only when it has just been woken.
         self.bored = 1 + self.bored.min(ATTENTION) * u8::from(dull);
+        let is_blank = dull && unit.claim == Claim::NONE && self.layered == 0;
+        self.blank = (self.blank.min(ATTENTION) + 1) * u8::from(is_blank);
     }
 
     /// The flow's main stream.
