@@ -1,7 +1,7 @@
 //! Each feature at a small size and at ten times that. None may grow faster than its work.
 
 use std::io::{Read, Write};
-use std::net::{Ipv4Addr, SocketAddr, TcpStream, UdpSocket};
+use std::net::{SocketAddr, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
@@ -87,7 +87,7 @@ fn call_views(flows: u32) -> Result<Vec<[f64; 2]>> {
         }
         Ok(least)
     };
-    mesh.under(Load::steady(flows, HEAVY, true), || {
+    mesh.under(Load::steady(flows, HEAVY, false), || {
         VIEWS.iter().map(time).collect()
     })
 }
@@ -132,20 +132,14 @@ fn new_flows(each_second: u32) -> Result<f64> {
     mesh.under(load, || share_of_core(&mesh.router.process))
 }
 
-/// The sink joins them all, and the router relays them on demand.
+/// The router is their fixed relay.
 fn groups(count: u32) -> Result<f64> {
-    let group = |number| Ipv4Addr::new(239, 1, 1, number as u8);
     let load = Load {
         to: |_, flow, _| ([239, 1, 1, flow as u8], 5004).into(),
         ..Load::steady(count, HEAVY, false)
     };
-    let mesh = Mesh::start("")?;
-    let join = |number| {
-        let member = UdpSocket::bind("0.0.0.0:0")?;
-        member.join_multicast_v4(&group(number), &Ipv4Addr::UNSPECIFIED)?;
-        Ok(member)
-    };
-    let _members = (mesh.line.sink).enter(|| (0..count).map(join).collect::<Result<Vec<_>>>())?;
+    let relays = (0..count).map(|number| format!("--relay 239.1.1.{number} "));
+    let mesh = Mesh::start(&String::from_iter(relays))?;
     mesh.under(load, || {
         let share = share_of_core(&mesh.router.process)?;
         let relayed = mesh.router.counter("relayed")?;
