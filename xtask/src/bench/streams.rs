@@ -16,22 +16,24 @@ const LATENCY_MS: u64 = 120;
 const LEAD: Duration = Duration::from_secs(1);
 const SPAN: Duration = Duration::from_secs(5);
 const TRAIL: Duration = Duration::from_millis(500);
-/// The source sends what is due this often.
+/// A source that sends in bursts sends what is due this often.
 const TICK: Duration = Duration::from_millis(1);
+const HALF: Target = Target::AtMost(0.5);
 
 pub fn run() -> Result<Vec<Table>> {
     use Carrier::{FairCast, Rist, Srt, SrtEncrypted};
     let mut table =
         Table::new("Both ends of a stream: processor time, to that of SRT with encryption");
-    for (mbps, others, target) in [
-        (10.0, &[][..], Target::None),
-        (100.0, &[Srt, Rist], Target::AtMost(0.5)),
+    for (name, bps, tick, others, target) in [
+        ("10 Mbit/s", 10e6, TICK, &[][..], Target::None),
+        ("100 Mbit/s in bursts", 100e6, TICK, &[Srt, Rist], HALF),
+        ("100 Mbit/s, evenly", 100e6, Duration::ZERO, &[], HALF),
     ] {
         let mut baseline = None;
         for &carrier in [SrtEncrypted, FairCast].iter().chain(others) {
-            let (load, delivered) = carry(carrier, mbps * 1e6)?;
+            let (load, delivered) = carry(carrier, bps, tick)?;
             table.row(
-                &format!("{mbps} Mbit/s, {}", carrier.name()),
+                &format!("{name}, {}", carrier.name()),
                 &format!(
                     "{:.1}% of a core, {:.1}% delivered",
                     100.0 * load,
@@ -51,7 +53,7 @@ pub fn run() -> Result<Vec<Table>> {
 }
 
 /// The share of a core that it takes, and of the stream that it delivers.
-fn carry(carrier: Carrier, bps: f64) -> Result<(f64, f64)> {
+fn carry(carrier: Carrier, bps: f64, tick: Duration) -> Result<(f64, f64)> {
     let mut datagram = [0xff; 7 * CELL];
     for cell in datagram.as_chunks_mut::<CELL>().0 {
         cell[..4].copy_from_slice(&[SYNC, 1, 0, 0x10]);
@@ -71,7 +73,7 @@ fn carry(carrier: Carrier, bps: f64) -> Result<(f64, f64)> {
         while let Ok(len) = player.recv(&mut [0; 7 * CELL]) {
             delivered += len as f64;
         }
-        thread::sleep(TICK);
+        thread::sleep(tick);
     }
     ends.ensure_running()?;
     Ok((
