@@ -12,10 +12,15 @@ use crate::units::Rate;
 const LEAST: Rate = Rate(4000.0);
 /// A camera that is held below its pace falls ever further behind. So it is lent nothing, and gives
 /// up what other streams do only from this level (`n-mixed`).
-const LEAST_FOR_A_CAMERA: f32 = 0.3;
+const LEAST_FOR_A_CAMERA: f32 = 0.4;
 /// A subject this light is no measure of anybody's share: downloads give up only its level, and are
 /// free without one (`n-uplink`). A camera would be ruined for the sake of its key frames' bursts.
 const LOUDEST_CALL: Rate = Rate(32_000.0);
+/// A download with less air than the subject gives up so many times the level, up to so much: it loses
+/// rate where a stream would lose its picture (`n-mixed`). It has that back sooner than others are lent
+/// more, in case it was slow only by chance (`n-downloads`).
+const READINESS: f32 = 3.0;
+const MOST_BELOW_ITS_SHARE: f32 = 0.33;
 
 /// The two ends of a flow, and its class.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -84,13 +89,15 @@ impl Demands<'_> {
         }
         let level = self.level(flow, complaint)?;
         let thinned = |rate: Rate| (rate * (1.0 - level)).max(floor);
-        let is_light = complaint.load.rate <= LOUDEST_CALL;
+        // A group that collides has no queue, and so no share to come down to.
+        let is_light = complaint.load.rate <= LOUDEST_CALL || complaint.cause == Cause::Collision;
         if flow.meter.may_be_paced() {
             (level > LEAST_FOR_A_CAMERA && !is_light).then(|| thinned(unheld))
         } else if is_light {
             (level > 0.0).then(|| thinned(unheld.max(self.poorest_share())))
         } else {
-            Some(share(1.0 - level))
+            let kept = unheld * (1.0 - (READINESS * level).min(MOST_BELOW_ITS_SHARE));
+            Some(share(1.0 - level).min(kept.max(floor) * complaint.headroom.powi(2)))
         }
     }
 

@@ -21,11 +21,12 @@ use crate::ports::Ports;
 /// and free little (`n-command-post`).
 const LIGHT: f32 = 0.25;
 /// A download gives up rate and a stream gives up its picture. So a stream yields to a download only while
-/// it takes so many times its air, and no more than so much (`n-mixed`).
+/// it takes so many times its air (`n-mixed`), and to a camera over TCP, whose rate wanders, so many
+/// (`n-rtsp`).
 const STREAM_WEIGHT: f32 = 6.0;
-const MOST_FOR_A_DOWNLOAD: f32 = 0.35;
-/// How many times the air of a camera over TCP another stream may take: their rates wander (`n-rtsp`).
 const SLACK: f32 = 1.5;
+/// It gives up no more than this, or it may end up worse off than they were.
+const MOST_FOR_A_SHARE: f32 = 0.4;
 
 /// The complaints that this router obeys, gathered once for all flows.
 pub struct Demands<'a> {
@@ -55,6 +56,12 @@ pub struct Departure<'a> {
 pub struct Owed {
     pub level: f32,
     pub to: Complaint,
+}
+
+impl Owed {
+    pub(crate) fn most(debts: impl Iterator<Item = Self>) -> Option<Self> {
+        debts.max_by(|a, b| a.level.total_cmp(&b.level))
+    }
 }
 
 fn subjects<'a>(flows: &'a Flows, gossip: &Gossip) -> BTreeMap<u32, &'a Meter> {
@@ -156,13 +163,8 @@ impl<'a> Demands<'a> {
                 (self.paper.must_yield(entry.tuple.id(), complaint)).then_some(lambda)
             }
             Request::Share { headroom, scope } => {
-                let most = if scope.is_stream {
-                    1.0
-                } else {
-                    MOST_FOR_A_DOWNLOAD
-                };
                 let level = 1.0 - stream_worth(scope) * headroom / air;
-                (level > 0.0 && !flow.meter.is_chatter()).then_some(level.min(most))
+                (level > 0.0 && !flow.meter.is_chatter()).then_some(level.min(MOST_FOR_A_SHARE))
             }
             Request::Relief => None,
         }
@@ -183,7 +185,7 @@ impl<'a> Demands<'a> {
     /// The most that a departing stream owes.
     pub fn of(&self, meter: &Meter) -> Option<Owed> {
         self.complaints.first()?;
-        (self.debts(&self.departure(meter))).max_by(|a, b| a.level.total_cmp(&b.level))
+        Owed::most(self.debts(&self.departure(meter)))
     }
 
     /// The level for a port's unicast media, but for those that owe another.

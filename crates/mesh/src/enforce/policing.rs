@@ -81,6 +81,17 @@ fn split(total: Rate, flows: &[Member]) -> [Rate; 2] {
 }
 
 impl Pair {
+    /// Flows that were there before anybody asked have shown their rate already.
+    fn new(flows: &[Member], survival: f32) -> Self {
+        let (rate, has_shown) = (total(flows), flows.iter().any(|(_, it)| !it.is_young()));
+        Self {
+            age: SHOW * f32::from(has_shown),
+            unheld: rate / survival,
+            rate,
+            ..Self::default()
+        }
+    }
+
     fn update(&mut self, now: Duration, seconds: Seconds, flows: &[Member], survival: f32) {
         let meters = || flows.iter().map(|(_, meter)| meter);
         let struck = meters()
@@ -164,7 +175,7 @@ impl Policing {
                 .times(advisor.forgone(key).rest())
                 .to_f32()
                 .max(LEAST_SURVIVAL);
-            let pair = self.pairs.entry(hosts).or_default();
+            let pair = (self.pairs.entry(hosts)).or_insert_with(|| Pair::new(&members, survival));
             pair.update(now, seconds, &members, survival);
             flow.load.rate = pair.unheld;
             let was_policed = std::mem::take(&mut pair.is_policed);

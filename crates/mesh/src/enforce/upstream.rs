@@ -5,7 +5,7 @@ use std::time::Duration;
 use faircast_common::share::Share;
 
 use super::Enforcer;
-use crate::allowance::Demands;
+use crate::allowance::{Demands, Owed};
 use crate::exchange::Gossip;
 use crate::exchange::records::{self, Cause, Complaint, MAX_HOPS, Request};
 use crate::measure::Meter;
@@ -25,6 +25,13 @@ fn to_hop_before(meter: &Meter, ports: &Ports, request: Request) -> Option<Compl
         ports: 1 << (port % 8),
         ..ports.blank(port).asking(request)
     })
+}
+
+fn is_passed_back(complaint: &Complaint) -> bool {
+    !matches!(
+        complaint.request(),
+        Request::Paper { .. } | Request::ThinLink { is_brief: true, .. }
+    )
 }
 
 impl Enforcer {
@@ -55,13 +62,14 @@ impl Enforcer {
         };
         let ask = |(_, meter): (u64, &Meter)| {
             let sample = meter.entry.rx.fresh_sample(demands.flows.epoch)?;
-            let owed = demands.of(meter).filter(|it| it.to.cause != Cause::Paper)?;
+            let flow = demands.departure(meter);
+            let owed = Owed::most(demands.debts(&flow).filter(|it| is_passed_back(&it.to)))?;
             let request = to_hop_before(meter, ports, Request::ThinEarlier { level: owed.level })?;
             // While a complaint travels that way, the hop before hears it for itself.
             let is_unheard = !owed.to.travels() || owed.to.ports & request.ports == 0;
             let is_behind = owed.level > Share::from_byte(sample.stamp.lambda).to_f32() + BEHIND;
-            (is_unheard && (is_behind || is_asked(request.subject))).then(|| Complaint {
-                load: demands.departure(meter).load,
+            (is_unheard && (is_behind || is_asked(request.subject))).then_some(Complaint {
+                load: flow.load,
                 ..request
             })
         };

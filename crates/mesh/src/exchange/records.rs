@@ -20,8 +20,13 @@ pub const MAX_HOPS: u8 = 4;
 pub enum Request {
     /// A queue overflows. Every stream in reach, the subject too, is to lose `level` in all.
     Yield { level: f32, headroom: f32 },
-    /// The same, of the flows on the link that the subject names.
-    ThinLink { level: f32, headroom: f32 },
+    /// The same, of the flows on the link that the subject names. A brief one would be over before the
+    /// hops further up had heard of it.
+    ThinLink {
+        level: f32,
+        headroom: f32,
+        is_brief: bool,
+    },
     /// Frames collide. Flows about as heavy as the subject are to come down to `level`.
     Match { level: f32 },
     /// The lambda of the paper's law.
@@ -159,7 +164,11 @@ impl Complaint {
         );
         match self.cause {
             Cause::Queue => Request::Yield { level, headroom },
-            Cause::Link => Request::ThinLink { level, headroom },
+            Cause::Link => Request::ThinLink {
+                level,
+                headroom,
+                is_brief: self.scope.is_local,
+            },
             Cause::Collision => Request::Match { level },
             Cause::Paper => Request::Paper { lambda: level },
             Cause::Downstream => Request::ThinEarlier { level },
@@ -175,7 +184,14 @@ impl Complaint {
     pub fn asking(mut self, request: Request) -> Self {
         let (cause, level, headroom) = match request {
             Request::Yield { level, headroom } => (Cause::Queue, level, headroom),
-            Request::ThinLink { level, headroom } => (Cause::Link, level, headroom),
+            Request::ThinLink {
+                level,
+                headroom,
+                is_brief,
+            } => {
+                self.scope.is_local = is_brief;
+                (Cause::Link, level, headroom)
+            }
             Request::Match { level } => (Cause::Collision, level, 1.0),
             Request::Paper { lambda } => (Cause::Paper, lambda, 1.0),
             Request::ThinEarlier { level } => (Cause::Downstream, level, 1.0),

@@ -7,6 +7,7 @@
 use faircast_common::control::NeighborKey;
 
 use super::{Epoch, Observation};
+use crate::measure::Losses;
 use crate::units::{Seconds, smooth};
 
 /// How long a verdict stands.
@@ -18,8 +19,12 @@ const MEMORY: Seconds = Seconds(2.0);
 /// could talk.
 const NOTICED: Seconds = Seconds(0.007);
 const RUINOUS: Seconds = Seconds(0.4);
-/// The share of a call that priority may cost on one hop (`n-hidden-call`).
-const MOST_LOSS: f32 = 0.01;
+/// What priority may cost the calls on one hop, over so long: a few packets, and a share of the rest
+/// (`n-command-post`). At first they overtake each other, which looks like loss.
+const FEW: f32 = 3.0;
+const MOST_LOSS: f32 = 0.005;
+const LOSS_MEMORY: Seconds = Seconds(10.0);
+const OVERTAKING: Seconds = Seconds(1.5);
 /// Calls go without while a flow that backs off is so short of air that its rivals have less than this
 /// headroom, and for so long after: it would pay for their turns (`n-rtsp`, `n-downloads`).
 const TIGHT: f32 = 2.0;
@@ -30,6 +35,9 @@ pub struct Calls {
     wait: Seconds,
     /// For so long that has been noticeable.
     waited: Seconds,
+    /// For so long they have had priority, and that is what they have lost with it.
+    had: Seconds,
+    loss: Losses,
     /// The time left of each verdict: they need priority, cannot do without, or lose by it.
     needed: Seconds,
     vital: Seconds,
@@ -40,13 +48,18 @@ pub struct Calls {
 impl Calls {
     /// A router that only receives a flow cannot tell more than its rate and size.
     pub fn observe(&mut self, hop: &Observation, delay: Seconds) {
-        let meter = hop.meter;
-        if !meter.arrives_like_a_call() || hop.load.is_group {
+        if !hop.meter.arrives_like_a_call() || hop.load.is_group {
             return;
         }
-        smooth(&mut self.wait, delay, hop.interval.seconds, MEMORY);
-        self.waited = (self.waited + hop.interval.seconds) * f32::from(self.wait > NOTICED);
-        if self.have_priority() && meter.hop.exceeds(MOST_LOSS) && meter.is_settled() {
+        let seconds = hop.interval.seconds;
+        smooth(&mut self.wait, delay, seconds, MEMORY);
+        self.waited = (self.waited + seconds) * f32::from(self.wait > NOTICED);
+        self.had = (self.had + seconds) * f32::from(self.have_priority());
+        self.loss.fade(seconds, LOSS_MEMORY);
+        if self.had > OVERTAKING {
+            self.loss.add(hop.interval.hop);
+        }
+        if self.have_priority() && self.loss.lost > FEW + MOST_LOSS * self.loss.sent {
             (self.needed, self.harmful) = (Seconds::ZERO, VERDICT);
         } else if self.harmful <= Seconds::ZERO && self.waited > MEMORY {
             self.needed = VERDICT;

@@ -16,7 +16,7 @@ const FREE: f32 = 16.0;
 const LEAST: f32 = 0.5;
 const LEAST_BESIDE_A_STREAM: f32 = 1.33;
 /// While streams or pages are late, it settles up to so many times below the hosts' rate (`n-web`).
-const UNDERCUT: f32 = 1.6;
+const UNDERCUT: f32 = 1.5;
 /// E-folds a second: its fall for each e-fold that it is off, of which so many count (`n-uplink`).
 const FALL: f32 = 0.2;
 const MOST_ERROR: f32 = 1.5;

@@ -6,7 +6,6 @@
 
 use faircast_common::class::Terms;
 
-use super::reach::TRIAL;
 use crate::measure::{MARGIN, RECENT, Reading};
 use crate::units::{Beats, Seconds, smooth};
 
@@ -18,16 +17,23 @@ const ERROR: [f32; 2] = [-5.0, 1.5];
 const ONSET: f32 = 2.0;
 /// The first level, as a share of the shortfall. The rivals make up the rest. Loss counts twice, since a
 /// queue's first growth may be only a burst (`n-arrivals`).
-const START: f32 = 0.25;
+const START: f32 = 0.17;
 /// The level's rise in a beat, for each e-fold of harm, and its fall, times the square of those by
 /// which harm is absent. Starving comes as a cliff, so it falls slowly near it (`n-cameras`).
-const RISE: f32 = 0.04;
-const FALL: f32 = 0.005;
+const RISE: f32 = 0.033;
+const FALL: f32 = 0.006;
 /// How many times faster it falls at first, when the trouble may have been a passing one (`n-quiet`).
-const HASTE: f32 = 4.0;
+const HASTE: f32 = 2.5;
 /// The level that is added for each beat of excess delay, and at most (`n-fast`).
 const DRAIN: f32 = 0.3;
 const MOST_DRAIN: f32 = 0.25;
+/// The same for the link's own flows alone, once so many beats are in excess. What they would send into
+/// such a queue comes too late anyway, and a passing one then costs the rivals little (`n-arrivals`).
+const SHED: f32 = 0.8;
+const MOST_SHED: f32 = 0.5;
+const SHED_FROM: Beats = Beats(0.06);
+/// How long a level must have been in force for a link to go on from it (`n-lanes`).
+const IN_FORCE: Beats = Beats(4.0);
 /// The highest level. Only a class that tolerates more than the default feels it.
 const MOST: f32 = 0.85;
 /// The level's fall in a second when a rival has gone (`n-relief`).
@@ -43,8 +49,9 @@ pub struct Queue {
     /// Above 0, the level that keeps the queue in check. Below, media fit, and flows with congestion
     /// control are lent what is left.
     base: f32,
-    /// What is asked on top of it, to drain the queue.
+    /// What is asked on top of it to drain the queue: of all, and further of the link's own flows.
     drain: f32,
+    shed: f32,
     /// The level that has been in force all along of late, whoever asked for it.
     felt: f32,
     /// The error that has held of late, if below zero. One empty moment says little.
@@ -58,6 +65,11 @@ pub struct Queue {
 impl Queue {
     pub fn level(&self) -> f32 {
         (self.base + self.drain).clamp(0.0, MOST)
+    }
+
+    /// That for the link's own flows.
+    pub fn own_level(&self) -> f32 {
+        (self.base + self.drain + self.shed).clamp(0.0, MOST)
     }
 
     /// How many times the subject's air a download may take.
@@ -79,7 +91,7 @@ impl Queue {
             harm,
             ..
         } = *reading;
-        smooth(&mut self.felt, level, beats, TRIAL);
+        smooth(&mut self.felt, level, beats, IN_FORCE);
         self.felt = self.felt.min(level);
         if !self.is_asking {
             if !(reading.is_confirmed && harm > ONSET) {
@@ -93,6 +105,7 @@ impl Queue {
         }
         let error = harm.ln().clamp(ERROR[0], ERROR[1]);
         self.drain = (DRAIN * reading.excess.0).min(MOST_DRAIN);
+        self.shed = (SHED * (reading.excess - SHED_FROM).0).clamp(0.0, MOST_SHED);
         if harm > ONSET && self.calm < 0.0 {
             self.haste = 1.0;
         }

@@ -53,7 +53,7 @@ impl Reach {
             reading.beats,
             SETTLE / 2.0,
         );
-        self.best = self.best.max(self.service.midpoint(reading.service));
+        self.best = self.best.max(self.service);
         self.age += reading.beats;
         // Without a backlog, the service is only what the link was offered.
         let is_full = reading.harm > 1.0;

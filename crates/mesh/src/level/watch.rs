@@ -9,7 +9,7 @@ use super::share::Share;
 use super::{Epoch, Observation, Subject};
 use crate::exchange::Invitation;
 use crate::exchange::records::{self, Complaint, MAX_HOPS, Request};
-use crate::measure::{Link, Meter};
+use crate::measure::{Link, Meter, Patience};
 use crate::units::{Beats, Seconds};
 
 /// After so long without a stamp, the link's level is void.
@@ -45,7 +45,8 @@ impl Watch {
         if is_heavier && !hop.interval.responsive {
             *heaviest = flow;
         }
-        let delay = (self.link).add(hop.interval, hop.max_delay, heaviest.id == flow.id);
+        let patience = Patience::of(hop.meter, hop.max_delay);
+        let delay = (self.link).add(hop.interval, patience, heaviest.id == flow.id);
         self.calls.observe(hop, delay);
         if hop.interval.responsive {
             self.share.observe(hop, delay);
@@ -84,9 +85,9 @@ impl Watch {
             self.pause = 0.0;
         }
         let noise = self.link.noise;
-        let is_suspect = !self.queue.is_asking && noise.exceeds(SUSPECT_LOSS);
+        let is_suspect = noise.exceeds(SUSPECT_LOSS);
         if self.next_pause < Beats::ZERO && is_suspect && !self.heaviest.load.is_group {
-            let crossing = 1.0 - noise.share().unwrap_or(0.0);
+            let crossing = (1.0 - noise.share().unwrap_or(0.0)) * (1.0 - self.queue.level());
             (self.pause, self.next_pause) = (1.0 - crossing * (1.0 - PAUSE_DEPTH), RETRY);
         }
     }
@@ -131,18 +132,29 @@ impl Watch {
             spare_hops: (MAX_HOPS - NEAR) * u8::from(ring == Ring::Near),
             ..(self.heaviest).asks(Request::Yield { level, headroom }, blank)
         };
-        let level = level.max(self.pause);
+        let is_alone = queue.is_asking && ring == Ring::Own;
+        // A broadcast that is shed is lost to the neighbours that keep up, too.
+        let own_level = if self.heaviest.load.is_group {
+            level
+        } else {
+            queue.own_level()
+        };
+        let is_shedding = own_level > level;
+        let request = Request::ThinLink {
+            level: own_level.max(self.pause),
+            headroom,
+            is_brief: is_shedding && !is_alone,
+        };
         let own = Complaint {
             subject: records::short_mac(from.mac),
             hops_left: 1,
-            ..(self.heaviest).asks(Request::ThinLink { level, headroom }, blank)
+            ..self.heaviest.asks(request, blank)
         };
-        let is_alone = queue.is_asking && ring == Ring::Own;
         // Any complaint has the sender stamp its groups.
         let wants_stamps = self.link.wants_stamps && !queue.is_asking;
         [
             (queue.is_asking && !is_alone).then_some(others),
-            (is_alone || wants_stamps || self.pause > 0.0).then_some(own),
+            (is_alone || is_shedding || wants_stamps || self.pause > 0.0).then_some(own),
         ]
     }
 }

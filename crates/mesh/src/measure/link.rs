@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::floor::Floor;
-use super::meter::{Interval, Losses};
+use super::meter::{Interval, Losses, Meter};
 use crate::units::{Beats, Seconds, smooth};
 
 /// A beat is the time of this many packets, from one second to [`LONGEST_BEAT`]: fewer say too little
@@ -16,12 +16,41 @@ const NOISE_MEMORY: Seconds = Seconds(30.0);
 /// A difference between two shares that is more than their noise.
 pub const MARGIN: f32 = 0.05;
 
-/// The queue, beyond one packet's time, that may stand for a whole beat. CoDel drops from 20 ms
-/// (`n-group`).
-const STANDING: Seconds = Seconds(0.014);
-/// How long a packet may wait on its path. A frame is of no use after 0.4 s (`n-command-post`).
-const LATE: Seconds = Seconds(0.22);
-/// The share of that from which a queue is worth draining (`n-fast`).
+/// What a flow can bear.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Patience {
+    /// The queue, beyond one packet's time, that may stand for a whole beat.
+    standing: Seconds,
+    /// How long a packet may wait on its path.
+    late: Seconds,
+}
+
+impl Patience {
+    /// A steady flow has no reason to wait, so even a short queue shows that the cliff is near (`n-fast`).
+    const STEADY: Self = Self {
+        standing: Seconds(0.009),
+        late: Seconds(0.21),
+    };
+    /// Frames come in bursts. CoDel drops from 20 ms, and a frame is of no use after 0.4 s (`n-cameras`).
+    const FRAMES: Self = Self {
+        standing: Seconds(0.016),
+        late: Seconds(0.23),
+    };
+
+    /// `max_delay` is that of the flow's class.
+    pub fn of(meter: &Meter, max_delay: Option<Seconds>) -> Self {
+        let usual = match meter.arrives_in_frames() {
+            true => Self::FRAMES,
+            false => Self::STEADY,
+        };
+        Self {
+            late: max_delay.unwrap_or(usual.late),
+            ..usual
+        }
+    }
+}
+
+/// The share of what is late from which a queue is worth draining (`n-fast`).
 const KNEE: f32 = 0.4;
 /// The share that a queue may lose (`short-queue`).
 pub const OVERFLOW: f32 = 0.01;
@@ -36,8 +65,7 @@ struct Sample {
     /// Queueing on this hop, and from the source to here.
     own: Seconds,
     path: Seconds,
-    /// What the flow's class allows.
-    late: Seconds,
+    patience: Patience,
     /// The level under which it was sent, and the share of the flow that this let through.
     level: f32,
     survival: f32,
@@ -110,7 +138,7 @@ impl Link {
 
     /// Under fq_codel a light flow may find no queue beside a long one, so only the `heaviest` can
     /// show that all is well. A responsive flow's queue is of its own making. Gives the flow's delay here.
-    pub fn add(&mut self, interval: &Interval, late: Option<Seconds>, heaviest: bool) -> Seconds {
+    pub fn add(&mut self, interval: &Interval, patience: Patience, heaviest: bool) -> Seconds {
         let own = self.floor.delay(interval.transits, interval.seconds);
         let (loss, delay) = &mut self.shown;
         loss.add(interval.hop);
@@ -126,13 +154,13 @@ impl Link {
         let new = Sample {
             own,
             path: interval.path_delay.max(own),
-            late: late.unwrap_or(LATE),
+            patience,
             level: self.thinning.0,
             survival: self.thinning.1,
             is_blind: interval.is_blind,
             ..Sample::default()
         };
-        let lateness = |sample: &Sample| sample.path / sample.late;
+        let lateness = |sample: &Sample| sample.path / sample.patience.late;
         let counts = heaviest || lateness(&new) > 1.0;
         if counts && self.open.is_none_or(|old| lateness(&new) > lateness(&old)) {
             self.open = Some(new);
@@ -158,7 +186,7 @@ impl Link {
         smooth(&mut self.delay, new.own, new.seconds, Seconds(1.0));
         smooth(&mut self.path, new.path, new.seconds, Seconds(1.0));
         let rise = new.own - self.window.front().map_or(new.own, |last| last.own);
-        self.grown += rise.min(new.late * KNEE);
+        self.grown += rise.min(new.patience.late * KNEE);
         self.grown = self.grown.max(Seconds::ZERO).min(new.own);
         self.window.push_front(new);
         let (beat, mut span) = (self.beat(), Seconds::ZERO);
@@ -170,8 +198,8 @@ impl Link {
     }
 
     fn judge(&mut self, new: Sample) -> Reading {
-        let (beat, late) = (self.beat(), new.late);
-        let standing = STANDING + Seconds(self.rate.recip()).min(LONGEST_BEAT * 2.0 / BEAT_PACKETS);
+        let (beat, Patience { standing, late }) = (self.beat(), new.patience);
+        let standing = standing + Seconds(self.rate.recip()).min(LONGEST_BEAT * 2.0 / BEAT_PACKETS);
         // Viewers feel the whole path's delay. A hop with little of it leaves that to others.
         let blame = (self.delay * BLAME / self.path.max(Seconds(f32::EPSILON))).min(1.0);
         let delay = |sample: &Sample| sample.own.max(sample.path * blame);

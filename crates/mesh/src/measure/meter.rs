@@ -233,7 +233,7 @@ impl Meter {
     }
 
     /// Whether what it lost in its first moments has faded from [`Self::hop`].
-    pub fn is_settled(&self) -> bool {
+    fn is_settled(&self) -> bool {
         self.age > LOSS_MEMORY * 1.5
     }
 
@@ -398,6 +398,11 @@ impl Meter {
             && self.rx_byte_rate.0 <= SMALL as f32 * self.rx_rate
     }
 
+    /// Whether runs of full packets end in short ones, as a video's frames do.
+    pub fn arrives_in_frames(&self) -> bool {
+        (PACED_PACKETS..self.rx_rate / 2.0).contains(&self.short_rate)
+    }
+
     /// Whether it has lately fallen silent for much longer than its packets were apart.
     pub fn has_just_stopped(&self, now: Duration) -> bool {
         let silence = now.saturating_sub(self.last_sent).as_secs_f32();
@@ -419,9 +424,11 @@ impl Meter {
         self.age < RATE_MEMORY
     }
 
-    /// It has sent for no longer than a page takes to load.
+    /// It may be a page: it has sent for no longer than one takes to load.
     pub fn is_brief(&self) -> bool {
-        self.age - Seconds::between(self.last_sent.max(self.last_received), self.last_read) < BRIEF
+        let lasted =
+            self.age - Seconds::between(self.last_sent.max(self.last_received), self.last_read);
+        lasted < BRIEF && !STREAM_PORTS.contains(&self.entry.tuple.service())
     }
 
     pub fn idle_for(&self, now: Duration) -> Duration {

@@ -9,7 +9,7 @@ mod tallies;
 
 pub use self::flows::{Flows, Meters, REST};
 pub use self::link::{
-    BLAME, LEAST_SURVIVAL, LONGEST_BEAT, Link, MARGIN, OVERFLOW, RECENT, Reading,
+    BLAME, LEAST_SURVIVAL, LONGEST_BEAT, Link, MARGIN, OVERFLOW, Patience, RECENT, Reading,
 };
 pub use self::meter::{DENSEST_CALL, Interval, Losses, Meter, TRICKLE};
 pub use self::tallies::{NO_ADDRESS, Tallies};
