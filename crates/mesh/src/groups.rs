@@ -23,6 +23,8 @@ const BROADCAST: Airtime = Airtime(8.0 / 6e6);
 const COPY: Airtime = Airtime(8.0 / 20e6);
 /// In either, on a radio that has shown itself slow.
 const SLOW: Airtime = Airtime(8.0 / 1e6);
+/// Links that carry broadcasts at some rate carry aggregates so many times faster, at the least.
+const AGGREGATED: f32 = 2.0;
 /// A radio starts each link at its lowest unicast rate, and finds the true one within so many bytes.
 const TRAINED: u64 = 1 << 20;
 /// Copies may take so many times a broadcast's air. They lose nothing, where a broadcast loses some
@@ -175,6 +177,7 @@ impl Groups {
         let heavy =
             heavy.filter(|it| it.is_multicast() && it.byte_rate.max(it.rx_byte_rate) > HEAVY);
         let heavy = BTreeSet::from_iter(heavy.map(|it| tuple::address(it.entry.tuple.dst)));
+        odmrp.set_heavy(|group| heavy.contains(&group));
         // An older router, or one that does not relay on demand, hears a source without asking.
         let mute = neighbors
             .iter()
@@ -192,17 +195,16 @@ impl Groups {
                 by_cost(&audience, (slot, radios), assumed, was_cheaper)
             };
             let mut children = Vec::from_iter(audience.children);
+            let (pulses, port) = (&odmrp.pulses, slot.into());
             if way == Way::Copies {
-                let port = slot.into();
-                let is_paused = |key| {
-                    odmrp.pulses.has_lapsed(now, key)
-                        || heavy.contains(&group) && odmrp.pulses.is_in_doubt(key)
-                };
-                children.retain(|&mac| !is_paused(NeighborKey { mac, port }));
+                children.retain(|&mac| !pulses.has_lapsed(now, NeighborKey { mac, port }));
             }
             // Its only child may just have lost its daemon.
             let is_lost = way == Way::Copies && children.is_empty() && audience.is_first;
             let way = if is_lost { Way::Bystanders } else { way };
+            if way == Way::Copies && heavy.contains(&group) {
+                children.retain(|&mac| !pulses.is_in_doubt(NeighborKey { mac, port }));
+            }
             (self.branches).insert((group, slot), Branch { children, way });
         }
         let copied = self.branches.iter().filter(|(_, it)| it.way == Way::Copies);
@@ -227,20 +229,22 @@ fn by_cost(
     was_cheaper: bool,
 ) -> Way {
     let broadcast = radios.cost_to(slot, None).unwrap_or(broadcast).0;
+    let copy = match broadcast < BROADCAST.0 {
+        true => copy.0.min(broadcast / AGGREGATED),
+        false => copy.0,
+    };
+    // Copies of a group pay for their acknowledgements only on a link that is faster than this.
+    let slow = broadcast.max(BROADCAST.0);
     let cost = |child: &Mac| {
         let sent = (radios.readings(slot)).and_then(|it| it.stations.get(child)?.bytes);
-        match radios.cost_to(slot, Some(*child)).unwrap_or(copy).0 {
-            told if told < broadcast && sent < Some(TRAINED) => told.min(copy.0),
+        match radios.cost_to(slot, Some(*child)).map_or(copy, |it| it.0) {
+            told if told < slow && sent < Some(TRAINED) => told.min(copy),
             told => told,
         }
     };
     let copies: f32 = audience.children.iter().map(cost).sum();
     let worth = WORTH * if was_cheaper { RETURN } else { 1.0 };
-    // A link that is no faster than a broadcast gains too little to pay for its acknowledgements.
-    let is_faster = audience
-        .children
-        .iter()
-        .any(|child| cost(child) < broadcast);
+    let is_faster = audience.children.iter().any(|child| cost(child) < slow);
     match is_faster && audience.children.len() <= MAX_COPIES && copies < worth * broadcast {
         true => Way::Copies,
         false => Way::Cheaper,

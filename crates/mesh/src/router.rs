@@ -85,6 +85,11 @@ impl Router {
         self.groups.set_on_demand(on);
     }
 
+    /// The bit rate at which the radios broadcast. They do not tell it.
+    pub fn set_mcast_rate(&mut self, bps: Option<u64>) {
+        self.radios.mcast_bps = bps;
+    }
+
     pub fn set_groups(&mut self, setting: Setting) {
         self.groups.setting = setting;
     }
@@ -165,6 +170,7 @@ impl Router {
                 rate: meter.source_rate(),
                 cost: self.radios.cost_from(interval.from.port as u8, sender),
                 is_group,
+                is_copied: meter.is_multicast() && !is_group,
             },
             max_delay: (millis > 0).then(|| Seconds(f32::from(millis) / 1000.0)),
             weight: f32::from(terms.weight) / 256.0,
@@ -193,7 +199,7 @@ impl Router {
                 .get(&key)
                 .map(|it: &Meter| tuple::address(it.entry.tuple.dst))
         };
-        (self.level).start_over(|key| group(key).is_some_and(|it| self.groups.is_moving(now, it)));
+        (self.level).excuse(|key| group(key).is_some_and(|it| self.groups.is_moving(now, it)));
         self.complain(now, seconds);
         if self.complaints().next().is_some() {
             self.groups.note_complaint(now);

@@ -97,6 +97,7 @@ fn records() -> Vec<((u8, Vec<u8>), &'static str)> {
             rate: Rate(1024.0),
             cost: Some(Airtime(1.0 / 4096.0)),
             is_group: true,
+            is_copied: false,
         },
         spare_hops: 2,
         headroom: 2.0,

@@ -21,6 +21,9 @@ const LOUDEST_CALL: Rate = Rate(32_000.0);
 /// more, in case it was slow only by chance (`n-downloads`).
 const READINESS: f32 = 3.0;
 const MOST_BELOW_ITS_SHARE: f32 = 0.33;
+/// The part of a group's rate that a download starts from. The group crosses the same air once for each
+/// branch, and a frame that it gives up is lost to all its members (`n-briefing`).
+const BESIDE_COPIES: f32 = 0.5;
 
 /// The two ends of a flow, and its class.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -95,6 +98,8 @@ impl Demands<'_> {
             (level > LEAST_FOR_A_CAMERA && !is_light).then(|| thinned(unheld))
         } else if is_light {
             (level > 0.0).then(|| thinned(unheld.max(self.poorest_share())))
+        } else if complaint.load.is_copied {
+            Some(share(BESIDE_COPIES * (1.0 - level)))
         } else {
             let kept = unheld * (1.0 - (READINESS * level).min(MOST_BELOW_ITS_SHARE));
             Some(share(1.0 - level).min(kept.max(floor) * complaint.headroom.powi(2)))

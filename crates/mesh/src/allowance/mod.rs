@@ -130,6 +130,7 @@ impl<'a> Demands<'a> {
                 rate: trunk.source_rate(),
                 cost: self.radios.cost_to(tx.port.wrapping_sub(1), next_hop),
                 is_group,
+                is_copied: meter.is_multicast() && !is_group,
             },
             terms: self.policy.terms(&meter.entry),
         }

@@ -84,6 +84,8 @@ pub struct Load {
     /// Where the radio tells.
     pub cost: Option<Airtime>,
     pub is_group: bool,
+    /// It is a group that goes by copies, and so is priced as unicast.
+    pub is_copied: bool,
 }
 
 impl Load {
@@ -242,6 +244,7 @@ impl Complaint {
         body.put_slice(&self.origin);
         body.put_u32(self.address.map_or(0, Ipv4Addr::to_bits));
         let flags = [
+            self.load.is_copied,
             self.scope.is_local,
             self.scope.is_stream,
             self.load.is_group,
@@ -281,6 +284,7 @@ impl Complaint {
                 rate: Rate(rate_from_byte(rate)),
                 cost: (cost != 0).then(|| Airtime(COST_UNIT / rate_from_byte(cost))),
                 is_group: flags & 0x10 != 0,
+                is_copied: flags & 0x80 != 0,
             },
             headroom: rate_from_byte(headroom),
             scope: Scope {

@@ -137,13 +137,10 @@ impl Level {
         watched.filter_map(|(id, watch)| watch.wants_second_path().then_some(*id))
     }
 
-    /// Has each link ask for nothing whose subject, by its key, is harmed by something else than rivals.
-    pub fn start_over(&mut self, is_excused: impl Fn(u64) -> bool) {
-        let excused = self
-            .links
-            .values_mut()
-            .filter(|it| is_excused(it.subject()));
-        excused.for_each(|watch| watch.queue = Default::default());
+    /// Has no link thin streams whose subject, by its key, is harmed by something else than rivals.
+    pub fn excuse(&mut self, is_excused: impl Fn(u64) -> bool) {
+        let watches = self.links.values_mut();
+        (watches.filter(|it| is_excused(it.subject()))).for_each(Watch::excuse);
     }
 
     pub fn forget_clocks(&mut self) {

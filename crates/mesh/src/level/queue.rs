@@ -143,6 +143,11 @@ impl Queue {
         }
     }
 
+    /// Asks only of flows with congestion control.
+    pub fn spare_streams(&mut self) {
+        (self.base, self.drain, self.shed) = (self.base.min(0.0), 0.0, 0.0);
+    }
+
     /// A rival has gone, and the old level says little about the new.
     pub fn relieve(&mut self) {
         self.relief = RECENT;

@@ -24,11 +24,16 @@ const PAUSE_DEPTH: f32 = 0.12;
 /// after which its length is unknown.
 const RUNAWAY: Seconds = Seconds(0.6);
 const UNWATCHED: Seconds = Seconds(30.0);
+/// For so long after an excuse, a level may stem from the backlog that was left, and falls fast
+/// (`n-briefing`).
+const AFTERMATH: Seconds = Seconds(10.0);
 
 #[derive(Clone, Debug, Default)]
 pub struct Watch {
     pub link: Link,
     pub queue: Queue,
+    /// What is left of [`AFTERMATH`]. All of it, in an epoch with an excuse.
+    aftermath: Seconds,
     reach: Reach,
     pub share: Share,
     calls: Calls,
@@ -59,6 +64,11 @@ impl Watch {
 
     pub fn subject(&self) -> u64 {
         self.heaviest.key
+    }
+
+    /// For this epoch: thinning would not save what the link's subject loses.
+    pub fn excuse(&mut self) {
+        self.aftermath = AFTERMATH;
     }
 
     /// CoDel's drops are all that bounds the queue of a flow that cannot be thinned further.
@@ -108,15 +118,20 @@ impl Watch {
         if self.link.silent > GONE {
             self.queue = Queue::default();
         }
-        let beat = self.link.beat();
+        let (beat, is_excused) = (self.link.beat(), self.aftermath >= AFTERMATH);
+        self.aftermath -= epoch.seconds;
         if let Some(reading) = self.link.take(epoch.seconds) {
             if !self.queue.is_asking {
                 self.reach = Reach::new(&reading);
             }
-            if epoch.gossip.has_relief(blank.ports) {
+            if epoch.gossip.has_relief(blank.ports) || self.aftermath > Seconds::ZERO {
                 self.queue.relieve();
             }
             self.queue.update(&reading, self.pause);
+            if is_excused {
+                self.queue.spare_streams();
+                self.reach = Reach::new(&reading);
+            }
             self.reach.update(&reading);
             self.look_for_queue(reading.beats);
             self.heaviest.load.rate.0 *= 1.0 - reading.beats / HEAVIEST_MEMORY;

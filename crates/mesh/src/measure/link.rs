@@ -52,6 +52,9 @@ impl Patience {
 
 /// The share of what is late from which a queue is worth draining (`n-fast`).
 const KNEE: f32 = 0.4;
+/// A group's tally overtakes what is left of a frame's burst, which then seems lost. So much of the
+/// flow's time is neither a queue nor a loss (`n-crowd`).
+const BURST: Seconds = Seconds(0.05);
 /// The share that a queue may lose (`short-queue`).
 pub const OVERFLOW: f32 = 0.01;
 /// A hop with one part in so many of its path's delay answers for all of it (`grid`).
@@ -209,7 +212,8 @@ impl Link {
         let least = delays().fold(delay(&new), Seconds::min) * f32::from(span > beat / 2.0);
         let most = delays().fold(Seconds::ZERO, Seconds::max);
         let growth = (new.path - oldest.path) / span.max(beat / 2.0);
-        let has_backlog = self.window.iter().any(|sample| sample.own > standing / 2.0);
+        let waits = |it: &Sample| it.own > if it.is_blind { BURST } else { standing / 2.0 };
+        let has_backlog = self.window.iter().any(waits);
         // What passed for noise came with a queue after all.
         if std::mem::take(&mut self.floor.lowered) > standing {
             self.noise = Losses::default();
@@ -246,7 +250,8 @@ impl Link {
     /// The share that the queue has lost: what noise does not explain, by three standard deviations.
     fn overflow(&mut self, new: Sample, recent: Losses, has_backlog: bool) -> f32 {
         let expected = self.noise.share().unwrap_or(0.0) * recent.sent;
-        let is_more = recent.lost > expected + 3.0 * (expected + 0.5).sqrt();
+        let overtaken = self.rate * BURST.0 * f32::from(new.is_blind);
+        let is_more = recent.lost > expected + overtaken + 3.0 * (expected + 0.5).sqrt();
         self.wants_stamps = new.is_blind && is_more;
         if !has_backlog && !self.wants_stamps || recent.lost < expected {
             self.noise.fade(new.seconds, NOISE_MEMORY);

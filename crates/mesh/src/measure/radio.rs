@@ -185,13 +185,16 @@ impl Radio {
     }
 }
 
-/// By slot.
 #[derive(Default)]
-pub struct Radios([Option<Radio>; MAX_PORTS]);
+pub struct Radios {
+    slots: [Option<Radio>; MAX_PORTS],
+    /// The bit rate of broadcasts, if the operator has told it.
+    pub(crate) mcast_bps: Option<u64>,
+}
 
 impl Radios {
     pub(crate) fn set(&mut self, now: Duration, slot: u8, readings: Readings) {
-        let Some(place) = self.0.get_mut(usize::from(slot)) else {
+        let Some(place) = self.slots.get_mut(usize::from(slot)) else {
             return;
         };
         let goes_on = |radio: &Radio| {
@@ -206,17 +209,17 @@ impl Radios {
     }
 
     pub(crate) fn forget_port(&mut self, slot: u8) {
-        self.0[usize::from(slot)] = None;
+        self.slots[usize::from(slot)] = None;
     }
 
     pub(crate) fn expire(&mut self, now: Duration) {
-        for place in &mut self.0 {
+        for place in &mut self.slots {
             place.take_if(|radio| now >= radio.read_at + LIFE);
         }
     }
 
     fn get(&self, slot: u8) -> Option<&Radio> {
-        self.0.get(usize::from(slot))?.as_ref()
+        self.slots.get(usize::from(slot))?.as_ref()
     }
 
     fn link(&self, slot: u8, station: Mac) -> Option<&Link> {
@@ -232,7 +235,9 @@ impl Radios {
     pub fn cost_to(&self, slot: u8, station: Option<Mac>) -> Option<Airtime> {
         let cost = match station {
             Some(station) => self.link(slot, station)?.cost_to(),
-            None => byte_time(self.readings(slot)?.channel?.basic_bps()),
+            None => {
+                byte_time((self.mcast_bps).or_else(|| self.readings(slot)?.channel?.basic_bps()))
+            }
         };
         cost.map(Airtime)
     }

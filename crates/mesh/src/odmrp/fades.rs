@@ -4,6 +4,9 @@
 //! the longest do. Lost broadcasts alone cannot tell the two apart: beside a busy stream a short link
 //! loses half of them. But a collision takes one direction, and a fade takes both. So the two ends
 //! compare the moments in which they heard no [pulse](super::pulse) from each other.
+//!
+//! On a full channel that fails, but there the collisions themselves tell: the longer a link, the more
+//! of the stations that one end hears are hidden from the other.
 
 use std::time::Duration;
 
@@ -27,6 +30,16 @@ const CREDIT: f32 = 50.0;
 /// the share, since a first short fade foretells longer ones.
 const OUTAGE: f32 = 400.0;
 pub const MAX_PRICE: f32 = 150.0;
+/// The price of a link on which a pulse and its answer get through once in e times. It goes by the
+/// square of the e-folds, so that two short hops cost less than one long one (`n-briefing`).
+const COLLISIONS: f32 = 10.0;
+/// The slots in which all but 1/e of the count of pulses is forgotten.
+const COUNT_MEMORY: f32 = 300.0;
+/// The pulses that a new link is taken to have owed, and to have delivered.
+const UNPROVEN: [f32; 2] = [8.0, 4.8];
+/// Collisions come in bursts, which pass for fades. Those count for half where the better links lose
+/// so many e-folds.
+const HALF_TRUSTED: f32 = 0.7;
 /// A link that loses less in both directions, for so many slots, is as good as a cable.
 const CLEAN: (f32, f32) = (0.02, 10.0);
 /// A link that loses more in both directions is in doubt for its first so many slots.
@@ -65,12 +78,16 @@ pub struct Own {
     pub pulsing: u32,
     pub calling: u32,
     pub gap: u32,
+    /// The [`Link::hazard`] of its better links, which says how full the channel is.
+    pub hazard: f32,
 }
 
 /// What is known of the link from one neighbour.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Fades {
     pub price: u32,
+    /// The price of its loss, once pulses measure it.
+    pub collisions: Option<u32>,
     /// For how many of its pulses it has now been silent. It may be lost, or only stuck.
     pub overdue: u32,
 }
@@ -93,6 +110,8 @@ pub struct Link {
     /// Slots, with old ones fading.
     watched: f32,
     faded: f32,
+    /// The pulses that were due, and those that came: here, and at the far end.
+    counts: [[f32; 2]; 2],
 }
 
 impl Link {
@@ -142,6 +161,12 @@ impl Link {
             let share = (!heard & watched).count_ones() as f32 / watched.count_ones().max(1) as f32;
             *mean += gain * (share - *mean);
         }
+        let kept = (-(news as f32) / COUNT_MEMORY).exp();
+        let ends = [(history, beat.gap), (beat.history, own.gap)];
+        for ([due, came], (heard, gap)) in self.counts.iter_mut().zip(ends) {
+            *due = *due * kept + news as f32 / gap as f32;
+            *came = *came * kept + (heard & lowest(news) << 1).count_ones() as f32;
+        }
         let kept = (-(news as f32) / MEMORY.0).exp();
         *self = Self {
             heard: now,
@@ -152,9 +177,17 @@ impl Link {
             offset: offset.wrapping_sub(late),
             judged: sent,
             lost: self.lost,
+            counts: self.counts,
             watched: self.watched * kept + news as f32,
             faded: self.faded * kept * self.kept(now) + faded as f32,
         };
+    }
+
+    /// The e-folds that it loses there and back, if so many more pulses are `owed`.
+    pub fn hazard(&self, owed: u32) -> f32 {
+        let tries =
+            |[due, came]: [f32; 2]| (due + owed as f32 + UNPROVEN[0]) / (came + UNPROVEN[1]);
+        self.counts.iter().map(|it| tries(*it).ln().max(0.0)).sum()
     }
 
     pub fn is_clean(&self) -> bool {
@@ -167,9 +200,14 @@ impl Link {
 
     pub fn fades(&self, now: Duration, own: Own) -> Fades {
         let share = self.faded * self.kept(now) / (self.watched + CREDIT);
+        let trust = 1.0 / (1.0 + (own.hazard / HALF_TRUSTED).powi(2));
+        let owed = |since| self.due([since, now], own) / self.gap.max(own.gap);
+        let collisions = COLLISIONS * self.hazard(owed(self.heard)).powi(2);
+        let is_measured = self.watched > 0.0 && self.kept(now) > 0.5 || own.calling > 0;
         Fades {
-            price: (OUTAGE * share.sqrt()).min(MAX_PRICE) as u32,
-            overdue: self.due([self.alive, now], own) / self.gap.max(own.gap),
+            price: (OUTAGE * trust * share.sqrt()).min(MAX_PRICE) as u32,
+            collisions: is_measured.then_some(collisions.min(MAX_PRICE) as u32),
+            overdue: owed(self.alive),
         }
     }
 }
@@ -178,14 +216,15 @@ impl Link {
 mod tests {
     use super::*;
 
-    /// The price after ten seconds. `lost` says by slot which ends miss their pulse, and `waits` for
+    /// The prices after ten seconds. `lost` says by slot which ends miss their pulse, and `waits` for
     /// how many slots the neighbour's has been queued.
-    fn price(lost: impl Fn(u32) -> [bool; 2], waits: impl Fn(u32) -> u32) -> u32 {
+    fn prices(lost: impl Fn(u32) -> [bool; 2], waits: impl Fn(u32) -> u32) -> Fades {
         let (mut link, mut history) = (Link::default(), 0);
         let own = |slot| Own {
             pulsing: slot,
             calling: slot,
             gap: 1,
+            hazard: 0.0,
         };
         for slot in 0..200 {
             let [here, there] = lost(slot);
@@ -201,7 +240,19 @@ mod tests {
                 link.hear(SLOT * arrives, beat, own(arrives));
             }
         }
-        link.fades(SLOT * 200, own(200)).price
+        link.fades(SLOT * 200, own(200))
+    }
+
+    fn price(lost: impl Fn(u32) -> [bool; 2], waits: impl Fn(u32) -> u32) -> u32 {
+        prices(lost, waits).price
+    }
+
+    #[test]
+    fn two_links_that_lose_a_quarter_cost_less_than_one_that_loses_half() {
+        let losing = |one_in| prices(|slot| [0, 1].map(|end| slot % one_in == end), |_| 0);
+        let [short, long] = [4, 2].map(|one_in| losing(one_in).collisions.unwrap());
+        assert!(short > 0 && 4 * short < long, "{short} and {long}");
+        assert_eq!(prices(|_| [false; 2], |_| 0).collisions, Some(0));
     }
 
     #[test]

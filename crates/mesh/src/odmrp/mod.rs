@@ -169,6 +169,11 @@ impl Odmrp {
         self.copied = groups;
     }
 
+    /// Says which groups are so heavy that a move costs them frames.
+    pub fn set_heavy(&mut self, is_heavy: impl Fn(IpAddr) -> bool) {
+        (self.trees.iter_mut()).for_each(|(id, tree)| tree.is_heavy = is_heavy(id.group));
+    }
+
     /// Names the groups that this node should take from a second neighbour as well.
     pub fn set_second_paths(&mut self, groups: &BTreeSet<IpAddr>) {
         for (id, tree) in &mut self.trees {

@@ -97,7 +97,8 @@ impl Offer {
     }
 
     fn loss_cost(&self) -> u32 {
-        (-self.delivery.log2() * HALVING).round() as u32
+        let by_adverts = (-self.delivery.log2() * HALVING).round() as u32;
+        self.fades.collisions.unwrap_or(by_adverts)
     }
 
     /// About how far chance alone moves the link's price.

@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+/// Between the adverts of any node while its links are measured. A price that is out of date would
+/// look the cheapest.
+pub const MEASURING: Duration = Duration::from_secs(1);
 /// Between the adverts of a source or a relay, whose silence must be noticed soon.
 pub const BRISK: Duration = Duration::from_secs(2);
 /// Between the adverts of a member.

@@ -15,8 +15,9 @@ use crate::units::Airtime;
 
 /// The most slots between two pulses.
 const MAX_GAP: u32 = 4;
-/// The share of the air that the pulses of all routers in range may take, and the bytes of one.
-const AIR: f32 = 0.03;
+/// The share of the air that the pulses of all routers in range may take, and the bytes of one. They
+/// cost far more than that, by what they collide with (`n-briefing`).
+const AIR: f32 = 0.015;
 const BYTES: f32 = 120.0;
 /// Broadcasts below 3 Mbit/s leave no room for enough of them.
 const DEAR: Airtime = Airtime(8.0 / 3e6);
@@ -69,6 +70,15 @@ pub struct Pulses {
     promised: u8,
     /// The price that most links exceed. It comes of a crowded channel here, and not of their fades.
     floor: u32,
+    /// The same of their hazards.
+    hazard: f32,
+}
+
+/// The figure that seven in ten exceed.
+fn least_of_most(figures: impl Iterator<Item = f32>) -> f32 {
+    let mut figures = Vec::from_iter(figures);
+    figures.sort_by(f32::total_cmp);
+    *figures.get(figures.len() * 3 / 10).unwrap_or(&0.0)
 }
 
 impl Pulses {
@@ -96,6 +106,7 @@ impl Pulses {
             pulsing: slots(now.saturating_sub(self.since)) * u32::from(self.promised > 0),
             calling: ends.map_or(0, |ends| slots(now + CALL - ends)),
             gap: self.gap.max(1),
+            hazard: self.hazard,
         }
     }
 
@@ -117,13 +128,9 @@ impl Pulses {
             self.end_call(now);
         }
         let own = self.own(now);
-        let mut prices = Vec::from_iter(
-            self.neighbors
-                .values()
-                .map(|it| it.link.fades(now, own).price),
-        );
-        prices.sort_unstable();
-        self.floor = *prices.get(prices.len() * 3 / 10).unwrap_or(&0);
+        let links = || self.neighbors.values().map(|it| it.link);
+        self.floor = least_of_most(links().map(|it| it.fades(now, own).price as f32)) as u32;
+        self.hazard = least_of_most(links().map(|it| it.hazard(0)));
         let seconds = BYTES * cost.0 * (1 + self.neighbors.len()) as f32 / AIR;
         self.gap = ((seconds / SLOT.as_secs_f32()).round() as u32).min(MAX_GAP);
     }

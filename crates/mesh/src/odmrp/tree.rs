@@ -11,7 +11,7 @@ use super::advert::{Advert, Tag, TreeId, is_newer};
 use super::children::Children;
 use super::fades::Fades;
 use super::offer::{DOUBLING, LAST_RESORT, LOW_HOLD, MAX_OFFERS, Offer, RELAY};
-use super::pace::{BRISK, CALM, IDLE, Pace, REPEATS, STEADY};
+use super::pace::{BRISK, CALM, IDLE, MEASURING, Pace, REPEATS, STEADY};
 use super::pulse::Pulses;
 use super::second::Second;
 
@@ -37,11 +37,12 @@ const ALARM: Duration = Duration::from_secs(7);
 const REVIEW: Duration = Duration::from_secs(4);
 /// What a move must save beyond the noise in the link's price. Saving a relay is enough.
 const MARGIN: u32 = RELAY * 3 / 4;
-/// The same where the stream comes as copies. Collisions cost those nothing, and a move costs frames
-/// while the radio finds the new link's bit rate.
+/// The same where a heavy stream comes as copies. A move costs it frames, while the radio finds the
+/// new link's bit rate.
 const COPIED_MARGIN: u32 = 2 * RELAY;
-/// A link whose fades cost so much is left at once, for that saving.
-const FADING: u32 = 4 * RELAY;
+/// A link is left at once if its fades cost so much, or so much with its collisions. A light stream
+/// of copies leaves at any fade.
+const POOR: [u32; 2] = [4 * RELAY, 8 * RELAY];
 /// A neighbour that owes so many pulses is not joined, and an upstream that does is left.
 const OVERDUE: [u32; 2] = [8, 15];
 /// What such silence adds to its price.
@@ -81,6 +82,9 @@ pub struct Tree {
     pub wants_second: bool,
     /// Whether this node is configured to relay the group.
     pub fixed: bool,
+    /// Whether the stream is so fast that a new link carries it only once the radio has found its rate.
+    pub is_heavy: bool,
+    is_measuring: bool,
     /// When this node heard that the stream had begun, or resumed.
     pub began: Duration,
     tag: Tag,
@@ -116,6 +120,8 @@ impl Tree {
             member,
             wants_second: false,
             fixed: false,
+            is_heavy: false,
+            is_measuring: false,
             began: now,
             tag,
             round: first.round,
@@ -205,6 +211,7 @@ impl Tree {
     }
 
     pub fn price_fades(&mut self, now: Duration, pulses: &Pulses) {
+        self.is_measuring = pulses.deadline().is_some();
         for (&key, offer) in &mut self.offers {
             offer.fades = pulses.fades(now, key);
         }
@@ -399,13 +406,19 @@ impl Tree {
         let asking = self.is_asking();
         let fades = self.chosen().map(|offer| offer.fades).unwrap_or_default();
         let is_copied = self.chosen().is_some_and(|offer| offer.advert.copies);
+        let is_dear = is_copied && self.is_heavy;
+        let saving = if is_dear { COPIED_MARGIN } else { MARGIN };
+        let saving = saving + self.chosen().map_or(0, Offer::noise);
+        let is_poor = fades.price >= if is_copied && !is_dear { 1 } else { POOR[0] }
+            || fades.price + fades.collisions.unwrap_or(0) >= POOR[1]
+            || fades.overdue >= OVERDUE[1];
         let margin = if !joined {
             1
-        } else if fades.price >= FADING || fades.overdue >= OVERDUE[1] {
-            COPIED_MARGIN + self.chosen().map_or(0, Offer::noise)
+        } else if is_poor {
+            saving
         } else if now >= self.review && !asking && !(is_copied && self.is_moving(now)) {
             self.review = now + REVIEW.mul_f32(0.5 + rng.f32());
-            (if is_copied { COPIED_MARGIN } else { MARGIN }) + self.chosen().map_or(0, Offer::noise)
+            saving
         } else {
             LAST_RESORT / 2
         };
@@ -470,6 +483,7 @@ impl Tree {
         let beat = match (self.relaying, self.needed) {
             _ if calm => CALM,
             _ if self.fixed => IDLE,
+            _ if self.is_measuring => MEASURING,
             (true, _) => BRISK,
             (_, true) => STEADY,
             _ => IDLE,

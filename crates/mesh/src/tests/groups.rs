@@ -63,6 +63,7 @@ fn a_light_group_is_spared_unless_its_bytes_cost_more_air_than_the_subjects() {
                 rate: Rate(VIDEO_RATE),
                 cost: None,
                 is_group: subject_is_group,
+                is_copied: false,
             },
             subject: VIDEO,
             ..Complaint::blank(Cause::Queue, SENDER, None)

@@ -321,6 +321,7 @@ fn a_report_has_the_documented_bytes() {
             rate: Rate(16384.0),
             cost: Some(Airtime(1.0 / 4096.0)),
             is_group: true,
+            is_copied: false,
         },
         spare_hops: 2,
         headroom: 2.0,

@@ -52,6 +52,14 @@ fn busy(n: u64) -> Station {
 }
 
 #[test]
+fn a_set_mcast_rate_prices_broadcasts_on_any_port() {
+    let mut radios = Radios::default();
+    assert_eq!(radios.cost_to(0, None), None);
+    radios.mcast_bps = Some(24_000_000);
+    assert_eq!(radios.cost_to(0, None), Some(Airtime(8.0 / 24e6)));
+}
+
+#[test]
 fn a_byte_is_priced_by_the_best_that_the_driver_counts() {
     type Row = (&'static str, fn(u64) -> Station, Option<f32>);
     let rows: [Row; 10] = [
