@@ -27,6 +27,8 @@ pub enum Task {
     Scorecard(model::scorecard::Args),
     /// Find, in virtual time, the best that fixed thinning can do for a scene
     Best(model::best::Args),
+    /// Find, in virtual time, the fastest camera that a group can carry, by FairCast and by its peers
+    Peers(model::peers::Args),
     /// Compare FairCast with plain Linux on random meshes, in virtual time
     Survey(model::survey::Args),
 }
@@ -37,6 +39,7 @@ impl Task {
             Self::Model(args) => model::run(args),
             Self::Scorecard(args) => model::scorecard::run(args),
             Self::Best(args) => model::best::run(args),
+            Self::Peers(args) => model::peers::run(args),
             Self::Survey(args) => model::survey::run(args),
         }
     }

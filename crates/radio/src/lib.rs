@@ -21,7 +21,7 @@ mod station;
 
 pub use airtime::Airtime;
 pub use frame::{Frame, Node};
-pub use phy::{Quirks, Settings, Standard};
+pub use phy::{MCAST_RATES, Quirks, Settings, Standard};
 pub use radio::{Arrival, Radio, Site};
 
 /// A time since the start, or a duration.

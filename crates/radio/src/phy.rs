@@ -36,6 +36,8 @@ pub struct Quirks {
     pub no_priority: bool,
     /// RTS and CTS go before all unicast.
     pub rts: bool,
+    /// Mbit/s of broadcasts, on 802.11n: one of [`MCAST_RATES`].
+    pub mcast_mbps: Option<u8>,
 }
 
 /// Mbit/s of MCS 0 to 7, and the signal-to-noise ratio in dB at which each loses half its frames.
@@ -49,6 +51,8 @@ const HT_RATES: [(f64, f64); 8] = [
     (58.5, 17.8),
     (65.0, 19.0),
 ];
+/// Mbit/s of 802.11a, each with the modulation and coding of the MCS in its place.
+pub const MCAST_RATES: [u8; 7] = [6, 12, 18, 24, 36, 48, 54];
 /// Per dB. A coded frame goes from 2% to 98% of success within 2 dB.
 const STEEPNESS: f64 = 4.0;
 /// 802.11b's Mbit/s, and a and b of its chance of a bit error, a * exp(-b * signal / noise): exact
@@ -151,8 +155,9 @@ pub(crate) struct Phy {
     /// The weakest preamble that a receiver locks on to.
     pub sensitivity_dbm: f64,
     pub fading_db: f64,
-    /// For broadcast.
+    /// For RTS and CTS.
     pub basic: Rate,
+    pub broadcast: Rate,
     /// What unicast may choose from, slowest first.
     pub rates: Vec<Rate>,
 }
@@ -185,6 +190,7 @@ impl Settings {
                     sensitivity_dbm: self.carrier_sense_dbm,
                     fading_db,
                     basic,
+                    broadcast: basic,
                     rates: rates.iter().map(rate).collect(),
                 }
             }
@@ -207,6 +213,7 @@ impl Settings {
                     sensitivity_dbm: -82.0,
                     fading_db: 0.0,
                     basic: Rate::dsss(1.0),
+                    broadcast: Rate::dsss(1.0),
                     rates: vec![rate],
                 }
             }
@@ -224,6 +231,14 @@ const WAVELENGTH_METRES: f64 = 0.1243;
 const ANTENNA_METRES: f64 = 1.5;
 
 impl Phy {
+    pub fn with(mut self, quirks: Quirks) -> Self {
+        let is_set = |(mbps, _): &(u8, _)| Some(*mbps) == quirks.mcast_mbps;
+        if let Some((mbps, (_, db))) = MCAST_RATES.into_iter().zip(HT_RATES).find(is_set) {
+            self.broadcast = Rate::ofdm(mbps.into(), self.basic.preamble / MICROSECOND, db);
+        }
+        self
+    }
+
     /// How long an RTS lasts, and a CTS.
     pub fn handshake(&self) -> [Nanos; 2] {
         [20, 14].map(|bytes| self.basic.preamble + self.basic.airtime(bytes))

@@ -85,7 +85,7 @@ impl Radio {
     }
 
     pub fn with_quirks(settings: &Settings, quirks: Quirks, sites: &[Site], seed: u64) -> Self {
-        let (phy, nodes) = (settings.phy(), sites.len());
+        let (phy, nodes) = (settings.phy().with(quirks), sites.len());
         let places: Vec<_> = sites.iter().map(|site| site.position).collect();
         let station = |_| Station::new(settings.standard, quirks, &phy, nodes);
         Self {
@@ -145,7 +145,7 @@ impl Radio {
     /// The bit rate at which `from` now sends to a station, or for `None` to all.
     pub fn bps(&self, from: Node, to: Option<Node>) -> u64 {
         let unicast = |to| &self.phy.rates[self.stations[from].rate_to(to)];
-        (to.map_or(&self.phy.basic, unicast).mbps * 1e6) as u64
+        (to.map_or(&self.phy.broadcast, unicast).mbps * 1e6) as u64
     }
 
     /// The mean signal of one station at another.

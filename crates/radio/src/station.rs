@@ -72,7 +72,7 @@ impl Queue {
     fn refill(&mut self, now: Nanos, phy: &Phy, links: &[RateControl]) {
         loop {
             let airtime = self.sessions.iter().map(|(to, session)| {
-                let rate = to.map_or(&phy.basic, |to| &phy.rates[links[to].best()]);
+                let rate = to.map_or(&phy.broadcast, |to| &phy.rates[links[to].best()]);
                 rate.airtime(session.bytes)
             });
             let next = match (&mut self.backlog, airtime.sum::<Nanos>()) {
@@ -191,7 +191,7 @@ impl Station {
             .and_then(|link| link.probe(rng));
         let usual = link.map_or(0, |link| link.after(tries.max(backoff.failures)));
         let rate_index = probe.unwrap_or(usual);
-        let rate = to.map_or(phy.basic, |_| phy.rates[rate_index]);
+        let rate = to.map_or(phy.broadcast, |_| phy.rates[rate_index]);
         let aggregates = backoff.category.aggregates && to.is_some() && probe.is_none();
         self.exchange.insert(Exchange {
             queue: index,

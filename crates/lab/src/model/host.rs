@@ -89,6 +89,7 @@ impl Host {
         let mut router = Router::new(starts + skew, agents.law, agents.mode, rng.u64(..));
         router.set_on_demand(true);
         router.set_classes(classes);
+        router.set_mcast_rate((scene.radio.quirks.mcast_mbps).map(|it| 1_000_000 * u64::from(it)));
         let interface = Interface {
             mac: mac(node),
             mtu: MTU,

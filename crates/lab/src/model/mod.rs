@@ -11,6 +11,7 @@ mod host;
 mod jobs;
 mod kernel;
 mod motion;
+pub mod peers;
 mod routes;
 mod run;
 pub mod scorecard;

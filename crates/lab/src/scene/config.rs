@@ -53,6 +53,13 @@ impl Scene {
     /// If `blind`, its only class keeps the daemons from reading any payload.
     pub fn daemon_config(&self, blind: bool) -> toml::Table {
         let mut config = self.config.clone();
+        if let Some(mbps) = self.radio.quirks.mcast_mbps
+            && let Some(multicast) = (config.entry("multicast"))
+                .or_insert(toml::Table::new().into())
+                .as_table_mut()
+        {
+            multicast.insert("mcast_rate".into(), (1000 * i64::from(mbps)).into());
+        }
         if blind {
             config.extend(toml::toml! { class = [{ payload = "opaque" }] });
         }
@@ -61,7 +68,9 @@ impl Scene {
 
     /// What [`Self::daemon_config`] means to a kernel.
     pub fn classes(&self, blind: bool) -> Result<Classes> {
-        let config = self.daemon_config(blind).try_into::<Config>();
+        let mut config = self.daemon_config(blind);
+        config.retain(|key, _| key != "multicast" || self.config.contains_key(key));
+        let config = config.try_into::<Config>();
         let config = config.context("only `cargo xtask lab` can run this scene's config")?;
         let mut classes = Classes::default();
         for ((slot, class), number) in classes.list.iter_mut().zip(&config.class).zip(1..) {

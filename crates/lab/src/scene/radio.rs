@@ -1,7 +1,7 @@
 //! A scene's `[radio]`.
 
 use anyhow::{Error, Result, bail, ensure};
-use faircast_radio::{Quirks, Settings, Standard};
+use faircast_radio::{MCAST_RATES, Quirks, Settings, Standard};
 use serde::Deserialize;
 
 use super::Scene;
@@ -52,6 +52,7 @@ struct Table {
     mcs: Option<toml::Value>,
     speed: Option<f64>,
     fading_db: Option<f64>,
+    mcast_mbps: Option<u8>,
 }
 
 impl Radio {
@@ -87,6 +88,7 @@ impl TryFrom<Table> for Radio {
                 no_ecn: table.ecn == Some(false),
                 no_priority: table.priority == Some(false),
                 rts: table.rts == Some(true),
+                mcast_mbps: table.mcast_mbps,
             },
         })
     }
@@ -97,6 +99,10 @@ impl Table {
         ensure!(
             self.mcs.is_none() && self.speed.is_none() && self.fading_db.is_none(),
             "mcs, speed and fading_db need standard = \"n\""
+        );
+        ensure!(
+            self.mcast_mbps.is_none(),
+            "mcast_mbps needs standard = \"n\""
         );
         let (Some(mbps), Some(queue)) = (self.mbps, self.queue) else {
             bail!("802.11b needs both mbps and queue");
@@ -128,6 +134,10 @@ impl Table {
         ensure!(
             (0.0..=20.0).contains(&fading_db),
             "set fading_db between 0 and 20"
+        );
+        ensure!(
+            self.mcast_mbps.is_none_or(|it| MCAST_RATES.contains(&it)),
+            "set mcast_mbps to one of {MCAST_RATES:?}"
         );
         Ok(Standard::N {
             mcs,
