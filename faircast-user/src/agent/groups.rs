@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
+use faircast_common::Mac;
 use faircast_common::control::{ENTERED, MAX_SOURCES, Port as KernelPort, STUCK};
 use faircast_common::fan::{Fan, FanKey};
 use faircast_common::tuple;
@@ -22,6 +23,10 @@ use crate::snapshot;
 const SOURCE_LIFE: Duration = Duration::from_secs(2);
 /// And as having been sent with a TTL of 1: long enough for a beacon to be noticed.
 const STUCK_LIFE: Duration = Duration::from_secs(60);
+/// A router at the edge of the range is often forgotten as a neighbour. For so long after that, its
+/// joins are not taken for a plain host's.
+const ROUTER_LIFE: Duration = Duration::from_secs(120);
+const MAX_ROUTERS: usize = 1024;
 
 /// What this node does for one group.
 #[derive(Clone, Copy, Debug, Default)]
@@ -46,6 +51,8 @@ pub struct Groups {
     pub lifted: BTreeMap<[u32; 4], u8>,
     /// `None` where the kernel refused.
     bystanders: BTreeMap<Link, Option<Bystanders>>,
+    /// When each was last a neighbour.
+    routers: BTreeMap<Mac, Duration>,
     roles: BTreeMap<IpAddr, Roles>,
     links: Vec<Link>,
     on_demand: bool,
@@ -71,6 +78,7 @@ impl Groups {
             !port.has(KernelPort::ETHERNET) || port.has(KernelPort::BRIDGED)
         };
         let plain_members = self.plain_members(now, router);
+        router.set_mcast_rate(config.mcast_rate.map(|kbps| 1000 * u64::from(kbps)));
         router.set_groups(Setting {
             members: listeners.keys().copied().collect(),
             fixed: config.relay.iter().map(|group| group.0).collect(),
@@ -110,10 +118,13 @@ impl Groups {
         }
     }
 
-    /// Asks on each mesh link where this router is, or may soon be, the first to send copies.
+    /// Asks on each mesh link where this router sends copies, or may soon.
     fn plain_members(&mut self, now: Duration, router: &Router) -> BTreeSet<(IpAddr, u8)> {
+        let is_full = self.routers.len() >= MAX_ROUTERS;
+        (self.routers).retain(|_, seen| !is_full && now < *seen + ROUTER_LIFE);
+        (self.routers).extend(router.peers().map(|(key, _)| (key.mac, now)));
         let offered = router.on_demand().into_iter().flat_map(Odmrp::offered);
-        let offered = Vec::from_iter(offered);
+        let offered = Vec::from_iter(offered.chain(router.forwarding()));
         let may_copy = |link: &Link| {
             let ways = offered
                 .iter()
@@ -129,7 +140,7 @@ impl Groups {
             let open = || Bystanders::new(link.ifindex).ok();
             if let Some(hosts) = self.bystanders.entry(link).or_insert_with(open) {
                 hosts.poll(now, |mac| {
-                    router.is_own(mac) || router.peers().any(|(key, _)| key.mac == mac)
+                    router.is_own(mac) || self.routers.contains_key(&mac)
                 });
                 members.extend(hosts.groups().map(|group| (group, link.slot)));
             }

@@ -14,6 +14,8 @@ use super::settings::Config;
 use super::text::is_special;
 use crate::transport::Relays;
 
+/// Kbit/s: from the slowest of 802.11ah to well beyond any that a driver takes.
+const MCAST_RATES: std::ops::RangeInclusive<u32> = 150..=1_000_000;
 /// Without it nothing calls the code of the streams and gateways, and the linker leaves that out.
 pub const HOSTS_STREAMS: bool = cfg!(feature = "agent");
 
@@ -97,6 +99,14 @@ impl Config {
             "multicast.any_ttl",
             "groups with any TTL",
         )?;
+        if let Some(rate) = (self.multicast.mcast_rate).filter(|it| !MCAST_RATES.contains(it)) {
+            let message = format!(
+                "mcast_rate is {rate}; give it in kbit/s, from {} to {}, such as 24000",
+                MCAST_RATES.start(),
+                MCAST_RATES.end()
+            );
+            return Err(Fault::new("multicast.mcast_rate", message));
+        }
         self.check_classes()?;
         // Reading a pipe could hold up a reload for ever.
         if let Some(path) = self.key_files().find(|path| is_special(path)) {

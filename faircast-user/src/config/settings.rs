@@ -51,6 +51,8 @@ pub struct Multicast {
     pub relay: BTreeSet<Group>,
     pub any_ttl: BTreeSet<Group>,
     pub lan: Vec<String>,
+    /// Kbit/s, as in OpenWrt's wireless config.
+    pub mcast_rate: Option<u32>,
 }
 
 impl Default for Multicast {
@@ -60,6 +62,7 @@ impl Default for Multicast {
             relay: BTreeSet::new(),
             any_ttl: BTreeSet::new(),
             lan: Vec::new(),
+            mcast_rate: None,
         }
     }
 }

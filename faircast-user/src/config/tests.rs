@@ -119,6 +119,7 @@ fn each_mistake_gets_one_line_that_names_it() {
         ("tolerance = 30", "share from 0 to 1"),
         ("tolerance = nan", "share from 0 to 1"),
         ("max_flows = 0", "from 1 to"),
+        ("multicast.mcast_rate = 24", "in kbit/s"),
         ("interfaces = ['a', 'a']", "named twice"),
         ("interfaces = ['']", "cannot be the name"),
         ("[multicast]\nrelay = ['224.0.0.251']", "link-local"),

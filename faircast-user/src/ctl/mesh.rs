@@ -119,7 +119,10 @@ pub fn graph(graph: &Graph) -> String {
 
 const HOPS: &[Column<Hop>] = &[
     ("ROUTER", |h| h.label.clone()),
-    ("FROM", |h| or_dash(h.from.as_ref())),
+    ("FROM", |h| match (&h.from, &h.sent_as) {
+        (Some(from), Some(way)) => format!("{from} ({way})"),
+        (from, _) => or_dash(from.as_ref()),
+    }),
     (">LOSS", |h| or_dash(h.loss.map(percent))),
     (">DELAY", |h| or_dash(h.delay_ms.map(millis))),
     (">TAKES", |h| or_dash(h.taken.map(percent))),

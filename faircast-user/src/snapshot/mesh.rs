@@ -151,6 +151,8 @@ pub struct Hop {
     /// The share of what reaches this router that it drops.
     pub taken: Option<f32>,
     pub asked_by: Option<String>,
+    /// How a group crosses the hop: `copies` or `broadcast`.
+    pub sent_as: Option<String>,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]

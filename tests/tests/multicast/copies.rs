@@ -67,6 +67,27 @@ fn whoever_cannot_ask_for_a_copy_gets_a_broadcast() -> Result<()> {
 }
 
 #[test]
+fn a_plain_host_beside_a_relay_gets_a_broadcast() -> Result<()> {
+    let mut mesh = Mesh::radio(&FORK)?;
+    (mesh.nodes[..3].iter_mut()).try_for_each(|node| node.start("", &[]))?;
+    for group in GROUPS {
+        let host = Member::join(&mesh.nodes[3], group)?;
+        let _stream = Sender::new(&mesh.nodes[0], group, 16)?.stream(200);
+        let child = Member::join(&mesh.nodes[2], group)?;
+        wait_within("a broadcast", PROMPT, || {
+            Ok(mesh.nodes[1].group(group)?["branches"][0]["why"] == "bystanders")
+        })?;
+        Sender::new(&mesh.nodes[0], group, 16)?.delivers(&numbered(100, 200), &[&child, &host])?;
+        wait_within("the trace", PROMPT, || {
+            let hops = mesh.nodes[0].query(&format!("trace {group}"))?["hops"].take();
+            let ways = [0, 1, 2].map(|hop| hops[hop]["sent_as"].as_str());
+            Ok(ways == [None, Some("copies"), Some("broadcast")])
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
 fn a_source_whose_daemon_is_killed_broadcasts() -> Result<()> {
     let mut mesh = Mesh::radio(&[(0, 1), (0, 2)])?.start("", &[])?;
     let _stream = Sender::new(&mesh.nodes[0], V4, 16)?.stream(200);
@@ -112,5 +133,9 @@ fn a_ttl_of_1_crosses_a_router_only_in_a_listed_group() -> Result<()> {
     let stuck = |group| anyhow::Ok(mesh.nodes[0].group(group)?["ttl_1"].take());
     assert_eq!([stuck(listed)?, stuck(other)?], [json!(false), json!(true)]);
     assert!(!mesh.nodes[1].has_role(other, "relay")?);
+    let findings = mesh.nodes[0].doctor()?;
+    let blames =
+        |group| findings.contains(&format!("packets for {group} are sent with a TTL of 1"));
+    assert!(blames(other) && !blames(listed), "{findings}");
     Ok(())
 }

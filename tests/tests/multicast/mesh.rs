@@ -83,10 +83,25 @@ impl Node {
         daemon.process.stop().map(drop)
     }
 
+    fn daemon(&self) -> Result<&Daemon> {
+        self.daemon.as_ref().context("no daemon runs")
+    }
+
+    pub fn query(&self, view: &str) -> Result<Value> {
+        self.daemon()?.query(view)
+    }
+
+    /// The findings of `faircastctl doctor`, whatever its verdict.
+    pub fn doctor(&self) -> Result<String> {
+        let mut command = self.netns.command(binaries::path("faircastctl")?);
+        command.arg("--socket").arg(self.daemon()?.socket());
+        let output = command.args(["doctor", "--json"]).output()?;
+        Ok(String::from_utf8(output.stdout)?)
+    }
+
     /// The group's row in `faircastctl status`, or null.
     pub fn group(&self, group: IpAddr) -> Result<Value> {
-        let daemon = self.daemon.as_ref().context("no daemon runs")?;
-        let status = daemon.query("status")?;
+        let status = self.query("status")?;
         let mut rows = status["groups"].as_array().into_iter().flatten();
         let row = rows.find(|row| row["group"] == group.to_string());
         Ok(row.cloned().unwrap_or_default())

@@ -61,6 +61,7 @@ fn every_option_reaches_the_daemon() -> Result<()> {
         option max_flows 2000
         option fast_path 1
         option on_demand yes
+        option mcast_rate 24000
         option accept_unsigned off
         config class
         option name 'a "b" \ $(c)'
@@ -89,7 +90,7 @@ fn every_option_reaches_the_daemon() -> Result<()> {
     assert_has(&rules, &["device phy0-mesh0\n", "device eth0.5\n"]);
     let expected = r#"
         interfaces = ["phy0-mesh0", "eth0.5"]
-        multicast = { lan = ["br-lan"], relay = ["239.1.2.3"], on_demand = true }
+        multicast = { lan = ["br-lan"], relay = ["239.1.2.3"], on_demand = true, mcast_rate = 24000 }
         key_file = ["/etc/faircast/mesh.key"]
         history = "/etc/faircast/history"
         allow_trials = false

@@ -63,9 +63,15 @@ fn describe(view: &View, meters: Vec<&Meter>, selectors: &[Selector]) -> Vec<See
         .into_iter()
         .map(|meter| seen(view, &context, meter, selectors));
     let mut flows = Vec::from_iter(seen);
+    // A group has a row for each branch. The one that is thinned most stands for them all.
+    flows.sort_by(|a, b| (a.id.cmp(&b.id)).then(b.taken.total_cmp(&a.taken)));
+    flows.dedup_by(|other, kept| {
+        if other.id == kept.id {
+            kept.rate_bps = kept.rate_bps.max(other.rate_bps);
+        }
+        other.id == kept.id
+    });
     flows.sort_by_key(|flow| (u64::MAX - flow.rate_bps, flow.id));
-    // A group has a row for each interface that it leaves by.
-    flows.dedup_by_key(|flow| flow.id);
     flows
 }
 
@@ -139,10 +145,10 @@ fn seen(view: &View, context: &Context, meter: &Meter, selectors: &[Selector]) -
     let known = |mac: Mac| Some(mac).filter(|mac| *mac != [0; 6] && mac[0] & 1 == 0);
     let collides = (router.complaints())
         .any(|c| c.cause == Cause::Collision && c.subject == id && router.is_own(c.origin));
-    let link = router
-        .trunk(meter)
-        .upstream()
-        .and_then(|from| router.health(from));
+    let upstream = router.trunk(meter).upstream();
+    let link = upstream.and_then(|from| router.health(from));
+    let group = row.destination.ip();
+    let is_copied = |from| (router.on_demand()).is_some_and(|it| it.is_copied(group, from));
     let overflows = link.is_some_and(|link| link.lambda > 0.0 && !link.tolerated);
     Seen {
         id,
@@ -171,6 +177,7 @@ fn seen(view: &View, context: &Context, meter: &Meter, selectors: &[Selector]) -
             _ => context.demands.of(meter).map(|owed| owed.to.origin),
         },
         wanted: selectors.iter().any(|selector| selector.matches(tuple)),
+        copied: upstream.filter(|_| meter.is_multicast()).map(is_copied),
         detail: Detail {
             content: row.content,
             ends: meter.slot().is_none(),

@@ -96,6 +96,9 @@ pub struct Seen {
     pub wanted: bool,
     #[serde(deserialize_with = "if_sent")]
     pub detail: Detail,
+    /// Of a group that comes from a neighbour: whether as copies.
+    #[serde(deserialize_with = "if_sent")]
+    pub copied: Option<bool>,
 }
 
 impl Seen {

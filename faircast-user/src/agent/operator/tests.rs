@@ -39,6 +39,7 @@ pub fn seen(id: u32, rate_bps: u64, from: Option<u8>, to: Option<u8>) -> Seen {
         taken: 0.0,
         asked_by: None,
         wanted: id == 1,
+        copied: None,
         detail: Detail {
             ends: to.is_none(),
             ..Detail::default()

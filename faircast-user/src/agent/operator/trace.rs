@@ -295,6 +295,7 @@ pub fn trace(topology: &Topology, selector: Selector) -> Result<Trace> {
             loss: seen.loss,
             delay_ms: seen.delay_ms,
             taken: Some(round(seen.taken)),
+            sent_as: (seen.copied).map(|it| if it { "copies" } else { "broadcast" }.to_owned()),
             asked_by: (seen.asked_by.filter(|_| seen.state < State::Ok))
                 .map(|mac| topology.name(mac)),
             ..Hop::default()

@@ -64,6 +64,7 @@ to_toml() {
 		[ -z "$3" ] || printf 'lan = %s\n' "$(texts "$3")"
 		put "$1" texts relay any_ttl
 		put "$1" switch on_demand
+		put "$1" number mcast_rate
 	)
 	config_get include "$1" include /dev/null
 	# TOML lets a table be opened only once, so these keys join the included one.

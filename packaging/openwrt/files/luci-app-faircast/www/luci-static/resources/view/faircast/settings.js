@@ -48,6 +48,8 @@ function mainSection(map, links) {
 	add = tab('multicast', _('Multicast'));
 	add(form.Flag, 'on_demand', _('Relay on demand'), _('Carry a group to where it has listeners.'), { default: '1' });
 	add(form.DynamicList, 'relay', _('Groups to relay always'), null, { datatype: 'ipaddr' });
+	add(form.Value, 'mcast_rate', _('Multicast rate'),
+		_('In kbit/s, if the mesh radios have one set.'), { datatype: 'range(150,1000000)' });
 	add(form.DynamicList, 'lan', _('LANs'), _('Where groups have their senders and listeners.'), { values: links });
 
 	add = tab('advanced', _('Advanced'));
