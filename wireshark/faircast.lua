@@ -59,6 +59,7 @@ local c = fields("faircast.complaint.", {
     { "subject", "uint32", "Subject", base.HEX },
     { "origin", "ether", "Origin" },
     { "address", "ipv4", "Address" },
+    { "copies", "bool", "The subject goes by copies", 8, nil, 0x80 },
     { "only_senders", "bool", "Only for the subject's senders", 8, nil, 0x40 },
     { "stream", "bool", "The subject keeps a pace", 8, nil, 0x20 },
     { "group", "bool", "The subject is a group", 8, nil, 0x10 },
@@ -250,7 +251,7 @@ local function complaint(r)
     r:field(c.origin, 6)
     if r:left() >= 4 then r:field(c.address, 4) end
     if r:left() >= 3 then
-        r:bits(c.only_senders, c.stream, c.group, c.spare_hops)
+        r:bits(c.copies, c.only_senders, c.stream, c.group, c.spare_hops)
         r:field(c.headroom, 1, function(n) return string.format("%.2f times", 2 ^ (n / 8)) end)
         r:field(c.link_rate, 1, function(n) return n == 0 and "unknown" or rate(n + 32) end)
     end

@@ -158,8 +158,8 @@ fn records() -> Vec<((u8, Vec<u8>), &'static str)> {
             (kind::COMPLAINT, complaint.encode()),
             "complaint.cause=2 complaint.hops=3 complaint.sequence=7 complaint.lambda=65535 \
              complaint.rate=80 complaint.subject=0xdeadbeef complaint.origin=02:00:00:00:00:09 \
-             complaint.address=10.0.0.9 complaint.only_senders=0 complaint.stream=0 \
-             complaint.group=1 complaint.spare_hops=2 \
+             complaint.address=10.0.0.9 complaint.copies=0 complaint.only_senders=0 \
+             complaint.stream=0 complaint.group=1 complaint.spare_hops=2 \
              complaint.headroom=8 complaint.link_rate=64 ",
         ),
         (
