@@ -105,7 +105,8 @@ impl Queue {
         }
         let error = harm.ln().clamp(ERROR[0], ERROR[1]);
         self.drain = (DRAIN * reading.excess.0).min(MOST_DRAIN);
-        self.shed = (SHED * (reading.excess - SHED_FROM).0).clamp(0.0, MOST_SHED);
+        let shed = (SHED * (reading.excess - SHED_FROM).0).clamp(0.0, MOST_SHED);
+        self.shed = shed * reading.service.min(1.0);
         if harm > ONSET && self.calm < 0.0 {
             self.haste = 1.0;
         }
@@ -145,7 +146,7 @@ impl Queue {
 
     /// Asks only of flows with congestion control.
     pub fn spare_streams(&mut self) {
-        (self.base, self.drain, self.shed) = (self.base.min(0.0), 0.0, 0.0);
+        (self.base, self.drain) = (self.base.min(0.0), 0.0);
     }
 
     /// A rival has gone, and the old level says little about the new.

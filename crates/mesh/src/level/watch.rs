@@ -141,19 +141,18 @@ impl Watch {
             return [None; 2];
         }
         let (queue, ring) = (&self.queue, self.reach.ring);
-        let (level, headroom) = (queue.level(), queue.headroom());
+        let (own_level, headroom) = (queue.own_level(), queue.headroom());
+        // A broadcast that is shed is lost to the neighbours that keep up too, so it never sheds alone.
+        let level = match self.heaviest.load.is_group {
+            true => own_level,
+            false => queue.level(),
+        };
         let others = Complaint {
             hops_left: MAX_HOPS,
             spare_hops: (MAX_HOPS - NEAR) * u8::from(ring == Ring::Near),
             ..(self.heaviest).asks(Request::Yield { level, headroom }, blank)
         };
         let is_alone = queue.is_asking && ring == Ring::Own;
-        // A broadcast that is shed is lost to the neighbours that keep up, too.
-        let own_level = if self.heaviest.load.is_group {
-            level
-        } else {
-            queue.own_level()
-        };
         let is_shedding = own_level > level;
         let request = Request::ThinLink {
             level: own_level.max(self.pause),

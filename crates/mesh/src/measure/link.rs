@@ -23,6 +23,9 @@ pub struct Patience {
     standing: Seconds,
     /// How long a packet may wait on its path.
     late: Seconds,
+    /// A group's tally overtakes what is left of a burst, which then seems lost. So much of the flow's
+    /// time is neither a queue nor a loss (`n-crowd`).
+    burst: Seconds,
 }
 
 impl Patience {
@@ -30,11 +33,13 @@ impl Patience {
     const STEADY: Self = Self {
         standing: Seconds(0.009),
         late: Seconds(0.21),
+        burst: Seconds::ZERO,
     };
     /// Frames come in bursts. CoDel drops from 20 ms, and a frame is of no use after 0.4 s (`n-cameras`).
     const FRAMES: Self = Self {
         standing: Seconds(0.016),
         late: Seconds(0.23),
+        burst: Seconds(0.05),
     };
 
     /// `max_delay` is that of the flow's class.
@@ -52,9 +57,6 @@ impl Patience {
 
 /// The share of what is late from which a queue is worth draining (`n-fast`).
 const KNEE: f32 = 0.4;
-/// A group's tally overtakes what is left of a frame's burst, which then seems lost. So much of the
-/// flow's time is neither a queue nor a loss (`n-crowd`).
-const BURST: Seconds = Seconds(0.05);
 /// The share that a queue may lose (`short-queue`).
 pub const OVERFLOW: f32 = 0.01;
 /// A hop with one part in so many of its path's delay answers for all of it (`grid`).
@@ -77,6 +79,12 @@ struct Sample {
     /// The time since the sample before.
     seconds: Seconds,
     hop: Losses,
+}
+
+impl Sample {
+    fn overtaken(&self) -> Seconds {
+        self.patience.burst * f32::from(self.is_blind)
+    }
 }
 
 /// How the link has fared over the last beat.
@@ -201,7 +209,7 @@ impl Link {
     }
 
     fn judge(&mut self, new: Sample) -> Reading {
-        let (beat, Patience { standing, late }) = (self.beat(), new.patience);
+        let (beat, Patience { standing, late, .. }) = (self.beat(), new.patience);
         let standing = standing + Seconds(self.rate.recip()).min(LONGEST_BEAT * 2.0 / BEAT_PACKETS);
         // Viewers feel the whole path's delay. A hop with little of it leaves that to others.
         let blame = (self.delay * BLAME / self.path.max(Seconds(f32::EPSILON))).min(1.0);
@@ -212,7 +220,7 @@ impl Link {
         let least = delays().fold(delay(&new), Seconds::min) * f32::from(span > beat / 2.0);
         let most = delays().fold(Seconds::ZERO, Seconds::max);
         let growth = (new.path - oldest.path) / span.max(beat / 2.0);
-        let waits = |it: &Sample| it.own > if it.is_blind { BURST } else { standing / 2.0 };
+        let waits = |it: &Sample| it.own > it.overtaken().max(standing / 2.0);
         let has_backlog = self.window.iter().any(waits);
         // What passed for noise came with a queue after all.
         if std::mem::take(&mut self.floor.lowered) > standing {
@@ -250,7 +258,7 @@ impl Link {
     /// The share that the queue has lost: what noise does not explain, by three standard deviations.
     fn overflow(&mut self, new: Sample, recent: Losses, has_backlog: bool) -> f32 {
         let expected = self.noise.share().unwrap_or(0.0) * recent.sent;
-        let overtaken = self.rate * BURST.0 * f32::from(new.is_blind);
+        let overtaken = self.rate * new.overtaken().0;
         let is_more = recent.lost > expected + overtaken + 3.0 * (expected + 0.5).sqrt();
         self.wants_stamps = new.is_blind && is_more;
         if !has_backlog && !self.wants_stamps || recent.lost < expected {

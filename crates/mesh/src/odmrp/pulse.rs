@@ -234,7 +234,11 @@ impl Pulses {
 
     pub fn fades(&self, now: Duration, key: NeighborKey) -> Fades {
         self.neighbors.get(&key).map_or_else(Fades::default, |it| {
-            let mut fades = it.link.fades(now, self.own(now));
+            // The few pulses before a radio shows itself slow would mislead for long.
+            let mut fades = match self.is_off {
+                true => Fades::default(),
+                false => it.link.fades(now, self.own(now)),
+            };
             let short = it.signal_dbm.map_or(0.0, |dbm| WEAK_DBM - dbm);
             fades.price = fades.price.saturating_sub(self.floor)
                 + short.max(0.0).powi(2).min(MAX_PRICE) as u32;
