@@ -120,7 +120,6 @@ impl Groups {
         let Some(odmrp) = odmrp.filter(|it| it.is_copied(group, interval.from)) else {
             return false;
         };
-        odmrp.pulses.vouch(now, interval.from);
         if interval.hop.exceeds(0.0) {
             odmrp.pulses.call(now);
         }

@@ -88,15 +88,12 @@ pub struct Fades {
     pub price: u32,
     /// The price of its loss, once pulses measure it.
     pub collisions: Option<u32>,
-    /// For how many of its pulses it has now been silent. It may be lost, or only stuck.
-    pub overdue: u32,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Link {
-    /// Its last pulse, and its last sign of life.
+    /// Its last pulse.
     pub heard: Duration,
-    pub alive: Duration,
     pub promised: u32,
     gap: u32,
     /// The slots with a pulse, as of the last.
@@ -170,7 +167,6 @@ impl Link {
         let kept = (-(news as f32) / MEMORY.0).exp();
         *self = Self {
             heard: now,
-            alive: now,
             promised: beat.promised,
             gap: beat.gap,
             history,
@@ -201,13 +197,12 @@ impl Link {
     pub fn fades(&self, now: Duration, own: Own) -> Fades {
         let share = self.faded * self.kept(now) / (self.watched + CREDIT);
         let trust = 1.0 / (1.0 + (own.hazard / HALF_TRUSTED).powi(2));
-        let owed = |since| self.due([since, now], own) / self.gap.max(own.gap);
-        let collisions = COLLISIONS * self.hazard(owed(self.heard)).powi(2);
+        let owed = self.due([self.heard, now], own) / self.gap.max(own.gap);
+        let collisions = COLLISIONS * self.hazard(owed).powi(2);
         let is_measured = self.watched > 0.0 && self.kept(now) > 0.5 || own.calling > 0;
         Fades {
             price: (OUTAGE * trust * share.sqrt()).min(MAX_PRICE) as u32,
             collisions: is_measured.then_some(collisions.min(MAX_PRICE) as u32),
-            overdue: owed(self.alive),
         }
     }
 }

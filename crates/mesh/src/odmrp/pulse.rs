@@ -204,12 +204,7 @@ impl Pulses {
 
     /// A join reply is as good as a claim.
     pub fn note_claim(&mut self, now: Duration, key: NeighborKey) {
-        (self.neighbors.entry(key)).and_modify(|it| (it.claimed, it.link.alive) = (now, now));
-    }
-
-    /// Copies from the neighbour are arriving.
-    pub fn vouch(&mut self, now: Duration, key: NeighborKey) {
-        (self.neighbors.entry(key)).and_modify(|it| it.link.alive = now);
+        (self.neighbors.entry(key)).and_modify(|it| it.claimed = now);
     }
 
     /// Whether a child has been lost, or has gone to another upstream.

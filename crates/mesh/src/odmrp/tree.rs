@@ -43,10 +43,6 @@ const COPIED_MARGIN: u32 = 2 * RELAY;
 /// A link is left at once if its fades cost so much, or so much with its collisions. A light stream
 /// of copies leaves at any fade.
 const POOR: [u32; 2] = [4 * RELAY, 8 * RELAY];
-/// A neighbour that owes so many pulses is not joined, and an upstream that does is left.
-const OVERDUE: [u32; 2] = [8, 15];
-/// What such silence adds to its price.
-const SILENT: u32 = 100;
 
 /// For so long after a move, the old branch drains and the radio finds the new link's bit rate.
 const MOVING: Duration = Duration::from_secs(4);
@@ -388,10 +384,8 @@ impl Tree {
             || self.second.key() == Some(key);
         let tainted = (self.suspect).is_some_and(|s| offer.advert.path().contains(&s.tag));
         let doubles = !offer.advert.fixed && offer.tag().is_some() && self.has_fixed_neighbor();
-        let is_silent = offer.fades.overdue >= OVERDUE[usize::from(joined)];
         let surcharge = u32::from(tainted) * LAST_RESORT
-            + u32::from(doubles) * LAST_RESORT / 2
-            + u32::from(is_silent) * SILENT;
+            + u32::from(doubles) * LAST_RESORT / 2;
         Some(offer.price(now, self.tag, joined)? + surcharge)
     }
 
@@ -410,8 +404,7 @@ impl Tree {
         let saving = if is_dear { COPIED_MARGIN } else { MARGIN };
         let saving = saving + self.chosen().map_or(0, Offer::noise);
         let is_poor = fades.price >= if is_copied && !is_dear { 1 } else { POOR[0] }
-            || fades.price + fades.collisions.unwrap_or(0) >= POOR[1]
-            || fades.overdue >= OVERDUE[1];
+            || fades.price + fades.collisions.unwrap_or(0) >= POOR[1];
         let margin = if !joined {
             1
         } else if is_poor {
