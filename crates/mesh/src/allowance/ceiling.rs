@@ -23,7 +23,7 @@ const READINESS: f32 = 3.0;
 const MOST_BELOW_ITS_SHARE: f32 = 0.33;
 /// The part of a group's rate that a download starts from. The group crosses the same air once for each
 /// branch, and a frame that it gives up is lost to all its members (`n-briefing`).
-const BESIDE_COPIES: f32 = 0.5;
+const BESIDE_COPIES: f32 = 0.33;
 
 /// The two ends of a flow, and its class.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

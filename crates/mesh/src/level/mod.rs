@@ -139,8 +139,7 @@ impl Level {
 
     /// Has no link thin streams whose subject, by its key, is harmed by something else than rivals.
     pub fn excuse(&mut self, is_excused: impl Fn(u64) -> bool) {
-        let watches = self.links.values_mut();
-        (watches.filter(|it| is_excused(it.subject()))).for_each(Watch::excuse);
+        (self.links.values_mut()).for_each(|it| it.is_excused = is_excused(it.subject()));
     }
 
     pub fn forget_clocks(&mut self) {

@@ -29,6 +29,7 @@ const DRAIN: f32 = 0.3;
 const MOST_DRAIN: f32 = 0.25;
 /// The same for the link's own flows alone, once so many beats are in excess. What they would send into
 /// such a queue comes too late anyway, and a passing one then costs the rivals little (`n-arrivals`).
+/// It is a share of what the link carries, or a slow link's queue would swing.
 const SHED: f32 = 0.8;
 const MOST_SHED: f32 = 0.5;
 const SHED_FROM: Beats = Beats(0.06);
@@ -144,7 +145,7 @@ impl Queue {
         }
     }
 
-    /// Asks only of flows with congestion control.
+    /// Of the neighbours, asks only their flows with congestion control.
     pub fn spare_streams(&mut self) {
         (self.base, self.drain) = (self.base.min(0.0), 0.0);
     }

@@ -24,16 +24,13 @@ const PAUSE_DEPTH: f32 = 0.12;
 /// after which its length is unknown.
 const RUNAWAY: Seconds = Seconds(0.6);
 const UNWATCHED: Seconds = Seconds(30.0);
-/// For so long after an excuse, a level may stem from the backlog that was left, and falls fast
-/// (`n-briefing`).
-const AFTERMATH: Seconds = Seconds(10.0);
 
 #[derive(Clone, Debug, Default)]
 pub struct Watch {
     pub link: Link,
     pub queue: Queue,
-    /// What is left of [`AFTERMATH`]. All of it, in an epoch with an excuse.
-    aftermath: Seconds,
+    /// In this epoch, yielding would not save what the link's subject loses.
+    pub is_excused: bool,
     reach: Reach,
     pub share: Share,
     calls: Calls,
@@ -64,11 +61,6 @@ impl Watch {
 
     pub fn subject(&self) -> u64 {
         self.heaviest.key
-    }
-
-    /// For this epoch: thinning would not save what the link's subject loses.
-    pub fn excuse(&mut self) {
-        self.aftermath = AFTERMATH;
     }
 
     /// CoDel's drops are all that bounds the queue of a flow that cannot be thinned further.
@@ -118,17 +110,16 @@ impl Watch {
         if self.link.silent > GONE {
             self.queue = Queue::default();
         }
-        let (beat, is_excused) = (self.link.beat(), self.aftermath >= AFTERMATH);
-        self.aftermath -= epoch.seconds;
+        let beat = self.link.beat();
         if let Some(reading) = self.link.take(epoch.seconds) {
             if !self.queue.is_asking {
                 self.reach = Reach::new(&reading);
             }
-            if epoch.gossip.has_relief(blank.ports) || self.aftermath > Seconds::ZERO {
+            if epoch.gossip.has_relief(blank.ports) {
                 self.queue.relieve();
             }
             self.queue.update(&reading, self.pause);
-            if is_excused {
+            if self.is_excused {
                 self.queue.spare_streams();
                 self.reach = Reach::new(&reading);
             }

@@ -384,8 +384,7 @@ impl Tree {
             || self.second.key() == Some(key);
         let tainted = (self.suspect).is_some_and(|s| offer.advert.path().contains(&s.tag));
         let doubles = !offer.advert.fixed && offer.tag().is_some() && self.has_fixed_neighbor();
-        let surcharge = u32::from(tainted) * LAST_RESORT
-            + u32::from(doubles) * LAST_RESORT / 2;
+        let surcharge = u32::from(tainted) * LAST_RESORT + u32::from(doubles) * LAST_RESORT / 2;
         Some(offer.price(now, self.tag, joined)? + surcharge)
     }
 
