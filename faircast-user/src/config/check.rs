@@ -47,14 +47,8 @@ fn at_most(most: usize, count: usize, path: &str, what: &str) -> Result<(), Faul
 
 /// Runs `check` on a list of tables, and blames the first that spoils it.
 fn tables<T>(name: &str, list: &[T], check: impl Fn(&[T]) -> io::Result<()>) -> Result<(), Fault> {
-    if list.is_empty() {
+    if !HOSTS_STREAMS || list.is_empty() {
         return Ok(());
-    }
-    if !HOSTS_STREAMS {
-        let message = format!(
-            "this build for small routers hosts no [[{name}]]; run `faircast {name}`, from the package faircast-streams"
-        );
-        return Err(Fault::new(format!("{name}.0"), message));
     }
     at_most(MAX_HOSTED, list.len(), name, &format!("[[{name}]] tables"))?;
     let Err(error) = check(list) else {

@@ -13,7 +13,6 @@ mod text;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use serde::Deserialize;
 
 pub use self::check::HOSTS_STREAMS;
 pub use self::settings::{Config, Group, Listen};
@@ -21,8 +20,10 @@ pub use self::text::is_special;
 
 /// Whether the file's top level has such a key.
 fn is_setting(key: &str) -> bool {
-    let table = toml::Table::from_iter([(key.to_owned(), true.into())]);
-    !Config::deserialize(table).is_err_and(|error| error.message().starts_with("unknown field"))
+    // From text, as a file is: a second way to read a `Config` is 75 kB of a router's program.
+    let is_unknown = |error: toml::de::Error| error.message().starts_with("unknown field");
+    key.chars().all(|c| c.is_ascii_lowercase() || c == '_')
+        && !toml::from_str::<Config>(&format!("'{key}' = true")).is_err_and(is_unknown)
 }
 
 impl Config {

@@ -9,8 +9,10 @@ use faircast_common::class::{Classes, Ports, Terms};
 use faircast_gateway::GatewayConfig;
 use faircast_mesh::odmrp::is_routed_group;
 use faircast_mesh::{Law, Mode};
-use serde::Deserialize;
+use serde::de::{Error, IgnoredAny};
+use serde::{Deserialize, Deserializer};
 
+use super::check::HOSTS_STREAMS;
 use super::class::{Class, Tolerance};
 use super::keys::{self, KeyFiles};
 use crate::control::DEFAULT_SOCKET;
@@ -39,9 +41,25 @@ pub struct Config {
     pub multicast: Multicast,
     #[serde(rename = "class")]
     pub(super) classes: Vec<Class>,
+    #[serde(deserialize_with = "hosted")]
     pub send: Vec<SendConfig>,
+    #[serde(deserialize_with = "hosted")]
     pub recv: Vec<RecvConfig>,
+    #[serde(deserialize_with = "hosted")]
     pub gateway: Vec<GatewayConfig>,
+}
+
+/// A build that hosts nothing refuses these tables unread, and so needs no code to read them.
+fn hosted<'de, D: Deserializer<'de>, T: Deserialize<'de>>(tables: D) -> Result<Vec<T>, D::Error> {
+    if HOSTS_STREAMS {
+        Vec::deserialize(tables)
+    } else if Vec::<IgnoredAny>::deserialize(tables)?.is_empty() {
+        Ok(Vec::new())
+    } else {
+        Err(Error::custom(
+            "this build for small routers hosts no streams or gateways; run them with `faircast`, from the package faircast-streams",
+        ))
+    }
 }
 
 #[derive(Clone, Debug, Deserialize)]

@@ -62,10 +62,12 @@ pub struct Status {
     #[serde(default)]
     pub preferences: Vec<Preference>,
     pub groups: Vec<Group>,
-    /// Those of the config's `[[send]]` and `[[recv]]` tables.
+    /// Those of the config's `[[send]]` and `[[recv]]` tables. A small router has none.
+    #[cfg_attr(not(feature = "agent"), serde(skip_deserializing))]
     pub streams: Vec<RelayStats>,
     /// Those of its `[[gateway]]` tables.
     #[serde(default)]
+    #[cfg_attr(not(feature = "agent"), serde(skip_deserializing))]
     pub gateways: Vec<GatewayStats>,
     pub counters: Counters,
     #[serde(default)]
