@@ -119,6 +119,33 @@ impl Apt {
         Ok(self.state.join(file))
     }
 
+    /// Unpacks the sources of `packages` in `directory`. They come from where the packages do, since
+    /// few machines have sources in apt's list.
+    pub fn sources(&self, packages: &[&str], directory: &Path) -> Result<()> {
+        let format = "--format=deb-src $(REPO_URI) $(RELEASE) $(COMPONENT)";
+        let query = [
+            "indextargets",
+            format,
+            "Identifier: Packages",
+            "Origin: Debian",
+        ];
+        let list = self.state.join("sources.list");
+        fs::write(&list, self.run("apt-get", &query)?)?;
+        let lists = self.state.join("source-lists");
+        fs::create_dir_all(lists.join("partial"))?;
+        for words in [&["update"][..], &[&["source"], packages].concat()] {
+            let mut apt = self.command("apt-get");
+            apt.arg(format!("-oDir::Etc::SourceList={}", list.display()))
+                .arg(format!("-oDir::State::Lists={}", lists.display()))
+                .args([
+                    "-oDir::Etc::SourceParts=/dev/null",
+                    "-oDir::Cache::pkgcache=",
+                ]);
+            process::output(apt.args(words).current_dir(directory))?;
+        }
+        Ok(())
+    }
+
     fn remove_archives(&self) -> Result<()> {
         for entry in fs::read_dir(&self.state)? {
             let path = entry?.path();

@@ -1,24 +1,20 @@
-//! A virtual machine with no disk and no network, which runs one shell script from its initramfs.
+//! A virtual machine with no disk and no link to the outside, which runs from its initramfs.
 
-use std::io::{BufRead, BufReader};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
-use std::time::Duration;
-use std::{env, fs, thread};
+use std::process::Command;
+use std::{env, fs};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result};
+use faircast_tests::netns::Netns;
 use faircast_tests::process;
 
+use super::big_endian;
+use super::console::{Console, Shell};
 use super::debian::{self, Arch};
 use super::kernel::Kernel;
 use crate::workspace;
 
-/// As `init.sh` prints it.
-const VERDICT: &str = "the job ended with status ";
-/// A guest that prints no line for this many seconds has hung.
-const TIMEOUT: u32 = 600;
 /// Any complaint of the kernel's is a panic, and a panic ends QEMU. The rest saves time.
 const KERNEL_OPTIONS: &str = "quiet panic=-1 oops=panic panic_on_warn=1 softlockup_panic=1 \
     mitigations=off cryptomgr.notests init_on_alloc=0";
@@ -39,7 +35,10 @@ impl Guest {
             kernel: Kernel::fetch(arch, series)?,
             directory: workspace::target().join("vm").join(name),
         };
-        let busybox = debian::unpack(arch, &["busybox-static"])?;
+        let busybox = match arch {
+            Arch::Mips => big_endian::tools()?,
+            _ => debian::unpack(arch, &["busybox-static"])?,
+        };
         guest.add(busybox.join("bin/busybox"), "/busybox")?;
         guest.add(&guest.kernel.modules, "/lib/modules")?;
         guest.write_script("/init", include_str!("init.sh"))?;
@@ -69,26 +68,31 @@ impl Guest {
 
     /// Runs `script` under `sh -e`, and passes on all that the guest prints.
     pub fn run(self, script: &str) -> Result<()> {
-        self.write_script("/job", script)?;
+        let console = Console::start(&mut self.qemu(script, Command::new)?)?;
+        console.wait(|line| println!("{line}"))
+    }
+
+    /// Boots with an Ethernet card for each of `taps`, which come to be in `netns`.
+    pub fn shell(&self, netns: &Netns, taps: [&str; 2]) -> Result<Shell> {
+        let mut qemu = self.qemu(Shell::JOB, |program| netns.command(program))?;
+        // Malta gives slots 18 and 19 one interrupt, which triggers on an edge. Two cards that shared it
+        // would sooner or later hold it up between them, and never be heard again.
+        for (tap, slot) in taps.iter().zip([18, 20]) {
+            // Without offloads, so that each side checks the other's checksums.
+            let plain = "script=no,downscript=no,vnet_hdr=off";
+            let card = format!("virtio-net-pci,netdev={tap},addr={slot:x},romfile=");
+            qemu.args(["-netdev", &format!("tap,id={tap},ifname={tap},{plain}")])
+                .args(["-device", &card]);
+        }
+        Shell::on(Console::start(&mut qemu)?)
+    }
+
+    fn qemu(&self, job: &str, command: impl FnOnce(PathBuf) -> Command) -> Result<Command> {
+        self.write_script("/job", job)?;
         let pack = "find -L . | cpio --create --format=newc --dereference --owner=0:0 >../initrd";
         let root = self.directory.join("root");
         process::output(Command::new("sh").args(["-ec", pack]).current_dir(root))?;
 
-        let mut qemu = self.qemu()?;
-        let mut qemu = process::start(qemu.stdin(Stdio::null()).stdout(Stdio::piped()))?;
-        let console = BufReader::new(qemu.stdout.take().expect("piped"));
-        let (sender, lines) = mpsc::channel();
-        thread::spawn(move || {
-            let mut lines = console.split(b'\n').map_while(Result::ok);
-            lines.try_for_each(|line| sender.send(String::from_utf8_lossy(&line).into_owned()))
-        });
-        let verdict = watch(&lines, Duration::from_secs(1));
-        qemu.kill()?;
-        qemu.wait()?;
-        verdict
-    }
-
-    fn qemu(&self) -> Result<Command> {
         let (program, machine, console) = match self.arch {
             Arch::Amd64 => ("qemu-system-x86_64", "-machine pc -m 2G", "ttyS0"),
             Arch::Arm64 => (
@@ -106,9 +110,13 @@ impl Guest {
                 "-machine malta -cpu 24Kc -m 512M",
                 "ttyS0",
             ),
-            Arch::Mips => bail!("Debian has no kernel for big-endian MIPS"),
+            Arch::Mips => (
+                "qemu-system-mips",
+                "-machine malta -cpu 24Kc -m 256M",
+                "ttyS0",
+            ),
         };
-        let mut qemu = Command::new(find(Path::new(program))?);
+        let mut qemu = command(find(Path::new(program))?);
         qemu.args(machine.split(' '))
             .args("-accel tcg -nodefaults -nic none -display none".split(' '))
             .args(["-serial", "stdio", "-no-reboot"])
@@ -120,7 +128,7 @@ impl Guest {
         // The guest's clock counts instructions, one a nanosecond, and skips idle time. So it is a
         // steady 1 GHz router however busy the host is, and waiting costs nothing. Linux on the
         // Malta board measures its timer against the real-time clock, and cannot boot so.
-        if self.arch != Arch::Mipsel {
+        if !matches!(self.arch, Arch::Mipsel | Arch::Mips) {
             qemu.args(["-icount", "shift=0,sleep=off"]);
         }
         process::die_with_parent(&mut qemu);
@@ -159,52 +167,4 @@ pub fn find(program: &Path) -> Result<PathBuf> {
             program.display()
         )
     })
-}
-
-/// Echoes the console up to the verdict. Silence is counted in ticks and not read from the clock, so
-/// that suspending the host is not taken for a hang.
-fn watch(console: &Receiver<String>, tick: Duration) -> Result<()> {
-    let mut silence = 0;
-    while silence < TIMEOUT {
-        match console.recv_timeout(tick) {
-            Ok(line) => {
-                if let Some(status) = line.trim_end().strip_prefix(VERDICT) {
-                    ensure!(status == "0", "the guest's job failed with status {status}");
-                    return Ok(());
-                }
-                println!("{}", line.trim_end());
-                silence = 0;
-            }
-            Err(RecvTimeoutError::Timeout) => silence += 1,
-            Err(RecvTimeoutError::Disconnected) => {
-                bail!("the guest stopped before its job ended; its last words are above")
-            }
-        }
-    }
-    bail!("the guest hung: it printed nothing for {TIMEOUT} s")
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_a_job_that_ends_well_passes() {
-        let rows = [
-            ("the job ended with status 0\r", false, None),
-            ("the job ended with status 101\r", false, Some("status 101")),
-            ("Kernel panic - not syncing\r", false, Some("stopped")),
-            ("test result: ok\r", true, Some("hung")),
-        ];
-        for (line, stays_up, expected) in rows {
-            let (sender, console) = mpsc::channel();
-            sender.send(line.to_owned()).unwrap();
-            let _guest = stays_up.then_some(sender);
-            match (watch(&console, Duration::ZERO), expected) {
-                (Ok(()), None) => {}
-                (Err(error), Some(words)) if error.to_string().contains(words) => {}
-                (verdict, _) => panic!("{line}: {verdict:?}"),
-            }
-        }
-    }
 }

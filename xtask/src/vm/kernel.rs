@@ -7,6 +7,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use faircast_tests::process;
 
+use super::big_endian;
 use super::debian::{Apt, Arch};
 use crate::workspace;
 
@@ -35,9 +36,15 @@ pub struct Kernel {
 impl Kernel {
     /// The newest of `series` at the time of the first call. Remove `target/kernel` to move on.
     pub fn fetch(arch: Arch, series: &str) -> Result<Self> {
-        let tree = workspace::cached("kernel", (arch, series, MODULES, UNPACK), |tree| {
-            unpack(arch, series, tree).with_context(|| format!("cannot fetch Linux {series}"))
-        })?;
+        let tree = match arch {
+            Arch::Mips => workspace::cached("kernel", (series, big_endian::KERNEL), |tree| {
+                big_endian::build_kernel(series, tree)
+            }),
+            _ => workspace::cached("kernel", (arch, series, MODULES, UNPACK), |tree| {
+                unpack(arch, series, tree)
+            }),
+        };
+        let tree = tree.with_context(|| format!("cannot fetch Linux {series}"))?;
         Ok(Self {
             image: tree.join("vmlinuz"),
             modules: tree.join("lib/modules"),

@@ -1,13 +1,15 @@
 //! Runs the tests that touch the kernel on Debian's own kernels, which have Wi-Fi, VLANs, WireGuard
 //! and cake whatever this machine's has.
 
+mod big_endian;
+mod console;
 pub mod debian;
 pub mod guest;
 pub mod kernel;
 mod routers;
 
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -120,9 +122,14 @@ fn build<'a>(suites: impl Iterator<Item = &'a str>) -> Result<Vec<(String, PathB
     let mut cargo = workspace::cargo();
     cargo
         .args(["build", "--workspace"])
-        .arg("--message-format=json-render-diagnostics")
         .args(["--bin", "faircastd", "--bin", "faircastctl"])
         .args(suites.flat_map(|suite| ["--test", suite]));
+    executables(&mut cargo)
+}
+
+/// Runs a build, and returns the programs that it made, by name.
+fn executables(cargo: &mut Command) -> Result<Vec<(String, PathBuf)>> {
+    cargo.arg("--message-format=json-render-diagnostics");
     let output = cargo.stderr(Stdio::inherit()).output();
     let output = output.context("cannot run cargo")?;
     ensure!(output.status.success(), workspace::BUILD_FAILED);
