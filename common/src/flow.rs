@@ -8,7 +8,7 @@ use crate::class::Terms;
 use crate::control::{Directive, Peer};
 use crate::header::{TCP, UDP};
 use crate::marking::Marking;
-use crate::media::{Format, Inspector, Payload, Rank, Role, SMALL, Unit};
+use crate::media::{self, Format, Inspector, Payload, Rank, Role, SMALL, Unit};
 use crate::police::Policer;
 pub use crate::police::Verdict;
 use crate::proof::Proof;
@@ -26,6 +26,9 @@ const REMAINDER: Share = Share::percent(3);
 
 /// At most one packet in so many of a group is stamped. A plain host in range may refuse IP options.
 const GROUP_STAMP_GAP: u32 = 8;
+
+/// TCP is read up to its first data, if that comes within so many packets.
+const OPENING: u32 = 8;
 
 /// Layers that drops are counted in: base, middle, top.
 pub const LAYERS: usize = 3;
@@ -157,6 +160,8 @@ impl Tx {
     pub const PEER: u8 = 8;
     /// Packets are read.
     pub const INSPECT: u8 = 16;
+    /// TCP that began as RTSP does. It keeps a pace of its own, even if it is behind from the start.
+    pub const RTSP: u8 = 32;
     /// Video in WebRTC, whose sender slows down when it sees loss.
     pub const WEBRTC: u8 = 64;
     /// Its stamps have [`stamp::VERSION_WIDE`].
@@ -396,7 +401,8 @@ impl Flow {
         }
         tx.epoch = route.epoch;
         tx.lambda = directive.lambda;
-        tx.set(Tx::INSPECT, self.tuple.protocol == UDP);
+        let is_opening = is_tcp && tx.offered < OPENING;
+        tx.set(Tx::INSPECT, self.tuple.protocol == UDP || is_opening);
         tx.set(Tx::WEBRTC, self.inspector.is_webrtc());
         self.inspector.wake();
         tx.set(Tx::PEER, route.peer.mtu != 0);
@@ -446,6 +452,10 @@ impl Flow {
         if !self.tx.has(Tx::INSPECT) {
             return self.inspector.skip(dscp);
         }
+        if self.tuple.protocol == TCP {
+            self.read_opening(payload);
+            return self.inspector.skip(dscp);
+        }
         if self.inspector.expects_more() {
             let [first, second] = [0, 8].map(|offset| payload.word(offset));
             let header = [first >> 32, first, second >> 32].map(|word| word as u32);
@@ -457,6 +467,15 @@ impl Flow {
         let format = Format::from_byte(self.tx.terms.format);
         self.inspector.read(format, dscp, payload);
         self.tx.set(Tx::INSPECT, !self.inspector.is_bored());
+    }
+
+    /// `segment` is a packet of TCP from its eighth byte on, where UDP's payload would begin.
+    #[inline(always)]
+    fn read_opening<P: Payload + ?Sized>(&mut self, segment: &P) {
+        let data = (u32::from(segment.byte(4) >> 4) * 4).wrapping_sub(8);
+        let tx = &mut self.tx;
+        tx.flags |= Tx::RTSP * u8::from(media::looks_like_rtsp(segment, data));
+        tx.set(Tx::INSPECT, tx.offered < OPENING && segment.size() <= data);
     }
 
     /// Counts the packet in [`Inspector::unit`] and decides its fate. `leased` is asked only before a

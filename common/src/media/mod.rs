@@ -100,6 +100,17 @@ impl Format {
     }
 }
 
+/// Whether TCP's data, from `start` on, begin as RTSP's do: with a reply, with a publisher's first request,
+/// or with RTP that is interleaved (RFC 2326 section 10.12).
+#[inline(always)]
+pub fn looks_like_rtsp<P: Payload + ?Sized>(payload: &P, start: u32) -> bool {
+    let [first, second] = [0, 8].map(|at| payload.word(start.wrapping_add(at)));
+    let is_reply = first >> 24 == u64::from_be_bytes(*b"RTSP/1.0") >> 24;
+    let is_request = first == u64::from_be_bytes(*b"OPTIONS ")
+        && second >> 32 == u32::from_be_bytes(*b"rtsp").into();
+    is_reply | is_request | (first >> 24 & 0xff_f0_f8_00_c0 == 0x24_00_00_00_80)
+}
+
 /// Whether a payload is a QUIC long header of version 1 or 2 (RFC 9000, RFC 9369).
 #[inline(always)]
 pub fn looks_like_quic<P: Payload + ?Sized>(payload: &P) -> bool {

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use faircast_common::control::Directive;
+use faircast_common::flow::Tx;
 use faircast_common::share::Share;
 use faircast_tests::packet::{Family, Packet, TCP};
 use faircast_tests::rig::{self, Hook};
@@ -28,6 +29,34 @@ fn policing() -> Result<()> {
 #[test]
 fn only_what_does_not_back_off_is_thinned() -> Result<()> {
     row::check(thinning_rows)
+}
+
+#[test]
+fn rtsp_is_known_on_any_port() -> Result<()> {
+    row::check(rtsp_rows)
+}
+
+fn rtsp_rows(family: Family) -> Vec<Row> {
+    let tcp = rig::leaving(family).with(|p| (p.protocol, p.payload) = (TCP, Vec::new()));
+    let timed = tcp.with(|p| p.tcp_options = vec![1, 1, 8, 10, 0, 0, 0, 1, 0, 0, 0, 2]);
+    let openings: [(&str, &[u8], bool); 6] = [
+        ("a reply", b"RTSP/1.0 200 OK\r\n", true),
+        ("a publisher", b"OPTIONS rtsp://gate/main RTSP/1.0", true),
+        ("interleaved RTP", b"$\0\x04\xb0\x80\x60\0\0", true),
+        ("a page", b"HTTP/1.1 200 OK\r\n", false),
+        ("a browser", b"OPTIONS /api HTTP/1.1", false),
+        ("text", b"$12 for a cable", false),
+    ];
+    let mut rows = Vec::new();
+    for (what, data, is_rtsp) in openings {
+        for handshake in [&tcp, &timed] {
+            let first = handshake.with(|p| p.payload = data.to_vec());
+            let row = row(what, Hook::Out, &first).following(Hook::Out, handshake);
+            let row = row.leaves(&first, |f| f.tx.has(Tx::RTSP), is_rtsp);
+            rows.push(row.leaves(&first, |f| f.tx.has(Tx::INSPECT), false));
+        }
+    }
+    rows
 }
 
 fn directed(what: &str, packet: &Packet, directive: Directive) -> Row {

@@ -11,7 +11,7 @@ use super::encoder::Encoder;
 use super::ends::{self, Ends, Outgoing};
 use super::faults::{self, Fault};
 use super::host::{Agents, Host};
-use super::kernel::{CE, Content, Packet, STAMP_LEN};
+use super::kernel::{self, CE, Content, Packet, STAMP_LEN};
 use super::motion::Motion;
 use super::routes::Routes;
 use super::thinning::{Cut, Thinning};
@@ -452,7 +452,10 @@ impl<'a> Run<'a> {
             match packet.content {
                 Content::Scheduled(id) => self.schedule.write(id, &mut self.payload),
                 Content::Srt(message) => message.write(&mut self.payload),
-                Content::Tcp(_) => self.payload.clear(),
+                Content::Tcp(segment) => {
+                    let is_camera = matches!(flow.traffic, Traffic::Camera(_));
+                    kernel::write_tcp(is_camera && segment.is_first(), &mut self.payload);
+                }
             }
             let Some(passed) = host.depart(now, packet, &self.payload, to) else {
                 self.last_drop = Some(self.now());

@@ -428,7 +428,7 @@ impl Meter {
     pub fn is_brief(&self) -> bool {
         let lasted =
             self.age - Seconds::between(self.last_sent.max(self.last_received), self.last_read);
-        lasted < BRIEF && !STREAM_PORTS.contains(&self.entry.tuple.service())
+        lasted < BRIEF && !self.is_known_stream()
     }
 
     pub fn idle_for(&self, now: Duration) -> Duration {
@@ -448,7 +448,12 @@ impl Meter {
     /// Whether it has lately kept a pace of its own.
     pub fn is_paced(&self) -> bool {
         let has_paced = (self.paced).is_some_and(|then| self.last_read < then + PACED_LIFE);
-        has_paced || STREAM_PORTS.contains(&self.entry.tuple.service())
+        has_paced || self.is_known_stream()
+    }
+
+    /// Ports tell also where its start was missed, and at its last router, which reads no TCP.
+    fn is_known_stream(&self) -> bool {
+        self.entry.tx.has(Tx::RTSP) || STREAM_PORTS.contains(&self.entry.tuple.service())
     }
 
     /// A camera that has just connected is backlogged too, until TCP has caught up with it.

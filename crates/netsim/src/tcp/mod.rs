@@ -59,6 +59,11 @@ pub struct Ack {
 }
 
 impl Segment {
+    /// Whether it holds the connection's first byte.
+    pub fn is_first(&self) -> bool {
+        matches!(self, Self::Data(data) if data.seq == 0)
+    }
+
     /// The packets that it becomes on the air.
     pub fn split(self) -> impl Iterator<Item = Self> {
         (0..self.count()).map(move |index| match self {
