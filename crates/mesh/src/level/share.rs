@@ -16,6 +16,8 @@ const MAX_FOLLOWED: usize = 64;
 /// A flow has paused after so long without a stamp, and gone after so long.
 const PAUSED: Seconds = Seconds(1.0);
 const GONE: Seconds = Seconds(2.5);
+/// A claim ends so long after all its hosts' flows have paused, so that the air is taken up within 3 s.
+const ABSENT: Seconds = Seconds(0.5);
 /// How long a flow's delay is averaged over, and its rate: longer than a key frame's burst.
 const DELAY_MEMORY: Seconds = Seconds(1.5);
 const RATE_MEMORY: Seconds = Seconds(2.0);
@@ -179,7 +181,7 @@ impl Share {
             delay: flow.delay,
         };
         claim.update(seconds, waiting);
-        if *absent > GONE - PAUSED || claim.holds_nobody() {
+        if *absent > ABSENT || claim.holds_nobody() {
             self.poorest = None;
         }
         self.poorest
