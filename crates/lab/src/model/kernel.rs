@@ -73,10 +73,12 @@ impl Packet {
 }
 
 /// Writes all that the kernel reads of a segment: the rest of its header, and the first of its data.
-pub fn write_tcp(opens_rtsp: bool, payload: &mut Vec<u8>) {
+pub fn write_tcp(segment: Segment, is_rtsp: bool, payload: &mut Vec<u8>) {
     payload.clear();
     payload.extend([0, 0, 0, 0, 5 << 4, 0, 0, 0, 0, 0, 0, 0]);
-    payload.extend(if opens_rtsp { *b"RTSP/1.0" } else { [0; 8] });
+    if is_rtsp && segment.is_first() {
+        payload.extend(b"RTSP/1.0");
+    }
 }
 
 pub struct Kernel {

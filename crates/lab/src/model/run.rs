@@ -454,7 +454,7 @@ impl<'a> Run<'a> {
                 Content::Srt(message) => message.write(&mut self.payload),
                 Content::Tcp(segment) => {
                     let is_camera = matches!(flow.traffic, Traffic::Camera(_));
-                    kernel::write_tcp(is_camera && segment.is_first(), &mut self.payload);
+                    kernel::write_tcp(segment, is_camera, &mut self.payload);
                 }
             }
             let Some(passed) = host.depart(now, packet, &self.payload, to) else {

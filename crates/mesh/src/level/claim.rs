@@ -16,9 +16,9 @@ const FREE: f32 = 16.0;
 const LEAST: f32 = 0.5;
 const LEAST_BESIDE_A_STREAM: f32 = 1.33;
 /// While streams or pages are late, it settles up to so many times below the hosts' rate (`n-web`).
-const UNDERCUT: f32 = 1.5;
+const UNDERCUT: f32 = 1.8;
 /// E-folds a second: its fall for each e-fold that it is off, of which so many count (`n-uplink`).
-const FALL: f32 = 0.2;
+const FALL: f32 = 0.14;
 const MOST_ERROR: f32 = 1.5;
 /// E-folds a second: its climb while flows nearly wait, and what is added when none does at all.
 const CREEP: f32 = 0.02;

@@ -34,8 +34,7 @@ const PACED_SHARE: f32 = 0.01;
 const PACED_LIFE: Duration = Duration::from_secs(20);
 /// RTSP and RTMP, whose flows are streams even if they have been behind from the start.
 const STREAM_PORTS: [u16; 3] = [554, 1935, 8554];
-/// How long a camera takes to catch up after it connects (`n-mixed`), and a page to load (`n-web`).
-const CATCH_UP: Seconds = Seconds(7.0);
+/// How long a page takes to load (`n-web`), and a camera to show its pace.
 const BRIEF: Seconds = Seconds(2.0);
 /// Packets a second of the densest call, which sends every 10 ms.
 pub const DENSEST_CALL: f32 = 100.0;
@@ -458,7 +457,7 @@ impl Meter {
 
     /// A camera that has just connected is backlogged too, until TCP has caught up with it.
     pub fn may_be_paced(&self) -> bool {
-        self.is_paced() || self.age < CATCH_UP
+        self.is_paced() || self.age < BRIEF
     }
 
     /// Whether it departs in small packets, as telemetry, calls and acknowledgements do.
