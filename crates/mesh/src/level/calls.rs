@@ -21,7 +21,7 @@ const NOTICED: Seconds = Seconds(0.007);
 const RUINOUS: Seconds = Seconds(0.4);
 /// What priority may cost the calls on one hop, over so long: a few packets, and a share of the rest
 /// (`n-command-post`). At first they overtake each other, which looks like loss.
-const FEW: f32 = 3.0;
+const FEW: f32 = 4.5;
 const MOST_LOSS: f32 = 0.005;
 const LOSS_MEMORY: Seconds = Seconds(10.0);
 const OVERTAKING: Seconds = Seconds(1.5);
