@@ -5,7 +5,7 @@ use faircast_common::flow::Flow;
 
 use super::{Demands, Departure, stream_worth};
 use crate::exchange::records::{Cause, Complaint, Request};
-use crate::measure::Meter;
+use crate::measure::{LOUDEST_CALL, Meter};
 use crate::units::Rate;
 
 /// A few full packets a second are never taken away.
@@ -13,9 +13,6 @@ const LEAST: Rate = Rate(4000.0);
 /// A camera that is held below its pace falls ever further behind. So it is lent nothing, and gives
 /// up what other streams do only from this level (`n-mixed`).
 const LEAST_FOR_A_CAMERA: f32 = 0.4;
-/// A subject this light is no measure of anybody's share: downloads give up only its level, and are
-/// free without one (`n-uplink`). A camera would be ruined for the sake of its key frames' bursts.
-const LOUDEST_CALL: Rate = Rate(32_000.0);
 /// A download with less air than the subject gives up so many times the level, up to so much: it loses
 /// rate where a stream would lose its picture (`n-mixed`). It has that back sooner than others are lent
 /// more, in case it was slow only by chance (`n-downloads`).
@@ -92,7 +89,8 @@ impl Demands<'_> {
         }
         let level = self.level(flow, complaint)?;
         let thinned = |rate: Rate| (rate * (1.0 - level)).max(floor);
-        // A group that collides has no queue, and so no share to come down to.
+        // A call is no measure of anybody's share (`n-uplink`), and a camera would be ruined for the sake
+        // of its key frames' bursts. A group that collides has no queue, and so no share either.
         let is_light = complaint.load.rate <= LOUDEST_CALL || complaint.cause == Cause::Collision;
         if flow.meter.may_be_paced() {
             (level > LEAST_FOR_A_CAMERA && !is_light).then(|| thinned(unheld))

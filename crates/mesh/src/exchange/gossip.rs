@@ -9,6 +9,7 @@ use std::time::Duration;
 use faircast_common::Mac;
 
 use super::records::{Cause, Complaint};
+use crate::measure::LOUDEST_CALL;
 use crate::units::Rate;
 
 /// Seconds after which a complaint is repeated, unless it changes sooner.
@@ -149,6 +150,15 @@ impl Gossip {
     pub fn has_backlog(&self, ports: u8, headroom: f32) -> bool {
         let mut here = self.in_force().filter(|c| c.ports & ports != 0);
         here.any(|c| c.cause == Cause::Share && c.headroom < headroom)
+    }
+
+    /// Whether a stream that is heavier than a call asks for air there.
+    pub fn has_stream(&self, ports: u8) -> bool {
+        let mut here = self.in_force().filter(|c| c.ports & ports != 0);
+        here.any(|c| match c.cause {
+            Cause::Share => c.scope.is_stream,
+            _ => c.load.rate > LOUDEST_CALL,
+        })
     }
 
     /// Whether neighbours should hear of it: it is in force, or they believe it to be stronger.

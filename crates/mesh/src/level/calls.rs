@@ -15,9 +15,10 @@ const VERDICT: Seconds = Seconds(60.0);
 /// How long the wait is averaged over, and must last: a radio that has yet to find its rate holds
 /// packets too (`n-hidden-call`).
 const MEMORY: Seconds = Seconds(2.0);
-/// The mean wait on one hop from which a call needs priority (`n-cameras`), and that from which nobody
-/// could talk.
+/// The mean wait on one hop from which a call needs priority (`n-cameras`), from which that is worth
+/// some of the downloads' rate (`n-uplink`), and from which nobody could talk.
 const NOTICED: Seconds = Seconds(0.007);
+const ANNOYING: Seconds = Seconds(0.02);
 const RUINOUS: Seconds = Seconds(0.4);
 /// What priority may cost the calls on one hop, over so long: a few packets, and a share of the rest
 /// (`n-command-post`). At first they overtake each other, which looks like loss.
@@ -25,8 +26,8 @@ const FEW: f32 = 4.5;
 const MOST_LOSS: f32 = 0.005;
 const LOSS_MEMORY: Seconds = Seconds(10.0);
 const OVERTAKING: Seconds = Seconds(1.5);
-/// Calls go without while a flow that backs off is so short of air that its rivals have less than this
-/// headroom, and for so long after: it would pay for their turns (`n-rtsp`, `n-downloads`).
+/// The air is contested while a flow that backs off is so short of it that its rivals have less than
+/// this headroom, and for so long after. Others then pay for a call's turns (`n-rtsp`, `n-downloads`).
 const TIGHT: f32 = 2.0;
 const CONTEST: Seconds = Seconds(3.0);
 
@@ -38,11 +39,14 @@ pub struct Calls {
     /// For so long they have had priority, and that is what they have lost with it.
     had: Seconds,
     loss: Losses,
-    /// The time left of each verdict: they need priority, cannot do without, or lose by it.
+    /// The longest mean wait that has called for priority. It fades, so that this is tried without again.
+    worst: Seconds,
+    /// The time left of each verdict: they need priority, or lose by it.
     needed: Seconds,
-    vital: Seconds,
     harmful: Seconds,
+    /// That for which the air counts as contested, and by streams too.
     contested: Seconds,
+    by_streams: Seconds,
 }
 
 impl Calls {
@@ -62,29 +66,35 @@ impl Calls {
         if self.have_priority() && self.loss.lost > FEW + MOST_LOSS * self.loss.sent {
             (self.needed, self.harmful) = (Seconds::ZERO, VERDICT);
         } else if self.harmful <= Seconds::ZERO && self.waited > MEMORY {
-            self.needed = VERDICT;
-            if self.wait > RUINOUS {
-                self.vital = VERDICT;
-            }
+            (self.needed, self.worst) = (VERDICT, self.worst.max(self.wait));
         }
     }
 
     pub fn close_epoch(&mut self, from: NeighborKey, epoch: &Epoch) {
         for left in [
             &mut self.needed,
-            &mut self.vital,
             &mut self.harmful,
             &mut self.contested,
+            &mut self.by_streams,
         ] {
             *left -= epoch.seconds;
         }
-        if epoch.gossip.has_backlog(epoch.ports.air(from.port), TIGHT) {
+        self.worst -= self.worst * (epoch.seconds / VERDICT);
+        let air = epoch.ports.air(from.port);
+        if epoch.gossip.has_backlog(air, TIGHT) {
             self.contested = CONTEST;
+        }
+        if epoch.gossip.has_stream(air) {
+            self.by_streams = CONTEST;
         }
     }
 
     pub fn have_priority(&self) -> bool {
-        let may = self.contested <= Seconds::ZERO || self.vital > Seconds::ZERO;
-        may && self.needed > Seconds::ZERO
+        let least = match [self.contested, self.by_streams].map(|left| left > Seconds::ZERO) {
+            [false, _] => Seconds::ZERO,
+            [true, false] => ANNOYING,
+            [true, true] => RUINOUS,
+        };
+        self.needed > Seconds::ZERO && self.worst > least
     }
 }

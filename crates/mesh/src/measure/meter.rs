@@ -38,6 +38,8 @@ const STREAM_PORTS: [u16; 3] = [554, 1935, 8554];
 const BRIEF: Seconds = Seconds(2.0);
 /// Packets a second of the densest call, which sends every 10 ms.
 pub const DENSEST_CALL: f32 = 100.0;
+/// The rate of the loudest.
+pub const LOUDEST_CALL: Rate = Rate(32_000.0);
 /// Relays of one group whose stamps are followed at once.
 const MAX_UPSTREAMS: usize = 4;
 
