@@ -38,6 +38,7 @@ fn seed() -> Vec<u8> {
             delay_ms: Some(40.0),
             harm: Harm::Queue,
             path_loss: Some(0.2),
+            copied: Some(true),
             taken: 0.1,
             asked_by: Some(mac(2)),
             wanted: id == 1,

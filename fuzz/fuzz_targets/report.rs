@@ -78,6 +78,7 @@ fn seeds() -> Vec<Vec<u8>> {
             rate: Rate(5e4),
             cost: Some(Airtime(1e-6)),
             is_group: false,
+            is_copied: false,
         },
         ..Complaint::blank(cause, THEIRS, None)
     };
