@@ -20,6 +20,8 @@ const UNDERCUT: f32 = 1.8;
 /// E-folds a second: its fall for each e-fold that it is off, of which so many count (`n-uplink`).
 const FALL: f32 = 0.14;
 const MOST_ERROR: f32 = 1.5;
+/// It falls up to so many times faster for hosts that starve (`a_starved_download_gets_its_share`).
+const URGENCY: f32 = 2.5;
 /// E-folds a second: its climb while flows nearly wait, and what is added when none does at all.
 const CREEP: f32 = 0.02;
 const CLIMB: f32 = 0.2;
@@ -89,8 +91,9 @@ impl Claim {
     pub fn update(&mut self, seconds: Seconds, waiting: Waiting) {
         self.waits = waiting.harm > 1.0;
         let target = self.rate / waiting.lateness.clamp(1.0, UNDERCUT);
+        let fall = FALL * (waiting.delay / STARVED).clamp(1.0, URGENCY);
         let speed = match self.waits {
-            true => FALL * (target / self.ceiling).ln().clamp(-MOST_ERROR, MOST_ERROR),
+            true => fall * (target / self.ceiling).ln().clamp(-MOST_ERROR, MOST_ERROR),
             false => CREEP + CLIMB * (1.0 - waiting.harm).powi(2),
         };
         let least = (self.rate * LEAST).max(self.paced * LEAST_BESIDE_A_STREAM);
@@ -201,7 +204,7 @@ mod tests {
         let mut claim = Claim::new(Rate(1e5));
         let blank = Complaint::blank(Cause::Queue, [0; 6], None);
         assert_eq!(claim.complaint(Subject::default(), blank).hops_left, NEAR);
-        run(&mut claim, 8, WAITS, |_| Rate(1e5));
+        run(&mut claim, 10, WAITS, |_| Rate(1e5));
         assert!(claim.complaint(Subject::default(), blank).scope.is_local);
     }
 
