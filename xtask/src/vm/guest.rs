@@ -127,9 +127,10 @@ impl Guest {
             .arg(self.directory.join("initrd"));
         // The guest's clock counts instructions, one a nanosecond, and skips idle time. So it is a
         // steady 1 GHz router however busy the host is, and waiting costs nothing. Linux on the
-        // Malta board measures its timer against the real-time clock, and cannot boot so.
-        if !matches!(self.arch, Arch::Mipsel | Arch::Mips) {
-            qemu.args(["-icount", "shift=0,sleep=off"]);
+        // Malta board measures its timer against the real-time clock, so that must follow. The
+        // big-endian guest talks to a router outside, in real time.
+        if self.arch != Arch::Mips {
+            qemu.args(["-icount", "shift=0,sleep=off", "-rtc", "clock=vm"]);
         }
         process::die_with_parent(&mut qemu);
         Ok(qemu)

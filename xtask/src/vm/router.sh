@@ -49,6 +49,15 @@ deliver() {
     wait $!
 }
 
+# Prints the nanoseconds and the runs of the router's programs so far. Here a nanosecond is an instruction.
+spent() {
+    for daemon in $(ip netns pids router); do cat "/proc/$daemon"/fdinfo/*; done | awk '
+        $1 == "prog_id:" { id = $2 }
+        $1 == "run_time_ns:" { time[id] = $2 }
+        $1 == "run_cnt:" { runs[id] = $2 }
+        END { for (id in time) { t += time[id]; r += runs[id] }; print t + 0, r + 0 }'
+}
+
 sysctl -qw net.core.bpf_jit_enable=1
 for node in $nodes; do
     ip netns add "$node"
@@ -101,6 +110,19 @@ for sink in 10.0.2.2 fd00:2::2; do
     [ "$arrived" = 300 ] || fail "$arrived of 300 arrived"
     eventually exceeds router stripped "$by_router"
     eventually exceeds sink stripped "$by_sink"
+done
+
+for sink in 10.0.2.2 fd00:2::2; do
+    echo "== The instructions of both hooks, for a datagram of 448 bytes to $sink"
+    before=$(spent)
+    sysctl -qw kernel.bpf_stats_enabled=1
+    # shellcheck disable=SC2016 # The variables are Perl's.
+    on source perl -MIO::Socket::IP -e '
+        $socket = IO::Socket::IP->new(Proto => "udp", PeerHost => shift, PeerPort => 5006) or die;
+        $socket->send("\x11" x 448) for 1 .. 10000' $sink
+    sysctl -qw kernel.bpf_stats_enabled=0
+    echo "$before $(spent)" | awk '$4 - $2 < 10000 { exit 1 } { printf "%.0f\n", 2 * ($3 - $1) / ($4 - $2) }' ||
+        fail "the programs were not timed"
 done
 
 echo "== A narrow last hop has the source drop"
