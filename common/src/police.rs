@@ -7,6 +7,8 @@ const TICK_SHIFT: u32 = 20;
 /// Ticks in a second, and so the depth of the bucket: its bursts make long aggregates, which cost less
 /// air (`n-web`).
 const SECOND: u32 = 1_000_000_000 >> TICK_SHIFT;
+/// A tick, in 2^-20 s. The JIT of 32-bit ARM cannot divide 64 bits.
+const TICK: u32 = (1 << TICK_SHIFT) / SECOND;
 /// Bytes a second: 8 Gbit/s. Twice its bucket still fits the count.
 pub const MAX_RATE: u32 = 1 << 30;
 
@@ -46,7 +48,7 @@ impl Policer {
     pub fn judge(&mut self, bytes: u32, ecn_capable: bool, nanos: u64) -> Verdict {
         let now = (nanos >> TICK_SHIFT) as u32;
         let ticks = now.wrapping_sub(self.filled).min(2 * SECOND);
-        let earned = u64::from(ticks) * u64::from(self.rate) / u64::from(SECOND);
+        let earned = (u64::from(ticks * TICK) * u64::from(self.rate)) >> TICK_SHIFT;
         let depth = i64::from(self.rate);
         let tokens = (i64::from(self.tokens) + earned as i64).min(depth);
         let verdict = match tokens {

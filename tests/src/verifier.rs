@@ -13,8 +13,16 @@ pub struct Verdict {
     pub instructions: usize,
     /// Those that it walked, counting each visit.
     pub walked: u32,
-    /// Calls of the program's own functions, which the JIT of MIPS refuses.
-    pub calls: usize,
+    /// Those that the JITs of 32-bit routers refuse.
+    pub unfit: usize,
+}
+
+/// MIPS cannot call a program's own functions. ARM has no atomics, and in Linux 6.1 cannot divide 64 bits.
+fn is_unfit(code: u8, source: u8) -> bool {
+    const CALL: u8 = 0x85;
+    const ATOMICS: [u8; 2] = [0xc3, 0xdb];
+    const WIDE_DIVISIONS: [u8; 4] = [0x37, 0x3f, 0x97, 0x9f];
+    code == CALL && source != 0 || ATOMICS.contains(&code) || WIDE_DIVISIONS.contains(&code)
 }
 
 fn bpf(command: bpf_cmd, fill: impl FnOnce(&mut bpf_attr)) -> std::io::Result<OwnedFd> {
@@ -101,13 +109,12 @@ pub fn judge(object: &[u8], page_len: u32) -> Result<BTreeMap<String, Result<Ver
             .split("processed ")
             .nth(1)
             .and_then(|rest| rest.split(' ').next()?.parse().ok());
-        const CALL: u8 = 0x85;
         let verdict = loaded.ok().and(walked).map(|walked| Verdict {
             instructions: code.len(),
             walked,
-            calls: code
+            unfit: code
                 .iter()
-                .filter(|i| i.code == CALL && i.src_reg() != 0)
+                .filter(|i| is_unfit(i.code, i.src_reg()))
                 .count(),
         });
         (name.clone(), verdict.ok_or_else(|| anyhow!("{log}")))

@@ -55,7 +55,7 @@ fn every_program_suits_a_32_bit_router_and_is_quick_to_verify() -> Result<()> {
         let verdict = verdict.context(name.clone())?;
         println!("{name}: {verdict:?}");
         assert!(
-            verdict.calls == 0 && verdict.walked < 40_000,
+            verdict.unfit == 0 && verdict.walked < 40_000,
             "{name}: {verdict:?}"
         );
     }
