@@ -11,7 +11,7 @@ use faircast_common::{Mac, tuple};
 use crate::exchange::neighbors::Neighbors;
 use crate::measure::radio::Radios;
 use crate::measure::{Flows, Interval};
-use crate::odmrp::{Audience, Odmrp};
+use crate::odmrp::{Audience, Odmrp, WEAK_DBM};
 use crate::units::{Airtime, Rate};
 
 /// Groups are stamped until this long after the last complaint.
@@ -235,9 +235,12 @@ fn by_cost(
     // Copies of a group pay for their acknowledgements only on a link that is faster than this.
     let slow = broadcast.max(BROADCAST.0);
     let cost = |child: &Mac| {
-        let sent = (radios.readings(slot)).and_then(|it| it.stations.get(child)?.bytes);
+        // Collisions slow a strong link too. It would never be tried again, and they spoil a broadcast.
+        let station = (radios.readings(slot)).and_then(|it| it.stations.get(child));
+        let is_strong = station.and_then(|it| it.signal_dbm).map(f32::from) >= Some(WEAK_DBM);
+        let may_be_faster = is_strong || station.and_then(|it| it.bytes) < Some(TRAINED);
         match radios.cost_to(slot, Some(*child)).map_or(copy, |it| it.0) {
-            told if told < slow && sent < Some(TRAINED) => told.min(copy),
+            told if told < slow && may_be_faster => told.min(copy),
             told => told,
         }
     };

@@ -87,9 +87,9 @@ impl Watch {
             self.pause = 0.0;
         }
         let noise = self.link.noise;
-        let is_suspect = noise.exceeds(SUSPECT_LOSS);
+        let is_suspect = !self.queue.is_asking && noise.exceeds(SUSPECT_LOSS);
         if self.next_pause < Beats::ZERO && is_suspect && !self.heaviest.load.is_group {
-            let crossing = (1.0 - noise.share().unwrap_or(0.0)) * (1.0 - self.queue.level());
+            let crossing = 1.0 - noise.share().unwrap_or(0.0);
             (self.pause, self.next_pause) = (1.0 - crossing * (1.0 - PAUSE_DEPTH), RETRY);
         }
     }

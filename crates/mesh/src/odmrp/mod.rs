@@ -38,8 +38,8 @@ use fastrand::Rng;
 
 use self::advert::{Advert, TreeId};
 pub use self::pace::CALM;
-pub use self::pulse::CLAIMS;
 use self::pulse::Pulses;
+pub use self::pulse::{CLAIMS, WEAK_DBM};
 use self::source::Source;
 use self::tree::Tree;
 use self::turns::Turns;

@@ -41,7 +41,7 @@ const LAPSE: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(3)
 
 /// Below this signal a link is slow, and ever closer to dropping out. The square of the decibels that
 /// it lacks is its price. One reading has this weight, so that the price follows within seconds.
-const WEAK_DBM: f32 = -73.0;
+pub const WEAK_DBM: f32 = -73.0;
 const GAIN: f32 = 1.0 / 8.0;
 
 #[derive(Debug, Default)]
