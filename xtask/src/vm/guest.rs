@@ -22,6 +22,8 @@ const KERNEL_OPTIONS: &str = "quiet panic=-1 oops=panic panic_on_warn=1 softlock
 pub struct Guest {
     arch: Arch,
     kernel: Kernel,
+    /// Not by default on MIPS, where a wait then takes minutes.
+    pub counts_instructions: bool,
     /// Holds `root`, a tree of links to what the guest is given, and the archive of that.
     directory: PathBuf,
 }
@@ -33,6 +35,7 @@ impl Guest {
         let guest = Self {
             arch,
             kernel: Kernel::fetch(arch, series)?,
+            counts_instructions: !matches!(arch, Arch::Mipsel | Arch::Mips),
             directory: workspace::target().join("vm").join(name),
         };
         let busybox = match arch {
@@ -127,9 +130,8 @@ impl Guest {
             .arg(self.directory.join("initrd"));
         // The guest's clock counts instructions, one a nanosecond, and skips idle time. So it is a
         // steady 1 GHz router however busy the host is, and waiting costs nothing. Linux on the
-        // Malta board measures its timer against the real-time clock, so that must follow. The
-        // big-endian guest talks to a router outside, in real time.
-        if self.arch != Arch::Mips {
+        // Malta board measures its timer against the real-time clock, so that must follow.
+        if self.counts_instructions {
             qemu.args(["-icount", "shift=0,sleep=off", "-rtc", "clock=vm"]);
         }
         process::die_with_parent(&mut qemu);

@@ -95,6 +95,22 @@ eventually hears router 2
 eventually hears source 1
 eventually hears sink 1
 
+if "${counts:?}"; then
+    for sink in 10.0.2.2 fd00:2::2; do
+        echo "== The instructions of both hooks, for a datagram of 448 bytes to $sink"
+        before=$(spent)
+        sysctl -qw kernel.bpf_stats_enabled=1
+        # shellcheck disable=SC2016 # The variables are Perl's.
+        on source perl -MIO::Socket::IP -e '
+            $socket = IO::Socket::IP->new(Proto => "udp", PeerHost => shift, PeerPort => 5006) or die;
+            $socket->send("\x11" x 448) for 1 .. 10000' $sink
+        sysctl -qw kernel.bpf_stats_enabled=0
+        echo "$before $(spent)" | awk '$4 - $2 < 10000 { exit 1 } { printf "%.0f\n", 2 * ($3 - $1) / ($4 - $2) }' ||
+            fail "the programs were not timed"
+    done
+    exit
+fi
+
 echo "== The programs run as machine code"
 for daemon in $(pidof faircastd); do cat "/proc/$daemon"/fdinfo/*; done >/run/descriptors
 compiled=$(grep -c '^prog_jited:.1' /run/descriptors) || true
@@ -110,19 +126,6 @@ for sink in 10.0.2.2 fd00:2::2; do
     [ "$arrived" = 300 ] || fail "$arrived of 300 arrived"
     eventually exceeds router stripped "$by_router"
     eventually exceeds sink stripped "$by_sink"
-done
-
-for sink in 10.0.2.2 fd00:2::2; do
-    echo "== The instructions of both hooks, for a datagram of 448 bytes to $sink"
-    before=$(spent)
-    sysctl -qw kernel.bpf_stats_enabled=1
-    # shellcheck disable=SC2016 # The variables are Perl's.
-    on source perl -MIO::Socket::IP -e '
-        $socket = IO::Socket::IP->new(Proto => "udp", PeerHost => shift, PeerPort => 5006) or die;
-        $socket->send("\x11" x 448) for 1 .. 10000' $sink
-    sysctl -qw kernel.bpf_stats_enabled=0
-    echo "$before $(spent)" | awk '$4 - $2 < 10000 { exit 1 } { printf "%.0f\n", 2 * ($3 - $1) / ($4 - $2) }' ||
-        fail "the programs were not timed"
 done
 
 echo "== A narrow last hop has the source drop"

@@ -17,7 +17,7 @@ pub fn run(arches: &[Arch]) -> Result<()> {
         let start = Instant::now();
         let outcome = match arch {
             Arch::Mips => big_endian::run(),
-            _ => boot(arch),
+            _ => boot(arch, false).and_then(|()| boot(arch, true)),
         };
         match outcome {
             Ok(()) => println!("{}: passed in {:.0?}", arch.name(), start.elapsed()),
@@ -28,12 +28,14 @@ pub fn run(arches: &[Arch]) -> Result<()> {
     Ok(())
 }
 
-fn boot(arch: Arch) -> Result<()> {
+/// `counts` has it count the instructions for a packet, in place of the tests.
+fn boot(arch: Arch, counts: bool) -> Result<()> {
     let programs = musl::programs(arch)?;
-    let guest = Guest::new(arch, SERIES[0])?;
+    let mut guest = Guest::new(arch, SERIES[0])?;
+    guest.counts_instructions |= counts;
     guest.add(debian::system(arch, "iproute2 perl-base")?, "/debian.tar")?;
     for name in musl::PROGRAMS {
         guest.add(programs.join(name), Path::new("/usr/bin").join(name))?;
     }
-    guest.run(include_str!("router.sh"))
+    guest.run(&format!("counts={counts}\n{}", include_str!("router.sh")))
 }
