@@ -70,7 +70,8 @@ fn packets() -> Result<()> {
     let (_, suite) = programs.first().context("cargo built no suite")?;
     let guest = guest()?;
     guest.add(suite, "/usr/bin/packets")?;
-    guest.run("packets")
+    // It has one core.
+    guest.run("packets --skip two_cores")
 }
 
 /// As processes of this machine's kernel, which is quicker.
