@@ -12,7 +12,7 @@ use faircast_tests::process::{self, Process};
 use crate::mesh::{CHAIN, Mesh, Node};
 
 const URL: &str = "udp://239.77.0.1:5004?ttl=16&pkt_size=1316&buffer_size=1000000";
-const FRAMES: usize = 100;
+const FRAMES: usize = 200;
 
 /// The words of `line`, with `FILE` standing for that file of the node.
 fn ffmpeg(node: &Node, line: &str, file: &str) -> Command {
@@ -58,9 +58,11 @@ fn a_camera_crosses_three_hops_whole_where_broadcasts_are_lost() -> Result<()> {
         })?;
         let seen = hashes(&fs::read_to_string(node.file("frames"))?);
         assert_eq!(seen.len(), FRAMES);
-        // A player that tunes in between key frames may show a few broken pictures first.
-        let settled = &seen[10..];
-        assert!(sent.windows(settled.len()).any(|run| run == settled));
+        // For 3 s the links are on trial, and a busy machine's late pulses may hold the stream up.
+        let settled = &seen[100..];
+        let places = Vec::from_iter(seen.iter().map(|it| sent.iter().position(|own| own == it)));
+        let is_whole = sent.windows(settled.len()).any(|run| run == settled);
+        assert!(is_whole, "it showed the frames {places:?}");
     }
     Ok(())
 }
