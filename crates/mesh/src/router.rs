@@ -160,18 +160,14 @@ impl Router {
         // Copies fare as unicast does.
         let is_group = is_group && !self.groups.note_copies(now, group, interval);
         let sender = (!is_group).then_some(interval.from.mac);
+        let cost = self.radios.cost_from(interval.from.port as u8, sender);
         let terms = self.policy.terms(&meter.entry);
         let millis = u16::from(terms.max_delay) * Terms::DELAY_UNIT_MILLIS;
         let hop = Observation {
             id,
             meter,
             interval,
-            load: Load {
-                rate: meter.source_rate(),
-                cost: self.radios.cost_from(interval.from.port as u8, sender),
-                is_group,
-                is_copied: meter.is_multicast() && !is_group,
-            },
+            load: Load::of(meter, cost, is_group),
             max_delay: (millis > 0).then(|| Seconds(f32::from(millis) / 1000.0)),
             weight: f32::from(terms.weight) / 256.0,
             member: is_member && self.policy.enforces(Law::Level),
@@ -477,9 +473,9 @@ impl Router {
         self.level.waits(meter)
     }
 
-    /// Whether it is also a stream that never runs out of data, and so has fallen behind its source.
+    /// Whether it is also a stream that has fallen behind its source.
     pub fn is_behind(&self, meter: &Meter) -> bool {
-        self.waits(meter) && meter.is_paced() && meter.is_backlogged() && !meter.is_brief()
+        self.waits(meter) && meter.is_behind()
     }
 
     /// Whether a flow has congestion control.

@@ -277,6 +277,28 @@ mod tests {
         assert!(shares.iter().all(|&share| share > 0.85), "{shares:?}");
     }
 
+    /// The worst flow's delivery under plain Linux, and with FairCast.
+    fn worst_of_each(scene: &str, seconds: usize) -> [f64; 2] {
+        [" --plain", ""].map(|flag| {
+            let shares = mean_deliveries(&format!("{scene} --quick{flag}"), seconds);
+            shares.into_iter().fold(1.0, f64::min)
+        })
+    }
+
+    #[test]
+    fn mild_trouble_costs_nobody_more_than_it_is_worth() {
+        for scene in ["n-mild", "n-group-downloads", "n-tcp-fits"] {
+            let [plain, helped] = worst_of_each(scene, 40);
+            assert!(helped > plain - 0.05, "{scene}: {plain} became {helped}");
+        }
+    }
+
+    #[test]
+    fn a_stream_yields_to_a_camera_over_tcp_that_falls_behind() {
+        let [plain, helped] = worst_of_each("tcp-behind", 70);
+        assert!(plain < 0.2 && helped > 0.4, "{plain} became {helped}");
+    }
+
     #[test]
     fn the_quick_radio_agrees_with_ns_3() {
         let [slow, quick] =

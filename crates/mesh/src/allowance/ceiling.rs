@@ -3,16 +3,18 @@
 
 use faircast_common::flow::Flow;
 
-use super::{Demands, Departure, stream_worth};
+use super::{Demands, Departure, STREAM_WEIGHT};
 use crate::exchange::records::{Cause, Complaint, Request};
 use crate::measure::{LOUDEST_CALL, Meter};
 use crate::units::Rate;
 
 /// A few full packets a second are never taken away.
 const LEAST: Rate = Rate(4000.0);
-/// A camera that is held below its pace falls ever further behind. So it is lent nothing, and gives
-/// up what other streams do only from this level (`n-mixed`).
+/// A camera that is held below its pace falls ever further behind, and shows nothing. But a download may
+/// look like one, so from this level it is held if it takes far more air than the subject (`n-mixed`).
 const LEAST_FOR_A_CAMERA: f32 = 0.4;
+/// It may take so many times the air of another camera over TCP, whose rate wanders (`n-rtsp`).
+const SLACK: f32 = 1.5;
 /// A download with less air than the subject gives up so many times the level, up to so much: it loses
 /// rate where a stream would lose its picture (`n-mixed`). It has that back sooner than others are lent
 /// more, in case it was slow only by chance (`n-downloads`).
@@ -80,22 +82,29 @@ impl Demands<'_> {
         let equal = complaint.load.rate * weight / flow.load.dearer(complaint.load);
         // Headroom counts from the floor, or beside a light subject most of it would go unfelt.
         let share = |worth: f32| (equal * worth).max(floor) * complaint.headroom;
-        if let Request::Share { scope, .. } = complaint.request() {
-            return Some(match () {
-                () if is_own => share(1.0) / 2.0,
-                () if flow.meter.may_be_paced() => share(stream_worth(scope)),
-                () => share(1.0),
-            });
+        if let Request::Share { level, scope, .. } = complaint.request() {
+            let worth = if scope.is_stream {
+                SLACK
+            } else {
+                STREAM_WEIGHT
+            };
+            return match () {
+                () if is_own => Some(share(1.0) / 2.0),
+                () if flow.meter.is_paced() => (level > LEAST_FOR_A_CAMERA).then(|| share(worth)),
+                () if flow.meter.may_be_paced() => Some(share(worth)),
+                () => Some(share(1.0)),
+            };
         }
         let level = self.level(flow, complaint)?;
-        let thinned = |rate: Rate| (rate * (1.0 - level)).max(floor);
         // A call is no measure of anybody's share (`n-uplink`), and a camera would be ruined for the sake
-        // of its key frames' bursts. A group that collides has no queue, and so no share either.
-        let is_light = complaint.load.rate <= LOUDEST_CALL || complaint.cause == Cause::Collision;
+        // of its key frames' bursts. Nor is a broadcast, which loses by collisions at any load, unless
+        // that ruins its picture (`n-group-downloads`).
+        let is_light = complaint.load.rate <= LOUDEST_CALL
+            || complaint.load.is_group && !complaint.scope.is_stream;
         if flow.meter.may_be_paced() {
-            (level > LEAST_FOR_A_CAMERA && !is_light).then(|| thinned(unheld))
+            (level > LEAST_FOR_A_CAMERA && !is_light).then(|| share(STREAM_WEIGHT))
         } else if is_light {
-            (level > 0.0).then(|| thinned(unheld.max(self.poorest_share())))
+            (level > 0.0).then(|| (unheld.max(self.poorest_share()) * (1.0 - level)).max(floor))
         } else if complaint.load.is_copied {
             Some(share(BESIDE_COPIES * (1.0 - level)))
         } else {

@@ -9,7 +9,7 @@ use faircast_common::class::Terms;
 use faircast_common::share::Share;
 
 pub use self::ceiling::{Ceiling, Hosts};
-use crate::exchange::records::{self, Cause, Complaint, Load, MAX_HOPS, Request, Scope};
+use crate::exchange::records::{self, Cause, Complaint, Load, MAX_HOPS, Request};
 use crate::exchange::{Exchange, Gossip, GroupLosses};
 use crate::level::{NEAR, PEER, Paper};
 use crate::measure::radio::Radios;
@@ -21,12 +21,8 @@ use crate::ports::Ports;
 /// and free little (`n-command-post`).
 const LIGHT: f32 = 0.25;
 /// A download gives up rate and a stream gives up its picture. So a stream yields to a download only while
-/// it takes so many times its air (`n-mixed`), and to a camera over TCP, whose rate wanders, so many
-/// (`n-rtsp`).
+/// it takes so many times its air (`n-mixed`).
 const STREAM_WEIGHT: f32 = 6.0;
-const SLACK: f32 = 1.5;
-/// It gives up no more than this, or it may end up worse off than they were.
-const MOST_FOR_A_SHARE: f32 = 0.4;
 
 /// The complaints that this router obeys, gathered once for all flows.
 pub struct Demands<'a> {
@@ -73,15 +69,6 @@ fn subjects<'a>(flows: &'a Flows, gossip: &Gossip) -> BTreeMap<u32, &'a Meter> {
         .collect()
 }
 
-/// How many times the air of a flow that asks for its share a stream may take.
-fn stream_worth(scope: Scope) -> f32 {
-    if scope.is_stream {
-        SLACK
-    } else {
-        STREAM_WEIGHT
-    }
-}
-
 impl<'a> Demands<'a> {
     pub(crate) fn new(
         (flows, radios): (&'a Flows, &'a Radios),
@@ -122,16 +109,12 @@ impl<'a> Demands<'a> {
             self.flows.trunk(meter),
         );
         let next_hop = (!is_group).then_some(tx.next_hop);
+        let cost = self.radios.cost_to(tx.port.wrapping_sub(1), next_hop);
         Departure {
             meter,
             trunk,
             subject: records::short_id(meter.entry.tuple.id()),
-            load: Load {
-                rate: trunk.source_rate(),
-                cost: self.radios.cost_to(tx.port.wrapping_sub(1), next_hop),
-                is_group,
-                is_copied: meter.is_multicast() && !is_group,
-            },
+            load: Load::of(trunk, cost, is_group),
             terms: self.policy.terms(&meter.entry),
         }
     }
@@ -163,9 +146,13 @@ impl<'a> Demands<'a> {
             Request::Paper { lambda } => {
                 (self.paper.must_yield(entry.tuple.id(), complaint)).then_some(lambda)
             }
-            Request::Share { headroom, scope } => {
-                let level = 1.0 - stream_worth(scope) * headroom / air;
-                (level > 0.0 && !flow.meter.is_chatter()).then_some(level.min(MOST_FOR_A_SHARE))
+            Request::Share { .. } if flow.meter.is_chatter() => None,
+            Request::Share { level, scope, .. } if scope.is_stream => for_a_rival(level),
+            Request::Share {
+                level, headroom, ..
+            } => {
+                let most = 1.0 - STREAM_WEIGHT * headroom / air;
+                (most > 0.0).then_some(level.min(most))
             }
             Request::Relief => None,
         }

@@ -70,6 +70,15 @@ fn ceiling(complaint: &Complaint) -> Rate {
     complaint.load.rate * complaint.headroom
 }
 
+/// A share asks for its ceiling above all, and any other complaint for its level.
+fn strength(complaint: &Complaint) -> (bool, f32, f32) {
+    let (level, ceiling) = (complaint.lambda, ceiling(complaint).0);
+    match complaint.cause {
+        Cause::Share => (level > 0.0, -ceiling, level),
+        _ => (level > 0.0, level, -ceiling),
+    }
+}
+
 /// Whether everyone who obeys `a` has no need to hear `b`.
 fn outdoes(a: &Complaint, b: &Complaint) -> bool {
     let same_demand = a.cause == b.cause
@@ -80,8 +89,9 @@ fn outdoes(a: &Complaint, b: &Complaint) -> bool {
             Cause::Collision => a.subject == b.subject,
         };
     let hops = |c: &Complaint| c.hops_left.saturating_sub(c.spare_hops);
-    let order = |c: &Complaint| (c.lambda, -ceiling(c).0, hops(c), c.origin);
-    same_demand && hops(a) >= hops(b) && b.ports & !a.ports == 0 && order(a) > order(b)
+    let order = |c: &Complaint| (strength(c), hops(c), c.origin);
+    let goes_as_far = hops(a) >= hops(b) && b.ports & !a.ports == 0;
+    same_demand && goes_as_far && a.lambda >= b.lambda && order(a) > order(b)
 }
 
 impl Gossip {
@@ -128,7 +138,6 @@ impl Gossip {
         }
         for complaint in complaints {
             let stronger = self.entries.get(&key(&complaint));
-            let strength = |c: &Complaint| (c.lambda, -ceiling(c).0);
             if stronger.is_none_or(|entry| strength(&entry.complaint) < strength(&complaint)) {
                 self.insert(now, complaint, true);
             }
@@ -140,22 +149,25 @@ impl Gossip {
         all.filter(|complaint| complaint.lambda > 0.0)
     }
 
+    fn about(&self, ports: u8) -> impl Iterator<Item = &Complaint> {
+        self.in_force().filter(move |c| c.ports & ports != 0)
+    }
+
     /// Whether a flow that was yielding beside any of `ports` has just stopped.
     pub fn has_relief(&self, ports: u8) -> bool {
-        (self.in_force()).any(|c| c.cause == Cause::Relief && c.ports & ports != 0)
+        self.about(ports).any(|c| c.cause == Cause::Relief)
     }
 
     /// Whether a flow that backs off asks for air there, and leaves its rivals less than `headroom`
     /// times its rate.
     pub fn has_backlog(&self, ports: u8, headroom: f32) -> bool {
-        let mut here = self.in_force().filter(|c| c.ports & ports != 0);
-        here.any(|c| c.cause == Cause::Share && c.headroom < headroom)
+        self.about(ports)
+            .any(|c| c.cause == Cause::Share && c.headroom < headroom)
     }
 
     /// Whether a stream that is heavier than a call asks for air there.
     pub fn has_stream(&self, ports: u8) -> bool {
-        let mut here = self.in_force().filter(|c| c.ports & ports != 0);
-        here.any(|c| match c.cause {
+        self.about(ports).any(|c| match c.cause {
             Cause::Share => c.scope.is_stream,
             _ => c.load.rate > LOUDEST_CALL,
         })

@@ -9,6 +9,7 @@ use faircast_common::Mac;
 use faircast_common::share::Share;
 use faircast_common::stamp::Stamp;
 
+use crate::measure::Meter;
 use crate::units::{Airtime, Rate};
 
 /// No complaint starts with more hops, so a forged one goes no further than a real one.
@@ -34,16 +35,20 @@ pub enum Request {
     /// The subject is thinned further on, so the hop before may as well do it.
     ThinEarlier { level: f32 },
     /// The subject backs off, and is short of air. No host in reach is to take more than `headroom` times
-    /// its load.
-    Share { headroom: f32, scope: Scope },
+    /// its load. While it starves, streams that take more are to lose up to `level`.
+    Share {
+        level: f32,
+        headroom: f32,
+        scope: Scope,
+    },
     /// Nothing: a flow that was yielding has stopped, so there may be room.
     Relief,
 }
 
-/// Whom a [`Request::Share`] is meant for.
+/// Whom a request is meant for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Scope {
-    /// The subject keeps a pace of its own, and so is the equal of other streams.
+    /// The subject may be video: a stream that is fragile, or a flow that backs off but keeps a pace.
     pub is_stream: bool,
     /// Only the routers that send the subject.
     pub is_local: bool,
@@ -92,6 +97,16 @@ impl Load {
     /// Where a radio does not tell, a broadcast is taken to be this many times slower than unicast.
     /// Overrating a rival only has it yield as much as the subject does.
     const BROADCAST: f32 = 4.0;
+
+    /// Of a flow that crosses its hop in broadcasts if `is_group`.
+    pub(crate) fn of(meter: &Meter, cost: Option<Airtime>, is_group: bool) -> Self {
+        Self {
+            rate: meter.source_rate(),
+            cost,
+            is_group,
+            is_copied: meter.is_multicast() && !is_group,
+        }
+    }
 
     /// The air that a byte of this flow takes, over that of a byte of `other`.
     pub fn dearer(self, other: Self) -> f32 {
@@ -176,6 +191,7 @@ impl Complaint {
             Cause::Downstream => Request::ThinEarlier { level },
             Cause::Relief => Request::Relief,
             Cause::Share => Request::Share {
+                level,
                 headroom,
                 scope: self.scope,
             },
@@ -197,9 +213,13 @@ impl Complaint {
             Request::Match { level } => (Cause::Collision, level, 1.0),
             Request::Paper { lambda } => (Cause::Paper, lambda, 1.0),
             Request::ThinEarlier { level } => (Cause::Downstream, level, 1.0),
-            Request::Share { headroom, scope } => {
+            Request::Share {
+                level,
+                headroom,
+                scope,
+            } => {
                 self.scope = scope;
-                (Cause::Share, 0.0, headroom)
+                (Cause::Share, level, headroom)
             }
             Request::Relief => (Cause::Relief, 0.0, 1.0),
         };

@@ -37,6 +37,11 @@ const RELAPSE: f32 = 0.7;
 /// The wait on one hop from which even far routers are asked.
 const STARVED: Seconds = Seconds(0.2);
 
+/// The level that streams are asked for: its rise in a second while the hosts starve, which is also its
+/// fall, and its most (`tcp-behind`, `n-tcp-fits`).
+const RAMP: f32 = 0.1;
+const MOST_LEVEL: f32 = 0.5;
+
 /// How the flows of a link wait.
 #[derive(Clone, Copy, Debug)]
 pub struct Waiting {
@@ -46,6 +51,8 @@ pub struct Waiting {
     pub lateness: f32,
     /// That of the poorest hosts' flow, on this hop.
     pub delay: Seconds,
+    /// That flow is a stream which has fallen behind its source, and waits here.
+    pub is_behind: bool,
 }
 
 /// Who is asked.
@@ -63,6 +70,7 @@ pub struct Claim {
     pub rate: Rate,
     pub paced: Rate,
     ceiling: Rate,
+    level: f32,
     waits: bool,
     ring: Ring,
     /// The time in this ring, and the hosts' mean rate in it and in the one before.
@@ -79,6 +87,7 @@ impl Claim {
             rate,
             paced: Rate::ZERO,
             ceiling: rate * FIRST,
+            level: 0.0,
             waits: true,
             ring: Ring::Near,
             age: Seconds::ZERO,
@@ -98,7 +107,14 @@ impl Claim {
         };
         let least = (self.rate * LEAST).max(self.paced * LEAST_BESIDE_A_STREAM);
         self.ceiling = (self.ceiling * (speed * seconds.0).exp()).max(least);
-        self.try_rings(seconds, waiting.delay > STARVED);
+        let is_starved = waiting.delay > STARVED;
+        let rise = if is_starved || waiting.is_behind {
+            RAMP
+        } else {
+            -RAMP
+        };
+        self.level = (self.level + rise * seconds.0).clamp(0.0, MOST_LEVEL);
+        self.try_rings(seconds, is_starved);
     }
 
     /// Others go on yielding only if the hosts gain by it. That is tried again from time to time, sooner
@@ -148,7 +164,14 @@ impl Claim {
                 rate: self.ceiling / headroom,
                 ..subject.load
             },
-            ..subject.asks(Request::Share { headroom, scope }, blank)
+            ..subject.asks(
+                Request::Share {
+                    level: self.level,
+                    headroom,
+                    scope,
+                },
+                blank,
+            )
         }
     }
 }
@@ -163,11 +186,13 @@ mod tests {
         harm: 3.0,
         lateness: 1.0,
         delay: Seconds(0.05),
+        is_behind: false,
     };
     const CALM: Waiting = Waiting {
         harm: 0.0,
         lateness: 0.0,
         delay: Seconds::ZERO,
+        is_behind: false,
     };
 
     /// Runs for `seconds`, while the hosts get `rate` for the ceiling that the neighbours obey.

@@ -7,6 +7,7 @@ mod paper;
 mod queue;
 mod reach;
 mod share;
+mod stake;
 mod trial;
 mod watch;
 
@@ -21,7 +22,7 @@ pub use self::reach::NEAR;
 use self::watch::Watch;
 use crate::exchange::records::{self, Complaint, Load, Request};
 use crate::exchange::{Gossip, GroupLosses, Invitation};
-use crate::measure::{Flows, Interval, MARGIN, Meter};
+use crate::measure::{Flows, Interval, MARGIN, Meter, Nature};
 use crate::ports::Ports;
 use crate::units::Seconds;
 
@@ -63,6 +64,7 @@ struct Subject {
     /// From its source: all of it, and the part that FairCast did not cause.
     path_loss: f32,
     involuntary: f32,
+    nature: Nature,
 }
 
 impl Subject {
@@ -73,6 +75,7 @@ impl Subject {
             load: hop.load,
             path_loss: hop.meter.path.share().unwrap_or(0.0),
             involuntary: hop.meter.involuntary.share().unwrap_or(0.0),
+            nature: hop.meter.nature(),
         }
     }
 

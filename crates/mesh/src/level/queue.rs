@@ -6,6 +6,7 @@
 
 use faircast_common::class::Terms;
 
+use super::stake::Stake;
 use crate::measure::{MARGIN, RECENT, Reading};
 use crate::units::{Beats, Seconds, smooth};
 
@@ -61,6 +62,7 @@ pub struct Queue {
     haste: f32,
     /// For so long the level falls fast, unless the queue objects.
     relief: Seconds,
+    stake: Stake,
 }
 
 impl Queue {
@@ -94,6 +96,7 @@ impl Queue {
         } = *reading;
         smooth(&mut self.felt, level, beats, IN_FORCE);
         self.felt = self.felt.min(level);
+        self.stake.update(reading, self.base, self.felt);
         if !self.is_asking {
             if !(reading.is_confirmed && harm > ONSET) {
                 return;
@@ -130,6 +133,10 @@ impl Queue {
             }
         }
         self.base = self.base.min(Terms::DEFAULT.tolerance.to_f32());
+        match self.stake.most() {
+            Some(most) => self.base = self.base.min(most),
+            None => (self.base, self.drain, self.shed) = (self.base.min(0.0), 0.0, 0.0),
+        }
         if self.base < FREE {
             *self = Self::default();
         }

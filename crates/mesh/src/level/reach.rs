@@ -57,7 +57,7 @@ impl Reach {
         self.age += reading.beats;
         // Without a backlog, the service is only what the link was offered.
         let is_full = reading.harm > 1.0;
-        if is_full && reading.level < MARGIN && self.ring == Ring::Near {
+        if is_full && reading.is_unaided && self.ring == Ring::Near {
             let known = if self.unaided > 0.0 {
                 self.unaided
             } else {

@@ -172,13 +172,16 @@ impl Share {
         }
         let lateness =
             |(it, meter): (&Followed, &Meter)| meter.path_delay.unwrap_or_default() / it.late;
+        let key = flow.subject.key;
+        let delay = self.flows.get(&key).map_or(flow.delay, |it| it.delay);
         let waiting = Waiting {
             harm: all().map(|(it, meter)| it.harm(meter)).fold(0.0, f32::max),
             lateness: (all()
                 .filter(|(_, meter)| !is_download(meter) || meter.is_paced())
                 .map(lateness))
             .fold(0.0, f32::max),
-            delay: flow.delay,
+            delay,
+            is_behind: delay > BACKLOG && meters.get(&key).is_some_and(Meter::is_behind),
         };
         claim.update(seconds, waiting);
         if *absent > ABSENT || claim.holds_nobody() {

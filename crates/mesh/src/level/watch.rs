@@ -9,7 +9,7 @@ use super::share::Share;
 use super::{Epoch, Observation, Subject};
 use crate::exchange::Invitation;
 use crate::exchange::records::{self, Complaint, MAX_HOPS, Request};
-use crate::measure::{Link, Meter, Patience};
+use crate::measure::{Link, Meter, Nature, Patience};
 use crate::units::{Beats, Seconds};
 
 /// After so long without a stamp, the link's level is void.
@@ -106,7 +106,8 @@ impl Watch {
 
     /// Returns what it asks of the neighbours, and of the link's own flows.
     fn for_streams(&mut self, from: NeighborKey, epoch: &Epoch) -> [Option<Complaint>; 2] {
-        let blank = epoch.ports.blank(from.port);
+        let mut blank = epoch.ports.blank(from.port);
+        blank.scope.is_stream = self.heaviest.nature == Nature::Fragile;
         if self.link.silent > GONE {
             self.queue = Queue::default();
         }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::floor::Floor;
-use super::meter::{Interval, Losses, Meter};
+use super::meter::{Interval, Losses, Meter, Nature};
 use crate::units::{Beats, Seconds, smooth};
 
 /// A beat is the time of this many packets, from one second to [`LONGEST_BEAT`]: fewer say too little
@@ -26,6 +26,7 @@ pub struct Patience {
     /// A group's tally overtakes what is left of a burst, which then seems lost. So much of the flow's
     /// time is neither a queue nor a loss (`n-crowd`).
     burst: Seconds,
+    pub nature: Nature,
 }
 
 impl Patience {
@@ -34,12 +35,14 @@ impl Patience {
         standing: Seconds(0.009),
         late: Seconds(0.21),
         burst: Seconds::ZERO,
+        nature: Nature::Steady,
     };
     /// Frames come in bursts. CoDel drops from 20 ms, and a frame is of no use after 0.4 s (`n-cameras`).
     const FRAMES: Self = Self {
         standing: Seconds(0.016),
         late: Seconds(0.23),
         burst: Seconds(0.05),
+        nature: Nature::Fragile,
     };
 
     /// `max_delay` is that of the flow's class.
@@ -50,6 +53,7 @@ impl Patience {
         };
         Self {
             late: max_delay.unwrap_or(usual.late),
+            nature: max_delay.map_or(meter.nature(), |_| Nature::Fragile),
             ..usual
         }
     }
@@ -59,6 +63,8 @@ impl Patience {
 const KNEE: f32 = 0.4;
 /// The share that a queue may lose (`short-queue`).
 pub const OVERFLOW: f32 = 0.01;
+/// A queue that loses more loses its stamps too, so one must be enough (`n-fast`).
+const STARVING: f32 = 0.5;
 /// A hop with one part in so many of its path's delay answers for all of it (`grid`).
 pub const BLAME: f32 = 6.0;
 /// The least share of a flow that is taken to have been let through.
@@ -104,9 +110,14 @@ pub struct Reading {
     pub lost: f32,
     /// The share of the source's packets that cross. Without a backlog, the link could do more.
     pub service: f32,
+    /// The level that has held for the whole beat, and whether none has for any part of it.
     pub level: f32,
+    pub is_unaided: bool,
     /// Whether loss, marks or growth bear the delay out. Alone it may be a clock's doing.
     pub is_confirmed: bool,
+    /// That of the flow which waited longest, and its latest wait over what it can bear.
+    pub nature: Nature,
+    pub lateness: f32,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -239,9 +250,13 @@ impl Link {
             shortfall: 1.0 - crossing,
             service: self.service(growth),
             level: new.level.min(oldest.level),
+            is_unaided: new.level.max(oldest.level) < MARGIN,
             is_confirmed: std::mem::take(&mut self.marked)
                 || lost > 0.0 && span > Seconds::ZERO
+                || lost > STARVING
                 || self.grown > late,
+            nature: new.patience.nature,
+            lateness: delay(&new) / late,
         }
     }
 

@@ -1,15 +1,18 @@
 //! Turns a flow's counters and stamps into rates, loss and delay.
 
+mod kind;
+
 use std::time::Duration;
 
 use faircast_common::control::{MAX_PORTS, NeighborKey};
 use faircast_common::fan;
 use faircast_common::flow::{Flow, LAYERS, Sample, Tx};
 use faircast_common::header::TCP;
-use faircast_common::media::SMALL;
 use faircast_common::share::Share;
 use faircast_common::stamp::Stamp;
 
+use self::kind::CALL;
+pub use self::kind::{DENSEST_CALL, LOUDEST_CALL, Nature, TRICKLE};
 use super::floor::{Floor, TICK};
 use crate::units::{Rate, Seconds, smooth};
 
@@ -18,28 +21,11 @@ const RATE_MEMORY: Seconds = Seconds(1.0);
 const LOSS_MEMORY: Seconds = Seconds(4.0);
 /// Two stamps further apart are not compared, because their clocks may have wrapped.
 const MAX_GAP: Duration = Duration::from_secs(8);
-/// Packets a second of the sparsest call.
-const CALL: f32 = 10.0;
-/// A call exceeds this by its headers alone.
-pub const TRICKLE: Rate = Rate(1000.0);
 /// Epochs for which a tally outlasts stamps, and for which stamps count as coming.
 const TALLY_LIFE: u16 = 8;
 const STAMP_LIFE: u16 = 3;
 /// How long a tally may wait for an agent: less than any queue that the law minds.
 const PROMPT: Seconds = Seconds(0.01);
-/// A flow with so many short packets a second, and that share of its packets, sends what it has and then
-/// waits, as a camera does. It counts as a stream for so long after, since a backlog hides that (`n-mixed`).
-const PACED_PACKETS: f32 = 5.0;
-const PACED_SHARE: f32 = 0.01;
-const PACED_LIFE: Duration = Duration::from_secs(20);
-/// RTSP and RTMP, whose flows are streams even if they have been behind from the start.
-const STREAM_PORTS: [u16; 3] = [554, 1935, 8554];
-/// How long a page takes to load (`n-web`), and a camera to show its pace.
-const BRIEF: Seconds = Seconds(2.0);
-/// Packets a second of the densest call, which sends every 10 ms.
-pub const DENSEST_CALL: f32 = 100.0;
-/// The rate of the loudest.
-pub const LOUDEST_CALL: Rate = Rate(32_000.0);
 /// Relays of one group whose stamps are followed at once.
 const MAX_UPSTREAMS: usize = 4;
 
@@ -153,6 +139,9 @@ pub struct Meter {
     /// Short packets a second, and when there last were enough for a stream.
     short_rate: f32,
     paced: Option<Duration>,
+    /// The mean bytes of the packets that arrived last, and when that last changed.
+    size: f32,
+    varied: Option<Duration>,
     age: Seconds,
 }
 
@@ -185,6 +174,13 @@ impl Meter {
         if received + duplicates > 0.0 {
             self.last_received = now;
         }
+        let bytes = rx.bytes.wrapping_sub(old_rx.bytes) as f32;
+        if received > 0.0 {
+            let before = std::mem::replace(&mut self.size, bytes / received);
+            if before != 0.0 && before != self.size {
+                self.varied = Some(now);
+            }
+        }
         if rx.marked != old_rx.marked {
             self.marked = Some(now);
         }
@@ -198,8 +194,12 @@ impl Meter {
         self.age += seconds;
         self.latest_byte_rate = Rate(tx.bytes.wrapping_sub(old_tx.bytes) as f32 / seconds.0);
         smooth(&mut self.rx_rate, received / seconds.0, seconds, memory);
-        let arrived = Rate(rx.bytes.wrapping_sub(old_rx.bytes) as f32 / seconds.0);
-        smooth(&mut self.rx_byte_rate, arrived, seconds, memory);
+        smooth(
+            &mut self.rx_byte_rate,
+            Rate(bytes / seconds.0),
+            seconds,
+            memory,
+        );
         smooth(&mut self.tx_rate, offered / seconds.0, seconds, memory);
         smooth(&mut self.byte_rate, self.latest_byte_rate, seconds, memory);
         let short = (rx.short.wrapping_sub(old_rx.short)).max(tx.short.wrapping_sub(old_tx.short));
@@ -231,11 +231,6 @@ impl Meter {
             self.entry.rx.sample.taken = [0, 1].map(|i| told[i].max(rx.sample.taken[i]));
         }
         self.compare(now, rx.sample)
-    }
-
-    /// Whether what it lost in its first moments has faded from [`Self::hop`].
-    fn is_settled(&self) -> bool {
-        self.age > LOSS_MEMORY * 1.5
     }
 
     /// Takes in a sample made from a tally.
@@ -331,7 +326,9 @@ impl Meter {
         // A sender that starts anew may draw its old run again. Its counts then jump by more than
         // the flow sends in the longest gap, even at twice its rate.
         let most = 2.0 * self.hop.sent / LOSS_MEMORY.0 * MAX_GAP.as_secs_f32();
-        if self.is_settled() && self.hop.sent > CALL && hop.lost > most.max(received as f32) {
+        // What it lost in its first moments must have faded.
+        let is_settled = self.age > LOSS_MEMORY * 1.5;
+        if is_settled && self.hop.sent > CALL && hop.lost > most.max(received as f32) {
             return None;
         }
         self.hop.add(hop);
@@ -388,31 +385,10 @@ impl Meter {
         self.entry.tx.port != 0 && now < self.last_sent + Duration::from_secs(2)
     }
 
-    /// Spared as a call is, and as steady. Lookups and control packets are spared too.
-    pub fn is_call(&self) -> bool {
-        self.entry.tx.thinner.is_call() && self.tx_rate > CALL && self.age > RATE_MEMORY
-    }
-
-    /// The same by its arrivals, of which nothing is read.
-    pub fn arrives_like_a_call(&self) -> bool {
-        (CALL..=DENSEST_CALL).contains(&self.rx_rate)
-            && self.rx_byte_rate.0 <= SMALL as f32 * self.rx_rate
-    }
-
-    /// Whether runs of full packets end in short ones, as a video's frames do.
-    pub fn arrives_in_frames(&self) -> bool {
-        (PACED_PACKETS..self.rx_rate / 2.0).contains(&self.short_rate)
-    }
-
     /// Whether it has lately fallen silent for much longer than its packets were apart.
     pub fn has_just_stopped(&self, now: Duration) -> bool {
         let silence = now.saturating_sub(self.last_sent).as_secs_f32();
         self.is_sending(now) && silence > 0.4 && !self.is_young() && self.tx_rate * silence > 3.0
-    }
-
-    /// Too light to fill a queue, or to free any air.
-    pub fn is_trickle(&self) -> bool {
-        self.byte_rate.max(self.latest_byte_rate) <= TRICKLE && self.rx_byte_rate <= TRICKLE
     }
 
     /// Since it was first read.
@@ -425,13 +401,6 @@ impl Meter {
         self.age < RATE_MEMORY
     }
 
-    /// It may be a page: it has sent for no longer than one takes to load.
-    pub fn is_brief(&self) -> bool {
-        let lasted =
-            self.age - Seconds::between(self.last_sent.max(self.last_received), self.last_read);
-        lasted < BRIEF && !self.is_known_stream()
-    }
-
     pub fn idle_for(&self, now: Duration) -> Duration {
         now.saturating_sub(self.last_received.max(self.last_sent))
     }
@@ -439,32 +408,6 @@ impl Meter {
     /// The share that is dropped here.
     pub fn thinned(&self) -> Share {
         self.entry.tx.drop
-    }
-
-    /// Whether it sends only full packets, as a sender does that has more than it can get rid of.
-    pub fn is_backlogged(&self) -> bool {
-        self.short_rate < PACED_PACKETS.max(PACED_SHARE * self.rx_rate.max(self.tx_rate))
-    }
-
-    /// Whether it has lately kept a pace of its own.
-    pub fn is_paced(&self) -> bool {
-        let has_paced = (self.paced).is_some_and(|then| self.last_read < then + PACED_LIFE);
-        has_paced || self.is_known_stream()
-    }
-
-    /// Ports tell also where its start was missed, and at its last router, which reads no TCP.
-    fn is_known_stream(&self) -> bool {
-        self.entry.tx.has(Tx::RTSP) || STREAM_PORTS.contains(&self.entry.tuple.service())
-    }
-
-    /// A camera that has just connected is backlogged too, until TCP has caught up with it.
-    pub fn may_be_paced(&self) -> bool {
-        self.is_paced() || self.age < BRIEF
-    }
-
-    /// Whether it departs in small packets, as telemetry, calls and acknowledgements do.
-    pub fn is_chatter(&self) -> bool {
-        self.byte_rate.0 <= SMALL as f32 * self.tx_rate
     }
 
     /// Whether the next hop would like stamps, and has had none for a second, or only ones that
