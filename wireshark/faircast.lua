@@ -61,7 +61,7 @@ local c = fields("faircast.complaint.", {
     { "address", "ipv4", "Address" },
     { "copies", "bool", "The subject goes by copies", 8, nil, 0x80 },
     { "only_senders", "bool", "Only for the subject's senders", 8, nil, 0x40 },
-    { "stream", "bool", "The subject keeps a pace", 8, nil, 0x20 },
+    { "stream", "bool", "The subject may be video", 8, nil, 0x20 },
     { "group", "bool", "The subject is a group", 8, nil, 0x10 },
     { "spare_hops", "uint8", "Spare hops", base.DEC, nil, 0x0f },
     { "headroom", "uint8", "Headroom" },
