@@ -9,7 +9,7 @@ use faircast_common::fan::{Fan, MAX_COPIES};
 use faircast_common::{Mac, tuple};
 
 use crate::exchange::neighbors::Neighbors;
-use crate::measure::radio::Radios;
+use crate::measure::radio::{Radios, Station};
 use crate::measure::{Flows, Interval};
 use crate::odmrp::{Audience, Odmrp, WEAK_DBM};
 use crate::units::{Airtime, Rate};
@@ -221,6 +221,18 @@ impl Groups {
     }
 }
 
+/// What a byte takes in a copy to a station, given what its radio has `told` and what is `assumed`. A
+/// radio's low rate is believed only if it is no better than `slow`, or of a weak link that it has tried.
+fn copy_cost(station: Option<&Station>, told: Option<Airtime>, [assumed, slow]: [f32; 2]) -> f32 {
+    // Collisions slow a strong link too. It would never be tried again, and they spoil a broadcast.
+    let is_strong = station.and_then(|it| it.signal_dbm).map(f32::from) >= Some(WEAK_DBM);
+    let may_be_faster = is_strong || station.and_then(|it| it.bytes) < Some(TRAINED);
+    match told.map_or(assumed, |it| it.0) {
+        told if told < slow && may_be_faster => told.min(assumed),
+        told => told,
+    }
+}
+
 fn by_cost(
     audience: &Audience,
     (slot, radios): (u8, &Radios),
@@ -235,14 +247,8 @@ fn by_cost(
     // Copies of a group pay for their acknowledgements only on a link that is faster than this.
     let slow = broadcast.max(BROADCAST.0);
     let cost = |child: &Mac| {
-        // Collisions slow a strong link too. It would never be tried again, and they spoil a broadcast.
         let station = (radios.readings(slot)).and_then(|it| it.stations.get(child));
-        let is_strong = station.and_then(|it| it.signal_dbm).map(f32::from) >= Some(WEAK_DBM);
-        let may_be_faster = is_strong || station.and_then(|it| it.bytes) < Some(TRAINED);
-        match radios.cost_to(slot, Some(*child)).map_or(copy, |it| it.0) {
-            told if told < slow && may_be_faster => told.min(copy),
-            told => told,
-        }
+        copy_cost(station, radios.cost_to(slot, Some(*child)), [copy, slow])
     };
     let copies: f32 = audience.children.iter().map(cost).sum();
     let worth = WORTH * if was_cheaper { RETURN } else { 1.0 };
@@ -250,5 +256,25 @@ fn by_cost(
     match is_faster && audience.children.len() <= MAX_COPIES && copies < worth * broadcast {
         true => Way::Copies,
         false => Way::Cheaper,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_low_rate_counts_only_on_a_weak_link_that_has_been_tried() {
+        let cost = |signal_dbm, bytes, told| {
+            let station = Station {
+                signal_dbm: Some(signal_dbm),
+                bytes: Some(bytes),
+                ..Station::default()
+            };
+            copy_cost(Some(&station), Some(Airtime(told)), [1.0, 4.0])
+        };
+        assert_eq!(cost(-80, TRAINED, 3.0), 3.0);
+        assert_eq!([cost(-60, TRAINED, 3.0), cost(-80, 0, 3.0)], [1.0; 2]);
+        assert_eq!([cost(-60, 0, 0.5), cost(-60, 0, 5.0)], [0.5, 5.0]);
     }
 }
