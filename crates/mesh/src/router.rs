@@ -203,8 +203,8 @@ impl Router {
         self.exchange.announce(now, self.groups.has_part());
         let is_busy = self.exchange.gossip.in_force().next().is_some();
         self.tallies.write(now, &self.flows, is_busy);
-        let is_calm = !is_busy && self.on_demand().is_some_and(|it| it.is_calm(now));
-        self.exchange.set_hello(if is_calm { CALM } else { HELLO });
+        let hello = if self.is_calm(now) { CALM } else { HELLO };
+        self.exchange.set_hello(hello);
 
         self.flows.count_epoch();
         let mut enforcer = std::mem::take(&mut self.enforcer);
@@ -219,6 +219,12 @@ impl Router {
         (self.exchange).invite(now, invitations.filter(is_wanted));
         self.flows.open();
         Orders { expired, ..orders }
+    }
+
+    /// Whether this router is one of a crowd that hears a broadcast, and nobody complains.
+    fn is_calm(&self, now: Duration) -> bool {
+        self.exchange.gossip.in_force().next().is_none()
+            && self.on_demand().is_some_and(|it| it.is_calm(now))
     }
 
     /// The groups that should come here by a second path.
@@ -311,12 +317,30 @@ impl Router {
         let groups = self
             .on_demand()
             .map(|it| [it.deadline(), it.pulses.deadline()]);
-        (groups.into_iter().flatten().flatten()).fold(self.exchange.due(), Duration::min)
+        let due = (groups.into_iter().flatten().flatten()).fold(self.exchange.due(), Duration::min);
+        due.max(self.exchange.lull.next())
+    }
+
+    /// Lets a report that is due wait until the video that a crowd hears pauses. Call it just before
+    /// [`Self::reports`]. `arrivals` reads a flow's arriving side from the kernel.
+    pub fn listen(&mut self, now: Duration, arrivals: impl Fn(u64) -> Option<Rx>) {
+        if now < self.deadline() {
+            return;
+        }
+        let is_calm = self.is_calm(now);
+        let meters = self.meters().iter().take_while(|_| is_calm);
+        let videos = meters.filter(|(_, it)| it.is_multicast() && it.arrives_in_frames());
+        let heaviest = videos.max_by_key(|(_, it)| it.rx_rate as u32);
+        let packets = heaviest.and_then(|(key, _)| Some(arrivals(*key)?.packets));
+        self.exchange.lull.look(now, packets);
     }
 
     /// The reports to send now.
     pub fn reports(&mut self, now: Duration) -> Vec<Outgoing> {
-        let mut reports = self.adverts(now);
+        let mut reports = match now < self.exchange.lull.next() {
+            true => Vec::new(),
+            false => self.adverts(now),
+        };
         // A broadcast is lost most where the tally matters most, so it goes to the next hop alone.
         for (slot, tally) in std::mem::take(&mut self.tallies.due) {
             let to = Some(tally.next_hop).filter(|mac| mac[0] & 1 == 0 && *mac != NO_ADDRESS);

@@ -132,6 +132,8 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
             _ = interrupt.recv() => break,
             _ = terminate.recv() => break,
         }
+        let arrivals = |id| daemon.kernel.plane.flow(id).map(|flow| flow.rx);
+        daemon.router.listen(now(), arrivals);
         let reports = daemon.router.reports(now());
         daemon.send(reports);
         daemon.serve_management();

@@ -201,6 +201,8 @@ impl Host {
         for (from, report) in last {
             self.hear(now, from, &report)?;
         }
+        let arrivals = |id| self.kernel.flows.get(&id).map(|flow| flow.rx);
+        self.router.listen(now + self.skew, arrivals);
         let reports = self.router.reports(now + self.skew).into_iter();
         let addressed = reports.map(|Outgoing { to, bytes, .. }| (to.map(node_of), bytes));
         Ok(addressed.collect())

@@ -300,6 +300,12 @@ mod tests {
     }
 
     #[test]
+    fn a_crowds_reports_cost_its_video_no_frames() {
+        let [plain, helped] = worst_of_each("n-crowd", 40);
+        assert!(helped > plain - 0.01, "{plain} became {helped}");
+    }
+
+    #[test]
     fn the_quick_radio_agrees_with_ns_3() {
         let [slow, quick] =
             ["", " --quick"].map(|flag| deliveries(&format!("random-64 --mode observe{flag}"), 24));

@@ -4,6 +4,7 @@ pub mod auth;
 mod gossip;
 mod group_loss;
 mod invitations;
+mod lull;
 pub mod mail;
 pub mod neighbors;
 mod pacer;
@@ -23,6 +24,7 @@ use self::gossip::{MAX_PRICE, price};
 pub use self::group_loss::GroupLosses;
 pub use self::invitations::Invitation;
 use self::invitations::Invitations;
+use self::lull::Lull;
 use self::mail::Delivery;
 pub use self::neighbors::Neighbor;
 use self::neighbors::Neighbors;
@@ -73,6 +75,7 @@ pub struct Exchange {
     /// That of the report last believed.
     pub mail: Option<Delivery>,
     pub counts: Counts,
+    pub lull: Lull,
     pacer: Pacer,
     greetings: u8,
 }
@@ -87,6 +90,7 @@ impl Exchange {
             invitations: Invitations::default(),
             mail: None,
             counts: Counts::default(),
+            lull: Lull::default(),
             pacer: Pacer::new(seed),
             greetings: 0,
         }

@@ -13,8 +13,8 @@ pub const BRISK: Duration = Duration::from_secs(2);
 pub const STEADY: Duration = Duration::from_secs(4);
 /// Between the adverts of a node that only passes the query on.
 pub const IDLE: Duration = Duration::from_secs(6);
-/// Between the reports of a node in a crowd that hears a broadcast. One report in twenty that is sent
-/// into a busy stream collides with it. Neighbours still hear two before they forget the node.
+/// Between the reports of a node in a crowd that hears a broadcast. Any may collide with the
+/// stream. Neighbours still hear two before they forget the node.
 pub const CALM: Duration = Duration::from_secs(16);
 
 /// Between repeats of news, and between retries.
