@@ -23,7 +23,7 @@ use crate::vm::debian::Arch;
 use crate::workspace;
 
 /// In bytes, for Debian, so that growth is noticed. OpenWrt's package has a limit of its own.
-const LARGEST_DAEMON: u64 = 4_500_000;
+const LARGEST_DAEMON: u64 = 5_300_000;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -71,7 +71,7 @@ fn the_package_installs_upgrades_and_purges() -> Result<()> {
 fn a_daemon_one_byte_too_large_is_refused() -> Result<()> {
     let path = std::env::temp_dir().join(format!("faircast-size-{}", std::process::id()));
     let file = File::create(&path)?;
-    let verdicts = [4_500_000, 4_500_001].map(|size| {
+    let verdicts = [5_300_000, 5_300_001].map(|size| {
         file.set_len(size).expect("a sparse file");
         ensure_small(&path).is_ok()
     });
