@@ -331,7 +331,7 @@ mod tests {
     fn a_choked_group_gains_and_its_rival_stays_above_it() {
         for relays in ["", " --on-demand"] {
             let [before, after] = ["observe", "enforce"].map(|mode| {
-                mean_deliveries(&format!("random-64 --quick --mode {mode}{relays}"), 40)
+                mean_deliveries(&format!("random-64 --quick --mode {mode}{relays}"), 80)
             });
             let fair = after[1] > before[1] + 0.1 && after[0] > after[1] - 0.1;
             assert!(fair, "{before:?} became {after:?}{relays}");
