@@ -135,7 +135,10 @@ impl Queue {
         self.base = self.base.min(Terms::DEFAULT.tolerance.to_f32());
         match self.stake.most() {
             Some(most) => self.base = self.base.min(most),
-            None => (self.base, self.drain, self.shed) = (self.base.min(0.0), 0.0, 0.0),
+            None => {
+                self.spare_streams();
+                self.shed = 0.0;
+            }
         }
         if self.base < FREE {
             *self = Self::default();

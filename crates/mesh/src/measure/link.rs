@@ -26,7 +26,7 @@ pub struct Patience {
     /// A group's tally overtakes what is left of a burst, which then seems lost. So much of the flow's
     /// time is neither a queue nor a loss (`n-crowd`).
     burst: Seconds,
-    pub nature: Nature,
+    nature: Nature,
 }
 
 impl Patience {
